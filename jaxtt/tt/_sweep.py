@@ -1,0 +1,108 @@
+"""Oversampled cross sweeps at a fixed rank: pure, and of one shape at every site."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._matrix import interpolate
+
+#: `fibres(site, behind, rows, columns)` has shape (rows, size, columns). Its entry (a, i, b) is the function where
+#: the axes in the mask `behind` take their index from `rows[a]`, `site` takes i, and the rest follow `columns[b]`.
+Fibres = Callable[[Array, Array, Array, Array], Array]
+
+
+class Skeleton(NamedTuple):
+    """One sweep, in the order of its steps.
+
+    Attributes:
+        cores: interpolating cores, (d - 1, rank, size, rank). Only row 0 of the first is part of the train.
+        rows: the chosen rows of each core, flattened over (rank, size).
+        pivots: those rows as whole multi-indices, (d - 1, rank, d).
+    """
+
+    cores: Array
+    rows: Array
+    pivots: Array
+
+
+class Chain(NamedTuple):
+    """A train of equal ranks and sizes, stacked for `scan`: (size, rank), (d - 2, rank, size, rank), (rank, size)."""
+
+    first: Array
+    middle: Array
+    last: Array
+
+    def cores(self) -> list[Array]:
+        return [self.first[None], *self.middle, self.last[..., None]]
+
+
+def pointwise(function: Callable[[Array], Array], table: Array) -> Fibres:
+    """Fibres of a function of points (batch, d), where index i on axis j stands for `table[j, i]`."""
+    axes = jnp.arange(len(table))
+
+    def fibres(site: Array, behind: Array, rows: Array, columns: Array) -> Array:
+        outer = jnp.where(behind[None, None], table[axes, rows][:, None], table[axes, columns][None])
+        points = jnp.where((axes == site)[None, None, None], table[site][None, :, None, None], outer[:, None])
+        return function(points.reshape(-1, len(table))).reshape(points.shape[:-1])
+
+    return fibres
+
+
+def draw_columns(rng: np.random.Generator, odds: np.ndarray, sweeps: int, count: int) -> np.ndarray:
+    """Random multi-indices (sweeps, count, d), with axis j drawn in proportion to `odds[j]`."""
+    bounds = np.cumsum(odds, axis=1)
+    uniform = rng.random((len(odds), sweeps * count)) * bounds[:, -1:]
+    indices = np.stack([np.searchsorted(*pair, side="right") for pair in zip(bounds, uniform, strict=True)], axis=1)
+    return indices.reshape(sweeps, count, len(odds)).astype(np.int32)
+
+
+def sweep(fibres: Fibres, draws: Array, rank: int) -> Skeleton:
+    """Sweeps back and forth, once for each of `draws`, ending left to right. Returns every sweep's skeleton.
+
+    Each site sees the `rank` pivots of the sweep before and the rest of its draws as fresh columns, and keeps the
+    leading directions. Without fresh columns the error stalls: pivots alone never see what they have missed.
+    """
+    sweeps, _, dimension = draws.shape
+    axes = jnp.arange(dimension, dtype=jnp.int32)
+
+    def one_sweep(opposite: Array, inputs: tuple[Array, Array]) -> tuple[Array, Skeleton]:
+        forward, fresh = inputs
+        position = jnp.where(forward, axes, axes[::-1])
+
+        def one_site(pivots: Array, step: tuple[Array, Array]) -> tuple[Array, Skeleton]:
+            number, columns = step
+            site = position[number]
+            values = fibres(site, position < number, pivots, jnp.concatenate([columns, fresh]))
+            size = values.shape[1]
+            basis, rows = interpolate(values.reshape(rank * size, -1), rank)
+            parent, index = jax.lax.div(rows, jnp.int32(size)), jax.lax.rem(rows, jnp.int32(size))
+            pivots = jnp.where((axes == site)[None], index[:, None], pivots[parent])
+            return pivots, Skeleton(basis.reshape(rank, size, rank), rows, pivots)
+
+        _, skeleton = jax.lax.scan(one_site, jnp.zeros_like(opposite[0]), (axes[:-1], opposite))
+        return skeleton.pivots[::-1], skeleton
+
+    start = jnp.broadcast_to(draws[0, :rank], (dimension - 1, rank, dimension))
+    forward = np.arange(sweeps)[::-1] % 2 == 0
+    return jax.lax.scan(one_sweep, start, (forward, draws[:, rank:]))[1]
+
+
+def last_core(fibres: Fibres, pivots: Array) -> Array:
+    """The function itself along the last axis, at the final pivots of a left-to-right sweep."""
+    dimension = pivots.shape[-1]
+    return fibres(jnp.asarray(dimension - 1), jnp.arange(dimension) < dimension - 1, pivots[-1], pivots[-1, :1])[..., 0]
+
+
+def approximate(fibres: Fibres, draws: Array, rank: int) -> Chain:
+    """The train that interpolates a function of two or more axes."""
+    cores, _, pivots = sweep(fibres, draws, rank)
+    return Chain(cores[-1, 0, 0], cores[-1, 1:], last_core(fibres, pivots[-1]))
+
+
+def evaluations(dimension: int, size: int, rank: int, sweeps: int, columns: int) -> int:
+    """How many values of the function `approximate` asks for."""
+    return rank * size * (sweeps * (dimension - 1) * columns + 1)
