@@ -1,0 +1,1 @@
+"""Models: each is a characteristic function and the checks of its parameters."""

@@ -1,0 +1,63 @@
+"""Correlated geometric Brownian motion."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import AnyArray, namespace
+from .._inputs import symmetric
+from ._base import MAX_ASSETS, ConditionallyNormal, Mixture, Sampler, linear, quadratic, split_covariance
+
+
+class BlackScholes(ConditionallyNormal):
+    """dS_j / S_j = (rate − dividend_j) dt + vol_j dW_j, with d⟨W_i, W_j⟩ = corr_ij dt.
+
+    Args:
+        spot: today's prices. Here and below, a scalar stands for every asset.
+        vol: yearly volatilities: 0.2 is 20%.
+        corr: the correlation matrix, or one number for every pair. One asset needs none.
+        rate: the continuously compounded interest rate.
+        dividend: continuous dividend yields.
+        max_assets: larger models are refused before they allocate.
+
+    Example:
+        >>> model = jaxtt.BlackScholes(spot=[100, 95], vol=0.2, corr=0.4, rate=0.03)
+        >>> model.corr.tolist()
+        [[1.0, 0.4], [0.4, 1.0]]
+    """
+
+    def __init__(
+        self, spot: Any, vol: Any, corr: Any = None, rate: Any = 0, dividend: Any = 0, *, max_assets: int = MAX_ASSETS
+    ) -> None:
+        self._fill(max_assets, {"spot": spot, "vol": vol, "dividend": dividend}, {"corr": corr}, {"rate": rate})
+
+    def _mean(self, maturity: AnyArray) -> AnyArray:
+        return self._growth(maturity) - self.vol**2 * maturity / 2
+
+    def _exponent(self, u: Array, maturity: Array) -> Array:
+        return 1j * linear(u, self._mean(maturity)) - quadratic(u, self._covariance() * (maturity / 2))
+
+    def _mixture_size(self, maturity: float, depth: float) -> int:
+        return 1
+
+    def _mixture(self, maturity: AnyArray, size: int, depth: AnyArray) -> Mixture:
+        scale = self.vol * namespace(maturity).sqrt(maturity)
+        return Mixture(np.ones((1, 1)), self._mean(maturity)[None, None], scale[None, None], symmetric(self.corr)[None])
+
+    def _sampler(self, maturity: float) -> Sampler:
+        return _NormalSampler(self._mean(maturity), *split_covariance(self._covariance() * maturity))
+
+
+class _NormalSampler(Sampler):
+    mean: AnyArray
+    common: AnyArray
+    components: AnyArray
+
+    @property
+    def dimension(self) -> int:
+        return self.components.shape[1]
+
+    def __call__(self, normals: Array) -> tuple[Array, Array, Array]:
+        return self.mean[:, None] + self.components @ normals, self.common, jnp.ones(())

@@ -1,0 +1,131 @@
+"""Brownian motion with drift, run on a random clock."""
+
+import abc
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _inputs as inputs
+from .._arrays import AnyArray, namespace, round_up
+from ._base import MAX_ASSETS, ConditionallyNormal, Mixture, Sampler, linear, quadratic, split_covariance
+
+_STRETCH = 8.0  # Nodes are even in log G over about this range below the top, and thin out further down.
+
+
+class Clock(eqx.Module):
+    """Exact draws of G / T."""
+
+    @abc.abstractmethod
+    def __call__(self, normal: Array) -> tuple[Array, Array]:
+        """Maps standard normals to values of the clock and their weights."""
+
+
+class Subordinated(ConditionallyNormal):
+    """Log returns are drift·T + theta·G + vol·W(G), where the clock G has mean T and variance nu·T."""
+
+    nu: Array
+    theta: Array
+
+    #: E[exp(s·G)] is finite while nu·s stays below this.
+    _moment_limit: ClassVar[float]
+
+    def __init__(
+        self,
+        spot: Any,
+        vol: Any,
+        corr: Any = None,
+        *,
+        nu: Any,
+        theta: Any,
+        rate: Any = 0,
+        dividend: Any = 0,
+        max_assets: int = MAX_ASSETS,
+    ) -> None:
+        vectors = {"spot": spot, "vol": vol, "dividend": dividend, "theta": theta}
+        self._fill(max_assets, vectors, {"corr": corr}, {"rate": rate, "nu": nu})
+
+    @abc.abstractmethod
+    def _cumulant(self, s: AnyArray) -> AnyArray:
+        """log E[exp(s·G)] / T."""
+
+    @abc.abstractmethod
+    def _log_density(self, x: AnyArray, shape: AnyArray) -> AnyArray:
+        """Of x = log(G / T), up to a constant, for shape = T / nu."""
+
+    @abc.abstractmethod
+    def _log_range(self, level: AnyArray, tilt: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Where log(G / T) lies but for exp(-level·T / nu), once its law is weighted by exp(tilt·G / nu)."""
+
+    @abc.abstractmethod
+    def _clock(self, shape: float) -> Clock:
+        """Built on the host."""
+
+    def _tilts(self) -> AnyArray:
+        return self.nu * (self.theta + self.vol**2 / 2)
+
+    def _conditions(self) -> Iterable[inputs.Condition]:
+        yield from super()._conditions()
+        yield inputs.positive("nu", self.nu, "The limit nu = 0 is jaxtt.BlackScholes.")
+        yield inputs.Condition(
+            self._tilts() < self._moment_limit,
+            lambda: (
+                f"nu·(theta + vol²/2) reaches {self._tilts().max():.3g}. It must stay below {self._moment_limit:g}, "
+                "or the asset has no finite mean and no drift makes it a martingale. Lower nu, theta or vol."
+            ),
+        )
+
+    def _drift(self, maturity: AnyArray) -> AnyArray:
+        return self._growth(maturity) - maturity * self._cumulant(self.theta + self.vol**2 / 2)
+
+    def _exponent(self, u: Array, maturity: Array) -> Array:
+        per_tick = 1j * linear(u, self.theta) - quadratic(u, self._covariance() / 2)
+        return 1j * linear(u, self._drift(maturity)) + maturity * self._cumulant(per_tick)
+
+    def _span(self, maturity: AnyArray, depth: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The top of the range of log(G / T), and the range's length in the variable of the trapezoid rule."""
+        xp = namespace(self.theta)
+        low, high = self._log_range(depth * self.nu / maturity, xp.concatenate([xp.zeros(1), self._tilts()]))
+        return high.max(), xp.arcsinh((high.max() - low.min()) / _STRETCH)
+
+    def _mixture_size(self, maturity: float, depth: float) -> int:
+        step = 1 / np.sqrt(depth * maturity / self.nu / 5 + (depth / 5) ** 2)
+        return round_up(max(16, _STRETCH * self._span(maturity, depth)[1] / step))
+
+    def _mixture(self, maturity: AnyArray, size: int, depth: AnyArray) -> Mixture:
+        xp = namespace(self.theta)
+        top, length = self._span(maturity, depth)
+        nodes = length * np.linspace(0, 1, size)
+        x = top - _STRETCH * xp.sinh(nodes)
+        weight = xp.exp(self._log_density(x, maturity / self.nu)) * xp.cosh(nodes)
+        clock = (maturity * xp.exp(xp.maximum(x, -100.0)))[:, None]
+        mean = self._drift(maturity)[None] + clock * self.theta[None]
+        scale = xp.sqrt(clock) * self.vol[None]
+        # The integrand's amplitude at the grid's highest frequency is the error of a rule with half the nodes.
+        probes = np.exp(1j * np.pi * np.outer([1.0, 0.95], np.arange(size))) / 2
+        return Mixture((weight / weight.sum())[None], mean[None], scale[None], inputs.symmetric(self.corr)[None], probes)
+
+    def _sampler(self, maturity: float) -> Sampler:
+        parts = split_covariance(self._covariance() * maturity)
+        return _ClockSampler(self._clock(float(maturity / self.nu)), self._drift(maturity), self.theta * maturity, *parts)
+
+
+class _ClockSampler(Sampler):
+    clock: Clock
+    drift: AnyArray
+    theta: AnyArray
+    common: AnyArray
+    components: AnyArray
+
+    @property
+    def dimension(self) -> int:
+        return len(self.drift)
+
+    def __call__(self, normals: Array) -> tuple[Array, Array, Array]:
+        time, weight = self.clock(normals[0])
+        root = jnp.sqrt(time)
+        returns = self.drift[:, None] + self.theta[:, None] * time[None] + root[None] * (self.components @ normals[1:])
+        return returns, self.common * root, weight

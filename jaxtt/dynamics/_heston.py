@@ -1,0 +1,93 @@
+"""Assets that share one stochastic variance."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _inputs as inputs
+from ._base import MAX_ASSETS, Diffusion, linear, log1p_ratio, quadratic
+
+
+class Heston(Diffusion):
+    """dv = kappa·(theta − v) dt + vol_of_vol·√v dZ, and asset j has volatility vol_j·√v (Heston, 1993).
+
+    The Feller condition need not hold. The other arguments are those of `BlackScholes`.
+
+    Args:
+        v0: today's variance.
+        kappa: the speed of mean reversion.
+        theta: the long-run variance.
+        vol_of_vol: the volatility of the variance.
+        rho: each asset's correlation with the variance. With `corr` it must form a valid correlation matrix.
+        vol: each asset's multiple of √v.
+
+    Example:
+        >>> model = jaxtt.Heston(spot=100, v0=0.04, kappa=0.5, theta=0.04, vol_of_vol=1, rho=-0.9)
+        >>> round(float(jaxtt.price(model, jaxtt.Call(strike=100, maturity=10))), 2)
+        13.08
+    """
+
+    v0: Array
+    kappa: Array
+    theta: Array
+    vol_of_vol: Array
+    rho: Array
+
+    def __init__(
+        self,
+        spot: Any,
+        v0: Any,
+        kappa: Any,
+        theta: Any,
+        vol_of_vol: Any,
+        rho: Any,
+        vol: Any = 1,
+        corr: Any = None,
+        rate: Any = 0,
+        dividend: Any = 0,
+        *,
+        max_assets: int = MAX_ASSETS,
+    ) -> None:
+        self._fill(
+            max_assets,
+            {"spot": spot, "vol": vol, "dividend": dividend, "rho": rho},
+            {"corr": corr},
+            {"rate": rate, "v0": v0, "kappa": kappa, "theta": theta, "vol_of_vol": vol_of_vol},
+        )
+
+    def _conditions(self) -> Iterable[inputs.Condition]:
+        yield from super()._conditions()
+        for name, variance in (("v0", self.v0), ("theta", self.theta)):
+            yield inputs.not_negative(name, variance)
+            yield inputs.Condition(
+                variance * self.vol**2 < 16,
+                lambda name=name: f"{name} gives a volatility above 400%. It is a variance, not a percentage: 20% is 0.04.",  # type: ignore[misc]
+            )
+        yield inputs.positive("kappa", self.kappa, "For no mean reversion, use a tiny value such as 1e-10.")
+        yield inputs.not_negative("vol_of_vol", self.vol_of_vol)
+        yield inputs.fraction("vol_of_vol", self.vol_of_vol, 20.0)
+        yield inputs.Condition(abs(self.rho) <= 1, lambda: f"rho must lie between -1 and 1, not at {self.rho}.")
+        yield inputs.semidefinite(
+            inputs.symmetric(self.corr) - self.rho[:, None] * self.rho[None, :],
+            lambda smallest: (
+                f"rho and corr form no valid joint correlation matrix: corr − rho·rhoᵀ has the eigenvalue "
+                f"{smallest:.3g}. Assets that follow one variance so closely must be more correlated: "
+                "raise corr or move rho towards 0."
+            ),
+        )
+
+    def _exponent(self, u: Array, maturity: Array) -> Array:
+        # With the decaying exponential the logarithm stays on its principal branch at any maturity (Albrecher et
+        # al., 2007). Nothing divides by vol_of_vol where it is small, so zero is allowed.
+        load = quadratic(u, self._covariance()) + 1j * linear(u, self.vol**2)
+        pull = self.kappa - 1j * self.vol_of_vol * linear(u, self.vol * self.rho)
+        square = self.vol_of_vol**2
+        root = jnp.sqrt(pull**2 + square * load)
+        aligned = (pull * root.conj()).real >= 0
+        limit = jnp.where(aligned, -load, pull - root) / jnp.where(aligned, pull + root, square)
+        duration = -jnp.expm1(-root * maturity) / root
+        excess = square * limit * duration / 2
+        level = self.kappa * self.theta * limit * (maturity - duration * log1p_ratio(excess))
+        return 1j * linear(u, self._growth(maturity)) + level - self.v0 * load * duration / (2 * (1 + excess))

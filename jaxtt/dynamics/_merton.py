@@ -1,0 +1,139 @@
+"""Geometric Brownian motion with common normal jumps."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _inputs as inputs
+from .._arrays import AnyArray, namespace
+from ._base import MAX_ASSETS, ConditionallyNormal, Mixture, Sampler, covariance, linear, quadratic, split_covariance
+
+
+class Merton(ConditionallyNormal):
+    """Black–Scholes plus one Poisson clock, at each tick of which all log prices jump by a normal vector.
+
+    The multi-asset form of Merton (1976). The other arguments are those of `BlackScholes`.
+
+    Args:
+        jump_intensity: expected jumps a year.
+        jump_mean: the mean jump of each log price.
+        jump_vol: the standard deviation of each jump.
+        jump_corr: the correlation matrix of a jump, or one number for every pair.
+
+    Example:
+        >>> model = jaxtt.Merton(spot=100, vol=0.15, jump_intensity=0.4, jump_mean=-0.5, jump_vol=0.4, rate=0.03)
+        >>> round(float(jaxtt.price(model, jaxtt.Call(strike=100, maturity=1))), 2)
+        14.34
+    """
+
+    jump_intensity: Array
+    jump_mean: Array
+    jump_vol: Array
+    jump_corr: Array
+
+    def __init__(
+        self,
+        spot: Any,
+        vol: Any,
+        corr: Any = None,
+        *,
+        jump_intensity: Any,
+        jump_mean: Any,
+        jump_vol: Any,
+        jump_corr: Any = None,
+        rate: Any = 0,
+        dividend: Any = 0,
+        max_assets: int = MAX_ASSETS,
+    ) -> None:
+        self._fill(
+            max_assets,
+            {"spot": spot, "vol": vol, "dividend": dividend, "jump_mean": jump_mean, "jump_vol": jump_vol},
+            {"corr": corr, "jump_corr": jump_corr},
+            {"rate": rate, "jump_intensity": jump_intensity},
+        )
+
+    def _conditions(self) -> Iterable[inputs.Condition]:
+        yield from super()._conditions()
+        yield inputs.not_negative("jump_intensity", self.jump_intensity)
+        yield inputs.fraction("jump_mean", self.jump_mean, 5.0)
+        yield from inputs.volatility("jump_vol", self.jump_vol)
+        yield from inputs.correlation("jump_corr", self.jump_corr)
+
+    def _jump_growth(self) -> AnyArray:
+        return self.jump_mean + self.jump_vol**2 / 2
+
+    def _drift(self, maturity: AnyArray) -> AnyArray:
+        compensator = self.jump_intensity * namespace(self.jump_mean).expm1(self._jump_growth())
+        return self._growth(maturity) - (self.vol**2 / 2 + compensator) * maturity
+
+    def _exponent(self, u: Array, maturity: Array) -> Array:
+        jump = 1j * linear(u, self.jump_mean) - quadratic(u, covariance(self.jump_vol, self.jump_corr) / 2)
+        diffusion = 1j * linear(u, self._drift(maturity)) - quadratic(u, self._covariance() * (maturity / 2))
+        return diffusion + self.jump_intensity * maturity * jnp.expm1(jump)
+
+    def _fewest(self, maturity: AnyArray, depth: AnyArray) -> AnyArray:
+        """Fewer jumps than this are negligible, also when an asset is the numeraire and rescales the intensity."""
+        xp = namespace(self.jump_mean)
+        mean = self.jump_intensity * maturity * xp.exp(xp.minimum(self._jump_growth().min(), 0))
+        return xp.floor(xp.maximum(mean - xp.sqrt(2 * depth * mean + 1), 0))
+
+    def _mixture_size(self, maturity: float, depth: float) -> int:
+        from scipy.special import pdtrc
+
+        mean = self.jump_intensity * maturity * np.exp(max(self._jump_growth().max(), 0))
+        counts = np.arange(int(mean + np.sqrt(2 * depth * mean) + depth) + 2)
+        # One count more than the price needs serves the derivative in the intensity.
+        return max(3, int(np.argmax(pdtrc(counts, mean) < np.exp(-depth)) + 2 - self._fewest(maturity, depth)))
+
+    def _mixture(self, maturity: AnyArray, size: int, depth: AnyArray) -> Mixture:
+        xp = namespace(self.jump_mean)
+        jumps = self._fewest(maturity, depth) + np.arange(size)
+        diffusion, jump = self._covariance() * maturity, covariance(self.jump_vol, self.jump_corr)
+        matrix = diffusion[None] + jumps[:, None, None] * jump[None]
+        scale = xp.sqrt(xp.maximum(xp.diagonal(matrix, axis1=1, axis2=2), 1e-60))
+        corr = xp.where(np.eye(self.assets, dtype=bool)[None], 1.0, matrix / (scale[:, :, None] * scale[:, None, :]))
+        mean = self._drift(maturity)[None] + jumps[:, None] * self.jump_mean[None]
+        weight = _poisson(jumps, self.jump_intensity * maturity)
+        return Mixture(weight[:, None], mean[:, None], xp.where(scale > 2e-30, scale, 0.0)[:, None], corr)
+
+    def _sampler(self, maturity: float) -> Sampler:
+        from scipy.special import ndtri, pdtrc
+
+        mean = self.jump_intensity * maturity
+        thresholds = -ndtri(pdtrc(np.arange(int(mean + 9 * np.sqrt(mean)) + 16), mean))
+        diffusion = split_covariance(self._covariance() * maturity)
+        jump = split_covariance(covariance(self.jump_vol, self.jump_corr))
+        return _JumpSampler(thresholds, self._drift(maturity), self.jump_mean, diffusion, jump)
+
+
+def _poisson(counts: AnyArray, mean: AnyArray) -> AnyArray:
+    """Poisson probabilities, with their first two derivatives right at a mean of zero too."""
+    from scipy.special import gammaln
+
+    xp = namespace(counts, mean)
+    log_factorial = gammaln(counts + 1) if xp is np else jax.lax.lgamma(counts + 1)
+    general = xp.exp(counts * xp.log(xp.where(mean > 0, mean, 1.0)) - mean - log_factorial) * (mean > 0)
+    first = xp.where(counts == 0, 1.0, xp.where(counts == 1, mean, mean**2 / 2)) * xp.exp(-mean)
+    return xp.where(counts <= 2, first, general)
+
+
+class _JumpSampler(Sampler):
+    thresholds: AnyArray
+    drift: AnyArray
+    jump_mean: AnyArray
+    diffusion: tuple[AnyArray, AnyArray]
+    jump: tuple[AnyArray, AnyArray]
+
+    @property
+    def dimension(self) -> int:
+        return 2 * len(self.drift) - 1
+
+    def __call__(self, normals: Array) -> tuple[Array, Array, Array]:
+        jumps = jnp.sum(normals[:1] > self.thresholds[:, None], axis=0).astype(normals.dtype)
+        returns = self.drift[:, None] + self.jump_mean[:, None] * jumps[None]
+        returns += self.diffusion[1] @ normals[1::2] + jnp.sqrt(jumps)[None] * (self.jump[1] @ normals[2::2])
+        return returns, jnp.sqrt(self.diffusion[0] ** 2 + jumps * self.jump[0] ** 2), jnp.ones(())

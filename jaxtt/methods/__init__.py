@@ -1,0 +1,1 @@
+"""Methods: each joins a model and an option into a price."""

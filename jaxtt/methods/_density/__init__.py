@@ -1,0 +1,1 @@
+"""The default method: one train for the law of the log prices, and any payoff contracted against it."""

@@ -1,0 +1,159 @@
+"""The train of a characteristic function that is a black box."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...dynamics._base import Model
+from ...tt._matrix import cardinal, factorise, matmul
+from ...tt._sweep import Chain, Fibres, Skeleton, approximate, last_core, pointwise, sweep
+from ._survey import exponent
+
+Function = Callable[[Array], Array]
+
+
+class Law(NamedTuple):
+    """A model at a maturity, in standard units that follow its parameters. Most of a move then leaves φ as it was."""
+
+    model: Model
+    maturity: Array
+    probe: Array
+
+    def frame(self) -> tuple[Array, Array]:
+        """The mean and scale of each log return."""
+        axes = jnp.diag(self.probe)
+        curved, flat = exponent(self.model, self.maturity, jnp.concatenate([axes, 1e-4 * axes])).reshape(2, -1)
+        return flat.imag / (1e-4 * self.probe), jnp.sqrt(-2 * curved.real) / self.probe
+
+    def function(self, order: Array | None = None) -> Function:
+        """φ of the standardised log returns, at points (batch, d) whose axes are the assets in `order`."""
+        mean, scale = self.frame()
+
+        def phi(points: Array) -> Array:
+            u = (points if order is None else points[:, jnp.argsort(order)]) / scale[None]
+            return jnp.exp(exponent(self.model, self.maturity, u) - 1j * jnp.sum(u * mean[None], axis=1))
+
+        return phi
+
+    def slope(self, nudge: Any, order: Array | None = None) -> Function:
+        """The derivative of `function` along `nudge`, a tangent of (model, maturity)."""
+
+        def derivative(points: Array) -> Array:
+            def phi(model: Model, maturity: Array) -> Array:
+                return Law(model, maturity, self.probe).function(order)(points)
+
+            values = jax.jvp(phi, (self.model, self.maturity), nudge)[1]
+            return jnp.where(jnp.isfinite(values), values, 0)
+
+        return derivative
+
+
+class Axes(NamedTuple):
+    """The few frequencies on each axis from which φ is interpolated to the whole grid, in the train's order.
+
+    Attributes:
+        order: the asset on each axis.
+        nodes: the frequencies, (d, size).
+        weights: how much of the weighted grid each stands for, (d, size).
+        fine: the interpolation, (d, grid, size), from weighted values at the nodes.
+        coarse: a poorer one from fewer nodes.
+    """
+
+    order: Array
+    nodes: Array
+    weights: Array
+    fine: Array
+    coarse: Array
+
+
+class Pivots(NamedTuple):
+    """The last two sweeps of a cross. They give a train that is linear in φ, with no linear algebra left in it."""
+
+    forward: Skeleton
+    backward: Skeleton
+
+
+def damping(u: Any) -> Any:
+    """Payoffs damp each frequency like 1/u, so the cross spends its rank on low ones."""
+    return (1 + 16 * u**2) ** -0.5
+
+
+@jax.jit(static_argnums=5)
+def compress(law: Law, order: Array, grid: Array, others: Array, nudges: tuple, size: int) -> Axes:
+    """Finds each axis' nodes from fibres through the points `others` (d, samples, d). All is in the train's order."""
+    functions = [law.function(order), *(law.slope(nudge, order) for nudge in nudges)]
+    axes, fewer = jnp.arange(len(order)), size * 3 // 4
+
+    def one_axis(inputs: tuple[Array, Array, Array]) -> tuple[Array, ...]:
+        site, frequencies, through = inputs
+        points = jnp.where((axes == site)[None, None], frequencies[:, None, None], through[None])
+        weight = damping(frequencies)[:, None] * damping(jnp.abs(through).max(axis=1))[None]
+        blocks = [phi(points.reshape(-1, len(axes))).reshape(weight.shape) * weight for phi in functions]
+        lower, square, rows = factorise(jnp.concatenate(blocks, axis=1), size)
+        fine = cardinal(lower, square)
+        coarse = jnp.pad(cardinal(lower[:, :fewer], square[:fewer, :fewer]), ((0, 0), (0, size - fewer)))
+        norms = jnp.linalg.norm(fine, axis=0)
+        undo = 1 / (damping(frequencies)[:, None] * norms[None])
+        return frequencies[rows], damping(frequencies[rows]) * norms, fine * undo, coarse * undo
+
+    return Axes(order, *jax.lax.map(one_axis, (axes, grid, others)))
+
+
+def _fibres(phi: Function, axes: Axes) -> Fibres:
+    plain, sites = pointwise(phi, axes.nodes), np.arange(len(axes.order))
+
+    def fibres(site: Array, behind: Array, rows: Array, columns: Array) -> Array:
+        left = jnp.prod(jnp.where(behind[None], axes.weights[sites, rows], 1), axis=1)
+        right = jnp.prod(jnp.where((~behind & (sites != site))[None], axes.weights[sites, columns], 1), axis=1)
+        weight = left[:, None, None] * axes.weights[site][None, :, None] * right[None, None]
+        return plain(site, behind, rows, columns) * weight
+
+    return fibres
+
+
+@jax.jit(static_argnums=3)
+def cross_law(law: Law, axes: Axes, draws: Array, rank: int) -> Chain:
+    return approximate(_fibres(law.function(axes.order), axes), draws, rank)
+
+
+@jax.jit(static_argnums=4)
+def cross_movable(law: Law, axes: Axes, draws: Array, nudges: tuple, rank: int) -> Pivots:
+    """A cross whose columns include derivatives of φ, so that its bases can see a change of any parameter."""
+    plain = _fibres(law.function(axes.order), axes)
+    slopes = [_fibres(law.slope(nudge, axes.order), axes) for nudge in nudges]
+
+    def fibres(site: Array, behind: Array, rows: Array, columns: Array) -> Array:
+        nudged = [slope(site, behind, rows, columns[start :: len(slopes)]) for start, slope in enumerate(slopes)]
+        return jnp.concatenate([plain(site, behind, rows, columns), *nudged], axis=2)
+
+    skeletons = sweep(fibres, draws, rank)
+    return Pivots(jax.tree.map(lambda a: a[-1], skeletons), jax.tree.map(lambda a: a[-2, ::-1], skeletons))
+
+
+def assemble(phi: Function, axes: Axes, pivots: Pivots) -> Chain:
+    """φ ≈ Σ_k U_1 ⋯ U_(k−1) E_k V_(k+1) ⋯ V_d, as one train of twice the rank.
+
+    U and V are the frozen interpolating cores of the two sweeps. E_k is the fibre of φ at their pivots, less what
+    U_k interpolates of it; the last is the fibre itself.
+    """
+    fibres, (forward, backward) = _fibres(phi, axes), pivots
+    bonds, rank, size, _ = forward.cores.shape
+    sites = jnp.arange(bonds + 1)
+
+    @jax.checkpoint
+    def excess(inputs: tuple[Array, ...]) -> Array:
+        site, left, right, core, rows = inputs
+        values = fibres(site, sites < site, left, right).reshape(rank * size, rank)
+        return (values - matmul(core.reshape(-1, rank), values[rows])).reshape(rank, size, rank)
+
+    lefts = jnp.concatenate([forward.pivots[:1], forward.pivots[:-1]])
+    extra = jax.lax.map(excess, (sites[:-1], lefts, backward.pivots, forward.cores, forward.rows))
+    upper = jnp.concatenate([forward.cores, extra], axis=3)
+    returning = backward.cores.transpose(0, 3, 2, 1)
+    lower = jnp.concatenate([jnp.zeros_like(returning), returning], axis=3)
+    last = jnp.concatenate([last_core(fibres, forward.pivots), returning[-1, :, :, 0]])
+    return Chain(upper[0, 0], jnp.concatenate([upper[1:], lower[:-1]], axis=1), last)

@@ -1,0 +1,100 @@
+"""Options on the lowest, the highest or the n-th highest asset."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+
+from .. import _inputs as inputs
+from ._ranked import Ranked
+
+
+class Lowest(Ranked):
+    def _place(self, assets: int) -> int:
+        return assets
+
+
+class Highest(Ranked):
+    def _place(self, assets: int) -> int:
+        return 1
+
+
+class _NthBest(Ranked):
+    n: int = eqx.field(static=True)
+
+    def __init__(self, strike: Any, maturity: Any, weights: Any = None, *, n: int) -> None:
+        self.n = inputs.count("n", n)
+        super().__init__(strike, maturity, weights)
+
+    def _place(self, assets: int) -> int:
+        return self.n
+
+    def _check_assets(self, assets: int) -> None:
+        super()._check_assets(assets)
+        if self.n > assets:
+            raise ValueError(f"n is {self.n}, but there are {assets} assets. n=1 is the highest, n={assets} the lowest.")
+
+
+class MinCall(Lowest):
+    """Pays max(min_j w_j S_j − strike, 0): a worst-of call. `Option` describes the arguments.
+
+    Example:
+        >>> float(jaxtt.MinCall(strike=100, maturity=1).payoff([120, 105]))
+        5.0
+    """
+
+    _sign: ClassVar[int] = 1
+
+
+class MinPut(Lowest):
+    """Pays max(strike − min_j w_j S_j, 0): a worst-of put. `Option` describes the arguments.
+
+    Example:
+        >>> float(jaxtt.MinPut(strike=1, maturity=1, weights=[1 / 40, 1 / 200]).payoff([30, 220]))
+        0.25
+    """
+
+    _sign: ClassVar[int] = -1
+
+
+class MaxCall(Highest):
+    """Pays max(max_j w_j S_j − strike, 0): a best-of call. `Option` describes the arguments.
+
+    Example:
+        >>> jaxtt.MaxCall(strike=[100, 110], maturity=1).payoff([120, 105]).tolist()
+        [20.0, 10.0]
+    """
+
+    _sign: ClassVar[int] = 1
+
+
+class MaxPut(Highest):
+    """Pays max(strike − max_j w_j S_j, 0): a best-of put. `Option` describes the arguments.
+
+    Example:
+        >>> float(jaxtt.MaxPut(strike=100, maturity=1).payoff([80, 95]))
+        5.0
+    """
+
+    _sign: ClassVar[int] = -1
+
+
+class NthBestCall(_NthBest):
+    """A call on the `n`-th highest of the w_j S_j; n=1 is the highest. `Option` describes the other arguments.
+
+    Example:
+        >>> float(jaxtt.NthBestCall(strike=100, maturity=1, n=2).payoff([130, 90, 110]))
+        10.0
+    """
+
+    _sign: ClassVar[int] = 1
+
+
+class NthBestPut(_NthBest):
+    """A put on the `n`-th highest of the w_j S_j; n=1 is the highest. `Option` describes the other arguments.
+
+    Example:
+        >>> float(jaxtt.NthBestPut(strike=100, maturity=1, n=2).payoff([130, 90, 70]))
+        10.0
+    """
+
+    _sign: ClassVar[int] = -1

@@ -1,0 +1,188 @@
+"""Calls and puts on one place in the ranking of the assets."""
+
+import abc
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _inputs as inputs
+from .._arrays import AnyArray, namespace, round_up
+from ._base import Option, black, safe_log
+from ._expansion import Expansion, Marginals, Resolution, Steps
+from ._one_asset import vanilla
+from ._thresholds import Rule, partial_integrals
+
+
+class Ranked(Option):
+    """An option on M, the n-th highest weighted price.
+
+    M exceeds e^k when at least n assets do, so a call is ∫ e^k P(at least n above k) dk from log K up, and a put
+    is the same for fewer than n, up to log K.
+    """
+
+    @abc.abstractmethod
+    def _place(self, assets: int) -> int:
+        """n, counted from the highest."""
+
+    def _conditions(self) -> Iterable[inputs.Condition]:
+        yield from super()._conditions()
+        yield inputs.not_negative("strike", self.strike, "Only baskets and spreads take a negative one.")
+        if self.weights is not None:
+            yield inputs.positive("weights", self.weights, "Only baskets take zero or negative ones.")
+
+    def _select(self, values: AnyArray) -> AnyArray:
+        """The n-th highest along the first axis."""
+        place = self._place(len(values))
+        if place in (1, len(values)):
+            return values.max(axis=0) if place == 1 else values.min(axis=0)
+        return namespace(values).sort(values, axis=0)[-place]
+
+    def _level(self, prices: AnyArray) -> AnyArray:
+        return self._select(self._weights(len(prices))[:, None] * prices)
+
+    def _log_level(self, log_prices: Array) -> Array:
+        return self._select(jnp.log(self._weights(len(log_prices)))[:, None] + log_prices)
+
+    def _smoothed(self, log_prices: Array, common: Array) -> Array:
+        return black(self._log_level(log_prices)[None], self._strikes()[:, None], common.reshape(1, -1), self._sign)
+
+    def _size(self, spot: AnyArray) -> AnyArray:
+        return self._level(spot[:, None])[0]
+
+    def _first_nodes(self, assets: int, depth: float) -> int:
+        return round_up(max(16, 1.75 * depth - 6))
+
+    def _by_shares(self, assets: int, resolution: Resolution) -> bool:
+        # The chance that all assets are high is never a difference, and fades fast enough without a numeraire.
+        return resolution.tilted and self._sign > 0 and self._place(assets) < assets
+
+    def _products(self, assets: int, resolution: Resolution) -> int:
+        if assets == 1:
+            return 3 * self.strike.size
+        roots = 1 if self._place(assets) in (1, assets) else (assets + 3) // 2
+        return roots * resolution.nodes * (assets + 1 if self._by_shares(assets, resolution) else 1)
+
+    def _expand(self, law: Marginals, resolution: Resolution, depth: Array) -> Expansion:
+        assets, strike, sign = len(law.centre), self._strikes(), self._sign
+        if assets == 1:
+            return vanilla(law, self._weights(1)[0], strike, sign)
+        centre = law.centre + jnp.log(self._weights(assets))
+        if self._by_shares(assets, resolution):
+            return self._expand_by_shares(law, centre, resolution.nodes)
+        origin, edge, rule = self._rule(law, centre, resolution.nodes)
+        place = self._place(assets)
+        count = _count(assets, range(place, assets + 1) if sign > 0 else range(place))
+        steps, gather = _steps(count, rule.nodes[:, None] + (origin - centre)[None])
+        growth = jnp.exp(origin + rule.nodes)[None]
+        beyond = jnp.maximum(sign * (jnp.exp(origin + edge) - strike), 0)
+        return Expansion(
+            steps, gather, rule.weights * growth, beyond, (rule.probes * growth)[None], cancels=count.cancels
+        )
+
+    def _rule(self, law: Marginals, centre: Array, nodes: int) -> tuple[Array, Array, Rule]:
+        """The origin of thresholds, the end of M's range past which the payoff is linear, and the quadrature."""
+        place = self._place(len(centre))
+        # Nodes move with the asset that bounds M's range, which keeps the Greeks sharp however narrow it is.
+        bounds = jax.lax.stop_gradient(centre + (law.lower if place == 1 else law.upper))
+        anchor = jnp.argmax(bounds == self._select(bounds))
+        origin = centre[anchor]
+        peaks = jax.lax.stop_gradient(centre - origin)
+        low, high = jax.lax.stop_gradient((self._select(peaks + law.lower), self._select(peaks + law.upper)))
+        widths = law.width
+        if law.tilt is not None and place in (1, len(centre)):
+            # Any other normal asset that matters is at least as wide as its distance from this one.
+            peaks, widths = jnp.zeros(1), law.width[anchor][None]
+        rule = partial_integrals(safe_log(self._strikes()) - origin, self._sign, low, high, peaks, widths, nodes)
+        return origin, low if self._sign > 0 else high, rule
+
+    def _expand_by_shares(self, law: Marginals, centre: Array, nodes: int) -> Expansion:
+        """Call = Σ_j F_j Q_j(asset j is the n-th and above K) − K·P(M > K), where Q_j has asset j as numeraire."""
+        assert law.tilt is not None
+        assets, strike = len(centre), self._strikes()
+        place, forward = self._place(assets), law.forward * self._weights(assets)
+        shifted = centre[None] + law.tilt
+        origins, _, rules = jax.vmap(lambda moved: self._rule(law, moved, nodes))(shifted)
+        thresholds = (rules.nodes[:, :, None] + (origins[:, None] - shifted)[:, None]).reshape(-1, assets)
+        at_strike = safe_log(strike)[:, None] - centre[None]
+
+        exactly = _count(assets, range(place - 1, place), by_roots=place > 1)
+        fewer = _count(assets, range(place), by_roots=place > 1)
+        steps, _ = _steps(exactly, jnp.concatenate([thresholds, at_strike]))
+        roots, rows = len(exactly.mix), len(thresholds)
+        own = np.concatenate([np.repeat(np.eye(assets), nodes, axis=0), np.zeros(at_strike.shape)])
+        spike = jnp.asarray(np.repeat(own, roots, axis=0))
+        base = None if steps.base is None else steps.base * (1 - spike)
+        gain = (1 - spike) * (1 if steps.gain is None else steps.gain)
+        mix = np.concatenate([np.tile(exactly.mix, (rows, 1)), np.tile(fewer.mix, (len(strike), 1))])
+
+        shares = (forward[:, None, None] * rules.weights).transpose(1, 0, 2).reshape(len(strike), -1)
+        weights = jnp.concatenate([shares, jnp.diag(strike)], axis=1)
+        probes = forward[:, None, None, None] * rules.probes[:, :, None] * np.eye(assets)[:, None, :, None]
+        probes = jnp.pad(probes.reshape(1, -1, rows), ((0, 0), (0, 0), (0, len(strike))))
+        return Expansion(
+            Steps(steps.threshold, steps.side, base, gain, spike),
+            lambda values: jnp.sum(values.reshape(mix.shape) * mix, axis=1),
+            weights,
+            -strike,
+            probes,
+        )
+
+    def _check_shift(self, shift: np.ndarray) -> None:
+        if self._place(len(shift)) != (len(shift) if self._sign > 0 else 1):
+            super()._check_shift(shift)
+        name = type(self).__name__
+        if self._sign > 0 and not (np.all(shift > 0) and shift.sum() > self._degree()):
+            raise ValueError(
+                f"shift is outside the strip of {name}: each must be positive and their sum above "
+                f"{self._degree()}. Try shift={5 / len(shift):.3g}."
+            )
+        if self._sign < 0 and not np.all(shift < 0):
+            raise ValueError(f"shift is outside the strip of {name}: it must be negative. Try shift={-5 / len(shift):.3g}.")
+
+    def _transform(self, s: Array) -> Array:
+        return 1 / (self._sign * (s.sum(axis=1) - 1) * jnp.prod(self._sign * s, axis=1))
+
+
+class _Count(NamedTuple):
+    """P(the number of assets above a threshold is a wanted one) = whole + Re Σ_l mix_l E[Π_j (base + gain_l·step_j)]."""
+
+    side: int
+    gain: np.ndarray | None
+    mix: np.ndarray
+    whole: bool
+
+    @property
+    def cancels(self) -> bool:
+        return self.whole or self.gain is not None
+
+
+def _count(assets: int, wanted: range, by_roots: bool = False) -> _Count:
+    if not by_roots:
+        for side, extreme in ((1, assets), (-1, 0)):
+            if list(wanted) == [extreme]:
+                return _Count(side, None, np.ones(1), False)
+        for side, extreme in ((1, assets), (-1, 0)):
+            if len(wanted) == assets and extreme not in wanted:
+                return _Count(side, None, -np.ones(1), True)
+    # E[z^count] at the roots of unity gives the count's law; conjugate roots give conjugate values.
+    orders = np.arange((assets + 1) // 2 + 1)
+    roots = np.exp(2j * np.pi * orders / (assets + 1))
+    twins = np.where(2 * orders % (assets + 1) == 0, 1, 2)
+    return _Count(1, roots - 1, twins * sum(roots**-number for number in wanted) / (assets + 1), False)
+
+
+def _steps(count: _Count, threshold: Array) -> tuple[Steps, Callable[[Array], Array]]:
+    """The products for thresholds (rows, d), and the map from their expectations to one probability a row."""
+    if count.gain is not None:
+        gain = jnp.asarray(np.tile(count.gain, len(threshold))[:, None])
+        steps = Steps(jnp.repeat(threshold, len(count.mix), axis=0), count.side, jnp.ones((1, 1)), gain)
+        return steps, lambda values: values.reshape(-1, len(count.mix)) @ count.mix
+    if count.whole:
+        # The train's own total stands for 1, so that its error there cancels in the tail.
+        everything = jnp.full_like(threshold[:1], -count.side * 1e6)
+        return Steps(jnp.concatenate([threshold, everything]), count.side), lambda values: values[-1] - values[:-1]
+    return Steps(threshold, count.side), lambda values: values

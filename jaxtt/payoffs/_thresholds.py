@@ -1,0 +1,74 @@
+"""Quadrature over a threshold k, from one end of a range up to any number of strikes."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_CORE = 3.0  # Nodes are about evenly spaced within this many widths of a peak, and thin out beyond.
+
+
+class Rule(NamedTuple):
+    """Nodes (n,), weights (strikes, n) and null rules (rules, n)."""
+
+    nodes: Array
+    weights: Array
+    probes: Array
+
+
+def partial_integrals(
+    limit: Array, side: int, low: Array, high: Array, peaks: Array, widths: Array, nodes: int
+) -> Rule:
+    """A rule for ∫ f(k) dk from each `limit` up to `high` (side 1), or from `low` up to each `limit` (side -1).
+
+    f is interpolated at Chebyshev points in t(k) = Σ_j asinh((k − peaks_j) / (3·widths_j)), which resolves narrow
+    and wide assets side by side, and the interpolant is integrated exactly. So all strikes share the nodes. Only
+    `limit` is differentiated: the integral does not depend on where the nodes are.
+    """
+    low, high, peaks, cores = jax.lax.stop_gradient((low, high, peaks, _CORE * widths))
+    limit = jnp.where(limit < low, low, jnp.where(limit > high, high, limit))
+    sliver = 1e-3 * jnp.minimum(high - low, cores.min())
+    if side > 0:
+        low = jnp.minimum(jax.lax.stop_gradient(limit).min(), high - sliver)
+    else:
+        high = jnp.maximum(jax.lax.stop_gradient(limit).max(), low + sliver)
+
+    def stretch(k: Array) -> Array:
+        return jnp.arcsinh((k[:, None] - peaks[None]) / cores[None]).sum(axis=1)
+
+    points, to_series, to_integral = _chebyshev(nodes)
+    ends = stretch(jnp.concatenate([jnp.stack([low, high]), limit]))
+    middle, half = jax.lax.stop_gradient(((ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2))
+    targets = middle + half * points
+    if len(peaks) == 1:
+        k = peaks[0] + cores[0] * jnp.sinh(targets)
+    else:
+
+        def bisect(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            k, step = state
+            return k + jnp.where(stretch(k) < targets, step, -step), step / 2
+
+        k, _ = jax.lax.fori_loop(0, 54, bisect, (jnp.full(nodes, (low + high) / 2), (high - low) / 4))
+    slope = half / jnp.sum(jax.lax.rsqrt((k[:, None] - peaks[None]) ** 2 + cores[None] ** 2), axis=1)
+
+    position = (ends[2:] - middle) / half
+    _, series = jax.lax.scan(
+        lambda pair, _: ((pair[1], 2 * position * pair[1] - pair[0]), pair[0]),
+        (jnp.ones_like(position), position),
+        length=nodes + 1,
+    )
+    at_end = float(side) ** np.arange(nodes + 1)
+    weights = side * (at_end[None] - series.T) @ to_integral
+    return Rule(k, weights * slope[None], to_series[-3:] / 2 * slope[None])
+
+
+@functools.cache
+def _chebyshev(nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points, and the maps from values there to the series of the interpolant and of its antiderivative."""
+    angles = np.pi * (np.arange(nodes) + 0.5) / nodes
+    to_series = np.cos(np.outer(np.arange(nodes), angles)) * 2 / nodes
+    to_series[0] /= 2
+    return np.cos(angles), to_series, np.polynomial.chebyshev.chebint(to_series)
