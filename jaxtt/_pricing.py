@@ -19,7 +19,7 @@ from .methods._density._plan import Expired, Plan, planned
 from .methods._density._scheme import Scheme
 from .payoffs._base import Option
 
-_NEEDS_PLAN = """Under jit, vmap or scan the parameters are unknown, so jaxtt cannot choose a rank and a grid. \
+NEEDS_PLAN = """Under jit, vmap or scan the parameters are unknown, so jaxtt cannot choose a rank and a grid. \
 Choose them once, outside:
     plan = jaxtt.solve(model, option).plan
     jax.jit(lambda model: jaxtt.price(model, option, plan=plan))(model)"""
@@ -66,12 +66,12 @@ class Request(NamedTuple):
     def target(self) -> Target:
         assert self.known is not None
         model, option = self.known
-        return _target(model, option, *to_host((self.rtol, self.atol)))  # type: ignore[misc]
+        return target_of(option._size(model.spot), *to_host((self.rtol, self.atol)))  # type: ignore[misc]
 
     def outcome(self, store: dict | None = None) -> Outcome:
         """The adaptive solve, on the values alone."""
         if self.known is None or to_host((self.rtol, self.atol)) is None:
-            raise ValueError(_NEEDS_PLAN)
+            raise ValueError(NEEDS_PLAN)
         model, option = self.known
         with eagerly(self.device()):
             if option.maturity == 0:
@@ -89,10 +89,10 @@ class Request(NamedTuple):
             return None
         kind = (type(self.model), self.model.assets)
         if outcome.search is None:
-            return Plan(Expired(), kind, 0, 0)
+            return Plan(Expired(), kind, 0, 0, 0)
         with eagerly(self.device()):
             step = outcome.search.with_room()
-        return Plan(to_device(step.scheme), kind, step.cost.rank, step.cost.grid)
+        return Plan(to_device(step.scheme), kind, step.cost.rank, step.cost.grid, step.cost.terms)
 
     def differentiable(self, outcome: Outcome) -> Scheme:
         """A scheme whose derivatives hold at the parameters of the solve."""
@@ -133,8 +133,8 @@ def _tolerances(rtol: Any, atol: Any) -> tuple[AnyArray, AnyArray | None]:
     return rtol, atol
 
 
-def _target(model: Model, option: Option, rtol: AnyArray, atol: AnyArray | None) -> Target:
-    return Target(rtol, rtol * option._size(model.spot) / 100 if atol is None else atol)
+def target_of(size: AnyArray, rtol: AnyArray, atol: AnyArray | None) -> Target:
+    return Target(rtol, rtol * size / 100 if atol is None else atol)
 
 
 class Checked(NamedTuple):
@@ -149,7 +149,7 @@ class Checked(NamedTuple):
 @jax.jit
 def check(scheme: Scheme, model: Model, option: Option, rtol: Array, atol: Array | None) -> Checked:
     value, error = (part.reshape(option.strike.shape) for part in planned(scheme, model, option))
-    within = error <= jax.lax.stop_gradient(_target(model, option, rtol, atol).allowed(value))
+    within = error <= jax.lax.stop_gradient(target_of(option._size(model.spot), rtol, atol).allowed(value))
     return Checked(value, error, within.all(), value * jnp.where(within, 1.0, jnp.nan))
 
 
@@ -157,17 +157,17 @@ def check(scheme: Scheme, model: Model, option: Option, rtol: Array, atol: Array
 def _with_slope(price: Array, converged: Array, scheme: Scheme, model: Model, option: Option) -> Array:
     """`price`, with the derivatives of `scheme`. Those of an unconverged price are NaN."""
     value = planned(scheme, model, option)[0].reshape(price.shape)
-    return price + _zero_with_slope(value, converged)
+    return price + zero_with_slope(value, converged)
 
 
 @jax.custom_jvp
-def _zero_with_slope(value: Array, converged: Array) -> Array:
+def zero_with_slope(value: Array, converged: Array) -> Array:
     return jnp.zeros_like(value)
 
 
-@_zero_with_slope.defjvp
+@zero_with_slope.defjvp
 def _zero_with_slope_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return _zero_with_slope(*primals), tangents[0] * jnp.where(primals[1], 1.0, jnp.nan)
+    return zero_with_slope(*primals), tangents[0] * jnp.where(primals[1], 1.0, jnp.nan)
 
 
 def solution_of(request: Request, outcome: Outcome) -> Solution:
@@ -179,7 +179,7 @@ def solution_of(request: Request, outcome: Outcome) -> Solution:
     return Solution(value, error, converged, outcome.statistics, Deferred(lambda: request.plan(outcome)))
 
 
-def _planned_solution(request: Request, plan: Plan) -> tuple[Solution, Array]:
+def planned_solution(request: Request, plan: Plan) -> tuple[Solution, Array]:
     result = check(plan._scheme, request.model, request.option, request.rtol, request.atol)
     known = to_host(result.converged)
     converged = result.converged if known is None else bool(known)
@@ -226,7 +226,7 @@ def solve(
         (True, True)
     """
     request = Request.of(model, option, method, rtol, atol, plan)
-    return solution_of(request, request.outcome()) if plan is None else _planned_solution(request, plan)[0]
+    return solution_of(request, request.outcome()) if plan is None else planned_solution(request, plan)[0]
 
 
 def price(
@@ -259,7 +259,7 @@ def price(
         solution = solution_of(request, request.outcome())
         value = solution.price
     else:
-        solution, value = _planned_solution(request, plan)
+        solution, value = planned_solution(request, plan)
     insist(solution, request)
     return value
 

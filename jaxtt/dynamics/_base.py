@@ -2,8 +2,9 @@
 
 import abc
 import dataclasses
+import enum
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,6 +20,15 @@ from ..tt._matrix import matmul
 MAX_ASSETS = 1000
 
 
+class Domain(enum.Enum):
+    """The range of a parameter, so far as it does not depend on the others."""
+
+    REAL = enum.auto()
+    POSITIVE = enum.auto()
+    UNIT = enum.auto()
+    CORRELATION = enum.auto()
+
+
 class Model(eqx.Module):
     """The joint law of the assets under the pricing measure. Models are immutable pytrees.
 
@@ -31,6 +41,8 @@ class Model(eqx.Module):
     spot: Array
     rate: Array
     labels: Labels = eqx.field(static=True)
+
+    _domains: ClassVar[dict[str, Domain]] = {"spot": Domain.POSITIVE}
 
     @property
     def assets(self) -> int:
@@ -83,6 +95,8 @@ class Diffusion(Model):
     vol: Array
     corr: Array
     dividend: Array
+
+    _domains: ClassVar[dict[str, Domain]] = Model._domains | {"vol": Domain.POSITIVE, "corr": Domain.CORRELATION}
 
     def _growth(self, maturity: AnyArray) -> AnyArray:
         return (self.rate - self.dividend) * maturity

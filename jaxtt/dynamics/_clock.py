@@ -11,7 +11,7 @@ from jax import Array
 
 from .. import _inputs as inputs
 from .._arrays import AnyArray, namespace, round_up
-from ._base import MAX_ASSETS, ConditionallyNormal, Mixture, Sampler, linear, quadratic, split_covariance
+from ._base import MAX_ASSETS, ConditionallyNormal, Domain, Mixture, Sampler, linear, quadratic, split_covariance
 
 _STRETCH = 8.0  # Nodes are even in log G over about this range below the top, and thin out further down.
 
@@ -30,6 +30,7 @@ class Subordinated(ConditionallyNormal):
     nu: Array
     theta: Array
 
+    _domains: ClassVar[dict[str, Domain]] = ConditionallyNormal._domains | {"nu": Domain.POSITIVE}
     #: E[exp(s·G)] is finite while nu·s stays below this.
     _moment_limit: ClassVar[float]
 
@@ -106,11 +107,15 @@ class Subordinated(ConditionallyNormal):
         scale = xp.sqrt(clock) * self.vol[None]
         # The integrand's amplitude at the grid's highest frequency is the error of a rule with half the nodes.
         probes = np.exp(1j * np.pi * np.outer([1.0, 0.95], np.arange(size))) / 2
-        return Mixture((weight / weight.sum())[None], mean[None], scale[None], inputs.symmetric(self.corr)[None], probes)
+        return Mixture(
+            (weight / weight.sum())[None], mean[None], scale[None], inputs.symmetric(self.corr)[None], probes
+        )
 
     def _sampler(self, maturity: float) -> Sampler:
         parts = split_covariance(self._covariance() * maturity)
-        return _ClockSampler(self._clock(float(maturity / self.nu)), self._drift(maturity), self.theta * maturity, *parts)
+        return _ClockSampler(
+            self._clock(float(maturity / self.nu)), self._drift(maturity), self.theta * maturity, *parts
+        )
 
 
 class _ClockSampler(Sampler):

@@ -1,13 +1,13 @@
 """Assets that share one stochastic variance."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from .. import _inputs as inputs
-from ._base import MAX_ASSETS, Diffusion, linear, log1p_ratio, quadratic
+from ._base import MAX_ASSETS, Diffusion, Domain, linear, log1p_ratio, quadratic
 
 
 class Heston(Diffusion):
@@ -34,6 +34,12 @@ class Heston(Diffusion):
     theta: Array
     vol_of_vol: Array
     rho: Array
+
+    _domains: ClassVar[dict[str, Domain]] = (
+        Diffusion._domains
+        | dict.fromkeys(("v0", "kappa", "theta", "vol_of_vol"), Domain.POSITIVE)
+        | {"rho": Domain.UNIT}
+    )
 
     def __init__(
         self,
@@ -63,7 +69,9 @@ class Heston(Diffusion):
             yield inputs.not_negative(name, variance)
             yield inputs.Condition(
                 variance * self.vol**2 < 16,
-                lambda name=name: f"{name} gives a volatility above 400%. It is a variance, not a percentage: 20% is 0.04.",  # type: ignore[misc]
+                lambda name=name: (
+                    f"{name} gives a volatility above 400%. It is a variance, not a percentage: 20% is 0.04."
+                ),  # type: ignore[misc]
             )
         yield inputs.positive("kappa", self.kappa, "For no mean reversion, use a tiny value such as 1e-10.")
         yield inputs.not_negative("vol_of_vol", self.vol_of_vol)

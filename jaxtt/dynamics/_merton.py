@@ -1,7 +1,7 @@
 """Geometric Brownian motion with common normal jumps."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,17 @@ from jax import Array
 
 from .. import _inputs as inputs
 from .._arrays import AnyArray, namespace
-from ._base import MAX_ASSETS, ConditionallyNormal, Mixture, Sampler, covariance, linear, quadratic, split_covariance
+from ._base import (
+    MAX_ASSETS,
+    ConditionallyNormal,
+    Domain,
+    Mixture,
+    Sampler,
+    covariance,
+    linear,
+    quadratic,
+    split_covariance,
+)
 
 
 class Merton(ConditionallyNormal):
@@ -34,6 +44,12 @@ class Merton(ConditionallyNormal):
     jump_mean: Array
     jump_vol: Array
     jump_corr: Array
+
+    _domains: ClassVar[dict[str, Domain]] = ConditionallyNormal._domains | {
+        "jump_intensity": Domain.POSITIVE,
+        "jump_vol": Domain.POSITIVE,
+        "jump_corr": Domain.CORRELATION,
+    }
 
     def __init__(
         self,

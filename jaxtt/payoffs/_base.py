@@ -91,8 +91,11 @@ class Option(eqx.Module):
         """Like `_paid`, averaged over a further move of all log prices by `common` times one standard normal."""
 
     @abc.abstractmethod
+    def _sizes(self, spots: AnyArray) -> AnyArray:
+        """The option's natural size at `spots` (d, batch), which sets the default absolute tolerance."""
+
     def _size(self, spot: AnyArray) -> AnyArray:
-        """The option's natural size, which sets the default absolute tolerance."""
+        return self._sizes(spot[:, None])[0]
 
     def _bound(self, forward: AnyArray) -> AnyArray:
         """For each strike, how much the payoff's mean may move for each unit of probability lost in a tail."""

@@ -29,9 +29,8 @@ class _Linear(Option):
         flip = jnp.where(level < 0, -1.0, 1.0)
         return black(safe_log(flip * level), flip * self._strikes()[:, None], common.reshape(1, -1), flip * self._sign)
 
-    def _size(self, spot: AnyArray) -> AnyArray:
-        values = self._weights(len(spot)) * spot
-        return (abs(values).sum() + abs(values.sum())) / 2
+    def _sizes(self, spots: AnyArray) -> AnyArray:
+        return (abs(self._weights(len(spots))) @ spots + abs(self._level(spots))) / 2
 
     def _form(self) -> Hashable:
         weights = self._weights(1 if self.weights is None else self.weights.size)

@@ -25,8 +25,8 @@ class _Digital(Ranked):
         distance = self._sign * (self._log_level(log_prices)[None] - safe_log(self._strikes())[:, None])
         return normal_cdf((distance - 1e-14) / jnp.maximum(common, 1e-150).reshape(1, -1))
 
-    def _size(self, spot: AnyArray) -> AnyArray:
-        return 1.0
+    def _sizes(self, spots: AnyArray) -> AnyArray:
+        return np.ones(spots.shape[1])
 
     def _bound(self, forward: AnyArray) -> AnyArray:
         return np.full(self.strike.size, float(len(forward)))

@@ -31,7 +31,9 @@ class _NthBest(Ranked):
     def _check_assets(self, assets: int) -> None:
         super()._check_assets(assets)
         if self.n > assets:
-            raise ValueError(f"n is {self.n}, but there are {assets} assets. n=1 is the highest, n={assets} the lowest.")
+            raise ValueError(
+                f"n is {self.n}, but there are {assets} assets. n=1 is the highest, n={assets} the lowest."
+            )
 
 
 class MinCall(Lowest):

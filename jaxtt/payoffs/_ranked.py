@@ -50,8 +50,8 @@ class Ranked(Option):
     def _smoothed(self, log_prices: Array, common: Array) -> Array:
         return black(self._log_level(log_prices)[None], self._strikes()[:, None], common.reshape(1, -1), self._sign)
 
-    def _size(self, spot: AnyArray) -> AnyArray:
-        return self._level(spot[:, None])[0]
+    def _sizes(self, spots: AnyArray) -> AnyArray:
+        return self._level(spots)
 
     def _first_nodes(self, assets: int, depth: float) -> int:
         return round_up(max(16, 1.75 * depth - 6))
@@ -141,7 +141,9 @@ class Ranked(Option):
                 f"{self._degree()}. Try shift={5 / len(shift):.3g}."
             )
         if self._sign < 0 and not np.all(shift < 0):
-            raise ValueError(f"shift is outside the strip of {name}: it must be negative. Try shift={-5 / len(shift):.3g}.")
+            raise ValueError(
+                f"shift is outside the strip of {name}: it must be negative. Try shift={-5 / len(shift):.3g}."
+            )
 
     def _transform(self, s: Array) -> Array:
         return 1 / (self._sign * (s.sum(axis=1) - 1) * jnp.prod(self._sign * s, axis=1))

@@ -117,7 +117,8 @@ def _sensitivities_jvp(paired: bool, primals: tuple, tangents: tuple) -> tuple[t
     upper = np.triu_indices(len(weights), 1)
     by_pair, steps = jax.lax.map(reweighted, jnp.stack(upper, axis=1)), tangents[3][upper]
     return result, tuple(
-        part + jnp.tensordot(steps.astype(each.dtype), each, axes=1) for part, each in zip(tangent, by_pair, strict=True)
+        part + jnp.tensordot(steps.astype(each.dtype), each, axes=1)
+        for part, each in zip(tangent, by_pair, strict=True)
     )
 
 

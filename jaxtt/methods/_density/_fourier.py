@@ -95,7 +95,9 @@ class FourierScheme(Scheme):
             within = self._integral(series, stop_gradient(scale), scale * -grid.peak)
             lost = jnp.maximum(lost, jnp.abs(jnp.exp(centre) * within / forward - 1))
         estimate = estimate.plus(Source.TAILS, lost.max() * bound)
-        return estimate.plus(Source.ROUND_OFF, jnp.where(scale.min() < 1e3 * FLOOR, FLOOR**2 / scale.min(), 0) * bound / 4)
+        return estimate.plus(
+            Source.ROUND_OFF, jnp.where(scale.min() < 1e3 * FLOOR, FLOOR**2 / scale.min(), 0) * bound / 4
+        )
 
     def _train(self, law: Law, stored: Chain | Pivots | None) -> Chain:
         assert self.axes is not None and stored is not None
@@ -184,6 +186,12 @@ class FourierScheme(Scheme):
         blocks = tuple(jnp.moveaxis(a.reshape(len(x), -1, block, *a.shape[2:]), 1, 0) for a in (x, densities))
         total, _ = jax.lax.scan(add, jnp.zeros((len(x), products, basis.shape[2]), basis.dtype), blocks)
         return total, jnp.exp(-(OVERSAMPLING - 0.5) * jnp.min(height * u[:, -1]))
+
+    def settled(self, model: Model, option: Option) -> "FourierScheme":
+        if self.axes is None:
+            return self
+        law = Law(model, option.maturity, self.probe)
+        return dataclasses.replace(self, fine=self._train(law, self.fine), coarse=self._train(law, self.coarse))
 
     def blunted(self) -> "FourierScheme":
         return dataclasses.replace(

@@ -85,7 +85,9 @@ class FourierPlanner(Planner):
                     values, work = values + entries, work + entries * 50.0 * rank
             largest = max(largest, rank * size * _columns(rank) * nudged)
         work += values * (2000.0 + 150 * assets)
-        memory = 16.0 * (largest * (3 * assets + 8) + assets * size * (6 * points + 8 * rank**2) + 4 * products * rank * size)
+        memory = 16.0 * (
+            largest * (3 * assets + 8) + assets * size * (6 * points + 8 * rank**2) + 4 * products * rank * size
+        )
         return Cost(rank, frequencies, memory, work, values, products)
 
     def _grid(self, layout: _Layout) -> Grid:

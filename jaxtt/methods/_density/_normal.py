@@ -201,6 +201,11 @@ class NormalScheme(Scheme):
             aliased = line.error.max()
         return weights[0], None if coarse is None else weights[1], aliased
 
+    def settled(self, model: Model, option: Option) -> "NormalScheme":
+        assert isinstance(model, ConditionallyNormal)
+        corr = stop_gradient(model._mixture(option.maturity, self.size, self.depth).corr)
+        return dataclasses.replace(self, corr=corr, trains=self.follow(corr), movable=False)
+
     def blunted(self) -> "NormalScheme":
         factors, fine, coarse = self.trains
         shared = len(self.corr) == 1

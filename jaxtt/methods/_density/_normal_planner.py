@@ -98,7 +98,7 @@ class NormalPlanner(Planner):
         first = first._replace(resolution=first.resolution._replace(tilted=wide and option._sign > 0))
 
         best: tuple[float, int, Settings] | None = None
-        for self._count in ([1, 0, 2, 3] if model.assets > 2 else [1, 0] if model.assets == 2 else [0]):
+        for self._count in [1, 0, 2, 3] if model.assets > 2 else [1, 0] if model.assets == 2 else [0]:
             structure = self._structure(mixture)
             if self._count and structure.factors.blur.min() > 1 - 1e-12:
                 continue
@@ -137,7 +137,9 @@ class NormalPlanner(Planner):
         if not self._option._oscillates(self._model.assets):
             return 0
         shape = structure.shapes[settings.level] if settings.level else _Shape(1, 3, math.inf)
-        scale = max((mixture.scale * np.sqrt(structure.factors.uniqueness)[:, None])[mixture.weight > 1e-4].max(), FLOOR)
+        scale = max(
+            (mixture.scale * np.sqrt(structure.factors.uniqueness)[:, None])[mixture.weight > 1e-4].max(), FLOOR
+        )
         envelope = hermite.envelopes(structure.conditional, shape.size, shape.depth)
         points = 48
         while Line.of(scale, envelope, shape.size, reach(settings.depth), points).error.max() > np.exp(-settings.depth):
@@ -150,7 +152,10 @@ class NormalPlanner(Planner):
         groups, members, assets = mixture.mean.shape
         shapes = structure.shapes[settings.level - 1 : settings.level + 1] if settings.level else [_Shape(1, 3, 0)]
         laws = groups * members * math.prod(self._factor_nodes(settings, mixture, structure.factors))
-        products, points = self._option._products(assets, settings.resolution), self._points(settings, mixture, structure)
+        products, points = (
+            self._option._products(assets, settings.resolution),
+            self._points(settings, mixture, structure),
+        )
         work, values = laws * products * assets * points * 600.0, 0
         for shape in shapes:
             rank, size, _ = shape
@@ -180,7 +185,10 @@ class NormalPlanner(Planner):
             pair = self._train(structure, settings.level), self._train(structure, settings.level - 1)
             trains = Trains(structure.factors, *pair)
         else:
-            order, trains = np.arange(assets), Trains(structure.factors, hermite.independent(len(mixture.corr), assets), None)
+            order, trains = (
+                np.arange(assets),
+                Trains(structure.factors, hermite.independent(len(mixture.corr), assets), None),
+            )
         return NormalScheme(
             depth=np.float64(settings.depth),  # type: ignore[arg-type]
             corr=mixture.corr,
@@ -197,5 +205,3 @@ class NormalPlanner(Planner):
         # A plain product could follow no change of correlation at all.
         least = 0 if self._model.assets == 1 else 2
         return settings._replace(movable=True, level=max(settings.level, least))
-
-

@@ -31,6 +31,7 @@ class Plan(eqx.Module):
     _kind: tuple[type, int] = eqx.field(static=True)
     _rank: int = eqx.field(static=True)
     _grid: int = eqx.field(static=True)
+    _terms: int = eqx.field(static=True)
 
     def __repr__(self) -> str:
         return f"Plan({self._kind[0].__name__}, assets={self._kind[1]}, rank={self._rank}, grid={self._grid})"
@@ -47,7 +48,7 @@ class Plan(eqx.Module):
             "the plan fixes the discretisation. If it misses the tolerance, the parameters are too far from where it "
             "was made, or it was made for a looser rtol. Make a new one here: jaxtt.solve(model, option, rtol=...).plan"
         )
-        return Statistics(reason, self._rank, self._grid)
+        return Statistics(reason, self._rank, self._grid, terms=self._terms)
 
 
 class Expired(Scheme):

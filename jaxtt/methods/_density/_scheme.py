@@ -46,6 +46,10 @@ class Scheme(eqx.Module):
     @abc.abstractmethod
     def __call__(self, model: Model, option: Option) -> Estimate: ...
 
+    def settled(self, model: Model, option: Option) -> "Scheme":
+        """The scheme with its trains made for these parameters, once, for many calls that differ in the spots."""
+        return self
+
     @abc.abstractmethod
     def blunted(self) -> "Scheme":
         """A scheme that is coarser in every respect. The difference in a Greek estimates that Greek's error."""
