@@ -77,16 +77,18 @@ def mehler_ratio(variance: np.ndarray) -> np.ndarray:
 
 
 def singular_values(corr: np.ndarray, count: int) -> np.ndarray:
-    """The leading singular values of φ across the bond that carries the most information.
-
-    By Mehler's formula they are the products Π q_i^(n_i), with one q for each canonical correlation.
-    """
+    """The leading singular values of φ across its worst bond: the middle, or the one with the most information."""
     corr = regular(corr)
     lower = np.linalg.cholesky(corr)
     left = np.cumsum(np.log(lower.diagonal()))[:-1]
     right = np.cumsum(np.log(np.linalg.cholesky(corr[::-1, ::-1]).diagonal()))[-2::-1]
-    bond = 1 + int(np.argmax(left + right))
-    odds = np.linalg.svd(np.linalg.solve(lower[bond:, bond:], lower[bond:, :bond]), compute_uv=False)
+    bonds = {1 + int(np.argmax(left + right)), len(corr) // 2, (len(corr) + 1) // 2}
+    return np.max([_mehler_products(lower, bond, count) for bond in bonds], axis=0)
+
+
+def _mehler_products(cholesky: np.ndarray, bond: int, count: int) -> np.ndarray:
+    """By Mehler's formula the singular values are Π q_i^(n_i), with one q for each canonical correlation."""
+    odds = np.linalg.svd(np.linalg.solve(cholesky[bond:, bond:], cholesky[bond:, :bond]), compute_uv=False)
     logs = np.zeros(1)
     for ratio in np.log(np.maximum(mehler_ratio(1 / (1 + odds**2)), 1e-20)):
         deepest = logs[-1] if len(logs) == count else -40.0

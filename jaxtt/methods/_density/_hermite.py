@@ -36,12 +36,12 @@ class _Axis(NamedTuple):
 
 
 def columns(rank: int) -> int:
-    return 2 * rank if rank <= 32 else rank * 3 // 2
+    return rank + max(8, rank // 2)
 
 
 def _log_weight(u: AnyArray) -> AnyArray:
     """Payoffs damp each frequency like 1/u, so the cross spends its rank on low ones."""
-    return -namespace(u).log(1 + 24 * u**2) / 2
+    return -namespace(u).log(1 + 64 * u**2) / 2
 
 
 @functools.cache
@@ -62,7 +62,7 @@ def _axis(size: int) -> _Axis:
 def draws(assets: int, rank: int, size: int, seed: int) -> np.ndarray:
     """Fresh columns, from a flattened form of the weighted function's own marginal."""
     nodes = _axis(size).nodes
-    odds = np.exp(0.6 * (2 * _log_weight(nodes) - nodes**2))
+    odds = np.exp(0.4 * (2 * _log_weight(nodes) - nodes**2))
     rng = np.random.default_rng([seed, rank, size])
     return draw_columns(rng, np.broadcast_to(odds, (assets, size)), SWEEPS, columns(rank))
 
