@@ -258,7 +258,7 @@ def kou_jumps(mean_count: float, p: dict[str, Any], nodes: int) -> tuple[Array, 
 def heston_paths(maturity: float, p: dict[str, Any], paths: int, steps: int, seed: int = 0) -> tuple[Array, Array]:
     """Draws of ∫v dt and ∫√v dZ, from exact steps of the variance and the trapezoid rule in time."""
     rng, step, kappa = np.random.default_rng(seed), maturity / steps, p["kappa"]
-    unit = -p["vol_of_vol"] ** 2 * np.expm1(-kappa * step) / (4 * kappa)
+    unit = -(p["vol_of_vol"] ** 2) * np.expm1(-kappa * step) / (4 * kappa)
     freedom = 4 * kappa * p["theta"] / p["vol_of_vol"] ** 2
     variance, integral = np.full(paths, p["v0"]), np.zeros(paths)
     for _ in range(steps):

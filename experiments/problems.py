@@ -126,7 +126,9 @@ def normal_mixture(market: Market, maturity: float, effort: float = 1.0) -> tupl
         extra = counts[:, None, None] * np.outer(p["jump_vol"], p["jump_vol"]) * p["jump_corr"]
     elif market.kind in ("VarianceGamma", "NormalInverseGaussian"):
         nu, tilt, is_gamma = p["nu"], p["theta"] + vol**2 / 2, market.kind == "VarianceGamma"
-        time, weight = (oracles.gamma_clock if is_gamma else oracles.inverse_gaussian_clock)(maturity, nu, nodes, tilt.max())
+        time, weight = (oracles.gamma_clock if is_gamma else oracles.inverse_gaussian_clock)(
+            maturity, nu, nodes, tilt.max()
+        )
         drift = maturity / nu * (np.log1p(-nu * tilt) if is_gamma else np.sqrt(1 - 2 * nu * tilt) - 1)
         mean = np.outer(time, p["theta"])
     elif market.kind == "Heston":
@@ -169,7 +171,9 @@ def _by_quadrature(market: Market, maturity: float, contract: Contract, effort: 
     if assets == 1 and contract.kind == "digital":
         values = oracles.smoothed(mean, scale[:, 0], contract)
     elif assets == 1:
-        values = oracles.black(contract.weights * np.exp(mean + scale**2 / 2), contract.strike, scale, contract.sign)[:, 0]
+        values = oracles.black(contract.weights * np.exp(mean + scale**2 / 2), contract.strike, scale, contract.sign)[
+            :, 0
+        ]
     elif contract.kind == "sum":
         values = np.array([oracles.two_asset_sum(*law, contract, effort) for law in zip(mean, matrix, strict=True)])
     elif assets == 2:
@@ -187,7 +191,9 @@ def _by_sobol(market: Market, maturity: float, contract: Contract, power: int) -
     weight, mean, matrix = normal_mixture(market, maturity, 2.0)
     common, root = oracles.without_common(matrix)
     # Rare laws are drawn more often than they occur, and weighted back.
-    odds = np.sqrt(abs(weight) * np.exp(mean + np.diagonal(matrix, axis1=1, axis2=2) / 2).sum(axis=1)) * abs(weight) ** 0.2
+    odds = (
+        np.sqrt(abs(weight) * np.exp(mean + np.diagonal(matrix, axis1=1, axis2=2) / 2).sum(axis=1)) * abs(weight) ** 0.2
+    )
     odds /= odds.sum()
 
     def payoffs(uniform: Array) -> Array:

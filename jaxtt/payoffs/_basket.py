@@ -40,7 +40,7 @@ class _Linear(Option):
         return form != "one-signed"
 
     def _first_nodes(self, assets: int, depth: float) -> int:
-        return round_up((3 if self._form() == "one-signed" else 5) * depth * max(1, np.sqrt(assets / 4)))
+        return round_up((4 if self._form() == "one-signed" else 5) * depth * max(1, np.sqrt(assets / 4)))
 
     def _products(self, assets: int, resolution: Resolution) -> int:
         return 3 * self.strike.size if assets == 1 else resolution.nodes + assets

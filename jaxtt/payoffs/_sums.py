@@ -57,13 +57,13 @@ def one_signed(law: Marginals, weights: Array, strike: Array, sign: Array | int,
     """For weights ≥ 0: the put's Laplace transform in the strike is E[exp(−λB)] / λ² (Abate and Whitt, 1995).
 
     Every term is bounded, so any volatility will do. The series has period 2·span, and its damping leaves
-    exp(−depth) of the next period.
+    exp(−depth) of the next period. Strikes stay in the first quarter, so undoing the damping costs exp(depth / 4).
     """
     total = _Sum.of(law, weights, strike)
     floor = stop_gradient(total.value * jnp.expm1(law.lower))
     distance = total.clipped() - total.low
     # A span shorter than this would let the little that lies below `low` come back undamped.
-    span = stop_gradient(jnp.maximum(distance.max(), jnp.minimum(-total.low, total.value @ jnp.exp(law.lower))))
+    span = stop_gradient(jnp.maximum(2 * distance.max(), jnp.minimum(-total.low, total.value @ jnp.exp(law.lower))))
     rate = (jnp.minimum(depth + 1, 30) + 2j * np.pi * np.arange(nodes)) / (2 * span)
     fraction = np.arange(nodes) / nodes
 

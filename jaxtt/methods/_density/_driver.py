@@ -30,6 +30,7 @@ _NAMES = {
     Source.GRID: "the grid of frequencies",
     Source.MIXTURE: "the quadrature over the clock",
     Source.ROUND_OFF: "round-off",
+    Source.BASIS: "the interpolation between frequencies",
 }
 
 
@@ -136,7 +137,7 @@ class Search:
         """Evaluates, and returns each source's worst error as a multiple of the `share` of the tolerance."""
         cost = self.planner.cost(settings)
         scheme = self.planner.build(settings)
-        price, errors = map(np.asarray, evaluate(self.planner.trial(scheme), self._model, self._option))
+        price, errors = map(np.asarray, evaluate(self.planner.trial(scheme, settings), self._model, self._option))
         errors = np.where(np.isfinite(errors) & np.isfinite(price), errors, np.inf)
         allowed = np.maximum(share * self.target.allowed(np.nan_to_num(price, posinf=0, neginf=0)), 1e-300)
         with np.errstate(over="ignore"):
@@ -208,6 +209,8 @@ def _sharper(settings: Settings, source: Source, ratio: float) -> Settings | Non
             return settings._replace(depth=min(settings.depth + min(math.log(10 * max(ratio, 1)), 10), _DEEPEST))
         case Source.GRID:
             return settings._replace(grid=settings.grid + (2 if ratio > 100 else 1))
+        case Source.BASIS:
+            return settings._replace(basis=settings.basis + (2 if ratio > 100 else 1))
         case Source.MIXTURE:
             return settings._replace(mixture=settings.mixture + (2 if ratio > 300 else 1))
         case Source.ROUND_OFF if not resolution.tilted:

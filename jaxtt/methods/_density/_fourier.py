@@ -1,6 +1,7 @@
 """The scheme for any law: a Fourier series of the density on a box, with φ on a grid as its coefficients."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from ...payoffs._expansion import Marginals, Ramps, Resolution, Steps, Waves
 from ...tt._matrix import matmul
 from ...tt._sweep import Chain
 from ._contraction import contract
-from ._fourier_train import Axes, Function, Law, Pivots, assemble
+from ._fourier_train import Axes, Function, Law, Pivots, assemble, tabulate
 from ._scheme import Estimate, Scheme, Source, read, train_error
 from ._survey import FLOOR
 
@@ -44,7 +45,8 @@ def _filter(modes: int, share: float) -> Array:
 
 
 class FourierScheme(Scheme):
-    """`fine` and `coarse` are trains as they stand, or pivots from which to make them at any parameters.
+    """`fine` and `coarse` are trains as they stand, pivots from which to make them at any parameters, or
+    None for so few assets that φ is tabulated.
 
     With a `nudge`, the scheme prices φ plus its derivative along that nudge, to show whether it can see one.
     """
@@ -70,44 +72,53 @@ class FourierScheme(Scheme):
         expansion = option._expand(marginals, self.resolution, self.depth)
         spectra = self._marginal_spectra(law.function())
 
-        filters = _filter(self.modes, self.share)[None, :, None], _filter(self.modes, _COARSE)[None, :, None]
+        # Beside the scheme's own basis stand one with fewer frequencies and, for a train, one from fewer nodes.
+        sharp, blunt = _filter(self.modes, self.share)[None, :, None], _filter(self.modes, _COARSE)[None, :, None]
         if self.axes is None:
-            bases = [spectra[:, :, None] * fade for fade in filters]
+            bases = [spectra[:, :, None] * sharp, spectra[:, :, None] * blunt]
         else:
-            back = jnp.argsort(self.axes.order)
-            bases = [basis[back] * fade for basis, fade in zip(self.axes[3:], filters, strict=True)]
-        both, aliased = self._weights(expansion.factors, jnp.concatenate(bases, axis=2), scale)
-        weights, blurred = jnp.split(both, 2, axis=2)
+            own, fewer = (basis[jnp.argsort(self.axes.order)] for basis in (self.axes.fine, self.axes.coarse))
+            bases = [own * sharp, own * blunt, fewer * sharp]
+        stacked, aliased = self._weights(expansion.factors, jnp.concatenate(bases, axis=2), scale)
+        weights = jnp.split(stacked, len(bases), axis=2)
         if self.axes is None:
-            values, checked, rough = weights[0, :, 0], weights[0, :, 0], blurred[0, :, 0]
+            values, checks = weights[0][0, :, 0], [each[0, :, 0] for each in weights]
         else:
-            fine, coarse, order = self._train(law, self.fine), self._train(law, self.coarse), self.axes.order
-            values = contract(fine, weights[order])
-            pair = stop_gradient(jnp.concatenate([weights, blurred], axis=1)[order])
-            checked, rough = jnp.split(contract(stop_gradient(coarse), pair), 2)
+            (fine, coarse), order = self._trains(law), self.axes.order
+            values = contract(fine, weights[0][order])
+            checks = jnp.split(contract(*stop_gradient((coarse, jnp.concatenate(weights, axis=1)[order]))), len(bases))
 
         bound = option._bound(forward)
-        estimate = read(expansion, values, checked, relative=False)
-        estimate = estimate.plus(Source.GRID, train_error(expansion, checked - rough) + aliased * bound)
-        series = stop_gradient(spectra) * filters[0][:, :, 0]
+        estimate = read(expansion, values, checks[0], relative=False).plus(Source.GRID, aliased * bound)
+        for source, check in zip((Source.GRID, Source.BASIS), checks[1:], strict=False):
+            estimate = estimate.plus(source, train_error(expansion, checks[0] - check))
+        series = stop_gradient(spectra) * sharp[:, :, 0]
         lost = self._mass_outside(law.function(), series)
         if model.assets > 1 and option._grows(self.resolution.form):
             within = self._integral(series, stop_gradient(scale), scale * -grid.peak)
             lost = jnp.maximum(lost, jnp.abs(jnp.exp(centre) * within / forward - 1))
-        estimate = estimate.plus(Source.TAILS, lost.max() * bound)
+        if isinstance(expansion.factors, Waves):
+            # Their line of integration ends off the real axis, where the edge of the box weighs more.
+            lost = lost * jnp.maximum(jnp.exp(jnp.minimum(self.depth, 30) / 4) / 10, 1)
+        estimate = estimate.plus(Source.TAILS, (lost.max() + jnp.exp(-self.depth)) * bound)
         return estimate.plus(
             Source.ROUND_OFF, jnp.where(scale.min() < 1e3 * FLOOR, FLOOR**2 / scale.min(), 0) * bound / 4
         )
 
-    def _train(self, law: Law, stored: Chain | Pivots | None) -> Chain:
-        assert self.axes is not None and stored is not None
-        if isinstance(stored, Chain):
-            return stored
-        phi = law.function(self.axes.order)
-        if self.nudge is None:
-            return assemble(phi, self.axes, stored)
-        slope = law.slope(self.nudge, self.axes.order)
-        return assemble(lambda points: phi(points) + slope(points), self.axes, stored)
+    def _trains(self, law: Law) -> tuple[Chain, Chain]:
+        axes = self.axes
+        assert axes is not None
+        if isinstance(self.fine, Chain) and isinstance(self.coarse, Chain):
+            return self.fine, self.coarse
+        parts = [law.function(axes.order), *([] if self.nudge is None else [law.slope(self.nudge, axes.order)])]
+
+        def phi(points: Array) -> Array:
+            return functools.reduce(jnp.add, (part(points) for part in parts))
+
+        if isinstance(self.fine, Pivots) and isinstance(self.coarse, Pivots):
+            return assemble(phi, axes, self.fine), assemble(phi, axes, self.coarse)
+        exact = tabulate(phi, axes)
+        return exact, exact
 
     def _marginal_spectra(self, phi: Function) -> Array:
         """φ along each axis, (d, frequencies)."""
@@ -190,8 +201,8 @@ class FourierScheme(Scheme):
     def settled(self, model: Model, option: Option) -> "FourierScheme":
         if self.axes is None:
             return self
-        law = Law(model, option.maturity, self.probe)
-        return dataclasses.replace(self, fine=self._train(law, self.fine), coarse=self._train(law, self.coarse))
+        fine, coarse = self._trains(Law(model, option.maturity, self.probe))
+        return dataclasses.replace(self, fine=fine, coarse=coarse)
 
     def blunted(self) -> "FourierScheme":
         return dataclasses.replace(

@@ -134,6 +134,20 @@ def cross_movable(law: Law, axes: Axes, draws: Array, nudges: tuple, rank: int) 
     return Pivots(jax.tree.map(lambda a: a[-1], skeletons), jax.tree.map(lambda a: a[-2, ::-1], skeletons))
 
 
+def tabulate(phi: Function, axes: Axes) -> Chain:
+    """Two or three axes need no cross: φ at all their nodes, between identities, is an exact train."""
+    assets, size = axes.nodes.shape
+    fibres, identity = _fibres(phi, axes), jnp.eye(size, dtype=complex)
+    indices = np.tile(np.arange(size)[:, None], (1, assets))
+
+    def slab(row: Array) -> Array:
+        return fibres(jnp.asarray(1), np.arange(assets) < 1, row[None], indices[: size if assets == 3 else 1])[0]  # type: ignore[arg-type]
+
+    if assets == 2:
+        return Chain(identity, jnp.zeros((0, size, size, size), complex), jax.vmap(slab)(indices)[:, :, 0])
+    return Chain(identity, jax.lax.map(jax.checkpoint(slab), indices)[None], identity)
+
+
 def assemble(phi: Function, axes: Axes, pivots: Pivots) -> Chain:
     """φ ≈ Σ_k U_1 ⋯ U_(k−1) E_k V_(k+1) ⋯ V_d, as one train of twice the rank.
 

@@ -27,6 +27,7 @@ class Source(enum.IntEnum):
     GRID = 3
     MIXTURE = 4
     ROUND_OFF = 5
+    BASIS = 6
 
 
 class Estimate(NamedTuple):
@@ -64,6 +65,7 @@ class Settings(NamedTuple):
         resolution: of the payoff.
         grid: steps of refinement past the planner's first guess.
         mixture: the same for the quadrature over a clock.
+        basis: the same for the frequencies from which a black box is interpolated.
         movable: whether the scheme must follow changes of every parameter.
     """
 
@@ -72,6 +74,7 @@ class Settings(NamedTuple):
     resolution: Resolution
     grid: int = 0
     mixture: int = 0
+    basis: int = 0
     movable: bool = False
 
 
@@ -103,7 +106,7 @@ class Planner(abc.ABC):
         """Settings from which to search for a plan."""
         return settings._replace(movable=True)
 
-    def trial(self, scheme: Scheme) -> Scheme:
+    def trial(self, scheme: Scheme, settings: Settings) -> Scheme:
         """The scheme by whose error the search judges `scheme`."""
         return scheme
 

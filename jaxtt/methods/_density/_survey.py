@@ -85,15 +85,16 @@ class Survey:
         matrix = (vectors * np.maximum(values, 1e-4)) @ vectors.T
         return regular(matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal())))
 
-    def bandwidth(self, accuracy: float, power: float) -> np.ndarray:
-        """The frequency past which |φ(u)| / u^power stays below `accuracy`. Payoffs supply that power."""
+    def bandwidth(self, accuracy: float, power: float, alone: bool = False) -> np.ndarray:
+        """The frequency past which |φ(u)| / u^power stays below `accuracy`, for each asset `alone` or among all."""
         logs = np.log(self._radii)[None]
-        large = np.maximum(self._decay - power * logs, self._ridge - (power + 1) * logs) > np.log(accuracy)
+        ridge = -np.inf if alone else self._ridge - (power + 1) * logs
+        large = np.maximum(self._decay - power * logs, ridge) > np.log(accuracy)
         return np.maximum(self._radii[np.minimum(_POINTS - np.argmax(large[:, ::-1], axis=1), _POINTS - 1)], 4)
 
     def modulus(self, assets: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-        """Roughly |φ| along the axes of `assets`, at one row of `frequencies` each."""
-        radii, decay = np.append(0, self._radii), np.pad(self._decay, ((0, 0), (1, 0)))
+        """Roughly the largest |φ| with each of `assets` at its row of `frequencies`."""
+        radii, decay = np.append(0, self._radii), np.pad(np.maximum(self._decay, self._ridge), ((0, 0), (1, 0)))
         return np.exp([np.interp(abs(row), radii, decay[j]) for j, row in zip(assets, frequencies, strict=True)])
 
     def peak(self, bandwidth: np.ndarray) -> np.ndarray:

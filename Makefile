@@ -1,0 +1,38 @@
+# Each target sets up its own virtual environment. For a GPU: make demo DEVICE=gpu
+PYTHON ?= python3
+VENV ?= .venv
+DEVICE ?= cpu
+RUN = $(VENV)/bin/python -m
+CUDA = $(filter gpu,$(DEVICE))$(shell command -v nvidia-smi)
+
+.PHONY: demo test lint paper examples reliability bench
+
+demo: $(VENV)/.has-experiments
+	$(RUN) experiments.demo --device $(DEVICE)
+
+test: $(VENV)/.has-test
+	$(RUN) pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.has-lint
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+paper: $(VENV)/.has-experiments
+	for script in figure1 table1 figure2 many_assets; do $(RUN) experiments.$$script --device $(DEVICE) || exit; done
+
+examples: $(VENV)/.has-experiments
+	for script in risk dynamics; do $(RUN) experiments.$$script --device $(DEVICE) || exit; done
+
+reliability: $(VENV)/.has-experiments
+	$(RUN) experiments.reliability --device $(DEVICE)
+
+bench: $(VENV)/.has-peers
+	$(RUN) experiments.benchmark --device $(DEVICE)
+
+$(VENV)/bin/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(VENV)/bin/python
+	$(RUN) pip install --quiet --editable ".[$*]" $(if $(CUDA),"jax[cuda12]")
+	touch $@

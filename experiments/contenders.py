@@ -1,0 +1,201 @@
+"""The work of the benchmark, and each way to do it. A contender maps a repeat's number to a call that is timed.
+
+Every repeat has fresh parameters, the same for all contenders, so that no cache of results can answer.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxtt
+import models
+
+from . import peers
+
+TEN = ("KO", "GE", "RRC", "PFE", "MRK", "JNJ", "HD", "AMD", "CVX", "PG")
+STOCKS = {2: models.FIVE[:2], 5: models.FIVE, 8: TEN[:8], 10: TEN, 20: models.TICKERS}
+SOBOL_CAP, PLAIN_SAMPLES = 1 << 26, 1 << 22
+
+
+class Result(NamedTuple):
+    """A relative error, and by how much the time must be stretched to reach the tolerance, if it stopped short."""
+
+    error: float = float("nan")
+    stretch: float = 1.0
+    operations: float = float("nan")
+
+
+class Work(NamedTuple):
+    """`task` names a function below. `peer` is the contender that `ours` is set against, `target` the ratio to reach."""
+
+    title: str
+    task: str
+    ours: tuple
+    peer: tuple | None = None
+    target: float | None = None
+
+
+class Timed(NamedTuple):
+    call: Callable[[], Any]
+    judge: Callable[[Any], Result] = lambda _: Result()
+
+
+Contender = Callable[[np.random.Generator], Timed]
+
+
+def fresh_market(rng: np.random.Generator, assets: int, dynamics: str = "BlackScholes") -> Any:
+    vol, corr = models.stock_parameters(STOCKS[assets])
+    shrink = rng.uniform(0, 0.02)
+    market: dict[str, Any] = {"spot": rng.uniform(98, 102, assets), "vol": vol * rng.uniform(0.98, 1.02, assets)}
+    market |= {"corr": corr * (1 - shrink) + shrink * np.eye(assets), "rate": 0.03}
+    if dynamics == "Merton":
+        market |= {"jump_intensity": 0.5, "jump_mean": -0.1, "jump_vol": 0.1, "jump_corr": 0.5}
+    elif dynamics != "BlackScholes":
+        market |= {"nu": 0.2, "theta": -0.3 * vol}
+    return getattr(jaxtt, dynamics)(**market)
+
+
+def paper(device: str, way: str) -> Contender:
+    """Errors are against the exact price."""
+    row = models.TABLE_ONE[-1]
+
+    def contender(rng: np.random.Generator) -> Timed:
+        beta = rng.uniform(0.49, 0.51)
+        market, option = models.paper_market(row.assets, beta), models.paper_option()
+        model = models.correlated_normal(market) if way == "CustomModel" else market
+        method = row.trains() if way == "ContourTrains" else None
+        return Timed(
+            lambda: (
+                peers.tntorch_price(row, beta, device)
+                if way == "tntorch"
+                else jaxtt.price(model, option, method, rtol=1e-6)
+            ),
+            lambda value: Result(abs(float(value) / models.paper_price(row.assets, beta) - 1)),
+        )
+
+    return contender
+
+
+def _operations(statistics: jaxtt.Statistics, assets: int) -> float:
+    """In the matrix products of the last two trains: Gram matrix, projection, basis, and the contraction."""
+    rank = statistics.rank
+    return 5.6 * rank * statistics.evaluations + 4.9 * statistics.terms * (assets - 2) * statistics.grid * rank**2
+
+
+def stocks(device: str, way: str, assets: int, payoff: str, rtol: float, dynamics: str = "BlackScholes") -> Contender:
+    """Errors are each method's own estimate; QuantLib's formulas are measured against a tight price."""
+    option = getattr(jaxtt, payoff)(100, 1, 1 / assets if payoff.startswith("Basket") else None)
+    sampling = {"Sobol": jaxtt.QuasiMonteCarlo(max_samples=SOBOL_CAP), "Monte Carlo": jaxtt.MonteCarlo(PLAIN_SAMPLES)}
+
+    def own(solution: jaxtt.Solution) -> Result:
+        error = float(solution.error / solution.price)
+        if way == "DensityTrain":
+            return Result(error, 1.0 if solution.converged else np.nan, _operations(solution.statistics, assets))
+        return Result(error, max(error / rtol, 1) if way == "Sobol" else (error / rtol) ** 2)
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = fresh_market(rng, assets, dynamics)
+        if not way.startswith("QuantLib"):
+            return Timed(lambda: jaxtt.solve(market, option, sampling.get(way), rtol=rtol), own)
+        engine = way.split()[1].lower()
+        exact = float(jaxtt.price(market, option, rtol=rtol / 30))
+        if engine == "mc":
+            return Timed(lambda: peers.quantlib_price(market, option, "mc", exact * rtol / 3), lambda _: Result(rtol))
+        # Choi's engine has no error estimate, so it is given the cheapest setting that is accurate enough, for free.
+        settings = (2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0, 24.0, 32.0)
+        setting = next(
+            (s for s in settings if abs(peers.quantlib_price(market, option, engine, s) / exact - 1) < rtol), 48.0
+        )
+        return Timed(
+            lambda: peers.quantlib_price(market, option, engine, setting), lambda value: Result(abs(value / exact - 1))
+        )
+
+    return contender
+
+
+def desk(device: str, way: str, count: int = 1) -> Contender:
+    """A five-stock worst-of put: its gradient, a ladder of `count` strikes, or `count` scenarios."""
+    option = jaxtt.MinPut(100, 1)
+    if way in ("planned price", "planned gradient"):
+        base = fresh_market(np.random.default_rng(0), 5)
+        plan = jaxtt.solve(base, option, rtol=1e-6).plan
+
+        def planned(model: jaxtt.Model, option: jaxtt.Option) -> jax.Array:
+            return jaxtt.price(model, option, plan=plan, rtol=1e-6)
+
+        function = jax.jit(planned if way == "planned price" else jax.value_and_grad(planned, (0, 1)))
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = fresh_market(rng, 5)
+        if way == "strikes":
+            ladder = jaxtt.MinPut(np.linspace(70, 130, count) if count > 1 else 100, 1)
+            return Timed(lambda: jaxtt.price(market, ladder, rtol=1e-6))
+        if way == "scenarios":
+            spots = 100 * np.exp(0.1 * rng.standard_normal((count, 5)))
+            return Timed(lambda: jaxtt.revalue(market, option, spots))
+        if way == "Sobol scenarios":
+            spots = 100 * np.exp(0.1 * rng.standard_normal((20, 5)))
+            each = [jaxtt.BlackScholes(spot, market.vol, market.corr, market.rate) for spot in spots]
+            return Timed(
+                lambda: [jaxtt.price(model, option, jaxtt.QuasiMonteCarlo()) for model in each],
+                lambda _: Result(stretch=count / len(each)),
+            )
+        moved = jaxtt.BlackScholes(market.spot, market.vol, base.corr, market.rate)
+        return Timed(lambda: function(moved, option), _finite)
+
+    return contender
+
+
+def _finite(result: Any) -> Result:
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
+        raise RuntimeError("The plan did not hold at the moved parameters, so its time means nothing.")
+    return Result()
+
+
+def fixed_rank(device: str, assets: int) -> Contender:
+    """Neighbours are correlated, so the rank that is needed does not grow with the number of assets."""
+    method, distance = (
+        jaxtt.DensityTrain(limits=jaxtt.Limits(rank=16)),
+        abs(np.subtract.outer(*[np.arange(assets)] * 2)),
+    )
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = jaxtt.BlackScholes(100, rng.uniform(0.2, 0.4, assets), rng.uniform(0.59, 0.61) ** distance)
+        return Timed(
+            lambda: jaxtt.solve(market, jaxtt.MinPut(100, 1), method), lambda s: Result(float(s.error / s.price))
+        )
+
+    return contender
+
+
+def _against(title: str, peer: str, target: float | None, *problem: Any) -> Work:
+    return Work(title, "stocks", ("DensityTrain", *problem), (peer, *problem), target)
+
+
+WORK = (
+    Work("paper, d = 15, ContourTrains", "paper", ("ContourTrains",), ("tntorch",), 5),
+    Work("paper, d = 15, CustomModel, 1e-6", "paper", ("CustomModel",), ("tntorch",), 10),
+    Work("paper, d = 15, BlackScholes, 1e-6", "paper", ("BlackScholes",), ("tntorch",), 50),
+    _against("5 stocks, worst-of put, 1e-6", "Sobol", 10, 5, "MinPut", 1e-6),
+    _against("5 stocks, best-of call, 1e-6", "Sobol", 10, 5, "MaxCall", 1e-6),
+    _against("8 stocks, worst-of put, 1e-5", "Sobol", 3, 8, "MinPut", 1e-5),
+    _against("10 stocks, worst-of put, 1e-5", "Sobol", 3, 10, "MinPut", 1e-5),
+    _against("10 stocks, best-of call, 1e-5", "Sobol", 3, 10, "MaxCall", 1e-5),
+    _against("20 stocks, worst-of put, 1e-4", "Sobol", 1, 20, "MinPut", 1e-4),
+    _against("5 stocks, Merton, worst-of put, 1e-6", "Sobol", 3, 5, "MinPut", 1e-6, "Merton"),
+    _against("5 stocks, VG, worst-of put, 1e-6", "Sobol", 3, 5, "MinPut", 1e-6, "VarianceGamma"),
+    _against("5 stocks, NIG, worst-of put, 1e-6", "Sobol", 3, 5, "MinPut", 1e-6, "NormalInverseGaussian"),
+    _against("5 stocks, worst-of put, 1e-4", "Monte Carlo", None, 5, "MinPut", 1e-4),
+    _against("5 stocks, worst-of put, 1e-3", "QuantLib MC", None, 5, "MinPut", 1e-3),
+    _against("2 stocks, worst-of put, 1e-6", "QuantLib Stulz", None, 2, "MinPut", 1e-6),
+    _against("5 stocks, basket put, 1e-6", "QuantLib Choi", None, 5, "BasketPut", 1e-6),
+    _against("5 stocks, basket put, 1e-6", "Sobol", None, 5, "BasketPut", 1e-6),
+    _against("10 stocks, basket put, 1e-4", "Sobol", None, 10, "BasketPut", 1e-4),
+    Work("5 stocks, price and full gradient", "desk", ("planned gradient",), ("planned price",), 1 / 4),
+    Work("5 stocks, 100 strikes against one", "desk", ("strikes", 100), ("strikes", 1), 1 / 2),
+    Work("5 stocks, 10,000 scenarios", "desk", ("scenarios", 10_000), ("Sobol scenarios", 10_000)),
+    Work("5 stocks, 100,000 scenarios", "desk", ("scenarios", 100_000), ("Sobol scenarios", 100_000), 100),
+    *(Work(f"rank 16, {assets} assets", "fixed_rank", (assets,)) for assets in (10, 30, 100)),
+)

@@ -1,0 +1,66 @@
+"""Other libraries on the same problems. They come with the `peers` extra, and are imported only when called."""
+
+from typing import Any
+
+import numpy as np
+
+from models.paper import MATURITY, POINTS, RATE, SPOT, STRIKE, VOL, Row
+
+
+def tntorch_price(row: Row, beta: float, device: str = "cpu") -> float:
+    """The paper's method with the paper's tool: one sweep of `tntorch.cross` for each factor, at the row's ranks."""
+    import tntorch
+    import torch
+
+    torch.set_default_dtype(torch.float64)
+    where, assets, rho = "cuda" if device == "gpu" else "cpu", row.assets, beta / (1 + beta)
+    axis = row.spacing * (torch.arange(POINTS + 1, device=where) - POINTS / 2)
+    covariance = VOL**2 * MATURITY * (rho + (1 - rho) * torch.eye(assets, dtype=torch.complex128, device=where))
+    mean = np.log(SPOT / STRIKE) + (RATE - VOL**2 / 2) * MATURITY
+
+    def law(s: Any) -> Any:
+        return torch.exp(mean * s.sum(dim=1) + (s @ covariance * s).sum(dim=1) / 2)
+
+    def payoff(s: Any) -> Any:
+        return 1 / ((s.sum(dim=1) - 1) * s.prod(dim=1))
+
+    settings = {"function_arg": "matrix", "max_iter": 1, "eps": 0.005, "verbose": False, "suppress_warnings": True}
+    trains = [
+        tntorch.cross(
+            lambda u, f=function: f(5 / assets - 1j * u), [axis] * assets, ranks_tt=rank, device=where, **settings
+        ).cores
+        for function, rank in ((law, row.model_rank), (payoff, row.payoff_rank))
+    ]
+    matrix = torch.ones((1, 1), dtype=torch.complex128, device=where)
+    for one, two in zip(*trains, strict=True):
+        matrix = torch.einsum("anc,and->cd", one, torch.einsum("ab,bnd->and", matrix, two))
+    return float(matrix[0, 0].real) * STRIKE * np.exp(-RATE * MATURITY) * (row.spacing / (2 * np.pi)) ** assets
+
+
+def quantlib_price(market: Any, option: Any, engine: str, setting: float = 0) -> float:
+    """A one-year min put by "stulz" or "mc" (to the standard error `setting`), or a basket put by "choi"."""
+    import QuantLib as ql
+
+    today, days = ql.Date(1, 1, 2025), ql.Actual365Fixed()
+    ql.Settings.instance().evaluationDate = today
+    curve = ql.YieldTermStructureHandle(ql.FlatForward(today, float(market.rate), days))
+    processes = [
+        ql.BlackScholesMertonProcess(
+            ql.QuoteHandle(ql.SimpleQuote(spot)),
+            ql.YieldTermStructureHandle(ql.FlatForward(today, dividend, days)),
+            curve,
+            ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), vol, days)),
+        )
+        for spot, vol, dividend in zip(market.spot.tolist(), market.vol.tolist(), market.dividend.tolist(), strict=True)
+    ]
+    corr, put = market.corr.tolist(), ql.PlainVanillaPayoff(ql.Option.Put, float(option.strike))
+    payoff = ql.AverageBasketPayoff(put, len(processes)) if engine == "choi" else ql.MinBasketPayoff(put)
+    basket = ql.BasketOption(payoff, ql.EuropeanExercise(today + 365))
+    if engine == "stulz":
+        basket.setPricingEngine(ql.StulzEngine(*processes, corr[0][1]))
+    elif engine == "choi":
+        basket.setPricingEngine(ql.ChoiBasketEngine(processes, ql.Matrix(corr), setting))
+    else:
+        array = ql.StochasticProcessArray(processes, corr)
+        basket.setPricingEngine(ql.MCEuropeanBasketEngine(array, "pr", timeSteps=1, requiredTolerance=setting, seed=1))
+    return basket.NPV()
