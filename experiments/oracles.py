@@ -232,9 +232,9 @@ def integrated_variance(maturity: float, p: dict[str, Any], nodes: int) -> tuple
         return terms @ (np.where(orders, 1, 0.5) * ndtr((1400 - orders) / 70))
 
     mean = p["theta"] * maturity - (p["v0"] - p["theta"]) * np.expm1(-kappa * maturity) / kappa
-    coarse = np.log(mean) + np.sinh(np.linspace(-5.5, 5, 300)) / 10
-    seen = np.flatnonzero(log_density(coarse) > 3e-8)
-    x = np.linspace(coarse[max(seen[0] - 2, 0)], coarse[min(seen[-1] + 2, 299)], nodes)
+    coarse = np.log(mean) + np.sinh(np.linspace(-8, 8, 401)) / 100
+    faint = np.flatnonzero(np.pad(log_density(coarse[1:-1]), 1) < 1e-7)
+    x = np.linspace(coarse[max(faint[faint < 200].max() - 1, 0)], coarse[min(faint[faint > 200].min() + 1, 400)], nodes)
     return np.exp(x), log_density(x) * (x[1] - x[0])
 
 

@@ -132,7 +132,7 @@ def normal_mixture(market: Market, maturity: float, effort: float = 1.0) -> tupl
         drift = maturity / nu * (np.log1p(-nu * tilt) if is_gamma else np.sqrt(1 - 2 * nu * tilt) - 1)
         mean = np.outer(time, p["theta"])
     elif market.kind == "Heston":
-        time, weight = oracles.integrated_variance(maturity, p, nodes // 2)
+        time, weight = oracles.integrated_variance(maturity, p, nodes * 2 // 3)
         drift, mean = 0, np.outer(time, -(vol**2) / 2)
     elif market.kind == "kou":
         jumps, weight = oracles.kou_jumps(p["jump_intensity"] * maturity, p, 2 * nodes)
@@ -231,6 +231,7 @@ def reference(market: Market, option: jaxtt.Option, power: int = 17) -> tuple[fl
     else:
         value, uncertainty = _by_sobol(market, maturity, contract, power)
         uncertainty += size * 2.0**-power / 100  # For what is too rare to be drawn.
-    inverted = market.kind == "Heston" and len(market.spot) > 1
+    if market.kind == "Heston" and len(market.spot) > 1 and not np.any(market.params["rho"]):
+        uncertainty += size * (1e-9 + abs(normal_mixture(market, maturity, 1.4)[0].sum() - 1))
     discount = np.exp(-market.rate * maturity)
-    return float(discount * value), float(discount * (uncertainty + size * (3e-9 if inverted else 1e-12)))
+    return float(discount * value), float(discount * (uncertainty + size * 1e-12))

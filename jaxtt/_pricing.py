@@ -84,14 +84,14 @@ class Request(NamedTuple):
     def device(self) -> Any:
         return device_of((self.model, self.option))
 
-    def plan(self, outcome: Outcome) -> Plan | None:
+    def plan(self, outcome: Outcome, movable: bool = True) -> Plan | None:
         if not isinstance(self.method, DensityTrain):
             return None
         kind = (type(self.model), self.model.assets)
         if outcome.search is None:
             return Plan(Expired(), kind, 0, 0, 0)
         with eagerly(self.device()):
-            step = outcome.search.with_room()
+            step = outcome.search.with_room(movable)
         return Plan(to_device(step.scheme), kind, step.cost.rank, step.cost.grid, step.cost.terms)
 
     def differentiable(self, outcome: Outcome) -> Scheme:

@@ -14,7 +14,7 @@ from . import _inputs as inputs
 from ._arrays import AnyArray, device_of, eagerly, is_traced, namespace, round_up, to_device, to_host
 from ._pricing import NEEDS_PLAN, Request, check, insist, solution_of, target_of, zero_with_slope
 from ._solution import ConvergenceError
-from .dynamics._base import Model
+from .dynamics._base import ConditionallyNormal, Model
 from .dynamics._black_scholes import BlackScholes
 from .methods._density._driver import DensityTrain
 from .methods._density._normal import NormalScheme
@@ -24,7 +24,7 @@ from .methods._density._surface import Surface, tabulate
 from .payoffs._base import Option
 
 _MANY = 3000  # Scenarios from which a surface in the spots repays its making.
-_AUDIT = 128  # Scenarios on which a surface is checked against direct prices.
+_AUDIT = 64  # Scenarios on which a surface is checked against direct prices.
 _STEPS = 8  # Batches in one call of the direct kernel.
 _ROWS = PartitionSpec("scenarios")
 
@@ -78,9 +78,11 @@ def revalue(
         return prices * jnp.where(within, 1.0, jnp.nan)
 
     inputs.enforce([inputs.finite("spots", known), inputs.positive("spots", known, "They are prices, not returns.")])
+    # Only a black box needs more than its train as it stands to be differentiated in the model.
+    movable = not isinstance(model, ConditionallyNormal) and is_traced((model, option))
     with eagerly(home):
         prices, plans, owner = _adaptive(
-            request._replace(model=request.known[0], option=request.known[1]), plan, known, mesh
+            request._replace(model=request.known[0], option=request.known[1]), plan, known, mesh, movable
         )
     if not is_traced((request.model, request.option, spots)):
         spread = mesh.size > 1 and len(prices) % mesh.size == 0
@@ -103,10 +105,10 @@ def _scenarios(spots: Any, model: Model) -> AnyArray:
 
 
 def _adaptive(
-    request: Request, given: Plan | None, spots: np.ndarray, mesh: Mesh
+    request: Request, given: Plan | None, spots: np.ndarray, mesh: Mesh, movable: bool
 ) -> tuple[np.ndarray, list[Plan], np.ndarray]:
     """The prices, the plans that gave them, and the number of each scenario's plan."""
-    plans = [given or _plan_at(request, request.model.spot)]
+    plans = [given or _plan_at(request, request.model.spot, movable)]
     prices, owner = np.full((len(spots), *request.option.strike.shape), np.nan), np.zeros(len(spots), int)
     if len(spots) >= _MANY:
         prices = _by_surface(request, plans[0], spots, mesh).reshape(prices.shape)
@@ -121,16 +123,16 @@ def _adaptive(
             raise ConvergenceError(
                 f"{len(failed)} scenarios miss the tolerance with this plan, first row {failed[0]}. {remedy}."
             )
-        plans.append(_plan_at(request, spots[failed[0]]))
+        plans.append(_plan_at(request, spots[failed[0]], movable))
     return prices, plans, owner
 
 
-def _plan_at(request: Request, spot: AnyArray) -> Plan:
+def _plan_at(request: Request, spot: AnyArray, movable: bool) -> Plan:
     model = inputs.replaced(request.model, spot=spot)
     moved = request._replace(model=model, known=(model, request.option))
     outcome = moved.outcome()
     insist(solution_of(moved, outcome), moved)
-    plan = moved.plan(outcome)
+    plan = moved.plan(outcome, movable)
     assert plan is not None
     return plan
 
@@ -218,7 +220,7 @@ def _by_surface(request: Request, plan: Plan, spots: np.ndarray, mesh: Mesh) -> 
     columns = []
     for strike in option._strikes():
         prices = np.full(len(spots), np.nan)
-        points, rank = round_up(digits * (1.5 + spread)), round_up(digits * (2 + spread))
+        points = rank = round_up(digits * (1.5 + 0.6 * spread))
         for _ in range(3):
             if limits.passed(memory=160.0 * plan._terms * points * rank * plan._rank):
                 break

@@ -124,7 +124,8 @@ _FACTORS = (Integrand.law, Integrand.payoff)
 
 
 def _columns(rank: int) -> int:
-    return rank + max(8, rank // 2)
+    """A few fresh columns are enough to end the stall that the paper reports."""
+    return rank + 4
 
 
 @jax.jit

@@ -62,7 +62,7 @@ def partial_integrals(
     )
     at_end = float(side) ** np.arange(nodes + 1)
     weights = side * (at_end[None] - series.T) @ to_integral
-    return Rule(k, weights * slope[None], to_series[-3:] / 2 * slope[None])
+    return Rule(k, weights * slope[None], to_series[-3:] / 4 * slope[None])
 
 
 @functools.cache

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import require_float64
-from ._sweep import approximate, draw_columns, evaluations, pointwise
+from ._sweep import approximate, draw_columns, evaluations, pointwise, oversampled
 from ._train import TensorTrain
 
 _SWEEPS = 3
@@ -74,13 +74,13 @@ def cross(
     rank, spent = min(8, max_rank), 0
     best: CrossResult | None = None
     worst = np.empty((0, dimension), np.int32)
-    while 16 * rank * size * _columns(rank) * (dimension * _SWEEPS + 4) <= max_memory:
-        draws = draw_columns(rng, odds, _SWEEPS, _columns(rank))
+    while 16 * rank * size * oversampled(rank) * (dimension * _SWEEPS + 4) <= max_memory:
+        draws = draw_columns(rng, odds, _SWEEPS, oversampled(rank))
         draws[:, rank : rank + len(worst)] = worst  # The next rank starts where this one did worst.
         train = TensorTrain([_finite(core) for core in _cores(f, shape, rank, draws)]).round(rtol / 4)
         error, suspects = _sampled_error(f, train, rng)
         worst = suspects[: rank // 4 + 1]
-        spent += evaluations(dimension, size, rank, _SWEEPS, _columns(rank)) + _SAMPLES
+        spent += evaluations(dimension, size, rank, _SWEEPS, oversampled(rank)) + _SAMPLES
         if best is None or error < best.error:
             best = CrossResult(train, error, error <= rtol, spent)
         if best.converged or rank == max_rank:
@@ -89,10 +89,6 @@ def cross(
     if best is None:
         raise ValueError(f"shape {shape} needs more than max_memory={max_memory:g} bytes. Raise it, or split an axis.")
     return best._replace(evaluations=spent)
-
-
-def _columns(rank: int) -> int:
-    return rank + max(8, rank // 2)
 
 
 def _checked_shape(f: Callable[[Array], Array], shape: Sequence[int]) -> tuple[int, ...]:

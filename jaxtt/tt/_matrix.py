@@ -20,34 +20,19 @@ def matmul(left: Array, right: Array) -> Array:
     return jax.lax.complex(real[..., :columns] - imag[..., columns:], real[..., columns:] + imag[..., :columns])
 
 
-def factorise(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
-    """Pivoted LU of the `rank` leading directions of a tall matrix.
+def interpolate(matrix: Array, rank: int) -> tuple[Array, Array]:
+    """Returns `basis` and `rows` such that `basis @ matrix[rows]` is close to the best fit of that rank.
 
-    Returns the lower factor in the matrix's own row order, its square part on the pivot rows, and those rows.
-
-    The directions come from the Gram matrix. That resolves singular values only down to 1e-8 of the largest, but
-    its eigenvectors merely mix the columns, so below that level they act as a random sketch and no digit is lost.
+    The leading directions come from the Gram matrix. That resolves singular values only down to 1e-8 of the
+    largest, but its eigenvectors merely mix the columns, so below that level they act as a random sketch and no
+    digit is lost. Pivoted LU then picks the rows. Only its unit triangle is inverted, so even the zero matrix will do.
     """
     largest = jnp.max(jnp.maximum(jnp.abs(matrix.real), jnp.abs(matrix.imag)))
     matrix = matrix * (1 / jnp.where(largest > 0, largest, 1))
     _, directions = jnp.linalg.eigh(matmul(matrix.conj().T, matrix), symmetrize_input=False)
     factors, _, order = jax.lax.linalg.lu(matmul(matrix, directions[:, ::-1][:, :rank]))
     lower = jnp.tril(factors, -1) + jnp.eye(*factors.shape, dtype=factors.dtype)
+    identity = jnp.eye(rank, dtype=factors.dtype)
+    inverse = jax.lax.linalg.triangular_solve(lower[:rank], identity, left_side=True, lower=True, unit_diagonal=True)
     position = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype), unique_indices=True)
-    return lower[position], lower[:rank], order[:rank]
-
-
-def cardinal(lower: Array, square: Array) -> Array:
-    """The basis of the columns of `lower` that is the identity on the pivot rows.
-
-    `square` has a unit diagonal, so this is well defined even for the zero matrix.
-    """
-    identity = jnp.eye(len(square), dtype=square.dtype)
-    inverse = jax.lax.linalg.triangular_solve(square, identity, left_side=True, lower=True, unit_diagonal=True)
-    return matmul(lower, inverse)
-
-
-def interpolate(matrix: Array, rank: int) -> tuple[Array, Array]:
-    """Returns `basis` and `rows` such that `basis @ matrix[rows]` is close to the best fit of that rank."""
-    lower, square, rows = factorise(matrix, rank)
-    return cardinal(lower, square), rows
+    return matmul(lower[position], inverse), order[:rank]

@@ -52,6 +52,11 @@ def pointwise(function: Callable[[Array], Array], table: Array) -> Fibres:
     return fibres
 
 
+def oversampled(rank: int) -> int:
+    """How many columns a site should see to keep `rank` of them."""
+    return rank + max(8, rank // 2)
+
+
 def draw_columns(rng: np.random.Generator, odds: np.ndarray, sweeps: int, count: int) -> np.ndarray:
     """Random multi-indices (sweeps, count, d), with axis j drawn in proportion to `odds[j]`."""
     bounds = np.cumsum(odds, axis=1)

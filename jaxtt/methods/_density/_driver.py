@@ -21,7 +21,7 @@ from ._scheme import Cost, Planner, Scheme, Settings, Source, evaluate
 _DEEPEST = 80.0
 _TOP_LEVEL = 8
 _MOST_NODES = 1 << 13
-_PATIENCE = 3  # Refinements in a row that may fail to help before their source is given up.
+_PATIENCE = 2  # Refinements in a row that may fail to reduce an error near round-off before it is given up.
 
 _NAMES = {
     Source.RANK: "the rank of the train",
@@ -88,6 +88,7 @@ class Search:
         allowed = float(target.allowed(size / 20))
         forward = model.spot * np.exp(np.maximum(model.rate * option.maturity, 0))
         depth = float(np.clip(np.log(30 * option._bound(forward).max() / allowed), 8, 36))
+        self._noise = 1e-10 * option._bound(forward).max()
         accuracy = float(np.clip(target.allowed(size / 4) / (size / 4), 1e-15, 1e-2))
         resolution = Resolution(option._first_nodes(model.assets, -math.log(accuracy) + 6), False, option._form())
         planner = NormalPlanner if isinstance(model, ConditionallyNormal) else FourierPlanner
@@ -102,12 +103,13 @@ class Search:
         )
         self.best = self._refine(self._affordable(self.planner.first), 1.0)
 
-    def with_room(self) -> Step:
-        """A scheme that follows every parameter and, if the limits allow, is well within the tolerance."""
+    def with_room(self, movable: bool = True) -> Step:
+        """A scheme well within the tolerance, if the limits allow. Unless `movable`, only spots and strikes may move."""
         settings = self.best.settings
         nodes = settings.resolution.nodes
         resolution = settings.resolution._replace(nodes=round_up(nodes + 1) if nodes > 1 else 1)
-        settings = self.planner.movable(settings._replace(depth=settings.depth + 2, resolution=resolution))
+        settings = settings._replace(depth=settings.depth + 2, resolution=resolution)
+        settings = self.planner.movable(settings) if movable else settings
         return self._refine(self._affordable(settings, start=False), 0.125)
 
     def statistics(self, step: Step) -> Statistics:
@@ -167,9 +169,11 @@ class Search:
                 best = step
             for source in refined:
                 error = step.errors[source].max()
-                stalls[source] = 0 if error < 0.8 * lowest[source] else stalls[source] + 1
+                stalls[source] = 0 if error < 0.8 * lowest[source] or self._noise < error < np.inf else stalls[source] + 1
             lowest = np.minimum(lowest, step.errors.max(axis=1))
 
+            if ratios[Source.RANK] < 0.9 and ratios.sum() - ratios[Source.RANK] > 0.1:
+                ratios[Source.RANK] = 0  # Rank costs the most, so the others go first.
             refined, stuck = [], None
             for source in map(Source, np.argsort(-ratios, kind="stable")):
                 if ratios[source] < min(0.2, ratios.max()) or (stuck and ratios[source] < ratios[stuck[0]] / 3):
@@ -210,7 +214,7 @@ def _sharper(settings: Settings, source: Source, ratio: float) -> Settings | Non
         case Source.GRID:
             return settings._replace(grid=settings.grid + (2 if ratio > 100 else 1))
         case Source.BASIS:
-            return settings._replace(basis=settings.basis + (2 if ratio > 100 else 1))
+            return settings._replace(basis=settings.basis + (2 if ratio > 10 else 1))
         case Source.MIXTURE:
             return settings._replace(mixture=settings.mixture + (2 if ratio > 300 else 1))
         case Source.ROUND_OFF if not resolution.tilted:

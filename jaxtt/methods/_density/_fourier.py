@@ -72,7 +72,7 @@ class FourierScheme(Scheme):
         expansion = option._expand(marginals, self.resolution, self.depth)
         spectra = self._marginal_spectra(law.function())
 
-        # Beside the scheme's own basis stand one with fewer frequencies and, for a train, one from fewer nodes.
+        # Beside the scheme's own basis stand one with fewer frequencies and, for a train, a poorer interpolation.
         sharp, blunt = _filter(self.modes, self.share)[None, :, None], _filter(self.modes, _COARSE)[None, :, None]
         if self.axes is None:
             bases = [spectra[:, :, None] * sharp, spectra[:, :, None] * blunt]
@@ -110,7 +110,7 @@ class FourierScheme(Scheme):
         assert axes is not None
         if isinstance(self.fine, Chain) and isinstance(self.coarse, Chain):
             return self.fine, self.coarse
-        parts = [law.function(axes.order), *([] if self.nudge is None else [law.slope(self.nudge, axes.order)])]
+        parts = [law.function(), *([] if self.nudge is None else [law.slope(self.nudge)])]
 
         def phi(points: Array) -> Array:
             return functools.reduce(jnp.add, (part(points) for part in parts))

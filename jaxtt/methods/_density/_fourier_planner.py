@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays import round_up
 from ...dynamics._base import Model
 from ...payoffs._base import Option
-from ...tt._sweep import Chain, draw_columns, evaluations
+from ...tt._sweep import Chain, draw_columns, evaluations, oversampled
 from .._base import Limits
 from ._factors import mehler_ratio, order_assets
 from ._fourier import OVERSAMPLING, FourierScheme, Grid
@@ -59,12 +59,12 @@ class FourierPlanner(Planner):
         # The check fades out from about half the top frequency.
         modes = np.max(self._bandwidth * 2 * (high - low) / (2 * np.pi))
         modes = min(modes, self._limits.grid / 8, 1 << 16 if len(low) == 1 else 1 << 11)
-        size = -math.log(self._accuracy / 30) * (0.9 + 0.35 * math.log2(max(modes, 32) / 32))
+        size = -math.log(self._accuracy / 30) * (1 + 0.35 * math.log2(max(modes, 32) / 32))
         # Mehler's formula gives the nodes that strong correlation needs.
         ratio = mehler_ratio(1 / np.linalg.inv(self._survey.corr).diagonal().max())
         size = max(size, math.log(self._accuracy) / math.log(max(ratio, 0.1))) * 1.25**settings.basis
         modes = round_up(max(modes, 24) * 1.4**settings.grid)
-        size = min(8 * math.ceil(size * (1.15 if settings.movable else 1) / 8), 2 * modes + 1)
+        size = min(4 * math.ceil(size * (1.15 if settings.movable else 1) / 4), 2 * modes + 1)
         return _Layout(self._maturity, depth, self._grows, modes, size, settings.movable)
 
     def cost(self, settings: Settings) -> Cost:
@@ -86,12 +86,14 @@ class FourierPlanner(Planner):
                 rank = rank_at(level)
                 work += products * assets * size * 16.0 * (rank * nudged) ** 2
                 if (layout, level) not in self._store:
-                    entries = evaluations(assets, size, rank, 2, _columns(rank)) * nudged**2
+                    entries = evaluations(assets, size, rank, 2, oversampled(rank)) * nudged**2
                     values, work = values + entries, work + entries * 50.0 * rank
-                largest = max(largest, rank * size * _columns(rank) * nudged)
+                largest = max(largest, rank * size * oversampled(rank) * nudged)
         work += values * (2000.0 + 150 * assets)
         memory = 16.0 * (
-            largest * (3 * assets + 8) + assets * size * (6 * points + 8 * rank ** min(assets - 1, 2)) + 4 * products * rank * size
+            largest * (2 * assets + 6)
+            + assets * size * (6 * points + 8 * rank ** min(assets - 1, 2))
+            + 4 * products * rank * size
         )
         return Cost(rank, frequencies, memory, work, values, products)
 
@@ -125,7 +127,9 @@ class FourierPlanner(Planner):
             axes, rank = self._axes(layout), rank_at(level)
             nodes, weights = np.asarray(axes.nodes), np.nan_to_num(np.asarray(axes.weights), nan=1.0)
             odds = (weights * self._survey.modulus(np.asarray(axes.order), nodes)) ** 0.9 + 1e-12
-            draws = draw_columns(np.random.default_rng([self._seed, level]), odds, 2 + layout.movable, _columns(rank))
+            draws = draw_columns(
+                np.random.default_rng([self._seed, level]), odds, 2 + layout.movable, oversampled(rank)
+            )
             self._store[layout, level] = (
                 cross_movable(self._law, axes, draws, self._nudges(1, 2), rank)
                 if layout.movable
@@ -157,12 +161,8 @@ class FourierPlanner(Planner):
         return dataclasses.replace(scheme, nudge=self._nudges(3)[0]) if settings.movable and scheme.axes else scheme
 
 
-def _columns(rank: int) -> int:
-    return rank + max(8, rank // 2)
-
-
 def _samples(size: int) -> int:
-    return 3 * size
+    return 4 * size
 
 
 def _through(rng: np.random.Generator, corr: np.ndarray, top: np.ndarray, reach: float, count: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ...dynamics._base import Model
-from ...tt._matrix import cardinal, factorise, matmul
+from ...tt._matrix import interpolate, matmul
 from ...tt._sweep import Chain, Fibres, Skeleton, approximate, last_core, pointwise, sweep
 from ._survey import exponent
 
@@ -29,22 +29,22 @@ class Law(NamedTuple):
         curved, flat = exponent(self.model, self.maturity, jnp.concatenate([axes, 1e-4 * axes])).reshape(2, -1)
         return flat.imag / (1e-4 * self.probe), jnp.sqrt(-2 * curved.real) / self.probe
 
-    def function(self, order: Array | None = None) -> Function:
-        """φ of the standardised log returns, at points (batch, d) whose axes are the assets in `order`."""
+    def function(self) -> Function:
+        """φ of the standardised log returns, at points (batch, d)."""
         mean, scale = self.frame()
 
         def phi(points: Array) -> Array:
-            u = (points if order is None else points[:, jnp.argsort(order)]) / scale[None]
+            u = points * (1 / scale)[None]
             return jnp.exp(exponent(self.model, self.maturity, u) - 1j * jnp.sum(u * mean[None], axis=1))
 
         return phi
 
-    def slope(self, nudge: Any, order: Array | None = None) -> Function:
+    def slope(self, nudge: Any) -> Function:
         """The derivative of `function` along `nudge`, a tangent of (model, maturity)."""
 
         def derivative(points: Array) -> Array:
             def phi(model: Model, maturity: Array) -> Array:
-                return Law(model, maturity, self.probe).function(order)(points)
+                return Law(model, maturity, self.probe).function()(points)
 
             values = jax.jvp(phi, (self.model, self.maturity), nudge)[1]
             return jnp.where(jnp.isfinite(values), values, 0)
@@ -60,7 +60,7 @@ class Axes(NamedTuple):
         nodes: the frequencies, (d, size).
         weights: how much of the weighted grid each stands for, (d, size).
         fine: the interpolation, (d, grid, size), from weighted values at the nodes.
-        coarse: a poorer one from fewer nodes.
+        coarse: a poorer one, of lower rank.
     """
 
     order: Array
@@ -79,23 +79,25 @@ class Pivots(NamedTuple):
 
 def damping(u: Any) -> Any:
     """Payoffs damp each frequency like 1/u, so the cross spends its rank on low ones."""
-    return (1 + 16 * u**2) ** -0.5
+    return (1 + 4 * u**2) ** -0.5
 
 
 @jax.jit(static_argnums=5)
 def compress(law: Law, order: Array, grid: Array, others: Array, nudges: tuple, size: int) -> Axes:
     """Finds each axis' nodes from fibres through the points `others` (d, samples, d). All is in the train's order."""
-    functions = [law.function(order), *(law.slope(nudge, order) for nudge in nudges)]
-    axes, fewer = jnp.arange(len(order)), size * 3 // 4
+    functions = [law.function(), *(law.slope(nudge) for nudge in nudges)]
+    axes, back, fewer = jnp.arange(len(order)), jnp.argsort(order), size * 3 // 4
 
     def one_axis(inputs: tuple[Array, Array, Array]) -> tuple[Array, ...]:
         site, frequencies, through = inputs
-        points = jnp.where((axes == site)[None, None], frequencies[:, None, None], through[None])
+        points = jnp.where((axes == order[site])[None, None], frequencies[:, None, None], through[None, :, back])
         weight = damping(frequencies)[:, None] * damping(jnp.abs(through).max(axis=1))[None]
         blocks = [phi(points.reshape(-1, len(axes))).reshape(weight.shape) * weight for phi in functions]
-        lower, square, rows = factorise(jnp.concatenate(blocks, axis=1), size)
-        fine = cardinal(lower, square)
-        coarse = jnp.pad(cardinal(lower[:, :fewer], square[:fewer, :fewer]), ((0, 0), (0, size - fewer)))
+        samples = jnp.concatenate(blocks, axis=1)
+        fine, rows = interpolate(samples, size)
+        # Built from half the fibres, the coarse basis also shows whether there were too few of them.
+        half, _ = interpolate(samples[:, ::2], fewer)
+        coarse = matmul(half, jnp.linalg.pinv(half[rows], rtol=1e-10))
         norms = jnp.linalg.norm(fine, axis=0)
         undo = 1 / (damping(frequencies)[:, None] * norms[None])
         return frequencies[rows], damping(frequencies[rows]) * norms, fine * undo, coarse * undo
@@ -104,27 +106,28 @@ def compress(law: Law, order: Array, grid: Array, others: Array, nudges: tuple, 
 
 
 def _fibres(phi: Function, axes: Axes) -> Fibres:
-    plain, sites = pointwise(phi, axes.nodes), np.arange(len(axes.order))
+    back, sites = jnp.argsort(axes.order), np.arange(len(axes.order))
+    plain = pointwise(phi, axes.nodes[back])
 
     def fibres(site: Array, behind: Array, rows: Array, columns: Array) -> Array:
         left = jnp.prod(jnp.where(behind[None], axes.weights[sites, rows], 1), axis=1)
         right = jnp.prod(jnp.where((~behind & (sites != site))[None], axes.weights[sites, columns], 1), axis=1)
         weight = left[:, None, None] * axes.weights[site][None, :, None] * right[None, None]
-        return plain(site, behind, rows, columns) * weight
+        return plain(axes.order[site], jnp.asarray(behind)[back], rows[:, back], jnp.asarray(columns)[:, back]) * weight
 
     return fibres
 
 
 @jax.jit(static_argnums=3)
 def cross_law(law: Law, axes: Axes, draws: Array, rank: int) -> Chain:
-    return approximate(_fibres(law.function(axes.order), axes), draws, rank)
+    return approximate(_fibres(law.function(), axes), draws, rank)
 
 
 @jax.jit(static_argnums=4)
 def cross_movable(law: Law, axes: Axes, draws: Array, nudges: tuple, rank: int) -> Pivots:
     """A cross whose columns include derivatives of φ, so that its bases can see a change of any parameter."""
-    plain = _fibres(law.function(axes.order), axes)
-    slopes = [_fibres(law.slope(nudge, axes.order), axes) for nudge in nudges]
+    plain = _fibres(law.function(), axes)
+    slopes = [_fibres(law.slope(nudge), axes) for nudge in nudges]
 
     def fibres(site: Array, behind: Array, rows: Array, columns: Array) -> Array:
         nudged = [slope(site, behind, rows, columns[start :: len(slopes)]) for start, slope in enumerate(slopes)]

@@ -15,7 +15,7 @@ from jax import Array
 from ..._arrays import AnyArray, namespace
 from ...payoffs._expansion import Steps, Waves
 from ...tt._matrix import matmul
-from ...tt._sweep import Chain, approximate, draw_columns
+from ...tt._sweep import Chain, approximate, draw_columns, oversampled
 
 SWEEPS = 2
 _FAR = 37.0  # h_0 is about to underflow here.
@@ -33,10 +33,6 @@ class _Axis(NamedTuple):
     nodes: np.ndarray
     to_series: np.ndarray
     position: np.ndarray
-
-
-def columns(rank: int) -> int:
-    return rank + max(8, rank // 2)
 
 
 def _log_weight(u: AnyArray) -> AnyArray:
@@ -64,7 +60,7 @@ def draws(assets: int, rank: int, size: int, seed: int) -> np.ndarray:
     nodes = _axis(size).nodes
     odds = np.exp(0.4 * (2 * _log_weight(nodes) - nodes**2))
     rng = np.random.default_rng([seed, rank, size])
-    return draw_columns(rng, np.broadcast_to(odds, (assets, size)), SWEEPS, columns(rank))
+    return draw_columns(rng, np.broadcast_to(odds, (assets, size)), SWEEPS, oversampled(rank))
 
 
 def envelopes(conditional: np.ndarray, size: int, depth: float) -> np.ndarray:

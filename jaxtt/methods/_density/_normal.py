@@ -26,7 +26,7 @@ from ._hermite import Line, NormalTrain
 from ._scheme import EPSILON, Estimate, Scheme, Source, read
 
 FLOOR = 1e-12  # The least standard deviation. A certain asset is priced as one this narrow.
-_BLOCK = 1 << 19  # Numbers in the largest array of one batch of laws: about what a core's cache holds.
+_BLOCK = 1 << 18  # Numbers in the largest array of one batch of laws: about what a core's cache holds.
 
 
 def reach(depth: AnyArray) -> AnyArray:
@@ -74,6 +74,7 @@ class Trains(NamedTuple):
 
 class NormalScheme(Scheme):
     depth: Array
+    caution: Array
     corr: Array
     order: Array
     trains: Trains
@@ -175,7 +176,9 @@ class NormalScheme(Scheme):
         else:
             change = (corr - stop_gradient(corr))[self.order][:, self.order]
             values = contract_normal(fine.chain, weights, hermite.slopes(fine.envelope, weights.shape[2]), change)
-        checked = None if coarse is None else contract(coarse.chain, stop_gradient(check))
+        checked = (
+            None if coarse is None else values + self.caution * (contract(coarse.chain, stop_gradient(check)) - values)
+        )
         estimate = read(expansion, values, checked, relative=isinstance(expansion.factors, Steps))
         return estimate if aliased is None else estimate.plus(Source.GRID, aliased * option._bound(marginals.forward))
 

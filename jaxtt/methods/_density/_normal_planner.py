@@ -9,7 +9,7 @@ import numpy as np
 from ..._arrays import round_up
 from ...dynamics._base import ConditionallyNormal, Mixture
 from ...payoffs._base import Option
-from ...tt._sweep import evaluations
+from ...tt._sweep import evaluations, oversampled
 from .._base import Limits
 from . import _hermite as hermite
 from ._factors import Factors, fit_factors, mehler_ratio, order_assets, regular, singular_values
@@ -60,8 +60,16 @@ class _Structure:
 
     def level_for(self, accuracy: float) -> int:
         """The level whose coarser train should just reach `accuracy`. The constants are fitted to real stocks."""
-        errors = self._weight @ self._dropped / (200 if self.count else 30)
+        errors = self._weight @ self._dropped / (250 if self.count else 30)
         return 1 + min(int(np.sum(errors > accuracy)), _TOP_LEVEL - 1)
+
+    def caution(self, level: int) -> float:
+        """The finer train's error as a multiple of its distance from the coarser.
+
+        If doubling the rank multiplies the error by q, that is q / (1 − q). The singular values predict q.
+        """
+        coarse, fine = self._weight @ self._dropped[:, level - 1 : level + 1]
+        return float(np.clip(1.3 * fine / max(coarse - fine, 1e-3 * coarse), 0.25, 2)) if coarse > 1e-14 else 1.0
 
     @functools.cached_property
     def shapes(self) -> list[_Shape]:
@@ -131,7 +139,7 @@ class NormalPlanner(Planner):
         exponent = settings.depth - self._head_start + np.log(np.maximum(mixture.weight / mixture.weight.max(), 1e-3))
         step = np.pi * np.sqrt(2 * factors.blur[:, None] / np.maximum(exponent, 2)[:, :, None])
         needed = ((high - low) / step + 1).max(axis=(0, 1)) * (1.2 if settings.movable else 1)
-        return tuple(max(16, round_up(nodes)) for nodes in needed)
+        return tuple(max(16, 8 * math.ceil(nodes / 8) if nodes < 48 else round_up(nodes)) for nodes in needed)
 
     def _points(self, settings: Settings, mixture: Mixture, structure: _Structure) -> int:
         if not self._option._oscillates(self._model.assets):
@@ -161,7 +169,7 @@ class NormalPlanner(Planner):
             rank, size, _ = shape
             work += laws * products * size * (max(assets - 2, 0) * 4.0 * rank**2 + assets * (8 * points + 300))
             if rank > 1 and (structure, shape) not in self._store:
-                entries = groups * evaluations(assets, size, rank, hermite.SWEEPS, hermite.columns(rank))
+                entries = groups * evaluations(assets, size, rank, hermite.SWEEPS, oversampled(rank))
                 work, values = work + entries * (300.0 + 12 * rank), values + entries
         per_law = products * (4 * size * rank + 4 * assets * (size + points) + 8 * self._option.strike.size)
         memory = 8.0 * (size * rank**2 * (assets * (3 + 2 * groups) + 10) + 2 * per_law)
@@ -191,6 +199,8 @@ class NormalPlanner(Planner):
             )
         return NormalScheme(
             depth=np.float64(settings.depth),  # type: ignore[arg-type]
+            # Once the correlations move, nothing is known of the rate of convergence.
+            caution=np.float64(structure.caution(settings.level) if settings.level and not settings.movable else 2),  # type: ignore[arg-type]
             corr=mixture.corr,
             order=order,  # type: ignore[arg-type]
             trains=trains,

@@ -55,7 +55,7 @@ def tabulate(
     order, mixture = np.asarray(scheme.order), model._mixture(option.maturity, scheme.size, scheme.depth)
     widths = mixture.scale.max(axis=(0, 1)) * np.sqrt(np.asarray(scheme.trains.factors.uniqueness)[0])
     nodes = scheme.resolution.nodes
-    wider = nodes if nodes == 1 else int(np.ceil(nodes * round_up(8 + 2 * np.max(reach / widths)) / 8))
+    wider = nodes if nodes == 1 else int(np.ceil(nodes * round_up(7 + np.max(reach / widths)) / 8))
     scheme = dataclasses.replace(scheme, resolution=scheme.resolution._replace(nodes=wider))
     sketch = np.random.default_rng([seed, rank]).standard_normal((model.assets, rank, points, rank)) / np.sqrt(
         rank * points
