@@ -100,7 +100,8 @@ def readme_example() -> str:
 
 def cold_start(device: str) -> tuple[float, float]:
     """Median seconds of fresh processes: the README's example, and a script with one trivial jitted function."""
-    start = f"import jax; jax.config.update('jax_default_device', '{device}'); jax.config.update('jax_enable_compilation_cache', False)\n"
+    settings = {"jax_default_device": device, "jax_enable_compilation_cache": False}
+    start = "import jax\n" + "".join(f"jax.config.update({name!r}, {value!r})\n" for name, value in settings.items())
     run = functools.partial(subprocess.run, check=True, capture_output=True)
     times = [
         [timed(run, [sys.executable, "-c", start + code])[1] for code in (readme_example(), TRIVIAL)] for _ in range(5)
@@ -145,7 +146,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
         notes += [
             f"Cold start: {example:.1f} s for the README's example, {example / trivial:.1f} times a trivial script.",
             f"Kernels compiled by each of twenty markets in a row: {in_fresh_process(compilations, device, run.seed)}.",
-            f"Twenty stocks reach {reached / 1e9:.0f} Gflop/s, {reached / peak:.0%} of a large matrix product's {peak / 1e9:.0f}.",
+            f"Twenty stocks reach {reached / 1e9:.0f} Gflop/s, {reached / peak:.0%} of a large product's rate.",
         ]
         records += in_fresh_process(error_against_time, device, run.seed)
 

@@ -28,7 +28,7 @@ class Result(NamedTuple):
 
 
 class Work(NamedTuple):
-    """`task` names a function below. `peer` is the contender that `ours` is set against, `target` the ratio to reach."""
+    """`task` names a function below; `ours` and `peer` are its arguments, and `target` the ratio to reach."""
 
     title: str
     task: str

@@ -26,7 +26,7 @@ class Market(NamedTuple):
     loadings: Array | None = None
 
     def model(self) -> jaxtt.Model:
-        shared = {"spot": self.spot, "rate": self.rate, "dividend": self.dividend}
+        shared: dict[str, Any] = {"spot": self.spot, "rate": self.rate, "dividend": self.dividend}
         if self.kind == "cgmy":
             return models.cgmy(**shared, **self.params)
         if self.kind not in ("kou", "normal"):

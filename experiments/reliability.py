@@ -11,6 +11,7 @@ import numpy as np
 import jaxtt
 
 from ._harness import Record, Run, column, series, table, timed, use_device
+from .oracles import contract_of
 from .problems import DYNAMICS, draw_problem, reference
 
 #: Problems whose oracles are sharp and whose kernels compile quickly.
@@ -47,23 +48,28 @@ def judge(seed: int, device: str = "cpu") -> Record:
 
 def _size(option: jaxtt.Option, spot: np.ndarray) -> float:
     """The natural size, as the documentation defines it."""
-    from .oracles import contract_of
-
     contract = contract_of(option, len(spot))
     values = contract.weights * spot
     legs = max(values[values > 0].sum(), -values[values < 0].sum())
     return float({"digital": 1, "sum": legs, "ranked": contract.level(spot)}[contract.kind])
 
 
+def _judge_in_worker(seed: int, device: str) -> Record:
+    """Nearly every problem compiles kernels of its own, and for small ones that takes longer than running them."""
+    use_device(device)
+    market = draw_problem(seed).market
+    small = len(market.spot) <= {"BlackScholes": 8, "Heston": 3, "kou": 3, "normal": 3}.get(market.kind, 5)
+    jax.config.update("jax_disable_most_optimizations", small and device == "cpu")
+    return judge(seed, device)
+
+
 def _in_workers(seeds: range, device: str, workers: int) -> Iterable[Record]:
-    """Nearly every problem compiles kernels of its own, so workers compile lightly and are replaced as they fill."""
-    flags = "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * (
-        jax.__version_info__ < (0, 11)
-    )
-    os.environ.setdefault("XLA_FLAGS", flags if device == "cpu" else "")
+    """Workers are replaced as they fill with compiled kernels."""
+    if jax.__version_info__ < (0, 11):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")  # Compiles three times as fast.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=30) as pool:
-        yield from pool.imap(functools.partial(judge, device=device), seeds)
+    with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=40) as pool:
+        yield from pool.imap_unordered(functools.partial(_judge_in_worker, device=device), seeds)
 
 
 def _summary(name: str, records: list[Record]) -> list:

@@ -1,10 +1,12 @@
 """The boundary between the host, where set-up runs on NumPy, and the device."""
 
+import abc
 import contextlib
 from collections.abc import Iterator
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,12 @@ import numpy as np
 Tree = TypeVar("Tree")
 #: A NumPy array on the host, or a JAX array or tracer in a kernel. Formulas that both need are written once.
 AnyArray: TypeAlias = Any
+
+# Type checkers take a Module for a dataclass, and would make up a constructor where a subclass inherits one.
+if TYPE_CHECKING:
+    Pytree = abc.ABC
+else:
+    Pytree = eqx.Module
 
 
 def require_float64() -> None:
@@ -35,7 +43,7 @@ def to_host(tree: Tree) -> Tree | None:
     """The values of `tree` as NumPy arrays. They are known under `grad`; under `jit` or `vmap` this is None."""
     leaves, structure = jax.tree.flatten(tree)
     values = [jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
-    return None if is_traced(values) else structure.unflatten([np.asarray(value) for value in values])
+    return None if is_traced(values) else jax.tree.unflatten(structure, [np.asarray(value) for value in values])
 
 
 def device_of(tree: Any) -> Any:
@@ -56,7 +64,7 @@ def eagerly(device: Any = None) -> Iterator[None]:
         yield
 
 
-def to_device(tree: Tree, device: Any = None) -> Tree:
+def to_device(tree: Any, device: Any = None) -> Any:
     with eagerly():
         return jax.device_put(tree, device)
 

@@ -1,6 +1,5 @@
 """Unconstrained coordinates for some of a model's parameters."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -22,7 +21,7 @@ class Coordinates(NamedTuple):
     @classmethod
     def of(cls, model: Model, free: Sequence[str]) -> "Coordinates":
         names = tuple(dict.fromkeys([free] if isinstance(free, str) else free))
-        choices = [field.name for field in dataclasses.fields(model) if not field.metadata.get("static")]
+        choices = model._parameters()
         choices += _keyed(model)
         if not names or any(name not in choices for name in names):
             raise ValueError(f"free is {list(names)}, but must name some of {', '.join(choices)}.")
@@ -42,7 +41,7 @@ class Coordinates(NamedTuple):
                 size = len(leaf) * (len(leaf) - 1) // 2 if domain == Domain.CORRELATION else leaf.size
                 values.append(_decode(domain, x[:size], leaf.shape))
                 x = x[size:]
-            value = structure.unflatten(values)
+            value = jax.tree.unflatten(structure, values)
             fields = {"params": {**model.params, name: value}} if name in _keyed(model) else {name: value}
             model = inputs.replaced(model, **fields)
         return model

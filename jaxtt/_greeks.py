@@ -61,7 +61,7 @@ class Greeks(eqx.Module):
 
 def _table(greeks: Greeks) -> Iterator[str]:
     names = [str(label) for label in greeks.labels or range(len(greeks.delta))]
-    width = max(12, *(len(name) + 2 for name in names))
+    width = max(13, *(len(name) + 2 for name in names))
 
     def row(title: str, cells: Any, error: Any = None) -> str:
         text = "".join(f"{cell:>{width}}" if isinstance(cell, str) else f"{cell:>{width}.6g}" for cell in cells)
@@ -101,7 +101,8 @@ def _derivatives(scheme: Scheme, model: Model, option: Option) -> tuple[Model, A
 
 @jax.jit(static_argnums=5)
 def _collect(price: Array, error: Array, fine: tuple, coarse: tuple, within: Array, labels: inputs.Labels) -> Greeks:
-    def arrange(price: Array, model: Model, by_maturity: Array, gamma: Array, sign: int, error: Any = None) -> Greeks:
+    def arrange(price: Array, derivatives: tuple, sign: int, error: Greeks | None = None) -> Greeks:
+        model, by_maturity, gamma = derivatives
         vega, pairs = (model.vol, 2 * model.corr) if isinstance(model, Diffusion) else (None, None)
         named = inputs.replaced(model, labels=labels)
         return Greeks(price, model.spot, gamma, vega, pairs, model.rate, sign * by_maturity, named, error, labels)
@@ -113,7 +114,7 @@ def _collect(price: Array, error: Array, fine: tuple, coarse: tuple, within: Arr
 
     mask = jnp.where(within, 1.0, jnp.nan)
     fine = jax.tree.map(lambda leaf: leaf * mask, fine)
-    return arrange(price * mask, *fine, -1, arrange(error, *jax.tree.map(distance, fine, coarse), 1))
+    return arrange(price * mask, fine, -1, arrange(error, jax.tree.map(distance, fine, coarse), 1))
 
 
 def greeks(

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from .. import _inputs as inputs
-from .._arrays import AnyArray, namespace, require_float64
+from .._arrays import AnyArray, Pytree, namespace, require_float64
 from .._inputs import Condition, Labels
 from ..tt._matrix import matmul
 
@@ -29,7 +29,7 @@ class Domain(enum.Enum):
     CORRELATION = enum.auto()
 
 
-class Model(eqx.Module):
+class Model(Pytree):
     """The joint law of the assets under the pricing measure. Models are immutable pytrees.
 
     Attributes:
@@ -65,11 +65,14 @@ class Model(eqx.Module):
     def _growth(self, maturity: AnyArray) -> AnyArray:
         """log E[S_T / S_0] for each asset."""
 
+    def _parameters(self) -> list[str]:
+        """The names of the fields that hold numbers."""
+        return [field.name for field in dataclasses.fields(self) if not field.metadata.get("static")]  # type: ignore[arg-type]
+
     def _conditions(self) -> Iterable[Condition]:
-        for field in dataclasses.fields(self):
-            if not field.metadata.get("static"):
-                for leaf in jax.tree.leaves(getattr(self, field.name)):
-                    yield inputs.finite(field.name, leaf)
+        for name in self._parameters():
+            for leaf in jax.tree.leaves(getattr(self, name)):
+                yield inputs.finite(name, leaf)
         yield inputs.positive("spot", self.spot, "For a short position, use a negative weight in a basket.")
         yield inputs.fraction("rate", self.rate, 1.5)
 

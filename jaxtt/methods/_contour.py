@@ -82,7 +82,7 @@ class ContourMethod(Method):
                 f"shift {shift[0]:g} is outside the model's strip: E[exp(shift·log S)] is infinite. Move it towards 0."
             )
         contour = shift[:, None] - 1j * self.spacing * (np.arange(self.points + 1) - self.points / 2)[None]
-        return Integrand(model, option, contour)  # type: ignore[arg-type]
+        return Integrand(model, option, contour)
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from .._solution import Statistics, Target
 from ..dynamics._base import Model, Sampler
 from ..payoffs._base import Option
 from ._base import Method, Outcome
-from ._sampling import block_size, normal_quantile, sampler_of
+from ._sampling import block_size, normal_quantile, out_of_reach, sampler_of
 
 
 class MonteCarlo(Method):
@@ -48,7 +48,7 @@ class MonteCarlo(Method):
             evaluations=self.samples,
             standard_error=float(deviation.max()),
         )
-        return Outcome(discount * mean, error, statistics)
+        return Outcome(discount * mean, error + out_of_reach(model, option, self.samples), statistics)
 
 
 @jax.jit(static_argnums=5)

@@ -12,6 +12,7 @@ from ..payoffs._base import Option
 
 _BLOCK = 1 << 15  # Numbers in one block of draws: small enough for a core's cache.
 _SHIFT = 4.0
+_WIDE = 1.5
 
 
 def sampler_of(model: Model, option: Option, method: str) -> Sampler:
@@ -23,9 +24,26 @@ def sampler_of(model: Model, option: Option, method: str) -> Sampler:
     return model._sampler(option.maturity)  # type: ignore[arg-type]
 
 
+def out_of_reach(model: Model, option: Option, samples: int) -> float:
+    """How much of the price lies in draws too rare for the sample, where no standard error can see it.
+
+    A lognormal mean sits as many standard deviations out as the log price's own standard deviation. That matters
+    on very wide laws only; on others the rarest draws show in the standard error.
+    """
+    from scipy.special import ndtr, ndtri
+
+    assert isinstance(model, ConditionallyNormal)
+    mixture = model._mixture(option.maturity, model._mixture_size(float(option.maturity), 10), np.float64(10))
+    weight = mixture.weight[:, :, None]
+    offset = mixture.mean - np.sum(weight * mixture.mean, axis=(0, 1))
+    deviation = np.sqrt(np.sum(weight * (mixture.scale**2 + offset**2), axis=(0, 1)))
+    missed = np.where(deviation > _WIDE, ndtr(deviation + ndtri(1 / samples)), 0)
+    return option._exposure(missed * model.spot * np.exp(-model.dividend * option.maturity))
+
+
 def block_size(width: int) -> int:
     """Draws in one block, a power of two, for draws of `width` numbers. An accelerator wants far larger blocks."""
-    device = jax.config.jax_default_device or jax.devices()[0]
+    device = jax.config.values["jax_default_device"] or jax.devices()[0]
     on_cpu = getattr(device, "platform", device) == "cpu"
     return 1 << max(6, ((_BLOCK if on_cpu else _BLOCK << 8) // width).bit_length())
 

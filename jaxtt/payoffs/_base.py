@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from .. import _inputs as inputs
-from .._arrays import AnyArray, namespace, require_float64
+from .._arrays import AnyArray, Pytree, namespace, require_float64
 from ._expansion import Expansion, Marginals, Resolution
 
 
-class Option(eqx.Module):
+class Option(Pytree):
     """A European option on `weights[j]·S_j(T)`. Options are immutable pytrees.
 
     Args:
@@ -100,6 +100,10 @@ class Option(eqx.Module):
     def _bound(self, forward: AnyArray) -> AnyArray:
         """For each strike, how much the payoff's mean may move for each unit of probability lost in a tail."""
         return abs(self._weights(len(forward))) @ forward + len(forward) * abs(self._strikes())
+
+    @abc.abstractmethod
+    def _exposure(self, amounts: np.ndarray) -> float:
+        """About how much of the price is lost with these `amounts` of each forward, from the far right tails."""
 
     def _grows(self, form: Hashable) -> bool:
         """Whether the expansion is unbounded in the prices, so that right tails count with the weight S."""

@@ -32,6 +32,9 @@ class _Linear(Option):
     def _sizes(self, spots: AnyArray) -> AnyArray:
         return (abs(self._weights(len(spots))) @ spots + abs(self._level(spots))) / 2
 
+    def _exposure(self, amounts: np.ndarray) -> float:
+        return float(np.maximum(self._sign * self._weights(len(amounts)), 0) @ amounts)
+
     def _form(self) -> Hashable:
         weights = self._weights(1 if self.weights is None else self.weights.size)
         return "one-signed" if np.all(weights >= 0) or np.all(weights <= 0) else "signed"

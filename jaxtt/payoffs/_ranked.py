@@ -53,6 +53,9 @@ class Ranked(Option):
     def _sizes(self, spots: AnyArray) -> AnyArray:
         return self._level(spots)
 
+    def _exposure(self, amounts: np.ndarray) -> float:
+        return float(self._size(amounts)) if self._grows(None) else 0.0
+
     def _first_nodes(self, assets: int, depth: float) -> int:
         return round_up(max(16, 1.75 * depth - 6))
 
@@ -150,7 +153,11 @@ class Ranked(Option):
 
 
 class _Count(NamedTuple):
-    """P(the number of assets above a threshold is a wanted one) = whole + Re Σ_l mix_l E[Π_j (base + gain_l·step_j)]."""
+    """How to get the chance that the number of assets above a threshold is a wanted one.
+
+    With a `gain` it is Re Σ_l mix_l E[Π_j (1 + gain_l·step_j)]. Without, it is the chance that all assets are on
+    `side`, or if `whole`, that not all are.
+    """
 
     side: int
     gain: np.ndarray | None

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import require_float64
-from ._sweep import approximate, draw_columns, evaluations, pointwise, oversampled
+from ._sweep import approximate, draw_columns, evaluations, oversampled, pointwise
 from ._train import TensorTrain
 
 _SWEEPS = 3

@@ -31,7 +31,7 @@ def interpolate(matrix: Array, rank: int) -> tuple[Array, Array]:
     matrix = matrix * (1 / jnp.where(largest > 0, largest, 1))
     _, directions = jnp.linalg.eigh(matmul(matrix.conj().T, matrix), symmetrize_input=False)
     factors, _, order = jax.lax.linalg.lu(matmul(matrix, directions[:, ::-1][:, :rank]))
-    lower = jnp.tril(factors, -1) + jnp.eye(*factors.shape, dtype=factors.dtype)
+    lower = jnp.tril(factors, -1) + jnp.eye(len(factors), rank, dtype=factors.dtype)
     identity = jnp.eye(rank, dtype=factors.dtype)
     inverse = jax.lax.linalg.triangular_solve(lower[:rank], identity, left_side=True, lower=True, unit_diagonal=True)
     position = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype), unique_indices=True)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._arrays import AnyArray
 from ._matrix import interpolate
 
 #: `fibres(site, behind, rows, columns)` has shape (rows, size, columns). Its entry (a, i, b) is the function where
@@ -32,9 +33,9 @@ class Skeleton(NamedTuple):
 class Chain(NamedTuple):
     """A train of equal ranks and sizes, stacked for `scan`: (size, rank), (d - 2, rank, size, rank), (rank, size)."""
 
-    first: Array
-    middle: Array
-    last: Array
+    first: AnyArray
+    middle: AnyArray
+    last: AnyArray
 
     def cores(self) -> list[Array]:
         return [self.first[None], *self.middle, self.last[..., None]]

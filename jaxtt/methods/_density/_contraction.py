@@ -64,20 +64,20 @@ def _sweep_both_ways(paired: bool, chain: Chain, weights: Array, slopes: Array) 
 
     end, lefts = jax.lax.scan(forward, start, (weights[1:-1], chain.middle))
 
-    def backward(right: Array, site: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def backward(right: Array, site: tuple) -> tuple[Array, tuple[Array, Array]]:
         left, plain, marked, core = site
         open_axis = matmul(right, core.transpose(2, 1, 0).reshape(len(core), -1)).reshape(products, size, -1)
         closed = [jnp.sum(open_axis * vector[:, :, None], axis=1) for vector in (plain, marked)]
         return closed[0], (jnp.sum(open_axis * left[:, None], axis=2), closed[1])
 
-    sites = (lefts, weights[1:-1], steep[1:-1], chain.middle)
+    sites: tuple = (lefts, weights[1:-1], steep[1:-1], chain.middle)
     right, (inner, marked_rights) = jax.lax.scan(backward, matmul(weights[-1], chain.last.T), sites, reverse=True)
     gradient = jnp.concatenate([matmul(right, chain.first.T)[None], inner, matmul(end, chain.last)[None]])
     value = jnp.sum(start * right, axis=1)
     if not paired:
         return value, gradient, jnp.zeros((), value.dtype)
 
-    def mark(stack: Array, site: tuple[Array, ...]) -> tuple[Array, Array]:
+    def mark(stack: Array, site: tuple) -> tuple[Array, Array]:
         """Row i of `stack` is the left vector with axis i marked. This site's own mark joins it."""
         own, left, plain, marked, core, marked_right = site
         closed = jnp.sum(stack * marked_right[None], axis=2)

@@ -104,7 +104,7 @@ class Search:
         self.best = self._refine(self._affordable(self.planner.first), 1.0)
 
     def with_room(self, movable: bool = True) -> Step:
-        """A scheme well within the tolerance, if the limits allow. Unless `movable`, only spots and strikes may move."""
+        """A scheme well within the tolerance, if the limits allow. Unless `movable`, only spots may move."""
         settings = self.best.settings
         nodes = settings.resolution.nodes
         resolution = settings.resolution._replace(nodes=round_up(nodes + 1) if nodes > 1 else 1)
@@ -150,7 +150,7 @@ class Search:
             worst = int(np.argmax(ratios.max(axis=0)))
             print(
                 f"jaxtt: rank {cost.rank}, grid {cost.grid}, {cost.terms} terms: price {price[worst]:.10g} "
-                f"± {errors[:, worst].sum():.1e}, most from {_NAMES[Source(np.argmax(ratios[:, worst]))]}",
+                f"± {errors[:, worst].sum():.1e}, most from {_NAMES[Source(int(ratios[:, worst].argmax()))]}",
                 file=sys.stderr,
                 flush=True,
             )
@@ -169,7 +169,9 @@ class Search:
                 best = step
             for source in refined:
                 error = step.errors[source].max()
-                stalls[source] = 0 if error < 0.8 * lowest[source] or self._noise < error < np.inf else stalls[source] + 1
+                stalls[source] = (
+                    0 if error < 0.8 * lowest[source] or self._noise < error < np.inf else stalls[source] + 1
+                )
             lowest = np.minimum(lowest, step.errors.max(axis=1))
 
             if ratios[Source.RANK] < 0.9 and ratios.sum() - ratios[Source.RANK] > 0.1:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from ..._arrays import AnyArray
 from ...dynamics._base import Model
 from ...payoffs._base import Option
 from ...payoffs._expansion import Marginals, Ramps, Resolution, Steps, Waves
@@ -30,12 +31,12 @@ _COARSE = 0.75  # The check uses this share of the frequencies.
 class Grid(NamedTuple):
     """Each asset's box in standard units, with the place and width of its density's peak."""
 
-    low: Array
-    high: Array
-    peak: Array
-    width: Array
+    low: AnyArray
+    high: AnyArray
+    peak: AnyArray
+    width: AnyArray
 
-    def frequencies(self, modes: int) -> Array:
+    def frequencies(self, modes: int) -> AnyArray:
         return (2 * np.pi / (self.high - self.low))[:, None] * np.arange(-modes, modes + 1)[None]
 
 
@@ -51,7 +52,7 @@ class FourierScheme(Scheme):
     With a `nudge`, the scheme prices φ plus its derivative along that nudge, to show whether it can see one.
     """
 
-    depth: Array
+    depth: AnyArray
     probe: Array
     grid: Grid
     axes: Axes | None

@@ -42,7 +42,7 @@ class FourierPlanner(Planner):
         if self._maturity not in store:
             store[self._maturity] = Survey(model, option.maturity)
         self._survey: Survey = store[self._maturity]
-        self._law = Law(model, option.maturity, self._survey.probe)  # type: ignore[arg-type]
+        self._law = Law(model, option.maturity, self._survey.probe)
         self._bandwidth = self._survey.bandwidth(accuracy, 2 if model.assets == 1 else 1.5)
         self._peak = self._survey.peak(self._bandwidth)
         self._grows = model.assets > 1 and option._grows(first.resolution.form)
@@ -62,7 +62,7 @@ class FourierPlanner(Planner):
         size = -math.log(self._accuracy / 30) * (1 + 0.35 * math.log2(max(modes, 32) / 32))
         # Mehler's formula gives the nodes that strong correlation needs.
         ratio = mehler_ratio(1 / np.linalg.inv(self._survey.corr).diagonal().max())
-        size = max(size, math.log(self._accuracy) / math.log(max(ratio, 0.1))) * 1.25**settings.basis
+        size = max(size, math.log(self._accuracy) / math.log(max(float(ratio), 0.1))) * 1.25**settings.basis
         modes = round_up(max(modes, 24) * 1.4**settings.grid)
         size = min(4 * math.ceil(size * (1.15 if settings.movable else 1) / 4), 2 * modes + 1)
         return _Layout(self._maturity, depth, self._grows, modes, size, settings.movable)
@@ -99,7 +99,7 @@ class FourierPlanner(Planner):
 
     def _grid(self, layout: _Layout) -> Grid:
         low, high = self._survey.box(layout.depth, layout.grows)
-        return Grid(low, high, np.clip(self._peak, low, high), np.minimum(1, 6 / self._bandwidth))  # type: ignore[arg-type]
+        return Grid(low, high, np.clip(self._peak, low, high), np.minimum(1, 6 / self._bandwidth))
 
     def _nudges(self, *streams: int) -> tuple[Any, ...]:
         def nudge(rng: np.random.Generator) -> Any:
@@ -140,7 +140,7 @@ class FourierPlanner(Planner):
     def build(self, settings: Settings) -> FourierScheme:
         layout, several, crossed = self._layout(settings), self._model.assets > 1, self._model.assets > _TABULATED
         return FourierScheme(
-            depth=np.float64(settings.depth),  # type: ignore[arg-type]
+            depth=np.float64(settings.depth),
             probe=self._law.probe,
             grid=self._grid(layout),
             axes=self._axes(layout) if several else None,

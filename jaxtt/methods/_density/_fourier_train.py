@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._arrays import AnyArray
 from ...dynamics._base import Model
 from ...tt._matrix import interpolate, matmul
 from ...tt._sweep import Chain, Fibres, Skeleton, approximate, last_core, pointwise, sweep
@@ -20,8 +21,8 @@ class Law(NamedTuple):
     """A model at a maturity, in standard units that follow its parameters. Most of a move then leaves φ as it was."""
 
     model: Model
-    maturity: Array
-    probe: Array
+    maturity: AnyArray
+    probe: AnyArray
 
     def frame(self) -> tuple[Array, Array]:
         """The mean and scale of each log return."""
@@ -141,10 +142,10 @@ def tabulate(phi: Function, axes: Axes) -> Chain:
     """Two or three axes need no cross: φ at all their nodes, between identities, is an exact train."""
     assets, size = axes.nodes.shape
     fibres, identity = _fibres(phi, axes), jnp.eye(size, dtype=complex)
-    indices = np.tile(np.arange(size)[:, None], (1, assets))
+    indices = jnp.tile(jnp.arange(size)[:, None], (1, assets))
 
-    def slab(row: Array) -> Array:
-        return fibres(jnp.asarray(1), np.arange(assets) < 1, row[None], indices[: size if assets == 3 else 1])[0]  # type: ignore[arg-type]
+    def slab(row: AnyArray) -> Array:
+        return fibres(jnp.asarray(1), jnp.arange(assets) < 1, row[None], indices[: size if assets == 3 else 1])[0]
 
     if assets == 2:
         return Chain(identity, jnp.zeros((0, size, size, size), complex), jax.vmap(slab)(indices)[:, :, 0])

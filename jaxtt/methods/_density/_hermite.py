@@ -22,11 +22,10 @@ _FAR = 37.0  # h_0 is about to underflow here.
 
 
 class NormalTrain(NamedTuple):
-    """Trains for a stack of correlation matrices, with what it takes to make them again."""
+    """Trains for a stack of correlation matrices, and the width of each axis' basis."""
 
     chain: Chain
-    envelope: Array
-    draws: Array
+    envelope: AnyArray
 
 
 class _Axis(NamedTuple):
@@ -76,12 +75,12 @@ def independent(groups: int, assets: int) -> NormalTrain:
     """The product of marginals, with the two further orders that derivatives in the correlations reach."""
     unit = np.tile(np.eye(1, 3), (groups, 1))
     middle = np.repeat(unit[:, None, None, :, None], max(assets - 2, 0), axis=1)
-    return NormalTrain(Chain(unit[:, :, None], middle, unit[:, None, :]), np.ones((groups, assets)), np.zeros(0))  # type: ignore[arg-type]
+    return NormalTrain(Chain(unit[:, :, None], middle, unit[:, None, :]), np.ones((groups, assets)))
 
 
 @jax.jit(static_argnums=(3, 4))
 def cross_normals(corr: Array, envelope: Array, fresh: Array, rank: int, size: int) -> Chain:
-    return jax.lax.map(lambda group: _cross_normal(*group, fresh, rank, size), (corr, envelope))
+    return jax.lax.map(lambda group: _cross_normal(group[0], group[1], fresh, rank, size), (corr, envelope))
 
 
 def _cross_normal(corr: Array, envelope: Array, fresh: Array, rank: int, size: int) -> Chain:
@@ -112,7 +111,7 @@ def slopes(envelope: Array, size: int) -> Array:
     return 1j * _axis(size).position[None] / envelope[:, None, None]
 
 
-def _recurrence(size: int) -> tuple[np.ndarray, np.ndarray]:
+def _recurrence(size: int) -> tuple[AnyArray, AnyArray]:
     orders = np.arange(size)
     return np.sqrt(2 / (orders + 1)), np.sqrt(orders / (orders + 1))
 

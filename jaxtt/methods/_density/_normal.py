@@ -6,6 +6,7 @@ of one group are the same law, so they share a train, and spots, volatilities an
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -73,16 +74,26 @@ class Trains(NamedTuple):
 
 
 class NormalScheme(Scheme):
-    depth: Array
-    caution: Array
-    corr: Array
-    order: Array
+    """`trains` were made for `corr`, with the assets in `order`.
+
+    Attributes:
+        caution: the finer train's error as a multiple of its distance from the coarser.
+        size: of the model's mixture.
+        points: of the quadrature for payoffs that oscillate.
+        movable: whether to make the trains again when the correlations differ from `corr`.
+    """
+
+    depth: AnyArray
+    caution: AnyArray
+    corr: AnyArray
+    order: AnyArray
     trains: Trains
     size: int = eqx.field(static=True)
     factor_nodes: tuple[int, ...] = eqx.field(static=True)
     resolution: Resolution = eqx.field(static=True)
     points: int = eqx.field(static=True)
     movable: bool = eqx.field(static=True)
+    seed: int = eqx.field(static=True)
 
     def __call__(self, model: Model, option: Option) -> Estimate:
         assert isinstance(model, ConditionallyNormal)
@@ -95,7 +106,7 @@ class NormalScheme(Scheme):
             laws, *shared = inputs
             return self._over(lambda law: self._price(option, law, *shared), laws, option, model.assets)
 
-        parts = _map(group, (laws, residual, trains.fine._replace(draws=None), _undrawn(trains.coarse)))
+        parts = _map(group, (laws, residual, trains.fine, trains.coarse))
         members = (laws.weight[:, :, None] * parts.value).reshape(*relative.shape, -1, option.strike.size).sum(axis=2)
         value = members.sum(axis=(0, 1))
         estimate = Estimate(value, jnp.sum(stop_gradient(laws.weight)[:, :, None, None] * parts.errors, axis=(0, 1)))
@@ -126,7 +137,8 @@ class NormalScheme(Scheme):
 
             def again(train: NormalTrain) -> NormalTrain:
                 _, size, rank = train.chain.first.shape
-                return train._replace(chain=hermite.cross_normals(ordered, train.envelope, train.draws, rank, size))
+                draws = hermite.draws(len(self.order), rank, size, self.seed)
+                return train._replace(chain=hermite.cross_normals(ordered, train.envelope, draws, rank, size))
 
             if old.coarse is None:
                 return old._replace(factors=factors)
@@ -154,15 +166,14 @@ class NormalScheme(Scheme):
         forward, tilt = jnp.exp(law.centre + scale**2 / 2), scale[:, None] * corr * scale[None, :]
         return Marginals(law.centre, scale, -tail * scale, (tail + scale) * scale, forward, law.certain, tilt)
 
-    def _over(self, function: "jax.tree_util.Partial | object", laws: Laws, option: Option, assets: int) -> Estimate:
+    def _over(self, function: Callable, laws: Laws, option: Option, assets: int) -> Estimate:
         """Applies `function` to each law, in batches that fit the cache."""
-        assert callable(function)
         _, size, rank = self.trains.fine.chain.first.shape
         numbers = option._products(assets, self.resolution) * max(2 * size * rank, assets * max(size, self.points))
         count = len(laws.weight)
         batch = max(n for n in range(1, max(1, min(count, _BLOCK // numbers)) + 1) if count % n == 0)
         stacked = jax.tree.map(lambda leaf: leaf.reshape(count // batch, batch, *leaf.shape[1:]), laws)
-        batched = jax.vmap(function)
+        batched: Callable = jax.vmap(function)
         if count * numbers > 16 * _BLOCK:
             batched = jax.checkpoint(batched)  # Keeps a gradient's memory to that of one batch.
         return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), _map(batched, stacked))
@@ -176,9 +187,9 @@ class NormalScheme(Scheme):
         else:
             change = (corr - stop_gradient(corr))[self.order][:, self.order]
             values = contract_normal(fine.chain, weights, hermite.slopes(fine.envelope, weights.shape[2]), change)
-        checked = (
-            None if coarse is None else values + self.caution * (contract(coarse.chain, stop_gradient(check)) - values)
-        )
+        checked = None
+        if coarse is not None and check is not None:
+            checked = values + self.caution * (contract(coarse.chain, stop_gradient(check)) - values)
         estimate = read(expansion, values, checked, relative=isinstance(expansion.factors, Steps))
         return estimate if aliased is None else estimate.plus(Source.GRID, aliased * option._bound(marginals.forward))
 
@@ -223,13 +234,8 @@ class NormalScheme(Scheme):
         )
 
 
-def _undrawn(train: NormalTrain | None) -> NormalTrain | None:
-    return None if train is None else train._replace(draws=None)  # type: ignore[arg-type]
-
-
-def _map(function: object, inputs: tuple) -> Estimate:
+def _map(function: Callable, inputs: tuple) -> Estimate:
     """`lax.map` without a loop to compile where there is one item."""
-    assert callable(function)
     if len(jax.tree.leaves(inputs)[0]) > 1:
         return jax.lax.map(function, inputs)
     return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], inputs)))

@@ -182,7 +182,7 @@ class NormalPlanner(Planner):
             envelope = hermite.envelopes(structure.conditional, shape.size, shape.depth)
             draws = hermite.draws(self._model.assets, shape.rank, shape.size, self._seed)
             chain = hermite.cross_normals(structure.residual, envelope, draws, shape.rank, shape.size)
-            self._store[structure, shape] = NormalTrain(chain, envelope, draws)  # type: ignore[arg-type]
+            self._store[structure, shape] = NormalTrain(chain, envelope)
         return self._store[structure, shape]
 
     def build(self, settings: Settings) -> NormalScheme:
@@ -198,17 +198,18 @@ class NormalPlanner(Planner):
                 Trains(structure.factors, hermite.independent(len(mixture.corr), assets), None),
             )
         return NormalScheme(
-            depth=np.float64(settings.depth),  # type: ignore[arg-type]
+            depth=np.float64(settings.depth),
             # Once the correlations move, nothing is known of the rate of convergence.
-            caution=np.float64(structure.caution(settings.level) if settings.level and not settings.movable else 2),  # type: ignore[arg-type]
+            caution=np.float64(structure.caution(settings.level) if settings.level and not settings.movable else 2),
             corr=mixture.corr,
-            order=order,  # type: ignore[arg-type]
+            order=order,
             trains=trains,
             size=mixture.weight.size,
             factor_nodes=self._factor_nodes(settings, mixture, structure.factors),
             resolution=settings.resolution,
             points=self._points(settings, mixture, structure),
             movable=settings.movable,
+            seed=self._seed if settings.movable else 0,
         )
 
     def movable(self, settings: Settings) -> Settings:

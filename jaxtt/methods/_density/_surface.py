@@ -33,12 +33,11 @@ class Surface(NamedTuple):
 
     def __call__(self, moves: Array) -> Array:
         position = (moves / self.reach[None]).T
-        series = [jnp.ones_like(position), position]
 
         def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
             return (pair[1], 2 * position * pair[1] - pair[0]), pair[0]
 
-        _, weights = jax.lax.scan(step, (series[0], series[1]), length=len(self.chain.first))
+        _, weights = jax.lax.scan(step, (jnp.ones_like(position), position), length=len(self.chain.first))
         return contract(self.chain, jnp.moveaxis(weights, 0, 2)) + self.level + jnp.exp(moves) @ self.slope
 
 
@@ -70,7 +69,7 @@ def _tabulate(scheme: NormalScheme, model: ConditionallyNormal, option: Option, 
     mixture = model._mixture(option.maturity, scheme.size, scheme.depth)
     laws, _ = scheme.laws(model, mixture, scheme.trains.factors)
     corr = scheme.trains.factors.residual(mixture.corr)[0]
-    train = jax.tree.map(lambda leaf: leaf[0], scheme.trains.fine._replace(draws=None))
+    train = jax.tree.map(lambda leaf: leaf[0], scheme.trains.fine)
     discount = jnp.exp(-model.rate * option.maturity)
 
     def separate(law: Laws) -> tuple[Array, ...]:
@@ -93,7 +92,7 @@ def _tabulate(scheme: NormalScheme, model: ConditionallyNormal, option: Option, 
                 moved = factors._replace(function=lambda x: factors.function(x + move[:, None]))  # type: ignore[union-attr, call-arg, assignment]
             return scheme.weights(expansion._replace(factors=moved), law.scale, train, None)[0]
 
-        weights = jax.vmap(shifted, out_axes=2)(np.cos(angles))
+        weights = jax.vmap(shifted, out_axes=2)(jnp.cos(angles))
         value = jax.linear_transpose(lambda v: expansion.weights[0] @ expansion.gather(v), weights[0, :, 0, 0])
         level, slope = jax.value_and_grad(constant)(jnp.ones(assets))
         scale = discount * law.weight

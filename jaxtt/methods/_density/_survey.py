@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._arrays import AnyArray
 from ...dynamics._base import Model
 from ._factors import regular
 
@@ -34,7 +35,7 @@ class Box(NamedTuple):
 class Survey:
     """One model at one maturity, in the standard units y = (log return − mean) / scale."""
 
-    def __init__(self, model: Model, maturity: np.ndarray) -> None:
+    def __init__(self, model: Model, maturity: AnyArray) -> None:
         self._model, self._maturity = model, maturity
         self._axes = np.eye(model.assets)
         self.box = functools.cache(self.box)  # type: ignore[method-assign]

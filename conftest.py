@@ -1,0 +1,41 @@
+"""Settings for the tests and the docstring examples. They must be in place before JAX starts."""
+
+import os
+from collections.abc import Iterator
+from importlib.metadata import version
+from typing import Any
+
+import pytest
+
+# Compiling takes nine tenths of the tests' time, and they hold no timings.
+_FLAGS = ["--xla_force_host_platform_device_count=2"]
+if version("jaxlib").startswith("0.10."):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS])
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Two workers share a GPU.
+
+import jax  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_disable_most_optimizations", jax.default_backend() == "cpu")
+
+
+def pytest_report_header() -> str:
+    return f"jax {jax.__version__} on {jax.default_backend()}"
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _names_for_examples(doctest_namespace: dict[str, Any]) -> None:
+    import jaxtt
+
+    doctest_namespace.update(jax=jax, jnp=jax.numpy, jaxtt=jaxtt)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _bounded_cache() -> Iterator[None]:
+    """Thousands of live kernels would exhaust a process's memory maps."""
+    yield
+    if len(jax.devices()[0].client.live_executables()) > 400:
+        jax.clear_caches()

@@ -1,0 +1,43 @@
+import numpy as np
+
+import jaxtt
+import models
+from experiments.problems import Market, reference
+
+
+def one_factor_corr(loadings):
+    return np.where(np.eye(len(loadings)), 1, np.outer(loadings, loadings))
+
+
+def market(spot, vol, corr=None, loadings=None, rate=0.03, dividend=0.0, kind="BlackScholes", **params):
+    """Plain parameters for the oracles; `.model()` gives the jaxtt model."""
+    ones = np.ones(len(spot))
+    if loadings is not None:
+        loadings = np.array(loadings)
+        corr = one_factor_corr(loadings)
+    elif np.ndim(corr) == 0:
+        corr = np.where(np.eye(len(spot)), 1, corr or 0)
+    params = {name: np.array(value, float) for name, value in params.items()} | {"vol": ones * vol, "corr": corr}
+    return Market(kind, np.array(spot, float), rate, ones * dividend, params, loadings)
+
+
+def stocks(tickers, **changes):
+    return market([100] * len(tickers), *models.stock_parameters(tickers), **changes)
+
+
+def assert_right(plain, option, rtol, method=None):
+    """Converged, within the tolerance of a sharp oracle, and within its own estimate of the error."""
+    exact, uncertainty = reference(plain, option)
+    atol = rtol * 1e-2
+    allowed = max(rtol * exact, atol)
+    assert uncertainty < allowed, "the oracle is too blunt to judge"
+    solution = jaxtt.solve(plain.model(), option, method, rtol=rtol, atol=atol)
+    assert solution.converged, solution.statistics.reason
+    assert abs(solution.price - exact) <= solution.error + uncertainty
+    assert solution.error <= allowed * 1.001
+    return solution
+
+
+def assert_near(actual, expected, rtol):
+    """Relative to the largest entry."""
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=rtol * np.abs(expected).max())

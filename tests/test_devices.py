@@ -1,0 +1,110 @@
+"""The GPU path, as far as it can be checked without one."""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxtt
+import models
+
+#: Factorisations that run on a CUDA device. Any other custom call would be a callback or a host routine.
+ON_DEVICE = re.compile(
+    r"cusolver_(getrf|syevd|gesvdj?|geqrf|orgqr|potrf)_ffi|cu_lu_pivots_to_permutation|cu_threefry2x32_ffi|Sharding"
+)
+
+
+def kernels():
+    """Every jitted function in the package, with each module that holds it."""
+    jitted = type(jax.jit(abs))
+    modules = [module for name, module in sys.modules.items() if name.startswith("jaxtt")]
+    return [
+        (module, name, value) for module in modules for name, value in vars(module).items() if isinstance(value, jitted)
+    ]
+
+
+def assert_runs_on_cuda(function, *arguments):
+    text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+    assert not [call for call in re.findall(r"custom_call @([\w.]+)", text) if not ON_DEVICE.fullmatch(call)]
+
+
+def test_the_check_catches_a_host_routine():
+    with pytest.raises((AssertionError, ValueError)):
+        assert_runs_on_cuda(jax.jit(jnp.linalg.eigvals), jnp.eye(3))
+
+
+def use_everything():
+    pair, four = jaxtt.BlackScholes([100, 90], 0.3, 0.5), models.stock_market(models.FIVE[:4])
+    put, call, one = jaxtt.MinPut(100, 1), jaxtt.MinCall(100, 1), jaxtt.BlackScholes(100, 0.2)
+    train = jaxtt.tt.cross(lambda i: i.sum(axis=1), (3, 3)).train
+    train(np.zeros(2, int)), train.sum(), train.full(), train.norm()
+    jaxtt.price(four, put, rtol=1e-2)
+    jaxtt.revalue(pair, put, np.full((3000, 2), 100.0), rtol=1e-2, devices=jax.devices()[:1])
+    jaxtt.greeks(one, put)
+    jax.grad(jaxtt.price)(one, put)
+    jaxtt.price(one, put, plan=jaxtt.solve(one, put).plan)
+    jaxtt.calibrate(one, put, [8], free=["vol"])
+    for method in (
+        jaxtt.MonteCarlo(10),
+        jaxtt.QuasiMonteCarlo(),
+        jaxtt.FullGrid(4, 1),
+        jaxtt.ContourTrains(4, 1, 2, 2, 2),
+    ):
+        jaxtt.solve(pair, call, method)
+    return jaxtt.solve(models.correlated_normal(four), put, rtol=1e-2).plan
+
+
+def test_every_kernel_exports_for_cuda(monkeypatch):
+    calls, every = {}, {kernel for _, _, kernel in kernels()}
+    for module, name, kernel in kernels():
+
+        def spy(*arguments, kernel=kernel):
+            if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+                calls.setdefault(kernel, arguments)
+            return kernel(*arguments)
+
+        monkeypatch.setattr(module, name, spy)
+    plan = use_everything()
+    monkeypatch.undo()
+    # `_with_slope` only ever runs under a derivative; the test below exports the same function of a plan.
+    assert {kernel.__name__ for kernel in every - set(calls)} == {"_with_slope"}
+    for kernel, arguments in calls.items():
+        assert_runs_on_cuda(kernel, *arguments)
+    black_box = models.correlated_normal(models.stock_market(models.FIVE[:4]))
+    assert_runs_on_cuda(
+        jax.jit(jax.value_and_grad(lambda m: jaxtt.price(m, jaxtt.MinPut(100, 1), plan=plan))), black_box
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "option"),
+    [
+        (
+            jaxtt.Merton([1, 1], 0.2, 0.5, jump_intensity=0.1, jump_mean=0, jump_vol=0.1, jump_corr=0),
+            jaxtt.NthBestPut(1, 1, n=1),
+        ),
+        (jaxtt.VarianceGamma([1, 1], 0.2, 0.5, nu=0.1, theta=0), jaxtt.SpreadCall(0, 1)),
+        (jaxtt.Heston([1, 1], 0.04, 1, 0.04, 0.2, -0.5, corr=0.5), jaxtt.BasketPut(1, 1, 0.5)),
+    ],
+    ids=["Merton", "variance gamma", "Heston"],
+)
+def test_prices_and_gradients_export_for_cuda(model, option):
+    plan = jaxtt.solve(model, option, rtol=1e-2).plan
+    assert_runs_on_cuda(jax.jit(jax.value_and_grad(lambda *a: jaxtt.price(*a, plan=plan), (0, 1))), model, option)
+
+
+def test_results_stay_on_the_device_of_the_inputs():
+    device = jax.devices("cpu")[1]
+    model, option = jaxtt.BlackScholes(jax.device_put(jnp.array([100.0]), device), 0.2), jaxtt.Call(100, 1)
+    results = [
+        model.corr,
+        jaxtt.price(model, option),
+        jaxtt.price(model, option, jaxtt.MonteCarlo(10)),
+        jaxtt.price(model, option, plan=jaxtt.solve(model, option).plan),
+        jax.grad(jaxtt.price)(model, option).spot,
+        jaxtt.revalue(model, option, [[90], [100]]),
+    ]
+    assert [result.devices() for result in results] == [{device}] * len(results)

@@ -1,0 +1,107 @@
+"""Each script's quick form, with its numbers, and the examples in the documents."""
+
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from experiments import benchmark, demo, dynamics, figure1, figure2, many_assets, reliability, risk, table1
+from experiments._harness import column
+
+
+@pytest.fixture
+def quick(tmp_path):
+    before = jax.config.jax_default_device
+
+    def run(script):
+        records = script.main(["--quick", "--out", str(tmp_path), "--device", jax.default_backend()])
+        header = next(tmp_path.glob("*.csv")).read_text().splitlines()[0]
+        assert "device" in header and "jaxlib" in header
+        assert script is benchmark or next(tmp_path.glob("*.png")).stat().st_size > 10_000
+        return records
+
+    yield run
+    jax.config.update("jax_default_device", before)
+
+
+def test_figure1(quick):
+    records = quick(figure1)
+    assert (
+        column(records, "error", method="Fourier")[-1]
+        < 1e-9
+        < 1e-5
+        < column(records, "error", method="direct")[-1]
+        < 1e-2
+    )
+    errors = column(records, "standard_error", method="Monte Carlo")
+    assert np.polyfit(np.log([1e3, 1e4, 1e5]), np.log(errors), 1)[0] == pytest.approx(-0.5, abs=0.05)
+
+
+def test_table1_sets_devices_side_by_side(quick, tmp_path):
+    (row,) = quick(table1)
+    assert row["truncation_error"] < 4.1e-6 and row["true_error"] < 1e-6 and row["default_error"] < 1e-6
+    own = next(tmp_path.glob("*.csv"))
+    (tmp_path / "table1-gpu-other.csv").write_text(re.sub(r"[cg]pu \(", "other (", own.read_text()))
+    quick(table1)
+    assert (tmp_path / "table1.md").read_text().count("\n| 3 |") == 2
+
+
+def test_figure2(quick):
+    records = quick(figure2)
+    low, high = (column(records, "mean", rank=rank) for rank in (4, 10))
+    assert np.all(high < low / 100) and high[0] < high[2] < 1e-4
+
+
+def test_many_assets(quick):
+    assert all(row["converged"] and row["error"] <= row["estimate"] <= 1e-6 for row in quick(many_assets))
+
+
+def test_risk(quick):
+    records = quick(risk)
+    exact, bumped = (column(records, name, kind="gamma") for name in ("exact", "bumped"))
+    assert exact.min() > 0 and abs(exact - bumped).max() < 0.2 * exact.max()
+    assert column(records, "count", kind="profit").sum() == 200
+
+
+def test_dynamics(quick):
+    records = quick(dynamics)
+    assert column(records, "value", kind="implied") == pytest.approx([0.4771], abs=1e-4)
+    assert column(records, "value", model="Merton")[0] > column(records, "value", model="Black–Scholes")[0]
+
+
+def test_reliability(quick):
+    assert all(row["converged"] and row["judged"] and not row["wrong"] for row in quick(reliability))
+
+
+def test_benchmark(quick):
+    (row,) = quick(benchmark)
+    assert row["error"] <= 1e-4 < row["peer_error"] and row["peer_extrapolated"]
+
+
+def test_demo(quick, capsys):
+    train, sobol = demo.main(["--rtol", "1e-4", "--device", jax.default_backend()])
+    assert abs(train.price - sobol.price) < train.error + sobol.error and "29.22" in capsys.readouterr().out
+
+
+def test_an_absent_device_is_an_error(monkeypatch):
+    def absent(kind):
+        raise RuntimeError(kind)
+
+    monkeypatch.setattr(jax, "devices", absent)
+    with pytest.raises(SystemExit, match="--device gpu: JAX finds no such device"):
+        figure1.main(["--device", "gpu"])
+
+
+def test_the_readme_example(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-c", benchmark.readme_example()], cwd=tmp_path, capture_output=True, text=True
+    )
+    promised = re.findall(r"print\(.*# (\S+)", benchmark.readme_example())
+    assert (
+        promised
+        and [line.split()[0][: len(text)] for line, text in zip(done.stdout.splitlines(), promised, strict=True)]
+        == promised
+    )
