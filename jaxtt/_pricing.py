@@ -279,8 +279,8 @@ def price_book(
 
     Example:
         >>> model = jaxtt.BlackScholes(spot=[100, 100], vol=0.3, corr=0.9, rate=0.05)
-        >>> jaxtt.price_book(model, [jaxtt.MinPut(100, 1), jaxtt.MaxPut([100, 0], 1)]).round(2).tolist()
-        [11.37, 7.34, 0.0]
+        >>> print(jaxtt.price_book(model, [jaxtt.MinPut(100, 1), jaxtt.MaxPut([100, 0], 1)]).round(2))
+        [11.37  7.34  0.  ]
     """
     requests = [Request.of(model, option, method, rtol, atol, None) for option in as_book(options)]
     store: dict = {}

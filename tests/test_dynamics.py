@@ -78,7 +78,7 @@ def test_the_characteristic_function_matches_sampling(kind):
 )
 def test_the_limits_are_black_scholes(kind, limit):
     model, option = plain(kind)._replace(params=plain(kind).params | limit).model(), jaxtt.MinPut(97, MATURITY)
-    exact = jaxtt.price(plain("BlackScholes").model(), option, rtol=1e-8)
+    exact = float(jaxtt.price(plain("BlackScholes").model(), option, rtol=1e-8))
     assert jaxtt.price(model, option, rtol=1e-6) == pytest.approx(exact, rel=1e-6)
 
 

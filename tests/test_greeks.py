@@ -80,11 +80,9 @@ def test_greeks_match_the_oracle_and_hold_the_identities(plain):
 
 def differences(function, tree, path, step):
     leaf = np.asarray(path(tree))
-    bumps = [step * np.eye(leaf.size)[0].reshape(leaf.shape)]
-    if leaf.ndim == 2:
-        bumps = [step * (1 - np.eye(2))]
-    up, down = (function(eqx.tree_at(path, tree, leaf + sign * bumps[0])) for sign in (1, -1))
-    return (up - down) / (2 * step), bumps[0] / step
+    bump = step * (1 - np.eye(2) if leaf.ndim == 2 else np.eye(leaf.size)[0].reshape(leaf.shape))
+    up, down = (function(eqx.tree_at(path, tree, leaf + sign * bump)) for sign in (1, -1))
+    return float(up - down) / (2 * step), bump / step
 
 
 PAIR = {"spot": [100, 95], "vol": [0.25, 0.35], "corr": 0.4, "rate": 0.03}
@@ -129,7 +127,7 @@ def test_a_black_box_of_independent_assets_sees_correlation():
 def test_option_gradients_and_homogeneity(weights):
     plain, option = market([100, 95], [0.25, 0.35], 0.4), jaxtt.BasketPut(90, 1, weights)
     value, (by_model, by_option) = jax.value_and_grad(jaxtt.price, (0, 1))(plain.model(), option, rtol=1e-7)
-    assert plain.spot @ by_model.spot + 90 * by_option.strike == pytest.approx(value, rel=1e-6)
+    assert plain.spot @ by_model.spot + 90 * by_option.strike == pytest.approx(float(value), rel=1e-6)
     for name in ("strike", "maturity", "weights"):
         expected, direction = differences(
             lambda o: reference(plain, o)[0], option, lambda o, n=name: getattr(o, n), 1e-4

@@ -43,7 +43,7 @@ def test_pandas_is_aligned_by_label():
     )
     assert labelled.labels == ("A", "B", "C") and jaxtt.price(labelled, option) == expected
     scenario = jaxtt.revalue(labelled, option, pd.DataFrame([spot])[mixed], devices=jax.devices()[:1])
-    assert scenario[0] == pytest.approx(expected, rel=2e-4)
+    assert scenario[0] == pytest.approx(float(expected), rel=2e-4)
     other = {"A": "Z"}
     for name, call in {
         "vol": lambda: jaxtt.BlackScholes(spot, vol.rename(other), corr),
@@ -57,7 +57,7 @@ def test_pandas_is_aligned_by_label():
 
 def test_asymmetry_at_round_off_is_accepted():
     skewed = model(corr=[[1 + 1e-15, 0.5 + 1e-13], [0.5, 1]])
-    assert jaxtt.price(skewed, PUT) == pytest.approx(jaxtt.price(model(), PUT), rel=1e-11)
+    assert jaxtt.price(skewed, PUT) == pytest.approx(float(jaxtt.price(model(), PUT)), rel=1e-11)
 
 
 @pytest.mark.parametrize("method", [None, jaxtt.MonteCarlo(), jaxtt.FullGrid(10, 1)])
@@ -70,7 +70,7 @@ def test_zero_volatility():
     assert jaxtt.price(jaxtt.BlackScholes(100, 0, rate=0.03), jaxtt.Call(90, 1)) == pytest.approx(
         100 - 90 * np.exp(-0.03)
     )
-    assert jaxtt.price(jaxtt.BlackScholes(100, 0), jaxtt.DigitalCall([99, 100, 101], 1)).tolist() == [1, 0, 0]
+    assert jaxtt.price(jaxtt.BlackScholes(100, 0), jaxtt.DigitalCall([99, 100, 101], 1)).tolist() == pytest.approx([1, 0, 0], abs=1e-15)
     calls = [reference(market([95], 0.5), jaxtt.Call(strike, 1))[0] for strike in (90, forward)]
     assert jaxtt.price(model(vol=[0, 0.5]), jaxtt.MinCall(90, 1), rtol=1e-6) == pytest.approx(
         calls[0] - calls[1], rel=1e-6
