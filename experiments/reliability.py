@@ -85,7 +85,7 @@ def _summary(name: str, records: list[Record]) -> list:
 
 
 def main(argv: list[str] | None = None) -> list[Record]:
-    run = Run("reliability", __doc__, argv, problems={"type": int, "default": 756}, workers={"type": int, "default": 2})
+    run = Run("reliability", __doc__, argv, problems={"type": int, "default": 504}, workers={"type": int, "default": 2})
     if run.quick:
         records = [judge(seed, run.args.device) for seed in run.progress(QUICK)]
     else:

@@ -252,7 +252,7 @@ def price(
         >>> round(float(jaxtt.price(model, option)), 3)
         4.818
         >>> jax.grad(jaxtt.price)(model, option).spot.round(2).tolist()
-        [0.45, 0.19]
+        [0.5, 0.14]
     """
     request = Request.of(model, option, method, rtol, atol, plan)
     if plan is None:

@@ -70,7 +70,9 @@ def test_zero_volatility():
     assert jaxtt.price(jaxtt.BlackScholes(100, 0, rate=0.03), jaxtt.Call(90, 1)) == pytest.approx(
         100 - 90 * np.exp(-0.03)
     )
-    assert jaxtt.price(jaxtt.BlackScholes(100, 0), jaxtt.DigitalCall([99, 100, 101], 1)).tolist() == pytest.approx([1, 0, 0], abs=1e-15)
+    assert jaxtt.price(jaxtt.BlackScholes(100, 0), jaxtt.DigitalCall([99, 100, 101], 1)).tolist() == pytest.approx(
+        [1, 0, 0], abs=1e-15
+    )
     calls = [reference(market([95], 0.5), jaxtt.Call(strike, 1))[0] for strike in (90, forward)]
     assert jaxtt.price(model(vol=[0, 0.5]), jaxtt.MinCall(90, 1), rtol=1e-6) == pytest.approx(
         calls[0] - calls[1], rel=1e-6

@@ -4,6 +4,7 @@ Weights have shape (assets, products, size).
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,44 +54,80 @@ def _contract_normal_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     return value, tangent
 
 
+class _Walk(NamedTuple):
+    """A train and its weights as seen from one end. `steep` are the weights of a marked axis."""
+
+    chain: Chain
+    weights: Array
+    steep: Array
+
+    def reversed(self) -> "_Walk":
+        first, middle, last = self.chain
+        return _Walk(Chain(last.T, middle[::-1].transpose(0, 3, 2, 1), first.T), self.weights[::-1], self.steep[::-1])
+
+    def vectors(self, facing: Array | None = None) -> tuple[Array, Array, Array | None]:
+        """At each bond, the vector from this end, and the same with the last axis marked.
+
+        Given the vectors `facing` it from the other end, also the gradients in the inner axes' weights.
+        """
+
+        def step(vector: Array, site: tuple) -> tuple[Array, tuple]:
+            core, plain, steep, opposite = site
+            open_axis = matmul(vector, core.reshape(len(core), -1)).reshape(*plain.shape, -1)
+            vector, marked = (jnp.sum(open_axis * each[:, :, None], axis=1) for each in (plain, steep))
+            return vector, (
+                vector,
+                marked,
+                None if opposite is None else jnp.sum(open_axis * opposite[:, None], axis=2),
+            )
+
+        start, marked_start = (matmul(each[0], self.chain.first) for each in (self.weights, self.steep))
+        sites: tuple = (self.chain.middle, self.weights[1:-1], self.steep[1:-1], facing)
+        _, (plain, marked, gradient) = jax.lax.scan(step, start, sites)
+        return jnp.concatenate([start[None], plain]), jnp.concatenate([marked_start[None], marked]), gradient
+
+    def pairs(self, marked: Array, facing: Array) -> tuple[Array, Array]:
+        """Carries each of the first axes' `marked` vectors to the last of them, closing it at each axis on the way.
+
+        `facing[k]` is the vector from the other end with axis k + 1 marked. Returns the values with two of these
+        axes marked, and the carried vectors.
+        """
+        count = len(marked)
+        stack, columns = marked[:0], [jnp.zeros((1, count, marked.shape[1]), marked.dtype)]
+
+        def step(stack: Array, site: tuple) -> tuple[Array, Array]:
+            slot, joining, opposite, weights, core = site
+            stack = jnp.where(slot[:, None, None], joining[None], stack)
+            return jax.vmap(_push, (0, None, None))(stack, weights, core), jnp.sum(stack * opposite[None], axis=2)
+
+        # A scan needs a stack of one height, so the stack grows in a few stages.
+        for stage in filter(len, np.array_split(np.arange(count - 1), 3)):
+            part, height = slice(stage[0], stage[-1] + 1), stage[-1] + 1
+            stack = jnp.pad(stack, ((0, height - len(stack)), (0, 0), (0, 0)))
+            slots = np.eye(height, dtype=bool)[part]
+            sites = (slots, marked[part], facing[part], self.weights[1:][part], self.chain.middle[part])
+            stack, closed = jax.lax.scan(step, stack, sites)
+            columns.append(jnp.pad(closed, ((0, 0), (0, count - height), (0, 0))))
+        return jnp.concatenate(columns).transpose(1, 0, 2), jnp.concatenate([stack, marked[-1:]])
+
+
 def _sweep_both_ways(paired: bool, chain: Chain, weights: Array, slopes: Array) -> tuple[Array, Array, Array]:
     """The values, their gradients in the weights, and if `paired` their derivatives in ρ_ij for i < j."""
-    assets, products, size = weights.shape
-    steep = jax.vmap(matmul)(weights, slopes)
-    start = matmul(weights[0], chain.first)
-
-    def forward(left: Array, site: tuple[Array, Array]) -> tuple[Array, Array]:
-        return _push(left, *site), left
-
-    end, lefts = jax.lax.scan(forward, start, (weights[1:-1], chain.middle))
-
-    def backward(right: Array, site: tuple) -> tuple[Array, tuple[Array, Array]]:
-        left, plain, marked, core = site
-        open_axis = matmul(right, core.transpose(2, 1, 0).reshape(len(core), -1)).reshape(products, size, -1)
-        closed = [jnp.sum(open_axis * vector[:, :, None], axis=1) for vector in (plain, marked)]
-        return closed[0], (jnp.sum(open_axis * left[:, None], axis=2), closed[1])
-
-    sites: tuple = (lefts, weights[1:-1], steep[1:-1], chain.middle)
-    right, (inner, marked_rights) = jax.lax.scan(backward, matmul(weights[-1], chain.last.T), sites, reverse=True)
-    gradient = jnp.concatenate([matmul(right, chain.first.T)[None], inner, matmul(end, chain.last)[None]])
-    value = jnp.sum(start * right, axis=1)
+    left = _Walk(chain, weights, jax.vmap(matmul)(weights, slopes))
+    right = left.reversed()
+    rights, marked_rights, _ = right.vectors()
+    lefts, marked_lefts, inner = left.vectors(rights[:-1][::-1])
+    assert inner is not None
+    gradient = jnp.concatenate([matmul(rights[-1], chain.first.T)[None], inner, matmul(lefts[-1], chain.last)[None]])
+    value = jnp.sum(lefts[0] * rights[-1], axis=1)
     if not paired:
         return value, gradient, jnp.zeros((), value.dtype)
-
-    def mark(stack: Array, site: tuple) -> tuple[Array, Array]:
-        """Row i of `stack` is the left vector with axis i marked. This site's own mark joins it."""
-        own, left, plain, marked, core, marked_right = site
-        closed = jnp.sum(stack * marked_right[None], axis=2)
-        own = own[:, None, None]
-        rows = jnp.where(own, left[None], stack), jnp.where(own, marked[None], plain[None])
-        return jax.vmap(_push, (0, 0, None))(*rows, core), closed
-
-    slots = np.eye(assets - 1, dtype=bool)
-    stack = jnp.where(slots[0][:, None, None], matmul(steep[0], chain.first)[None], 0)
-    stack, closed = jax.lax.scan(mark, stack, (slots[1:], *sites, marked_rights))
-    final = jnp.sum(stack * matmul(steep[-1], chain.last.T)[None], axis=2)
-    pairs = jnp.concatenate([closed, final[None]]).transpose(1, 0, 2)
-    return value, gradient, jnp.pad(pairs, ((0, 1), (1, 0), (0, 0)))
+    half = len(weights) // 2
+    low, from_left = left.pairs(marked_lefts[:half], marked_rights[::-1])
+    high, from_right = right.pairs(marked_rights[: len(weights) - half], marked_lefts[::-1])
+    across = jnp.sum(from_left[:, None] * from_right[None, ::-1], axis=3)
+    high = jnp.pad(high[::-1, ::-1].transpose(1, 0, 2), ((0, 0), (half, 0), (0, 0)))
+    return value, gradient, jnp.concatenate([jnp.concatenate([low, across], axis=1), high])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
