@@ -137,10 +137,14 @@ def _plan_at(request: Request, spot: AnyArray, movable: bool) -> Plan:
     return plan
 
 
+def _padded(rows: AnyArray, multiple: int) -> AnyArray:
+    xp = namespace(rows)
+    return xp.concatenate([rows, xp.broadcast_to(rows[:1], (-len(rows) % multiple, rows.shape[1]))])
+
+
 def _in_chunks(function: Callable[[AnyArray], Any], rows: AnyArray, size: int) -> Any:
     """Applies `function` to chunks of one size, so that any number of rows needs one compilation."""
-    xp, count = namespace(rows), len(rows)
-    padded = xp.concatenate([rows, xp.broadcast_to(rows[:1], (-count % size, rows.shape[1]))])
+    count, padded = len(rows), _padded(rows, size)
     results = [function(padded[start : start + size]) for start in range(0, count, size)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
@@ -151,8 +155,7 @@ def _direct(request: Request, plan: Plan, spots: AnyArray, mesh: Mesh) -> tuple[
     scheme = _settle(plan._scheme, request.model, request.option)
     shared = (scheme, request.model, request.option, request.rtol, request.atol)
     if is_traced((shared, spots)):
-        size = batch * mesh.size
-        padded = jnp.concatenate([spots, jnp.broadcast_to(spots[:1], (-len(spots) % size, spots.shape[1]))])
+        padded = _padded(spots, batch * mesh.size)
         return jax.tree.map(lambda part: part[: len(spots)], _price_rows(shared, padded, mesh, batch))
     shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
     return _in_chunks(lambda rows: _price_rows(shared, rows, mesh, batch), spots, _STEPS * batch * mesh.size)

@@ -115,6 +115,16 @@ def test_each_models_own_parameters(model, names):
         assert np.sum(path(gradient) * direction) == pytest.approx(expected, rel=1e-4), name
 
 
+def test_the_slope_in_the_jump_intensity_at_zero():
+    def merton(intensity):
+        jumps = {"jump_mean": -0.1, "jump_vol": [0.4, 0.1, 0.3, 0.2], "jump_corr": 0.7}
+        return jaxtt.Merton(100, [0.2, 0.3, 0.25, 0.1], 0.0, jump_intensity=intensity, **jumps)
+
+    at = [float(jaxtt.price(merton(intensity), OPTION, rtol=1e-8)) for intensity in (0, 0.004, 0.008)]
+    slope = jax.grad(jaxtt.price)(merton(0), OPTION, rtol=1e-6).jump_intensity
+    assert slope == pytest.approx((4 * at[1] - 3 * at[0] - at[2]) / 0.008, rel=1e-4)
+
+
 def test_a_black_box_of_independent_assets_sees_correlation():
     normal = jaxtt.BlackScholes([100, 95, 110, 105], [0.2, 0.3, 0.25, 0.35], 0.0, 0.03)
     black_box = jax.grad(jaxtt.price)(models.correlated_normal(normal), OPTION, rtol=1e-5).params

@@ -74,6 +74,14 @@ def test_cross_reaches_its_tolerance(f, shape, most):
     assert np.linalg.norm(dense(result.train.cores) - exact) <= 1e-10 * np.linalg.norm(exact)
 
 
+def test_a_narrow_peak_in_forty_dimensions():
+    """Uniform entries would all be negligible here, so the estimate rests on those drawn from the train."""
+    result = cross(lambda i: jnp.exp(-jnp.sum((i - 3.0) ** 2, axis=1) / 2) * (2 + jnp.sin(i.sum(axis=1))), [8] * 40)
+    axis = np.exp(-((np.arange(8) - 3.0) ** 2) / 2)
+    exact = 2 * axis.sum() ** 40 + ((axis @ np.exp(1j * np.arange(8))) ** 40).imag
+    assert result.converged and result.train.sum() == pytest.approx(exact, rel=1e-8)
+
+
 def test_the_rank_cap_is_not_convergence_and_the_error_is_honest():
     noise = jnp.asarray(np.random.default_rng(0).normal(size=(8, 8, 8)))
     result = cross(lambda i: noise[tuple(i.T)], noise.shape, max_rank=3)

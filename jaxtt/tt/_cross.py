@@ -127,7 +127,7 @@ def _sampled_error(
     f: Callable[[Array], Array], train: TensorTrain, rng: np.random.Generator
 ) -> tuple[float, np.ndarray]:
     """The relative error plus three of its standard errors, by importance sampling, and the entries, worst first."""
-    indices, values, odds = map(np.asarray, _sample(train.cores, rng.random((len(train.shape), _SAMPLES))))
+    indices, values, odds = _sample(train, rng)
     exact = np.asarray(_finite(_evaluate(f, indices)))
     scale = max(np.abs(exact).max(), np.abs(values).max()) or 1.0
     squares = np.abs((values - exact) / scale) ** 2 / odds
@@ -137,27 +137,28 @@ def _sampled_error(
     return error, indices[np.argsort(-squares)]
 
 
-@jax.jit
-def _sample(cores: tuple[Array, ...], uniform: Array) -> tuple[Array, Array, Array]:
+def _sample(train: TensorTrain, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Entries drawn half uniformly and half by the train's squared modulus, with their odds against uniform.
 
     The cores are nearly left-orthogonal after rounding, so the draw runs from the right. The odds are those
     actually used, whether or not the cores are orthogonal.
     """
-    count = uniform.shape[1]
-    weighted = (jnp.arange(count) % 2 == 0)[:, None]
-    vector, odds, indices = jnp.ones((count, 1), cores[0].dtype), jnp.ones(count), []
-    for core, draw in zip(cores[::-1], uniform, strict=True):
+    vectors, odds, indices = np.ones((_SAMPLES, 1), train.cores[0].dtype), np.ones(_SAMPLES), []
+    for core in train.cores[::-1]:
+        vectors, index, ratio = _draw(core, vectors, rng.random(_SAMPLES))
+        odds = odds * np.asarray(ratio)
+        indices.append(np.asarray(index))
+    return np.stack(indices[::-1], axis=1), np.asarray(vectors)[:, 0], (1 + odds) / 2
 
-        def step(inputs: tuple[Array, ...], core: Array = core) -> tuple[Array, Array, Array]:
-            vector, draw, weighted = inputs
-            candidates = core @ vector
-            mass = jnp.sum(jnp.abs(candidates / (jnp.abs(candidates).max() + 1e-300)) ** 2, axis=0) + 1e-30
-            bounds = jnp.cumsum(jnp.where(weighted, mass, 1.0))
-            index = jnp.minimum(jnp.sum(bounds < draw * bounds[-1]), len(mass) - 1)
-            return candidates[:, index], index, mass[index] / mass.mean()
 
-        vector, index, ratio = jax.lax.map(step, (vector, draw, weighted), batch_size=256)
-        odds = odds * ratio
-        indices.append(index)
-    return jnp.stack(indices[::-1], axis=1), vector[:, 0], (1 + odds) / 2
+@jax.jit
+def _draw(core: Array, vectors: Array, uniform: Array) -> tuple[Array, Array, Array]:
+    def one(inputs: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+        vector, draw, weighted = inputs
+        candidates = core @ vector
+        mass = jnp.sum(jnp.abs(candidates / (jnp.abs(candidates).max() + 1e-300)) ** 2, axis=0) + 1e-30
+        bounds = jnp.cumsum(jnp.where(weighted, mass, 1.0))
+        index = jnp.minimum(jnp.sum(bounds < draw * bounds[-1]), len(mass) - 1)
+        return candidates[:, index], index, mass[index] / mass.mean()
+
+    return jax.lax.map(one, (vectors, uniform, jnp.arange(len(uniform)) % 2 == 0), batch_size=256)

@@ -142,22 +142,30 @@ def _bilinear(first: tuple[Array, ...], second: tuple[Array, ...]) -> Array:
     return matrix[0, 0]
 
 
-@jax.jit
 def _canonical(train: tuple[Array, ...]) -> tuple[list[Array], list[Array]]:
-    """The same tensor with each bond in its singular basis, so that slicing a bond is its best truncation."""
+    """The same tensor with each bond in its singular basis, so that slicing a bond is its best truncation.
+
+    Each step is a kernel of its own: a long train repeats a few shapes, and so compiles no more than a short one.
+    """
     cores, spectra = list(train), []
     for site in range(len(cores) - 1, 0, -1):
-        core = cores[site]
-        orthogonal, triangle = jnp.linalg.qr(core.reshape(len(core), -1).T)
-        cores[site] = orthogonal.T.reshape(-1, *core.shape[1:])
-        cores[site - 1] = cores[site - 1] @ triangle.T
+        cores[site - 1], cores[site] = _orthogonalise(cores[site - 1], cores[site])
     for site in range(len(cores) - 1):
-        core = cores[site]
-        left, values, right = jnp.linalg.svd(core.reshape(-1, core.shape[2]), full_matrices=False)
-        cores[site] = left.reshape(*core.shape[:2], -1)
-        cores[site + 1] = jnp.tensordot(values[:, None] * right, cores[site + 1], axes=1)
+        cores[site], cores[site + 1], values = _diagonalise(cores[site], cores[site + 1])
         spectra.append(values)
     return cores, spectra
+
+
+@jax.jit
+def _orthogonalise(before: Array, core: Array) -> tuple[Array, Array]:
+    orthogonal, triangle = jnp.linalg.qr(core.reshape(len(core), -1).T)
+    return before @ triangle.T, orthogonal.T.reshape(-1, *core.shape[1:])
+
+
+@jax.jit
+def _diagonalise(core: Array, after: Array) -> tuple[Array, Array, Array]:
+    left, values, right = jnp.linalg.svd(core.reshape(-1, core.shape[2]), full_matrices=False)
+    return left.reshape(*core.shape[:2], -1), jnp.tensordot(values[:, None] * right, after, axes=1), values
 
 
 @jax.jit(static_argnums=1)

@@ -16,10 +16,9 @@ from ...payoffs._expansion import Resolution
 from .._base import Limits, Method, Outcome
 from ._fourier_planner import FourierPlanner
 from ._normal_planner import NormalPlanner
-from ._scheme import Cost, Planner, Scheme, Settings, Source, evaluate
+from ._scheme import TOP_LEVEL, Cost, Planner, Scheme, Settings, Source, evaluate
 
 _DEEPEST = 80.0
-_TOP_LEVEL = 8
 _MOST_NODES = 1 << 13
 _PATIENCE = 2  # Refinements in a row that may fail to reduce an error near round-off before it is given up.
 
@@ -90,7 +89,8 @@ class Search:
         depth = float(np.clip(np.log(30 * option._bound(forward).max() / allowed), 8, 36))
         self._noise = 1e-10 * option._bound(forward).max()
         accuracy = float(np.clip(target.allowed(size / 4) / (size / 4), 1e-15, 1e-2))
-        resolution = Resolution(option._first_nodes(model.assets, -math.log(accuracy) + 6), False, option._form())
+        nodes = option._first_nodes(model.assets, 6 - math.log(accuracy)) if model.assets > 1 else 1
+        resolution = Resolution(nodes, False, option._form())
         planner = NormalPlanner if isinstance(model, ConditionallyNormal) else FourierPlanner
         self.planner: Planner = planner(
             model,  # type: ignore[arg-type]
@@ -193,7 +193,9 @@ class Search:
 
     def _advice(self, best: Step, source: Source, passed: str | None) -> str:
         error = best.errors.sum(axis=0).max()
-        looser = f"Loosen rtol or atol to allow an error of {error:.1e}" if np.isfinite(error) else "Check the model"
+        if not np.isfinite(error):
+            return "the result is NaN or infinite. For a CustomModel, check that log_cf is finite for every real u"
+        looser = f"Loosen rtol or atol to allow an error of {error:.1e}"
         if passed:
             cause, remedy = f"the next step needs {passed}", ", or raise that limit in DensityTrain(limits=...)"
         else:
@@ -206,7 +208,7 @@ def _sharper(settings: Settings, source: Source, ratio: float) -> Settings | Non
     """The settings with `source` refined, given that its error is `ratio` times the tolerance; None if it cannot be."""
     resolution = settings.resolution
     match source:
-        case Source.RANK if settings.level < _TOP_LEVEL:
+        case Source.RANK if settings.level < TOP_LEVEL:
             return settings._replace(level=settings.level + 1)
         case Source.QUADRATURE if resolution.nodes < _MOST_NODES:
             nodes = round_up(resolution.nodes * (2 if ratio > 300 else 1.1))

@@ -169,12 +169,13 @@ class NormalScheme(Scheme):
     def _over(self, function: Callable, laws: Laws, option: Option, assets: int) -> Estimate:
         """Applies `function` to each law, in batches that fit the cache."""
         _, size, rank = self.trains.fine.chain.first.shape
-        numbers = option._products(assets, self.resolution) * max(2 * size * rank, assets * max(size, self.points))
+        products = option._products(assets, self.resolution)
+        numbers = products * max(2 * size * rank, assets * max(size, self.points))
         count = len(laws.weight)
         batch = max(n for n in range(1, max(1, min(count, _BLOCK // numbers)) + 1) if count % n == 0)
         stacked = jax.tree.map(lambda leaf: leaf.reshape(count // batch, batch, *leaf.shape[1:]), laws)
         batched: Callable = jax.vmap(function)
-        if count * numbers > 16 * _BLOCK:
+        if count * (numbers + products * assets**2) > 16 * _BLOCK:
             batched = jax.checkpoint(batched)  # Keeps a gradient's memory to that of one batch.
         return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), _map(batched, stacked))
 

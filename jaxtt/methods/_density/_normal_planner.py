@@ -15,9 +15,8 @@ from . import _hermite as hermite
 from ._factors import Factors, fit_factors, mehler_ratio, order_assets, regular, singular_values
 from ._hermite import Line, NormalTrain
 from ._normal import FLOOR, NormalScheme, Trains, factor_range, reach
-from ._scheme import Cost, Planner, Settings, rank_at
+from ._scheme import TOP_LEVEL, Cost, Planner, Settings, rank_at
 
-_TOP_LEVEL = 8
 _SIZES = (7, 9, 11, 13, 15, 17, 21, 25, 33, 49, 65, 97, 129, 193, 257, 385, 513)
 _WIDE = 1.25  # Past this standard deviation of a log price, calls are taken with each asset as numeraire.
 _CHEAP = 2e9  # Work that is not worth trying to cut by a further factor.
@@ -54,14 +53,14 @@ class _Structure:
     @functools.cached_property
     def _dropped(self) -> np.ndarray:
         """The first singular value that each level drops, (groups, levels)."""
-        ranks = [rank_at(level) for level in range(_TOP_LEVEL - 1)]
+        ranks = [rank_at(level) for level in range(TOP_LEVEL - 1)]
         known = np.array([singular_values(matrix, ranks[-1] + 1)[ranks] for matrix in self.residual])
         return np.concatenate([known, known[:, -1:] ** 1.2, known[:, -1:] ** 1.4], axis=1)
 
     def level_for(self, accuracy: float) -> int:
         """The level whose coarser train should just reach `accuracy`. The constants are fitted to real stocks."""
         errors = self._weight @ self._dropped / (250 if self.count else 30)
-        return 1 + min(int(np.sum(errors > accuracy)), _TOP_LEVEL - 1)
+        return 1 + min(int(np.sum(errors > accuracy)), TOP_LEVEL - 1)
 
     def caution(self, level: int) -> float:
         """The finer train's error as a multiple of its distance from the coarser.
@@ -76,7 +75,7 @@ class _Structure:
         """Rank, size and depth all grow with the level, so two levels differ in each source of a train's error."""
         ratio = np.log(np.maximum(mehler_ratio(self.conditional.min(axis=1)), 1e-9))
         shapes: list[_Shape] = []
-        for level in range(_TOP_LEVEL + 1):
+        for level in range(TOP_LEVEL + 1):
             rank, dropped = rank_at(level), max(float(self._weight @ self._dropped[:, level]), 1e-15)
             needed = min(np.max(np.log(dropped / np.maximum(self._weight, dropped)) / ratio) + 1, rank + 1)
             least = max(needed, shapes[-1].size + 1 if shapes else 0)
@@ -105,19 +104,21 @@ class NormalPlanner(Planner):
         wide = bool(np.any(mixture.scale[mixture.weight > 1e-3] > _WIDE))
         first = first._replace(resolution=first.resolution._replace(tilted=wide and option._sign > 0))
 
+        # One factor is the usual choice. Another number is taken only if it halves the predicted work.
         best: tuple[float, int, Settings] | None = None
-        for self._count in [1, 0, 2, 3] if model.assets > 2 else [1, 0] if model.assets == 2 else [0]:
+        for count in (count for count in (1, 0, 2, 3) if count < model.assets or count == model.assets == 3):
+            self._count = count
             structure = self._structure(mixture)
-            if self._count and structure.factors.blur.min() > 1 - 1e-12:
+            if count and structure.factors.blur.min() > 1 - 1e-12:
                 continue
             product = structure.leak < 3 * math.exp(-first.depth) or model.assets == 1
             settings = first._replace(level=0 if product else structure.level_for(accuracy))
             work = self.cost(settings).work
-            if work > limits.work and self._count == 1 and self.cost(settings._replace(level=1)).work < _CHEAP * 10:
+            if work > limits.work and count == 1 and self.cost(settings._replace(level=1)).work < _CHEAP * 10:
                 work = limits.work  # Where nothing reaches the tolerance, one factor gives the best value for its cost.
             if best is None or work < best[0] / 2:
-                best = (work, self._count, settings)
-            if best[0] < (_CHEAP / 10 if self._count == 1 else _CHEAP):
+                best = (work, count, settings)
+            if best[0] < (_CHEAP / 10 if count == 1 else _CHEAP):
                 break
         assert best is not None
         _, self._count, self.first = best
@@ -131,7 +132,10 @@ class NormalPlanner(Planner):
     def _structure(self, mixture: Mixture) -> _Structure:
         key = (mixture.corr.tobytes(), self._count)
         if key not in self._store:
-            self._store[key] = _Structure(mixture.corr, mixture.weight.sum(axis=1), self._count)
+            # The derivative in a jump intensity moves weight to the next group, which must be accurate even if rare.
+            weight = mixture.weight.sum(axis=1)
+            weight = np.maximum(weight, np.pad(weight[:-1], (1, 0)) / 50)
+            self._store[key] = _Structure(mixture.corr, weight, self._count)
         return self._store[key]
 
     def _factor_nodes(self, settings: Settings, mixture: Mixture, factors: Factors) -> tuple[int, ...]:
@@ -160,10 +164,9 @@ class NormalPlanner(Planner):
         groups, members, assets = mixture.mean.shape
         shapes = structure.shapes[settings.level - 1 : settings.level + 1] if settings.level else [_Shape(1, 3, 0)]
         laws = groups * members * math.prod(self._factor_nodes(settings, mixture, structure.factors))
-        products, points = (
-            self._option._products(assets, settings.resolution),
-            self._points(settings, mixture, structure),
-        )
+        products = self._option._products(assets, settings.resolution)
+        points = self._points(settings, mixture, structure)
+        # An exponential counts as several hundred operations, and an entry of a cross carries its share of LAPACK.
         work, values = laws * products * assets * points * 600.0, 0
         for shape in shapes:
             rank, size, _ = shape
@@ -193,10 +196,8 @@ class NormalPlanner(Planner):
             pair = self._train(structure, settings.level), self._train(structure, settings.level - 1)
             trains = Trains(structure.factors, *pair)
         else:
-            order, trains = (
-                np.arange(assets),
-                Trains(structure.factors, hermite.independent(len(mixture.corr), assets), None),
-            )
+            order = np.arange(assets)
+            trains = Trains(structure.factors, hermite.independent(len(mixture.corr), assets), None)
         return NormalScheme(
             depth=np.float64(settings.depth),
             # Once the correlations move, nothing is known of the rate of convergence.

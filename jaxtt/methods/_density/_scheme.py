@@ -15,6 +15,7 @@ from ...payoffs._base import Option
 from ...payoffs._expansion import Expansion, Resolution
 from .._base import Limits
 
+TOP_LEVEL = 8
 EPSILON = float(np.finfo(float).eps)
 
 
