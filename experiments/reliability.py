@@ -18,17 +18,23 @@ from .problems import DYNAMICS, draw_problem, reference
 QUICK = (3, 6, 7, 11, 12, 13, 250, 253, 258)
 
 
-def judge(seed: int, device: str = "cpu") -> Record:
-    """Errors are in units of the tolerance. An oracle can judge if its uncertainty is within a third of that."""
+def judge(seed: int, device: str = "cpu", further: bool = False) -> Record | None:
+    """Errors are in units of the tolerance. An oracle can judge if its uncertainty is within a third of that.
+
+    A `further` problem is solved only if its oracle can judge it.
+    """
     use_device(device)
     market, option, rtol, correlation = draw_problem(seed)
     exact, uncertainty = reference(market, option)
     model = market.model()
     allowed = rtol * max(abs(exact), _size(option, market.spot) / 100)
+    if further and uncertainty > allowed / 3:
+        return None
     solution, seconds = timed(jaxtt.solve, model, option, rtol=rtol)
     miss = abs(float(solution.price) - exact)
     return {
         "problem": seed,
+        "further": further,
         "model": type(model).__name__,
         "option": type(option).__name__,
         "assets": model.assets,
@@ -54,26 +60,27 @@ def _size(option: jaxtt.Option, spot: np.ndarray) -> float:
     return float({"digital": 1, "sum": legs, "ranked": contract.level(spot)}[contract.kind])
 
 
-def _judge_in_worker(seed: int, device: str) -> Record:
+def _judge_in_worker(seed: int, device: str, cut: int) -> Record | None:
     """Nearly every problem compiles kernels of its own, and for small ones that takes longer than running them."""
     use_device(device)
     market = draw_problem(seed).market
     small = len(market.spot) <= {"BlackScholes": 8, "Heston": 3, "kou": 3, "normal": 3}.get(market.kind, 5)
     jax.config.update("jax_disable_most_optimizations", small and device == "cpu")
-    return judge(seed, device)
+    return judge(seed, device, seed >= cut)
 
 
-def _in_workers(seeds: range, device: str, workers: int) -> Iterable[Record]:
+def _in_workers(seeds: Iterable[int], cut: int, device: str, workers: int) -> Iterable[Record | None]:
     """Workers are replaced as they fill with compiled kernels."""
     if jax.__version_info__ < (0, 11):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")  # Compiles three times as fast.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=40) as pool:
-        yield from pool.imap_unordered(functools.partial(_judge_in_worker, device=device), seeds)
+        yield from pool.imap_unordered(functools.partial(_judge_in_worker, device=device, cut=cut), seeds)
 
 
 def _summary(name: str, records: list[Record]) -> list:
-    usual = [row["converged"] for row in records if row["assets"] <= 6 and row["rtol"] >= 1e-6]
+    # The further problems lean towards easy ones, so they stay out of the rate of convergence.
+    usual = [row["converged"] for row in records if row["assets"] <= 6 and row["rtol"] >= 1e-6 and not row["further"]]
     checked = [row for row in records if row["converged"] and row["judged"]]
     counts = [
         len(records),
@@ -85,12 +92,22 @@ def _summary(name: str, records: list[Record]) -> list:
 
 
 def main(argv: list[str] | None = None) -> list[Record]:
-    run = Run("reliability", __doc__, argv, problems={"type": int, "default": 504}, workers={"type": int, "default": 2})
+    run = Run(
+        "reliability",
+        __doc__,
+        argv,
+        problems={"type": int, "default": 504, "help": "how many are solved whatever their oracle"},
+        further={"type": int, "default": 396, "help": "how many more are drawn, and solved if they can be judged"},
+        workers={"type": int, "default": 2},
+    )
+    total = run.args.problems + run.args.further
+    seeds = range(run.seed * total, (run.seed + 1) * total)
     if run.quick:
-        records = [judge(seed, run.args.device) for seed in run.progress(QUICK)]
+        results = [judge(seed, run.args.device) for seed in run.progress(QUICK)]
     else:
-        seeds = range(run.seed * run.args.problems, (run.seed + 1) * run.args.problems)
-        records = list(run.progress(_in_workers(seeds, run.args.device, run.args.workers), len(seeds)))
+        cut = seeds.start + run.args.problems
+        results = list(run.progress(_in_workers(seeds, cut, run.args.device, run.args.workers), total))
+    records = sorted(filter(None, results), key=lambda record: record["problem"])
     runs = run.save(records)
     header = ["model", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]
     groups = {name: [row for row in records if row["model"] == name] for name in DYNAMICS} | {"all": records}
