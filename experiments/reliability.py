@@ -97,7 +97,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
         __doc__,
         argv,
         problems={"type": int, "default": 504, "help": "how many are solved whatever their oracle"},
-        further={"type": int, "default": 396, "help": "how many more are drawn, and solved if they can be judged"},
+        further={"type": int, "default": 336, "help": "how many more are drawn, and solved if they can be judged"},
         workers={"type": int, "default": 2},
     )
     total = run.args.problems + run.args.further

@@ -126,7 +126,7 @@ def test_the_hard_cases(plain, option):
 
 
 def test_published_prices():
-    # Fang and Oosterlee (2008) for CGMY; Krekel et al. (2004), to the digits of Choi (2018), for the basket.
+    # CGMY: Fang and Oosterlee (2008), table 8. Basket: QuantLib's tests, after Krekel et al. (2004) and Choi (2018).
     cgmy = models.cgmy(100, C=1, G=5, M=5, Y=0.5, rate=0.1)
     assert jaxtt.price(cgmy, jaxtt.Call(100, 1), rtol=1e-8) == pytest.approx(19.812948843, rel=1e-8)
     basket = jaxtt.price(jaxtt.BlackScholes([100] * 4, 0.4, 0.5), jaxtt.BasketCall(100, 5, 0.25), rtol=1e-7)

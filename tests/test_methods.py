@@ -100,6 +100,12 @@ def test_sampling_owns_up_to_tails_it_cannot_reach():
         jaxtt.price(wide.model(), option, jaxtt.QuasiMonteCarlo(max_samples=1 << 16))
 
 
+@pytest.mark.parametrize("method", [jaxtt.MonteCarlo(20_000), jaxtt.QuasiMonteCarlo(max_samples=1 << 15)])
+def test_a_sample_in_which_nothing_pays_does_not_claim_a_price_of_zero(method):
+    solution = jaxtt.solve(jaxtt.BlackScholes([100, 100], 0.2, -1), jaxtt.MaxCall(280, 1), method, rtol=1e-6)
+    assert solution.price == 0 and not solution.converged
+
+
 def test_later_blocks_continue_scipys_sequence():
     directions, first = _net(3, 64, 7)
     ours = np.concatenate([block_of_points(directions, first, np.int64(n))[:, 0] for n in range(4)], axis=1)

@@ -11,7 +11,7 @@ from .._solution import Statistics, Target
 from ..dynamics._base import Model, Sampler
 from ..payoffs._base import Option
 from ._base import Method, Outcome
-from ._sampling import block_size, normal_quantile, out_of_reach, sampler_of
+from ._sampling import block_size, normal_quantile, out_of_reach, sampler_of, unseen_payoff
 
 
 class MonteCarlo(Method):
@@ -41,8 +41,7 @@ class MonteCarlo(Method):
         mean, variance = map(np.asarray, _moments(sampler, model.spot, option, self.samples, self.seed, block))
         discount = np.exp(-model.rate * option.maturity)
         deviation = discount * np.sqrt(np.maximum(variance, 0) / (self.samples - 1))
-        # If no draw paid, the sample says only that paying is rarer than about 3 in `samples`.
-        error = np.where(deviation > 0, 3 * deviation, 3 * option._size(model.spot) / self.samples)
+        error = np.where(deviation > 0, 3 * deviation, unseen_payoff(model, option, self.samples))
         statistics = Statistics(
             "samples fixes the work; the error is three standard errors and falls with its square root",
             evaluations=self.samples,

@@ -24,6 +24,11 @@ def sampler_of(model: Model, option: Option, method: str) -> Sampler:
     return model._sampler(option.maturity)  # type: ignore[arg-type]
 
 
+def unseen_payoff(model: Model, option: Option, samples: int) -> float:
+    """If no draw paid, the sample says only that paying is rarer than about 3 in `samples`."""
+    return 3 * float(option._size(model.spot)) / samples
+
+
 def out_of_reach(model: Model, option: Option, samples: int) -> float:
     """How much of the price lies in draws too rare for the sample, where no standard error can see it.
 

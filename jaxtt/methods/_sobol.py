@@ -13,7 +13,7 @@ from .._solution import Statistics, Target
 from ..dynamics._base import Model, Sampler
 from ..payoffs._base import Option
 from ._base import Method, Outcome
-from ._sampling import block_size, normal_quantile, out_of_reach, sampler_of
+from ._sampling import block_size, normal_quantile, out_of_reach, sampler_of, unseen_payoff
 
 _SCRAMBLES = 16
 _BITS = 32
@@ -64,6 +64,8 @@ class QuasiMonteCarlo(Method):
             means = discount * sums / (blocks * block)
             value, deviation = means.mean(axis=1), means.std(axis=1, ddof=1) / np.sqrt(_SCRAMBLES)
             error = 3 * deviation + out_of_reach(model, option, samples) + 1e-13 * option._bound(forward)
+            if sampler.dimension:
+                error = np.where(value > 0, error, unseen_payoff(model, option, samples))
             if np.all(error <= target.allowed(value)):
                 reason = "three standard errors are within the tolerance"
                 break
