@@ -125,6 +125,12 @@ def test_the_hard_cases(plain, option):
     assert_right(plain, option, 1e-6)
 
 
+def test_a_black_box_call_lost_in_round_off_is_refused():
+    model = models.correlated_normal(jaxtt.BlackScholes([100, 100], [1.0, 0.2], 0.0))
+    solution = jaxtt.solve(model, jaxtt.MaxCall(100, 15), jaxtt.DensityTrain(limits=jaxtt.Limits(work=3e9)), rtol=1e-8)
+    assert not solution.converged and "Loosen rtol" in solution.statistics.reason
+
+
 def test_published_prices():
     # CGMY: Fang and Oosterlee (2008), table 8. Basket: QuantLib's tests, after Krekel et al. (2004) and Choi (2018).
     cgmy = models.cgmy(100, C=1, G=5, M=5, Y=0.5, rate=0.1)

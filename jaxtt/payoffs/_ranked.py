@@ -74,7 +74,7 @@ class Ranked(Option):
         if assets == 1:
             return vanilla(law, self._weights(1)[0], strike, sign)
         centre = law.centre + jnp.log(self._weights(assets))
-        if self._by_shares(assets, resolution):
+        if law.tilt is not None and self._by_shares(assets, resolution):
             return self._expand_by_shares(law, centre, resolution.nodes)
         origin, edge, rule = self._rule(law, centre, resolution.nodes)
         place = self._place(assets)
