@@ -26,8 +26,13 @@ def main(argv: list[str] | None = None) -> list[Record]:
     names = ["form", "assets", "rank", "error", "estimate", "cold", "warm"]
     run.report(table(names, ([record[name] for name in names] for record in records)))
 
+    plot(run, run.save(records))
+    return records
+
+
+def plot(run: Run, runs: dict[str, list[Record]]) -> None:
     figure, (errors_axes, times) = run.figure(2)
-    for suffix, style, rows in series(run.save(records)):
+    for suffix, style, rows in series(runs):
         for number, form in enumerate(FORMS):
             x, colour = column(rows, "assets", form=form), f"C{number}"
             for axes, solid, hollow in ((errors_axes, "error", "estimate"), (times, "warm", "cold")):
@@ -45,8 +50,9 @@ def main(argv: list[str] | None = None) -> list[Record]:
     for axes, label in ((errors_axes, "relative error"), (times, "seconds")):
         axes.set(xlabel="assets", ylabel=label)
         axes.set_xticks([2, 5, 10, 15, 30, 50, 100], ["2", "5", "10", "15", "30", "50", "100"])
+    errors_axes.set_ylim(1e-13, 1e-5)
+    times.set_ylim(1e-3, 1e5)
     run.show(figure)
-    return records
 
 
 if __name__ == "__main__":
