@@ -63,7 +63,7 @@ def error_against_time(device: str, seed: int) -> list[Record]:
     ways = {"DensityTrain": range(3, 10), "Sobol": range(3, 7), "Monte Carlo": (3,)}
     records = [
         {"work": f"curve {assets}", "way": way, "rtol": 10.0**-digits}
-        | measure(device, seed, "stocks", (way, assets, "MinPut", 10.0**-digits), 2)
+        | measure(device, seed, "stocks", (way, assets, "MinPut", 10.0**-digits), 7)
         for assets in (5, 10)
         for way, every in ways.items()
         for digits in every
