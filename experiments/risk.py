@@ -42,7 +42,9 @@ def main(argv: list[str] | None = None) -> list[Record]:
     later, seconds = timed(jaxtt.revalue, market, jaxtt.MinPut(strike=100, maturity=1 - HORIZON), spots)
     profit = float(today.price) - np.asarray(later)
     value_at_risk = -np.quantile(profit, 0.01)
-    print(f"Sold put, {scenarios:,} scenarios in {seconds:.1f} s with compilation: 99% value at risk {value_at_risk:.2f}")
+    print(
+        f"Sold put, {scenarios:,} scenarios in {seconds:.1f} s with compilation: 99% value at risk {value_at_risk:.2f}"
+    )
     counts, edges = np.histogram(profit, 80)
     records += [
         {"kind": "profit", "x": x, "count": n} for x, n in zip((edges[1:] + edges[:-1]) / 2, counts, strict=True)
