@@ -214,8 +214,8 @@ def _by_surface(request: Request, plan: Plan, spots: np.ndarray, mesh: Mesh) -> 
     digits = -np.log10(max(float(request.rtol), 1e-10))
     seed, limits = request.method.seed, request.method.limits
 
-    def surface(scheme: NormalScheme, strike: np.ndarray, points: int, rank: int) -> np.ndarray:
-        table, order = tabulate(scheme, central, inputs.replaced(option, strike=strike), reach, points, rank, seed)
+    def surface(scheme: NormalScheme, strike: np.ndarray, size: int) -> np.ndarray:
+        table, order = tabulate(scheme, central, inputs.replaced(option, strike=strike), reach, size, seed)
         table = jax.device_put(table, NamedSharding(mesh, PartitionSpec()))
         return _in_chunks(lambda rows: _read_rows(table, rows, mesh), moves[:, order], 8192 * mesh.size)
 
@@ -223,18 +223,18 @@ def _by_surface(request: Request, plan: Plan, spots: np.ndarray, mesh: Mesh) -> 
     columns = []
     for strike in option._strikes():
         prices = np.full(len(spots), np.nan)
-        points = rank = round_up(digits * (1.5 + 0.6 * spread))
+        size = round_up(digits * (1.5 + 0.6 * spread))
         for _ in range(3):
-            if limits.passed(memory=160.0 * plan._terms * points * rank * plan._rank):
+            if limits.passed(memory=160.0 * plan._terms * size**2 * plan._rank):
                 break
-            fine = surface(settled, strike, round_up(points + 1), round_up(rank + 1))
-            gap = abs(fine - surface(settled.blunted(), strike, points, rank))
+            fine = surface(settled, strike, round_up(size + 1))
+            gap = abs(fine - surface(settled.blunted(), strike, size))
             # Two surfaces cross somewhere, so each scenario also carries a part of the typical gap.
             within = gap + gap.mean() / 2 <= target_of(sizes, request.rtol, request.atol).allowed(fine)
             prices = np.where(within, np.maximum(fine, 0), np.nan)
             if within.mean() > 0.995:
                 break
-            points, rank = round_up(points + 1), round_up(rank + 1)
+            size = round_up(size + 1)
         columns.append(prices)
     prices = np.stack(columns, axis=1)
 

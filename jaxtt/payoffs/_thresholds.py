@@ -1,12 +1,13 @@
 """Quadrature over a threshold k, from one end of a range up to any number of strikes."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from .. import _chebyshev as chebyshev
 
 _CORE = 3.0  # Nodes are about evenly spaced within this many widths of a peak, and thin out beyond.
 
@@ -39,7 +40,7 @@ def partial_integrals(
     def stretch(k: Array) -> Array:
         return jnp.arcsinh((k[:, None] - peaks[None]) / cores[None]).sum(axis=1)
 
-    points, to_series, to_integral = _chebyshev(nodes)
+    points, to_series = chebyshev.grid(nodes)
     ends = stretch(jnp.concatenate([jnp.stack([low, high]), limit]))
     middle, half = jax.lax.stop_gradient(((ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2))
     targets = middle + half * points
@@ -54,21 +55,7 @@ def partial_integrals(
         k, _ = jax.lax.fori_loop(0, 54, bisect, (jnp.full(nodes, (low + high) / 2), (high - low) / 4))
     slope = half / jnp.sum(jax.lax.rsqrt((k[:, None] - peaks[None]) ** 2 + cores[None] ** 2), axis=1)
 
-    position = (ends[2:] - middle) / half
-    _, series = jax.lax.scan(
-        lambda pair, _: ((pair[1], 2 * position * pair[1] - pair[0]), pair[0]),
-        (jnp.ones_like(position), position),
-        length=nodes + 1,
-    )
+    series = chebyshev.polynomials((ends[2:] - middle) / half, nodes + 1)
     at_end = float(side) ** np.arange(nodes + 1)
-    weights = side * (at_end[None] - series.T) @ to_integral
+    weights = side * (at_end[None] - series.T) @ np.polynomial.chebyshev.chebint(to_series)
     return Rule(k, weights * slope[None], to_series[-3:] / 4 * slope[None])
-
-
-@functools.cache
-def _chebyshev(nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points, and the maps from values there to the series of the interpolant and of its antiderivative."""
-    angles = np.pi * (np.arange(nodes) + 0.5) / nodes
-    to_series = np.cos(np.outer(np.arange(nodes), angles)) * 2 / nodes
-    to_series[0] /= 2
-    return np.cos(angles), to_series, np.polynomial.chebyshev.chebint(to_series)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ... import _chebyshev as chebyshev
 from ..._arrays import round_up
 from ...dynamics._base import ConditionallyNormal
 from ...payoffs._base import Option
@@ -32,12 +33,7 @@ class Surface(NamedTuple):
     reach: Array
 
     def __call__(self, moves: Array) -> Array:
-        position = (moves / self.reach[None]).T
-
-        def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-            return (pair[1], 2 * position * pair[1] - pair[0]), pair[0]
-
-        _, weights = jax.lax.scan(step, (jnp.ones_like(position), position), length=len(self.chain.first))
+        weights = chebyshev.polynomials((moves / self.reach[None]).T, len(self.chain.first))
         return contract(self.chain, jnp.moveaxis(weights, 0, 2)) + self.level + jnp.exp(moves) @ self.slope
 
 
@@ -46,26 +42,23 @@ def tabulate(
     model: ConditionallyNormal,
     option: Option,
     reach: np.ndarray,
-    points: int,
-    rank: int,
+    size: int,
     seed: int,
 ) -> tuple[Surface, np.ndarray]:
-    """The surface for one strike, and the order in which it takes the assets."""
+    """The surface for one strike, of `size` points and rank, and the order in which it takes the assets."""
     order, mixture = np.asarray(scheme.order), model._mixture(option.maturity, scheme.size, scheme.depth)
     widths = mixture.scale.max(axis=(0, 1)) * np.sqrt(np.asarray(scheme.trains.factors.uniqueness)[0])
     nodes = scheme.resolution.nodes
     wider = nodes if nodes == 1 else int(np.ceil(nodes * round_up(7 + np.max(reach / widths)) / 8))
     scheme = dataclasses.replace(scheme, resolution=scheme.resolution._replace(nodes=wider))
-    sketch = np.random.default_rng([seed, rank]).standard_normal((model.assets, rank, points, rank)) / np.sqrt(
-        rank * points
-    )
+    sketch = np.random.default_rng([seed, size]).standard_normal((model.assets, size, size, size)) / size
     return _tabulate(scheme, model, option, reach, sketch), order
 
 
 @jax.jit
 def _tabulate(scheme: NormalScheme, model: ConditionallyNormal, option: Option, reach: Array, sketch: Array) -> Surface:
     assets, _, points, _ = sketch.shape
-    angles = np.pi * (np.arange(points) + 0.5) / points
+    positions, to_series = chebyshev.grid(points)
     mixture = model._mixture(option.maturity, scheme.size, scheme.depth)
     laws, _ = scheme.laws(model, mixture, scheme.trains.factors)
     corr = scheme.trains.factors.residual(mixture.corr)[0]
@@ -92,7 +85,7 @@ def _tabulate(scheme: NormalScheme, model: ConditionallyNormal, option: Option, 
                 moved = factors._replace(function=lambda x: factors.function(x + move[:, None]))  # type: ignore[union-attr, call-arg, assignment]
             return scheme.weights(expansion._replace(factors=moved), law.scale, train, None)[0]
 
-        weights = jax.vmap(shifted, out_axes=2)(jnp.cos(angles))
+        weights = jax.vmap(shifted, out_axes=2)(jnp.asarray(positions))
         value = jax.linear_transpose(lambda v: expansion.weights[0] @ expansion.gather(v), weights[0, :, 0, 0])
         level, slope = jax.value_and_grad(constant)(jnp.ones(assets))
         scale = discount * law.weight
@@ -101,7 +94,6 @@ def _tabulate(scheme: NormalScheme, model: ConditionallyNormal, option: Option, 
     coefficients, weights, level, slope = jax.vmap(separate)(jax.tree.map(lambda leaf: leaf[0], laws))
     weights = jnp.moveaxis(weights, 1, 0).reshape(assets, -1, *weights.shape[3:])
     first, middle, last = _round_sum(train.chain, coefficients.reshape(-1), weights, sketch)
-    to_series = np.cos(np.outer(np.arange(points), angles)) * np.where(np.arange(points), 2, 1)[:, None] / points
     chain = Chain(to_series @ first, jnp.einsum("ma,kras->krms", to_series, middle), last @ to_series.T)
     return Surface(chain, level.sum(), slope.sum(axis=0)[scheme.order], reach[scheme.order])
 

@@ -1,0 +1,26 @@
+"""Interpolation by Chebyshev polynomials on [-1, 1]."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+@functools.cache
+def grid(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points, and the map from values there to the series of their interpolant."""
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    to_series = np.cos(np.outer(np.arange(count), angles)) * 2 / count
+    to_series[0] /= 2
+    return np.cos(angles), to_series
+
+
+def polynomials(x: Array, count: int) -> Array:
+    """T_0(x), T_1(x), ... along a new first axis. Unlike cos(n·arccos x), the recurrence has a slope at ±1."""
+
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * x * pair[1] - pair[0]), pair[0]
+
+    return jax.lax.scan(step, (jnp.ones_like(x), x), length=count)[1]
