@@ -1,12 +1,14 @@
 """Multi-asset European options by Fourier integration, compressed with tensor trains."""
 
-from . import tt
-from ._calibrate import Calibration, calibrate
-from ._correlation import nearest_correlation
-from ._greeks import Greeks, greeks
-from ._pricing import price, price_book, solve
-from ._revalue import revalue
-from ._solution import ConvergenceError, Solution, Statistics
+from . import extend, tt
+from ._api.calibrate import Calibration, calibrate
+from ._api.greeks import Greeks, greeks
+from ._api.pricing import price, price_book, solve
+from ._api.revalue import revalue
+from ._core.limits import Limits
+from ._core.plan import Plan
+from ._core.solution import ConvergenceError, Solution
+from ._core.statistics import Statistics
 from .dynamics._base import Model
 from .dynamics._black_scholes import BlackScholes
 from .dynamics._custom import CustomModel
@@ -14,16 +16,14 @@ from .dynamics._heston import Heston
 from .dynamics._merton import Merton
 from .dynamics._normal_inverse_gaussian import NormalInverseGaussian
 from .dynamics._variance_gamma import VarianceGamma
-from .methods._base import Limits, Method
-from .methods._contour_trains import ContourTrains
-from .methods._density._driver import DensityTrain
-from .methods._density._plan import Plan
-from .methods._full_grid import FullGrid
-from .methods._monte_carlo import MonteCarlo
-from .methods._sobol import QuasiMonteCarlo
-from .payoffs._base import Option
+from .market._correlation import nearest_correlation
+from .methods._base import Method
+from .methods.contour import ContourTrains, FullGrid
+from .methods.density import DensityTrain
+from .methods.sampling import MonteCarlo, QuasiMonteCarlo
 from .payoffs._basket import BasketCall, BasketPut, SpreadCall, SpreadPut
 from .payoffs._digital import DigitalCall, DigitalPut
+from .payoffs._option import Option
 from .payoffs._rainbow import MaxCall, MaxPut, MinCall, MinPut, NthBestCall, NthBestPut
 from .payoffs._vanilla import Call, Put
 
@@ -64,6 +64,7 @@ __all__ = [
     "Statistics",
     "VarianceGamma",
     "calibrate",
+    "extend",
     "greeks",
     "nearest_correlation",
     "price",

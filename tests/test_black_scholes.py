@@ -85,7 +85,7 @@ def test_a_missed_tolerance_raises_with_the_best_value_and_advice(capsys):
 
 
 def test_a_book_does_not_repeat_the_cross(monkeypatch):
-    from jaxtt.methods._density import _hermite
+    from jaxtt.methods.density import _hermite
 
     model, ranks, cross = models.stock_market(models.FIVE), [], _hermite.cross_normals
     monkeypatch.setattr(_hermite, "cross_normals", lambda *args: ranks.append(args[3]) or cross(*args))

@@ -69,8 +69,8 @@ def test_every_kernel_exports_for_cuda(monkeypatch):
         monkeypatch.setattr(module, name, spy)
     plan = use_everything()
     monkeypatch.undo()
-    # `_with_slope` only ever runs under a derivative; the test below exports the same function of a plan.
-    assert {kernel.__name__ for kernel in every - set(calls)} == {"_with_slope"}
+    # `_along` only ever runs under a derivative; the exports of gradients below hold it.
+    assert {kernel.__name__ for kernel in every - set(calls)} == {"_along"}
     for kernel, arguments in calls.items():
         assert_runs_on_cuda(kernel, *arguments)
     black_box = models.correlated_normal(models.stock_market(models.FIVE[:4]))

@@ -9,8 +9,8 @@ from scipy.stats import qmc
 import jaxtt
 import models
 from experiments.problems import reference
-from jaxtt.methods._sampling import normal_quantile
-from jaxtt.methods._sobol import _net, block_of_points
+from jaxtt.methods.sampling._normals import normal_quantile
+from jaxtt.methods.sampling._sobol import _net, block_of_points
 
 from .helpers import market
 from .test_dynamics import plain

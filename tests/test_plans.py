@@ -99,10 +99,10 @@ def test_a_basket_plan_refuses_weights_of_another_sign():
 
 
 def test_many_scenarios_are_each_within_tolerance_and_sharded(monkeypatch):
-    from jaxtt import _revalue
+    from jaxtt._api import revalue as _revalue
 
     sizes, direct = [], _revalue._direct
-    monkeypatch.setattr(_revalue, "_direct", lambda *args: sizes.append(len(args[2])) or direct(*args))
+    monkeypatch.setattr(_revalue, "_direct", lambda *args: sizes.append(len(args[5])) or direct(*args))
     spots = 100 * np.exp(0.1 * np.random.default_rng(0).standard_normal((4000, 4)))
     prices = jaxtt.revalue(BASE.model(), OPTION, spots)
     rows = [*range(7, 4000, 200), *spots.argmin(axis=0), spots.min(axis=1).argmax()]

@@ -1,27 +1,31 @@
 """What every model offers to the methods."""
 
-import abc
-import dataclasses
 import enum
 from collections.abc import Iterable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _inputs as inputs
-from .._arrays import AnyArray, Pytree, namespace, require_float64
-from .._inputs import Condition, Labels
-from ..tt._matrix import matmul
+from .._core import conditions, inputs
+from .._core.arrays import AnyArray, eagerly, namespace, require_float64
+from .._core.conditions import Condition, Refusal
+from .._core.parts import Part, is_users, optional, stamped
+from .._core.pytree import replaced
+from ._formulas import covariance
+from ._laws import Mixture, Sampler
 
 MAX_ASSETS = 1000
+_MAX_RATE = 1.5  # A larger rate or yield is taken for a percentage.
+_PROBES = (0.0, 0.3, -0.3, 2.0, -2.0)  # Frequencies at which a user's characteristic function is checked.
+_PROBE_SLACK = 1e-9  # How far round-off may take it from what any characteristic function does there.
+_REHEARSED = 7  # Points in the batch on which a user's function is traced. No other axis is likely to be this long.
 
 
 class Domain(enum.Enum):
-    """The range of a parameter, so far as it does not depend on the others."""
+    """The range of a parameter, so far as it does not depend on the others. `calibrate` stays inside it."""
 
     REAL = enum.auto()
     POSITIVE = enum.auto()
@@ -29,8 +33,10 @@ class Domain(enum.Enum):
     CORRELATION = enum.auto()
 
 
-class Model(Pytree):
+class Model(Part):
     """The joint law of the assets under the pricing measure. Models are immutable pytrees.
+
+    Every model has `forward` and `discount`. It may offer `exponent`, `mixture` and `sampler`: see `jaxtt.extend`.
 
     Attributes:
         spot: today's prices, (d,).
@@ -40,151 +46,178 @@ class Model(Pytree):
 
     spot: Array
     rate: Array
-    labels: Labels = eqx.field(static=True)
 
-    _domains: ClassVar[dict[str, Domain]] = {"spot": Domain.POSITIVE}
+    #: The range of each field that is not `Domain.REAL`.
+    domains: ClassVar[dict[str, Domain]] = {"spot": Domain.POSITIVE}
+    _definitions: ClassVar[tuple[str, ...]] = ("log_characteristic", "exponent", "covariance", "forward")
 
     @property
     def assets(self) -> int:
         """The number of assets."""
         return self.spot.shape[-1]
 
+    def discount(self, maturity: AnyArray) -> AnyArray:
+        """Today's value of 1 paid at `maturity`, which may be an array."""
+        return namespace(self.rate, maturity).exp(-self.rate * maturity)
+
+    def forward(self, maturity: AnyArray) -> AnyArray:
+        """E[S_T] for each asset. By default it is read from the characteristic function, and NaN if infinite."""
+        values = self.log_characteristic(-1j * jnp.eye(self.assets), maturity)
+        return self.spot * jnp.exp(jnp.where(is_real(values), values.real, jnp.nan))
+
     def log_characteristic(self, u: Any, maturity: Any) -> Array:
         """log E[exp(i u·log(S_T / S_0))] for real or complex `u` of shape (..., d)."""
-        points = jnp.asarray(u)
+        inputs.unmasked("u", u)
+        points = jnp.asarray(inputs.by_asset("u", u, self.labels))
         if points.shape[-1:] != (self.assets,):
             raise ValueError(f"u must have shape (..., {self.assets}), not {points.shape}.")
         flat = points.reshape(-1, self.assets).astype(jnp.result_type(jnp.float64, points))
-        return self._exponent(flat, maturity).reshape(points.shape[:-1])
+        return self.exponent(flat, maturity).reshape(points.shape[:-1])
 
-    @abc.abstractmethod
-    def _exponent(self, u: Array, maturity: Array) -> Array:
-        """`log_characteristic` for `u` of shape (batch, d)."""
+    @optional
+    def exponent(self, u: Array, maturity: Array) -> Array:
+        """`log_characteristic` for `u` of shape (batch, d), which is real, or real with −i added on one axis."""
+        raise NotImplementedError(f"{type(self).__name__} has no characteristic function.")
 
-    @abc.abstractmethod
-    def _growth(self, maturity: AnyArray) -> AnyArray:
-        """log E[S_T / S_0] for each asset."""
+    @optional
+    def mixture(self, maturity: AnyArray, size: int, depth: AnyArray) -> Mixture:
+        """The law as `size` normal ones, leaving out tails of exp(-depth). It runs on the host and in kernels."""
+        raise NotImplementedError(f"{type(self).__name__} is no mixture of normal laws.")
 
-    def _parameters(self) -> list[str]:
-        """The names of the fields that hold numbers."""
-        return [field.name for field in dataclasses.fields(self) if not field.metadata.get("static")]  # type: ignore[arg-type]
+    def mixture_size(self, maturity: float, depth: float) -> int:
+        """A first guess, on the host, at the `size` of a `mixture` that leaves an error of exp(-depth)."""
+        return 1
 
-    def _conditions(self) -> Iterable[Condition]:
-        for name in self._parameters():
-            for leaf in jax.tree.leaves(getattr(self, name)):
-                yield inputs.finite(name, leaf)
-        yield inputs.positive("spot", self.spot, "For a short position, use a negative weight in a basket.")
-        yield inputs.fraction("rate", self.rate, 1.5)
+    @optional
+    def sampler(self, maturity: float) -> Sampler:
+        """Exact draws of the log returns. It is built on the host."""
+        raise NotImplementedError(f"{type(self).__name__} has no exact sampler.")
 
-    def _validate(self) -> None:
-        inputs.enforce(self._conditions())
+    def lacks(self, hook: str) -> str | None:
+        if hook != "exponent":
+            return super().lacks(hook)
+        kind = type(self)
+        if is_users(kind, "forward") and not self._has_users_law() and super().lacks(hook) is None:
+            return f"{kind.__name__} overrides `forward`, which the `exponent` that it inherits does not follow"
+        return None if is_users(kind, "log_characteristic") else super().lacks(hook)
 
-    def _fill(
-        self, limit: int, vectors: dict[str, Any], matrices: dict[str, Any], scalars: dict[str, Any], **others: Any
+    def conditions(self) -> Iterable[Condition]:
+        yield from super().conditions()
+        yield conditions.positive("spot", self.spot, "For a short position, use a negative weight in a basket.")
+        yield conditions.fraction("rate", self.rate, _MAX_RATE)
+
+    def fill(
+        self,
+        vectors: dict[str, Any],
+        correlations: dict[str, Any],
+        scalars: dict[str, Any],
+        max_assets: int = MAX_ASSETS,
     ) -> None:
-        """The whole of a constructor: aligns, expands and checks the arguments, and stores them."""
+        """The whole of a constructor: aligns the arguments by label, expands and checks them, and stores them.
+
+        Args:
+            vectors: fields with one number for each asset, by name. A scalar stands for all.
+            correlations: correlation matrices. A scalar stands for every pair.
+            scalars: single numbers.
+            max_assets: larger models are refused before they allocate.
+        """
         require_float64()
-        assets = inputs.Assets(limit, **vectors, **matrices)
+        assets = inputs.Assets(max_assets, **vectors, **correlations)
         self.labels = assets.labels
         fields = {name: assets.vector(name, value) for name, value in vectors.items()}
-        fields |= {name: assets.correlation(name, value) for name, value in matrices.items()}
+        fields |= {name: assets.correlation(name, value) for name, value in correlations.items()}
         fields |= {name: inputs.scalar(name, value) for name, value in scalars.items()}
-        inputs.settle(self, fields | others, [*vectors.values(), *matrices.values(), *scalars.values()])
+        self._settle(fields, [*vectors.values(), *correlations.values(), *scalars.values()])
+
+    def _has_users_law(self) -> bool:
+        return is_users(type(self), "exponent") or is_users(type(self), "log_characteristic")
+
+    def _examples(self) -> tuple[np.ndarray, np.ndarray]:
+        """Frequencies and a maturity on which to trace a user's function."""
+        return np.zeros((_REHEARSED, self.assets), complex), np.ones(())
+
+    def _stamped(self) -> Self:
+        """The model as kernels take it."""
+
+        def law(model: Model) -> Array:
+            return model.log_characteristic(*map(jnp.asarray, model._examples()))
+
+        def at_a_year(hook: str) -> Any:
+            return lambda model: getattr(model, hook)(jnp.ones(()))
+
+        rehearsals = {hook: at_a_year(hook) for hook in ("forward", "discount", "carry")}
+        rehearsals["log_characteristic" if is_users(type(self), "log_characteristic") else "exponent"] = law
+        rehearsals["covariance"] = lambda model: model.covariance()
+        rehearsals["mixture"] = lambda model: model.mixture(jnp.ones(()), _REHEARSED, jnp.ones(()))
+        return stamped(self, rehearsals | {"conditions": Model._rehearse_conditions})
+
+    def _audit(self, name: str = "") -> None:
+        """Raises if a user's function is no characteristic function. The model is stamped, and on the host."""
+        if not name and not self._has_users_law():
+            return
+        name = name or f"The exponent of {type(self).__name__}"
+        with eagerly():
+            values = np.asarray(_probe(self))
+        if np.isnan(values).any():
+            raise Refusal(f"{name} returns NaN for real u. Check params, and guard 0/0 at u = 0 with jnp.where.")
+        wrong = f"{name} is no log characteristic function"
+        if abs(values[:, 0].real).max() > _PROBE_SLACK or abs(np.sin(values[:, 0].imag / 2)).max() > _PROBE_SLACK:
+            raise Refusal(
+                f"{wrong}: at u = 0 it must give 0, so that φ(0) = 1, but it gives {values[0, 0]:.3g}. "
+                "Does it return φ in place of log φ?"
+            )
+        if values.real.max() > _PROBE_SLACK:
+            raise Refusal(f"{wrong}: |φ(u)| exceeds 1 for real u. Check its signs.")
+        if not np.allclose(np.exp(values[:, 1::2]), np.exp(values[:, 2::2]).conj(), rtol=0, atol=_PROBE_SLACK):
+            raise Refusal(f"{wrong}: φ(−u) must be the conjugate of φ(u). Is a factor 1j missing?")
+
+    def _units(self) -> Self:
+        return replaced(super()._units(), spot=self.spot)
 
 
 class Diffusion(Model):
-    """A model driven by correlated Brownian motions, in which each discounted asset is a martingale."""
+    """A model driven by correlated Brownian motions, in which each discounted asset is a martingale.
+
+    Attributes:
+        vol: each asset's volatility, which `greeks` takes vegas in.
+        corr: the correlation matrix of the Brownian motions.
+        dividend: continuous dividend yields.
+    """
 
     vol: Array
     corr: Array
     dividend: Array
 
-    _domains: ClassVar[dict[str, Domain]] = Model._domains | {"vol": Domain.POSITIVE, "corr": Domain.CORRELATION}
+    domains: ClassVar[dict[str, Domain]] = Model.domains | {"vol": Domain.POSITIVE, "corr": Domain.CORRELATION}
 
-    def _growth(self, maturity: AnyArray) -> AnyArray:
+    def carry(self, maturity: AnyArray) -> AnyArray:
+        """log E[S_T / S_0] for each asset, which the drift of the law must meet."""
         return (self.rate - self.dividend) * maturity
 
-    def _covariance(self) -> AnyArray:
+    def covariance(self) -> AnyArray:
+        """The Brownian motions' covariance matrix for one year."""
         return covariance(self.vol, self.corr)
 
-    def _conditions(self) -> Iterable[Condition]:
-        yield from super()._conditions()
-        yield inputs.fraction("dividend", self.dividend, 1.5)
-        yield from inputs.volatility("vol", self.vol)
-        yield from inputs.correlation("corr", self.corr)
+    def forward(self, maturity: AnyArray) -> AnyArray:
+        if self._has_users_law():  # Its drift is whatever it says.
+            return super().forward(maturity)
+        carry = self.carry(maturity)
+        return self.spot * namespace(carry).exp(carry)
+
+    def conditions(self) -> Iterable[Condition]:
+        yield from super().conditions()
+        yield conditions.fraction("dividend", self.dividend, _MAX_RATE)
+        yield from conditions.volatility("vol", self.vol)
+        yield from conditions.correlation("corr", self.corr)
 
 
-class Mixture(NamedTuple):
-    """Log returns as a weighted sum of normal laws, in groups that share a correlation matrix.
-
-    Attributes:
-        weight: (groups, members).
-        mean: (groups, members, d).
-        scale: standard deviations, (groups, members, d).
-        corr: (groups, d, d).
-        probes: null rules (rules, members) for a quadrature over the members; no rules for an exact sum.
-    """
-
-    weight: AnyArray
-    mean: AnyArray
-    scale: AnyArray
-    corr: AnyArray
-    probes: np.ndarray = np.zeros((0, 1))
+def is_real(logarithm: AnyArray) -> AnyArray:
+    """Whether this is the logarithm of a positive number, on any branch. A formula outside its strip gives others."""
+    return abs(namespace(logarithm).sin(logarithm.imag / 2)) < 1e-8
 
 
-class Sampler(eqx.Module):
-    """Exact draws of the log returns, as Y + c·Z·(1, ..., 1) with the normal Z left to the caller."""
-
-    @property
-    @abc.abstractmethod
-    def dimension(self) -> int:
-        """How many standard normals one draw takes."""
-
-    @abc.abstractmethod
-    def __call__(self, normals: Array) -> tuple[Array, Array, Array]:
-        """Maps normals (dimension, batch) to Y (d, batch), c and the draws' weights, whose mean is 1."""
-
-
-class ConditionallyNormal(Diffusion):
-    """A model whose log returns are normal given one random number: a count of jumps, or a clock."""
-
-    @abc.abstractmethod
-    def _mixture_size(self, maturity: float, depth: float) -> int:
-        """A first guess at the number of normal laws that leaves an error of exp(-depth)."""
-
-    @abc.abstractmethod
-    def _mixture(self, maturity: AnyArray, size: int, depth: AnyArray) -> Mixture:
-        """The law as `size` normal ones, on the host or in a kernel."""
-
-    @abc.abstractmethod
-    def _sampler(self, maturity: float) -> Sampler:
-        """Built on the host."""
-
-
-def covariance(vol: AnyArray, corr: AnyArray) -> AnyArray:
-    return vol[:, None] * inputs.symmetric(corr) * vol[None, :]
-
-
-def linear(u: Array, vector: Array) -> Array:
-    return jnp.sum(u * vector[None], axis=1)
-
-
-def quadratic(u: Array, matrix: Array) -> Array:
-    return jnp.sum(matmul(u, matrix) * u, axis=1)
-
-
-def log1p_ratio(z: AnyArray) -> AnyArray:
-    """log(1 + z) / z, with its limit and derivatives at 0."""
-    xp, small = namespace(z), abs(z.real) + abs(z.imag) < 1e-3
-    safe, near = xp.where(small, 1.0, z), xp.where(small, z, 0.0)
-    series = 1 - near * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near / 5)))
-    return xp.where(small, series, xp.log1p(safe) / safe)
-
-
-def split_covariance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The largest c, and A of shape (d, d - 1) by principal components, with matrix = c²·11ᵀ + AAᵀ."""
-    values, vectors = np.linalg.eigh(matrix)
-    floor = max(values[-1], 1e-200) * 1e-15
-    common = 1 / np.sum(vectors.sum(axis=0) ** 2 / np.maximum(values, floor))
-    values, vectors = np.linalg.eigh(matrix - common)
-    return np.sqrt(common), (vectors * np.sqrt(np.maximum(values, 0)))[:, :0:-1]
+@jax.jit
+def _probe(model: Model) -> Array:
+    """log φ at a few real points along each axis and along the diagonal."""
+    directions = np.vstack([np.eye(model.assets), np.ones(model.assets)])
+    return model.log_characteristic(directions[:, None] * np.array(_PROBES)[:, None], jnp.ones(()))

@@ -6,12 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import AnyArray, namespace
-from .._inputs import symmetric
-from ._base import MAX_ASSETS, ConditionallyNormal, Mixture, Sampler, linear, quadratic, split_covariance
+from .._core.arrays import AnyArray, namespace
+from .._core.conditions import symmetric
+from ._base import MAX_ASSETS, Diffusion
+from ._formulas import linear, quadratic
+from ._laws import Mixture, Sampler, split_covariance
 
 
-class BlackScholes(ConditionallyNormal):
+class BlackScholes(Diffusion):
     """dS_j / S_j = (rate − dividend_j) dt + vol_j dW_j, with d⟨W_i, W_j⟩ = corr_ij dt.
 
     Args:
@@ -31,23 +33,21 @@ class BlackScholes(ConditionallyNormal):
     def __init__(
         self, spot: Any, vol: Any, corr: Any = None, rate: Any = 0, dividend: Any = 0, *, max_assets: int = MAX_ASSETS
     ) -> None:
-        self._fill(max_assets, {"spot": spot, "vol": vol, "dividend": dividend}, {"corr": corr}, {"rate": rate})
+        self.fill({"spot": spot, "vol": vol, "dividend": dividend}, {"corr": corr}, {"rate": rate}, max_assets)
 
     def _mean(self, maturity: AnyArray) -> AnyArray:
-        return self._growth(maturity) - self.vol**2 * maturity / 2
+        return self.carry(maturity) - self.vol**2 * maturity / 2
 
-    def _exponent(self, u: Array, maturity: Array) -> Array:
-        return 1j * linear(u, self._mean(maturity)) - quadratic(u, self._covariance() * (maturity / 2))
+    def exponent(self, u: Array, maturity: Array) -> Array:
+        return 1j * linear(u, self._mean(maturity)) - quadratic(u, self.covariance() * (maturity / 2))
 
-    def _mixture_size(self, maturity: float, depth: float) -> int:
-        return 1
-
-    def _mixture(self, maturity: AnyArray, size: int, depth: AnyArray) -> Mixture:
+    def mixture(self, maturity: AnyArray, size: int, depth: AnyArray) -> Mixture:
         scale = self.vol * namespace(maturity).sqrt(maturity)
         return Mixture(np.ones((1, 1)), self._mean(maturity)[None, None], scale[None, None], symmetric(self.corr)[None])
 
-    def _sampler(self, maturity: float) -> Sampler:
-        return _NormalSampler(self._mean(maturity), *split_covariance(self._covariance() * maturity))
+    def sampler(self, maturity: float) -> Sampler:
+        matrix = self.covariance() * maturity
+        return _NormalSampler(np.sqrt(matrix.diagonal()), self._mean(maturity), *split_covariance(matrix))
 
 
 class _NormalSampler(Sampler):

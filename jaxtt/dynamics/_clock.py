@@ -9,11 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _inputs as inputs
-from .._arrays import AnyArray, namespace, round_up
-from ._base import MAX_ASSETS, ConditionallyNormal, Domain, Mixture, Sampler, linear, quadratic, split_covariance
+from .._core import conditions
+from .._core.arrays import AnyArray, namespace, round_up
+from .._core.conditions import Condition
+from ._base import MAX_ASSETS, Diffusion, Domain
+from ._formulas import linear, quadratic
+from ._laws import Mixture, Sampler, split_covariance
 
+# Only speed rests on these: null rules measure the quadrature's error.
 _STRETCH = 8.0  # Nodes are even in log G over about this range below the top, and thin out further down.
+_DEPTH_PER_NODE = 5  # The depth that the trapezoid rule gains for each further node in a unit of log G.
+_FEWEST_NODES = 16
+# The error estimate rests on these: two null rules, as shares of the top frequency, lest one vanish by chance.
+_NULL_FREQUENCIES = (1.0, 0.95)
 
 
 class Clock(eqx.Module):
@@ -24,13 +32,13 @@ class Clock(eqx.Module):
         """Maps standard normals to values of the clock and their weights."""
 
 
-class Subordinated(ConditionallyNormal):
+class Subordinated(Diffusion):
     """Log returns are drift·T + theta·G + vol·W(G), where the clock G has mean T and variance nu·T."""
 
     nu: Array
     theta: Array
 
-    _domains: ClassVar[dict[str, Domain]] = ConditionallyNormal._domains | {"nu": Domain.POSITIVE}
+    domains: ClassVar[dict[str, Domain]] = Diffusion.domains | {"nu": Domain.POSITIVE}
     #: E[exp(s·G)] is finite while nu·s stays below this.
     _moment_limit: ClassVar[float]
 
@@ -47,7 +55,7 @@ class Subordinated(ConditionallyNormal):
         max_assets: int = MAX_ASSETS,
     ) -> None:
         vectors = {"spot": spot, "vol": vol, "dividend": dividend, "theta": theta}
-        self._fill(max_assets, vectors, {"corr": corr}, {"rate": rate, "nu": nu})
+        self.fill(vectors, {"corr": corr}, {"rate": rate, "nu": nu}, max_assets)
 
     @abc.abstractmethod
     def _cumulant(self, s: AnyArray) -> AnyArray:
@@ -68,10 +76,10 @@ class Subordinated(ConditionallyNormal):
     def _tilts(self) -> AnyArray:
         return self.nu * (self.theta + self.vol**2 / 2)
 
-    def _conditions(self) -> Iterable[inputs.Condition]:
-        yield from super()._conditions()
-        yield inputs.positive("nu", self.nu, "The limit nu = 0 is jaxtt.BlackScholes.")
-        yield inputs.Condition(
+    def conditions(self) -> Iterable[Condition]:
+        yield from super().conditions()
+        yield conditions.positive("nu", self.nu, "The limit nu = 0 is jaxtt.BlackScholes.")
+        yield Condition(
             self._tilts() < self._moment_limit,
             lambda: (
                 f"nu·(theta + vol²/2) reaches {self._tilts().max():.3g}. It must stay below {self._moment_limit:g}, "
@@ -80,10 +88,10 @@ class Subordinated(ConditionallyNormal):
         )
 
     def _drift(self, maturity: AnyArray) -> AnyArray:
-        return self._growth(maturity) - maturity * self._cumulant(self.theta + self.vol**2 / 2)
+        return self.carry(maturity) - maturity * self._cumulant(self.theta + self.vol**2 / 2)
 
-    def _exponent(self, u: Array, maturity: Array) -> Array:
-        per_tick = 1j * linear(u, self.theta) - quadratic(u, self._covariance() / 2)
+    def exponent(self, u: Array, maturity: Array) -> Array:
+        per_tick = 1j * linear(u, self.theta) - quadratic(u, self.covariance() / 2)
         return 1j * linear(u, self._drift(maturity)) + maturity * self._cumulant(per_tick)
 
     def _span(self, maturity: AnyArray, depth: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -92,11 +100,11 @@ class Subordinated(ConditionallyNormal):
         low, high = self._log_range(depth * self.nu / maturity, xp.concatenate([xp.zeros(1), self._tilts()]))
         return high.max(), xp.arcsinh((high.max() - low.min()) / _STRETCH)
 
-    def _mixture_size(self, maturity: float, depth: float) -> int:
-        step = 1 / np.sqrt(depth * maturity / self.nu / 5 + (depth / 5) ** 2)
-        return round_up(max(16, _STRETCH * self._span(maturity, depth)[1] / step))
+    def mixture_size(self, maturity: float, depth: float) -> int:
+        step = 1 / np.sqrt(depth * maturity / self.nu / _DEPTH_PER_NODE + (depth / _DEPTH_PER_NODE) ** 2)
+        return round_up(max(_FEWEST_NODES, _STRETCH * self._span(maturity, depth)[1] / step))
 
-    def _mixture(self, maturity: AnyArray, size: int, depth: AnyArray) -> Mixture:
+    def mixture(self, maturity: AnyArray, size: int, depth: AnyArray) -> Mixture:
         xp = namespace(self.theta)
         top, length = self._span(maturity, depth)
         nodes = length * np.linspace(0, 1, size)
@@ -106,16 +114,16 @@ class Subordinated(ConditionallyNormal):
         mean = self._drift(maturity)[None] + clock * self.theta[None]
         scale = xp.sqrt(clock) * self.vol[None]
         # The integrand's amplitude at the grid's highest frequency is the error of a rule with half the nodes.
-        probes = np.exp(1j * np.pi * np.outer([1.0, 0.95], np.arange(size))) / 2
+        probes = np.exp(1j * np.pi * np.outer(_NULL_FREQUENCIES, np.arange(size))) / 2
         return Mixture(
-            (weight / weight.sum())[None], mean[None], scale[None], inputs.symmetric(self.corr)[None], probes
+            (weight / weight.sum())[None], mean[None], scale[None], conditions.symmetric(self.corr)[None], probes
         )
 
-    def _sampler(self, maturity: float) -> Sampler:
-        parts = split_covariance(self._covariance() * maturity)
-        return _ClockSampler(
-            self._clock(float(maturity / self.nu)), self._drift(maturity), self.theta * maturity, *parts
-        )
+    def sampler(self, maturity: float) -> Sampler:
+        parts = split_covariance(self.covariance() * maturity)
+        deviation = np.sqrt((self.vol**2 + self.nu * self.theta**2) * maturity)
+        clock = self._clock(float(maturity / self.nu))
+        return _ClockSampler(deviation, clock, self._drift(maturity), self.theta * maturity, *parts)
 
 
 class _ClockSampler(Sampler):

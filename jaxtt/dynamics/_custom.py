@@ -1,7 +1,7 @@
 """Dynamics that the user defines by a characteristic function."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _inputs as inputs
-from .._arrays import AnyArray, eagerly
+from .._core import inputs
+from .._core.arrays import AnyArray, device_of, is_traced, to_device, to_host
+from .._core.functions import Closure, Program, capture
+from .._core.pytree import replaced
 from ._base import MAX_ASSETS, Model
-
-_PROBES = (0.0, 0.3, -0.3, 2.0, -2.0)
 
 
 class CustomModel(Model):
@@ -22,7 +22,7 @@ class CustomModel(Model):
     Args:
         spot: today's prices.
         log_cf: `log_cf(params, u, maturity)` is log E[exp(i u·log(S_T / S_0))], drift included, for complex `u` of
-            shape (..., d). Write it with `jax.numpy`, and reuse one function object: each new one compiles anew.
+            shape (..., d). Write it with `jax.numpy`. It is read at each call, and compiled again if it changed.
         params: a pytree of numbers, which gradients reach.
         rate: only discounts. The drift is whatever `log_cf` says.
         max_assets: larger models are refused before they allocate.
@@ -37,6 +37,8 @@ class CustomModel(Model):
 
     log_cf: Callable[[Any, Array, Array], Array] = eqx.field(static=True)
     params: Any
+    #: In kernels, the traced values that `log_cf` closes over.
+    _captured: tuple = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -49,15 +51,18 @@ class CustomModel(Model):
     ) -> None:
         if not callable(log_cf):
             raise ValueError(f"log_cf must be a function log_cf(params, u, maturity), not {log_cf!r}.")
-        self.log_cf = log_cf
-        labels = inputs.labels_of(spot)
-        arrays = jax.tree.map(lambda leaf: _parameter(leaf, labels), params, is_leaf=_is_numeric_list)
-        self._fill(max_assets, {"spot": spot}, {}, {"rate": rate}, params=arrays)
+        self.log_cf, self._captured = log_cf, ()
+        self.params = _aligned(params, inputs.labels_of(spot), device_of((spot, rate)))
+        self.fill({"spot": spot}, {}, {"rate": rate}, max_assets)
+        known = to_host(replaced(self._stamped(), labels=None))
+        if known is not None:
+            known._audit()
 
-    def _exponent(self, u: Array, maturity: Array) -> Array:
+    def exponent(self, u: Array, maturity: Array) -> Array:
+        function = Closure(self.log_cf, self._captured) if isinstance(self.log_cf, Program) else self.log_cf
         # Users write `u * vol` and expect it to broadcast, whatever the caller's setting.
         with jax.numpy_rank_promotion("allow"):
-            values = jnp.asarray(self.log_cf(self.params, u.astype(jnp.complex128), maturity))
+            values = jnp.asarray(function(self.params, u.astype(jnp.complex128), maturity))
         if values.shape != u.shape[:1]:
             raise ValueError(
                 f"log_cf must return one value for each point: u of shape {u.shape} gave shape {values.shape}, "
@@ -65,46 +70,38 @@ class CustomModel(Model):
             )
         return values.astype(jnp.complex128)
 
-    def _growth(self, maturity: AnyArray) -> AnyArray:
-        values = self._exponent(-1j * jnp.eye(self.assets), maturity)
-        return jnp.where(jnp.abs(jnp.sin(values.imag / 2)) < 1e-8, values.real, jnp.nan)
-
-    def _validate(self) -> None:
-        super()._validate()
+    def _stamped(self) -> Self:
+        model = self._unstamped()
         try:
-            with eagerly():
-                values = np.asarray(_probe(inputs.replaced(self, labels=None)))
+            with jax.numpy_rank_promotion("allow"):
+                closure, _ = capture(model.log_cf, model.params, *model._examples())
         except jax.errors.JAXTypeError as error:
             raise ValueError("log_cf must be traceable by jax.jit: use jax.numpy, and jnp.where for `if`.") from error
-        if np.isnan(values).any():
-            raise ValueError("log_cf returns NaN for real u. Check params, and guard 0/0 at u = 0 with jnp.where.")
-        if abs(values[:, 0].real).max() > 1e-9 or abs(np.sin(values[:, 0].imag / 2)).max() > 1e-9:
-            raise ValueError(
-                f"log_cf is no log characteristic function: at u = 0 it must give 0, so that φ(0) = 1, but it gives "
-                f"{values[0, 0]:.3g}. Does it return φ in place of log φ?"
-            )
-        if values.real.max() > 1e-9:
-            raise ValueError("log_cf is no log characteristic function: |φ(u)| exceeds 1 for real u. Check its signs.")
-        if not np.allclose(np.exp(values[:, 1::2]), np.exp(values[:, 2::2]).conj(), rtol=0, atol=1e-9):
-            raise ValueError(
-                "log_cf is no log characteristic function: φ(−u) must be the conjugate of φ(u). Is a factor 1j missing?"
-            )
+        return Model._stamped(replaced(model, log_cf=closure.program, _captured=closure.captured))
+
+    def _unstamped(self) -> Self:
+        log_cf = self.log_cf.function if isinstance(self.log_cf, Program) else self.log_cf
+        return replaced(super()._unstamped(), log_cf=log_cf, _captured=())
+
+    def _audit(self, name: str = "log_cf") -> None:
+        super()._audit(name)
 
 
 def _is_numeric_list(node: Any) -> bool:
     return isinstance(node, list) and bool(node) and all(np.isscalar(item) or _is_numeric_list(item) for item in node)
 
 
-def _parameter(leaf: Any, labels: inputs.Labels) -> AnyArray:
-    array, found = inputs.floats("params", leaf), inputs.labels_of(leaf)
-    if found is None or labels is None:
-        return array
-    array = array[..., inputs.positions("params", found, labels)]
-    return array[inputs.positions("params", tuple(leaf.index), labels)] if array.ndim == 2 else array
+def _aligned(params: Any, assets: inputs.Labels, device: Any) -> Any:
+    """`params` as arrays. Labelled ones follow the `assets`, or failing those the first with the same labels."""
+    orders: dict[frozenset, tuple] = {}
 
+    def parameter(leaf: Any) -> AnyArray:
+        array, found = inputs.floats("params", leaf), inputs.labels_of(leaf)
+        if found is not None and (assets or len(set(found)) == len(found)):
+            labels = assets or orders.setdefault(frozenset(found), found)
+            array = array[..., inputs.positions("params", found, labels)]
+            if array.ndim == 2 and (assets or set(leaf.index) == set(labels)):
+                array = array[inputs.positions("params", tuple(leaf.index), labels)]
+        return array if is_traced(array) else to_device(array, device)
 
-@jax.jit
-def _probe(model: CustomModel) -> Array:
-    """log φ at a few real points along each axis and along the diagonal."""
-    directions = np.vstack([np.eye(model.assets), np.ones(model.assets)])
-    return model.log_characteristic(directions[:, None] * np.array(_PROBES)[:, None], jnp.ones(()))
+    return jax.tree.map(parameter, params, is_leaf=_is_numeric_list)

@@ -6,8 +6,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _inputs as inputs
-from ._base import MAX_ASSETS, Diffusion, Domain, linear, log1p_ratio, quadratic
+from .._core import conditions
+from .._core.conditions import Condition
+from ._base import MAX_ASSETS, Diffusion, Domain
+from ._formulas import linear, log1p_ratio, quadratic
 
 
 class Heston(Diffusion):
@@ -35,8 +37,8 @@ class Heston(Diffusion):
     vol_of_vol: Array
     rho: Array
 
-    _domains: ClassVar[dict[str, Domain]] = (
-        Diffusion._domains
+    domains: ClassVar[dict[str, Domain]] = (
+        Diffusion.domains
         | dict.fromkeys(("v0", "kappa", "theta", "vol_of_vol"), Domain.POSITIVE)
         | {"rho": Domain.UNIT}
     )
@@ -56,29 +58,29 @@ class Heston(Diffusion):
         *,
         max_assets: int = MAX_ASSETS,
     ) -> None:
-        self._fill(
-            max_assets,
+        self.fill(
             {"spot": spot, "vol": vol, "dividend": dividend, "rho": rho},
             {"corr": corr},
             {"rate": rate, "v0": v0, "kappa": kappa, "theta": theta, "vol_of_vol": vol_of_vol},
+            max_assets,
         )
 
-    def _conditions(self) -> Iterable[inputs.Condition]:
-        yield from super()._conditions()
+    def conditions(self) -> Iterable[Condition]:
+        yield from super().conditions()
         for name, variance in (("v0", self.v0), ("theta", self.theta)):
-            yield inputs.not_negative(name, variance)
-            yield inputs.Condition(
+            yield conditions.not_negative(name, variance)
+            yield Condition(
                 variance * self.vol**2 < 16,
                 lambda name=name: (
                     f"{name} gives a volatility above 400%. It is a variance, not a percentage: 20% is 0.04."
                 ),  # type: ignore[misc]
             )
-        yield inputs.positive("kappa", self.kappa, "For no mean reversion, use a tiny value such as 1e-10.")
-        yield inputs.not_negative("vol_of_vol", self.vol_of_vol)
-        yield inputs.fraction("vol_of_vol", self.vol_of_vol, 20.0)
-        yield inputs.Condition(abs(self.rho) <= 1, lambda: f"rho must lie between -1 and 1, not at {self.rho}.")
-        yield inputs.semidefinite(
-            inputs.symmetric(self.corr) - self.rho[:, None] * self.rho[None, :],
+        yield conditions.positive("kappa", self.kappa, "For no mean reversion, use a tiny value such as 1e-10.")
+        yield conditions.not_negative("vol_of_vol", self.vol_of_vol)
+        yield conditions.fraction("vol_of_vol", self.vol_of_vol, 20.0)
+        yield Condition(abs(self.rho) <= 1, lambda: f"rho must lie between -1 and 1, not at {self.rho}.")
+        yield conditions.semidefinite(
+            conditions.symmetric(self.corr) - self.rho[:, None] * self.rho[None, :],
             lambda smallest: (
                 f"rho and corr form no valid joint correlation matrix: corr − rho·rhoᵀ has the eigenvalue "
                 f"{smallest:.3g}. Assets that follow one variance so closely must be more correlated: "
@@ -86,10 +88,10 @@ class Heston(Diffusion):
             ),
         )
 
-    def _exponent(self, u: Array, maturity: Array) -> Array:
+    def exponent(self, u: Array, maturity: Array) -> Array:
         # With the decaying exponential the logarithm stays on its principal branch at any maturity (Albrecher et
         # al., 2007). Nothing divides by vol_of_vol where it is small, so zero is allowed.
-        load = quadratic(u, self._covariance()) + 1j * linear(u, self.vol**2)
+        load = quadratic(u, self.covariance()) + 1j * linear(u, self.vol**2)
         pull = self.kappa - 1j * self.vol_of_vol * linear(u, self.vol * self.rho)
         square = self.vol_of_vol**2
         root = jnp.sqrt(pull**2 + square * load)
@@ -98,4 +100,4 @@ class Heston(Diffusion):
         duration = -jnp.expm1(-root * maturity) / root
         excess = square * limit * duration / 2
         level = self.kappa * self.theta * limit * (maturity - duration * log1p_ratio(excess))
-        return 1j * linear(u, self._growth(maturity)) + level - self.v0 * load * duration / (2 * (1 + excess))
+        return 1j * linear(u, self.carry(maturity)) + level - self.v0 * load * duration / (2 * (1 + excess))

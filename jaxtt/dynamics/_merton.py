@@ -8,22 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _inputs as inputs
-from .._arrays import AnyArray, namespace
-from ._base import (
-    MAX_ASSETS,
-    ConditionallyNormal,
-    Domain,
-    Mixture,
-    Sampler,
-    covariance,
-    linear,
-    quadratic,
-    split_covariance,
-)
+from .._core import conditions
+from .._core.arrays import AnyArray, namespace
+from .._core.conditions import Condition
+from ._base import MAX_ASSETS, Diffusion, Domain
+from ._formulas import covariance, linear, quadratic
+from ._laws import Mixture, Sampler, split_covariance
 
 
-class Merton(ConditionallyNormal):
+class Merton(Diffusion):
     """Black–Scholes plus one Poisson clock, at each tick of which all log prices jump by a normal vector.
 
     The multi-asset form of Merton (1976). The other arguments are those of `BlackScholes`.
@@ -45,7 +38,7 @@ class Merton(ConditionallyNormal):
     jump_vol: Array
     jump_corr: Array
 
-    _domains: ClassVar[dict[str, Domain]] = ConditionallyNormal._domains | {
+    domains: ClassVar[dict[str, Domain]] = Diffusion.domains | {
         "jump_intensity": Domain.POSITIVE,
         "jump_vol": Domain.POSITIVE,
         "jump_corr": Domain.CORRELATION,
@@ -65,30 +58,30 @@ class Merton(ConditionallyNormal):
         dividend: Any = 0,
         max_assets: int = MAX_ASSETS,
     ) -> None:
-        self._fill(
-            max_assets,
+        self.fill(
             {"spot": spot, "vol": vol, "dividend": dividend, "jump_mean": jump_mean, "jump_vol": jump_vol},
             {"corr": corr, "jump_corr": jump_corr},
             {"rate": rate, "jump_intensity": jump_intensity},
+            max_assets,
         )
 
-    def _conditions(self) -> Iterable[inputs.Condition]:
-        yield from super()._conditions()
-        yield inputs.not_negative("jump_intensity", self.jump_intensity)
-        yield inputs.fraction("jump_mean", self.jump_mean, 5.0)
-        yield from inputs.volatility("jump_vol", self.jump_vol)
-        yield from inputs.correlation("jump_corr", self.jump_corr)
+    def conditions(self) -> Iterable[Condition]:
+        yield from super().conditions()
+        yield conditions.not_negative("jump_intensity", self.jump_intensity)
+        yield conditions.fraction("jump_mean", self.jump_mean, 5.0)
+        yield from conditions.volatility("jump_vol", self.jump_vol)
+        yield from conditions.correlation("jump_corr", self.jump_corr)
 
     def _jump_growth(self) -> AnyArray:
         return self.jump_mean + self.jump_vol**2 / 2
 
     def _drift(self, maturity: AnyArray) -> AnyArray:
         compensator = self.jump_intensity * namespace(self.jump_mean).expm1(self._jump_growth())
-        return self._growth(maturity) - (self.vol**2 / 2 + compensator) * maturity
+        return self.carry(maturity) - (self.vol**2 / 2 + compensator) * maturity
 
-    def _exponent(self, u: Array, maturity: Array) -> Array:
+    def exponent(self, u: Array, maturity: Array) -> Array:
         jump = 1j * linear(u, self.jump_mean) - quadratic(u, covariance(self.jump_vol, self.jump_corr) / 2)
-        diffusion = 1j * linear(u, self._drift(maturity)) - quadratic(u, self._covariance() * (maturity / 2))
+        diffusion = 1j * linear(u, self._drift(maturity)) - quadratic(u, self.covariance() * (maturity / 2))
         return diffusion + self.jump_intensity * maturity * jnp.expm1(jump)
 
     def _fewest(self, maturity: AnyArray, depth: AnyArray) -> AnyArray:
@@ -97,7 +90,7 @@ class Merton(ConditionallyNormal):
         mean = self.jump_intensity * maturity * xp.exp(xp.minimum(self._jump_growth().min(), 0))
         return xp.floor(xp.maximum(mean - xp.sqrt(2 * depth * mean + 1), 0))
 
-    def _mixture_size(self, maturity: float, depth: float) -> int:
+    def mixture_size(self, maturity: float, depth: float) -> int:
         from scipy.special import pdtrc
 
         mean = self.jump_intensity * maturity * np.exp(max(self._jump_growth().max(), 0))
@@ -105,10 +98,10 @@ class Merton(ConditionallyNormal):
         # One count more than the price needs serves the derivative in the intensity.
         return max(3, int(np.argmax(pdtrc(counts, mean) < np.exp(-depth)) + 2 - self._fewest(maturity, depth)))
 
-    def _mixture(self, maturity: AnyArray, size: int, depth: AnyArray) -> Mixture:
+    def mixture(self, maturity: AnyArray, size: int, depth: AnyArray) -> Mixture:
         xp = namespace(self.jump_mean)
         jumps = self._fewest(maturity, depth) + np.arange(size)
-        diffusion, jump = self._covariance() * maturity, covariance(self.jump_vol, self.jump_corr)
+        diffusion, jump = self.covariance() * maturity, covariance(self.jump_vol, self.jump_corr)
         matrix = diffusion[None] + jumps[:, None, None] * jump[None]
         scale = xp.sqrt(xp.maximum(xp.diagonal(matrix, axis1=1, axis2=2), 1e-60))
         corr = xp.where(np.eye(self.assets, dtype=bool)[None], 1.0, matrix / (scale[:, :, None] * scale[:, None, :]))
@@ -116,14 +109,15 @@ class Merton(ConditionallyNormal):
         weight = _poisson(jumps, self.jump_intensity * maturity)
         return Mixture(weight[:, None], mean[:, None], xp.where(scale > 2e-30, scale, 0.0)[:, None], corr)
 
-    def _sampler(self, maturity: float) -> Sampler:
+    def sampler(self, maturity: float) -> Sampler:
         from scipy.special import ndtri, pdtrc
 
         mean = self.jump_intensity * maturity
         thresholds = -ndtri(pdtrc(np.arange(int(mean + 9 * np.sqrt(mean)) + 16), mean))
-        diffusion = split_covariance(self._covariance() * maturity)
+        diffusion = split_covariance(self.covariance() * maturity)
         jump = split_covariance(covariance(self.jump_vol, self.jump_corr))
-        return _JumpSampler(thresholds, self._drift(maturity), self.jump_mean, diffusion, jump)
+        deviation = np.sqrt(self.vol**2 * maturity + mean * (self.jump_mean**2 + self.jump_vol**2))
+        return _JumpSampler(deviation, thresholds, self._drift(maturity), self.jump_mean, diffusion, jump)
 
 
 def _poisson(counts: AnyArray, mean: AnyArray) -> AnyArray:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import AnyArray, namespace
+from .._core.arrays import AnyArray, namespace
 from ._clock import Clock, Subordinated
 
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import AnyArray, namespace
-from ._base import log1p_ratio
+from .._core.arrays import AnyArray, namespace
 from ._clock import Clock, Subordinated
+from ._formulas import log1p_ratio
 
-_REACH, _CELLS = 8.0, 4096
+_REACH, _CELLS = 8.0, 4096  # The clock's spline covers this many standard deviations each way, in this many cells.
 
 
 class VarianceGamma(Subordinated):

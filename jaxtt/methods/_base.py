@@ -1,71 +1,74 @@
 """What every method offers to `solve`."""
 
 import abc
-import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
+from jax.sharding import Mesh
 
-from .. import _inputs as inputs
-from .._solution import Statistics, Target
+from .._core.plan import Scheme, Schemes
+from .._core.pytree import Pytree
+from .._core.statistics import Statistics, Target
 from ..dynamics._base import Model
-from ..payoffs._base import Option
+from ..payoffs._contract import Contract
 
-if TYPE_CHECKING:
-    from ._density._driver import Search
+#: What one exponential, or a function like it, counts for in `Method.cost`. Only predictions of work rest on it.
+EXPONENTIAL = 600.0
 
 
-@dataclasses.dataclass(frozen=True)
-class Limits:
-    """What one solve may use. A step that would pass a limit is not started.
+class Problem(NamedTuple):
+    """What a method is asked to price: a valid, unexpired contract. Both parts hold NumPy arrays and no labels.
 
     Attributes:
-        rank: of a train.
-        grid: frequencies on one axis.
-        memory: bytes of working arrays, as estimated beforehand.
-        work: floating-point operations in all, as estimated beforehand. The default is well under a minute on two
-            CPU cores. Work is counted in place of time so that the same call always gives the same result.
-
-    Example:
-        >>> patient = jaxtt.DensityTrain(limits=jaxtt.Limits(rank=512, memory=8e9, work=1e14))
+        model: the dynamics and the market.
+        contract: what is priced.
+        target: the tolerance.
+        store: kept between the contracts of one book, which share the model. A method may cache anything here.
     """
 
-    rank: int = 256
-    grid: int = 1 << 20
-    memory: float = 2e9
-    work: float = 1e12
-
-    def __post_init__(self) -> None:
-        for name, value in dataclasses.asdict(self).items():
-            if not inputs.scalar(name, value) >= 1:
-                raise ValueError(f"The limit {name} must be at least 1, not {value}.")
-
-    def passed(self, **needs: float) -> str | None:
-        """Names the first of `needs` that is above its limit."""
-        for name, need in needs.items():
-            if need > getattr(self, name):
-                return f"{name} {need:.3g}, above Limits({name}={getattr(self, name):g})"
-        return None
+    model: Model
+    contract: Contract
+    target: Target
+    store: dict
 
 
 class Outcome(NamedTuple):
-    """Prices and errors on the host, one for each strike."""
+    """What a method found. The library compares the error with the tolerance.
+
+    Attributes:
+        price: discounted, on the host, (prices,).
+        error: the estimated absolute error of each.
+        statistics: on a miss, their `reason` names the cause and the remedy.
+        schemes: with these the method gives plans, derivatives, `greeks`, `revalue` and `calibrate`.
+        fixed_size: whether the caller chose the method's size, so that `price` returns a miss and does not raise.
+    """
 
     price: np.ndarray
     error: np.ndarray
     statistics: Statistics
-    search: "Search | None" = None
+    schemes: Schemes | None = None
+    fixed_size: bool = False
 
 
-class Method(eqx.Module):
-    """A way to price. Methods are immutable and hold only settings."""
-
-    @property
-    def _adaptive(self) -> bool:
-        """Whether the method works to the tolerance. If the caller fixed its size, `price` returns what it gives."""
-        return False
+class Method(Pytree):
+    """A way to price. Methods are immutable and hold only settings. `jaxtt.extend` says how to write one."""
 
     @abc.abstractmethod
-    def _solve(self, model: Model, option: Option, target: Target) -> Outcome:
-        """Prices a valid, unexpired option. Both arguments hold NumPy arrays and no labels."""
+    def refusal(self, model: Model, contract: Contract) -> str | None:
+        """Why the method cannot price this pair, as a clause; None if it can. It asks what the two `offers`."""
+
+    @abc.abstractmethod
+    def cost(self, problem: Problem) -> float:
+        """The floating-point operations that `solve` is predicted to take, counted as `Limits.work` counts them."""
+
+    @abc.abstractmethod
+    def solve(self, problem: Problem) -> Outcome:
+        """Prices a problem that the method does not refuse."""
+
+    def scenarios(self, scheme: Scheme, problem: Problem, spots: np.ndarray, mesh: Mesh) -> np.ndarray | None:
+        """Prices (n, prices) for very many `spots` (n, d) by a shortcut, if the method has one.
+
+        The target's `atol` has a row for each scenario. A price that may miss it must be NaN; `revalue` then takes
+        that one from `scheme`, and audits the rest.
+        """
+        return None

@@ -1,1 +1,1 @@
-"""Options: each is a payoff and its expansion in products of one-asset functions."""
+"""Contracts: each says what it pays, and most say it again as a sum of products of one-asset functions."""

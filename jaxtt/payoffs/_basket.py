@@ -1,59 +1,59 @@
 """Options on a weighted sum: baskets and spreads."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _inputs as inputs
-from .._arrays import AnyArray, round_up
-from ._base import Option, black, safe_log
-from ._expansion import Expansion, Marginals, Resolution
-from ._one_asset import vanilla
+from .._core.arrays import AnyArray, round_up
+from .._core.conditions import Condition
+from ._expansion import Expansion, Marginals, Outline, Resolution, safe_log
+from ._level import OnLevel, black
+from ._one_asset import NEIGHBOURS, vanilla
 from ._sums import one_signed, signed
 
+_ONE_SIGNED, _SIGNED = "one-signed", "signed"
+# Only speed rests on these: the first guess at the frequencies for each unit of depth, on up to so many assets.
+# Past that it grows with the root of their number.
+_NODES_PER_DEPTH, _FEW_ASSETS = {_ONE_SIGNED: 4, _SIGNED: 5}, 4
 
-class _Linear(Option):
-    def _conditions(self) -> Iterable[inputs.Condition]:
-        yield from super()._conditions()
+
+class _Linear(OnLevel):
+    def conditions(self) -> Iterable[Condition]:
+        yield from super().conditions()
         if self.weights is not None:
-            yield inputs.Condition((self.weights != 0).any(), lambda: "weights are all zero. Give the option an asset.")
+            yield Condition((self.weights != 0).any(), lambda: "weights are all zero. Give the option an asset.")
 
     def _level(self, prices: AnyArray) -> AnyArray:
-        return self._weights(len(prices)) @ prices
+        return self.asset_weights(len(prices)) @ prices
 
-    def _smoothed(self, log_prices: Array, common: Array) -> Array:
+    def smoothed(self, log_prices: Array, common: Array) -> Array:
         level = self._level(jnp.exp(log_prices))[None]
         flip = jnp.where(level < 0, -1.0, 1.0)
-        return black(safe_log(flip * level), flip * self._strikes()[:, None], common.reshape(1, -1), flip * self._sign)
+        return black(safe_log(flip * level), flip * self.strikes[:, None], common.reshape(1, -1), flip * self._sign)
 
-    def _sizes(self, spots: AnyArray) -> AnyArray:
-        return (abs(self._weights(len(spots))) @ spots + abs(self._level(spots))) / 2
+    def size(self, spots: AnyArray) -> AnyArray:
+        return (abs(self.asset_weights(len(spots))) @ spots + abs(self._level(spots))) / 2
 
-    def _exposure(self, amounts: np.ndarray) -> float:
-        return float(np.maximum(self._sign * self._weights(len(amounts)), 0) @ amounts)
+    def exposure(self, amounts: np.ndarray) -> float:
+        return float(np.maximum(self._sign * self.asset_weights(len(amounts)), 0) @ amounts)
 
-    def _form(self) -> Hashable:
-        weights = self._weights(1 if self.weights is None else self.weights.size)
-        return "one-signed" if np.all(weights >= 0) or np.all(weights <= 0) else "signed"
+    def first_resolution(self, assets: int, depth: float) -> Resolution:
+        weights = self.asset_weights(assets)
+        form = _ONE_SIGNED if np.all(weights >= 0) or np.all(weights <= 0) else _SIGNED
+        nodes = round_up(_NODES_PER_DEPTH[form] * depth * max(1, np.sqrt(assets / _FEW_ASSETS)))
+        return Resolution(nodes if assets > 1 else 1, form=form)
 
-    def _grows(self, form: Hashable) -> bool:
-        return form != "one-signed"
+    def outline(self, assets: int, resolution: Resolution) -> Outline:
+        if assets == 1:
+            return Outline(len(NEIGHBOURS) * self.strike.size, grows=False, positive=True)
+        return Outline(resolution.nodes + assets, grows=resolution.form != _ONE_SIGNED, oscillates=True, positive=True)
 
-    def _first_nodes(self, assets: int, depth: float) -> int:
-        return round_up((4 if self._form() == "one-signed" else 5) * depth * max(1, np.sqrt(assets / 4)))
-
-    def _products(self, assets: int, resolution: Resolution) -> int:
-        return 3 * self.strike.size if assets == 1 else resolution.nodes + assets
-
-    def _oscillates(self, assets: int) -> bool:
-        return assets > 1
-
-    def _expand(self, law: Marginals, resolution: Resolution, depth: Array) -> Expansion:
-        weights, strike = jnp.asarray(self._weights(len(law.centre))), self._strikes()
-        if len(weights) > 1 and resolution.form != "one-signed":
+    def expand(self, law: Marginals, resolution: Resolution, depth: Array) -> Expansion:
+        weights, strike = jnp.asarray(self.asset_weights(len(law.centre))), self.strikes
+        if len(weights) > 1 and resolution.form != _ONE_SIGNED:
             return signed(law, weights, strike, self._sign, resolution.nodes)
         # A call on a short basket is a put on the long one.
         flip = jnp.where(weights.sum() < 0, -1.0, 1.0)
@@ -71,16 +71,16 @@ class _Basket(_Linear):
 
 
 class _Spread(_Linear):
-    def _check_assets(self, assets: int) -> None:
+    def check_assets(self, assets: int) -> None:
         if assets != 2:
             raise ValueError(
                 f"option is a {type(self).__name__}, on two assets, but there are {assets}. "
                 "Use a basket with signed weights."
             )
-        super()._check_assets(assets)
+        super().check_assets(assets)
 
-    def _weights(self, assets: int) -> AnyArray:
-        return super()._weights(2) * np.array([1.0, -1.0])
+    def asset_weights(self, assets: int) -> AnyArray:
+        return super().asset_weights(2) * np.array([1.0, -1.0])
 
 
 class BasketCall(_Basket):

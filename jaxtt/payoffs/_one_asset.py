@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._base import safe_log
-from ._expansion import Expansion, Marginals, Ramps, Steps, unchanged
+from ._expansion import Expansion, Marginals, Ramps, Steps, safe_log
 
-#: Two trains may agree at one strike by chance, so they are also compared this many widths to either side.
+# The error estimate rests on these. Two trains may agree at one strike by chance, so they are also compared this
+# many widths to either side, where the difference counts with these weights.
 NEIGHBOURS = np.array([0.0, -0.5, 0.5])
+_NEIGHBOUR_WEIGHTS = np.array([1, 0.5, 0.5])
 
 
 def around(threshold: Array, law: Marginals) -> Array:
@@ -21,7 +22,7 @@ def around(threshold: Array, law: Marginals) -> Array:
 def pick(scale: Array) -> tuple[Array, Array]:
     """Weights that take `scale` times each strike's own product from `around`, and checks that take all three."""
     rules = scale[:, None, None] * np.eye(3 * len(scale)).reshape(len(scale), 3, -1)
-    return rules[:, 0], rules * np.array([1, 0.5, 0.5])[None, :, None]
+    return rules[:, 0], rules * _NEIGHBOUR_WEIGHTS[None, :, None]
 
 
 def vanilla(law: Marginals, weight: Array, strike: Array, sign: Array | int) -> Expansion:
@@ -33,8 +34,8 @@ def vanilla(law: Marginals, weight: Array, strike: Array, sign: Array | int) -> 
         identity = np.eye(len(strike))
         weights = sign * jnp.concatenate([forward * identity, -strike[:, None] * identity], axis=1)
         steps = Steps(sign * jnp.concatenate([threshold - law.tilt, threshold]), 1)
-        return Expansion(steps, unchanged, weights, jnp.zeros_like(strike))
+        return Expansion(steps, weights)
     # Calls follow from puts by parity, since a put is bounded and a call would amplify the right tail's error.
     weights, checks = pick(level * jnp.ones_like(strike))
     parity = jnp.where(sign > 0, forward - strike, 0.0)
-    return Expansion(Ramps(around(threshold, law)), unchanged, weights, parity, checks=checks)
+    return Expansion(Ramps(around(threshold, law)), weights, parity, checks=checks)

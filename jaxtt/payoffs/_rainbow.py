@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
-from .. import _inputs as inputs
+from .._core import inputs
 from ._ranked import Ranked
 
 
@@ -28,8 +28,8 @@ class _NthBest(Ranked):
     def _place(self, assets: int) -> int:
         return self.n
 
-    def _check_assets(self, assets: int) -> None:
-        super()._check_assets(assets)
+    def check_assets(self, assets: int) -> None:
+        super().check_assets(assets)
         if self.n > assets:
             raise ValueError(
                 f"n is {self.n}, but there are {assets} assets. n=1 is the highest, n={assets} the lowest."

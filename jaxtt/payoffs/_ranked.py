@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _inputs as inputs
-from .._arrays import AnyArray, namespace, round_up
-from ._base import Option, black, safe_log
-from ._expansion import Expansion, Marginals, Resolution, Steps
-from ._one_asset import vanilla
-from ._thresholds import Rule, partial_integrals
+from .._core import conditions
+from .._core.arrays import AnyArray, namespace
+from .._core.conditions import Condition
+from ._expansion import FAR, Expansion, Marginals, Outline, Resolution, Steps, Transform, safe_log
+from ._level import OnLevel, black
+from ._one_asset import NEIGHBOURS, vanilla
+from ._thresholds import Rule, first_nodes, partial_integrals
 
 
-class Ranked(Option):
+class Ranked(OnLevel):
     """An option on M, the n-th highest weighted price.
 
     M exceeds e^k when at least n assets do, so a call is ∫ e^k P(at least n above k) dk from log K up, and a put
@@ -28,11 +29,11 @@ class Ranked(Option):
     def _place(self, assets: int) -> int:
         """n, counted from the highest."""
 
-    def _conditions(self) -> Iterable[inputs.Condition]:
-        yield from super()._conditions()
-        yield inputs.not_negative("strike", self.strike, "Only baskets and spreads take a negative one.")
+    def conditions(self) -> Iterable[Condition]:
+        yield from super().conditions()
+        yield conditions.not_negative("strike", self.strike, "Only baskets and spreads take a negative one.")
         if self.weights is not None:
-            yield inputs.positive("weights", self.weights, "Only baskets take zero or negative ones.")
+            yield conditions.positive("weights", self.weights, "Only baskets take zero or negative ones.")
 
     def _select(self, values: AnyArray) -> AnyArray:
         """The n-th highest along the first axis."""
@@ -42,38 +43,39 @@ class Ranked(Option):
         return namespace(values).sort(values, axis=0)[-place]
 
     def _level(self, prices: AnyArray) -> AnyArray:
-        return self._select(self._weights(len(prices))[:, None] * prices)
+        return self._select(self.asset_weights(len(prices))[:, None] * prices)
 
     def _log_level(self, log_prices: Array) -> Array:
-        return self._select(jnp.log(self._weights(len(log_prices)))[:, None] + log_prices)
+        return self._select(jnp.log(self.asset_weights(len(log_prices)))[:, None] + log_prices)
 
-    def _smoothed(self, log_prices: Array, common: Array) -> Array:
-        return black(self._log_level(log_prices)[None], self._strikes()[:, None], common.reshape(1, -1), self._sign)
+    def smoothed(self, log_prices: Array, common: Array) -> Array:
+        return black(self._log_level(log_prices)[None], self.strikes[:, None], common.reshape(1, -1), self._sign)
 
-    def _sizes(self, spots: AnyArray) -> AnyArray:
+    def size(self, spots: AnyArray) -> AnyArray:
         return self._level(spots)
 
-    def _exposure(self, amounts: np.ndarray) -> float:
-        return float(self._size(amounts)) if self._grows(None) else 0.0
+    def exposure(self, amounts: np.ndarray) -> float:
+        return float(self._size(amounts)) if self._sign > 0 else 0.0
 
-    def _first_nodes(self, assets: int, depth: float) -> int:
-        return round_up(max(16, 1.75 * depth - 6))
+    def first_resolution(self, assets: int, depth: float) -> Resolution:
+        return Resolution(first_nodes(depth) if assets > 1 else 1)
 
     def _by_shares(self, assets: int, resolution: Resolution) -> bool:
         # The chance that all assets are high is never a difference, and fades fast enough without a numeraire.
         return resolution.tilted and self._sign > 0 and self._place(assets) < assets
 
-    def _products(self, assets: int, resolution: Resolution) -> int:
-        if assets == 1:
-            return 3 * self.strike.size
+    def outline(self, assets: int, resolution: Resolution) -> Outline:
         roots = 1 if self._place(assets) in (1, assets) else (assets + 3) // 2
-        return roots * resolution.nodes * (assets + 1 if self._by_shares(assets, resolution) else 1)
+        products = roots * resolution.nodes * (assets + 1 if self._by_shares(assets, resolution) else 1)
+        return Outline(
+            products if assets > 1 else len(NEIGHBOURS) * self.strike.size, grows=self._sign > 0, positive=True
+        )
 
-    def _expand(self, law: Marginals, resolution: Resolution, depth: Array) -> Expansion:
-        assets, strike, sign = len(law.centre), self._strikes(), self._sign
+    def expand(self, law: Marginals, resolution: Resolution, depth: Array) -> Expansion:
+        assets, strike, sign = len(law.centre), self.strikes, self._sign
         if assets == 1:
-            return vanilla(law, self._weights(1)[0], strike, sign)
-        centre = law.centre + jnp.log(self._weights(assets))
+            return vanilla(law, self.asset_weights(1)[0], strike, sign)
+        centre = law.centre + jnp.log(self.asset_weights(assets))
         if law.tilt is not None and self._by_shares(assets, resolution):
             return self._expand_by_shares(law, centre, resolution.nodes)
         origin, edge, rule = self._rule(law, centre, resolution.nodes)
@@ -83,7 +85,7 @@ class Ranked(Option):
         growth = jnp.exp(origin + rule.nodes)[None]
         beyond = jnp.maximum(sign * (jnp.exp(origin + edge) - strike), 0)
         return Expansion(
-            steps, gather, rule.weights * growth, beyond, (rule.probes * growth)[None], cancels=count.cancels
+            steps, rule.weights * growth, beyond, gather, (rule.probes * growth)[None], cancels=count.cancels
         )
 
     def _rule(self, law: Marginals, centre: Array, nodes: int) -> tuple[Array, Array, Rule]:
@@ -99,14 +101,14 @@ class Ranked(Option):
         if law.tilt is not None and place in (1, len(centre)):
             # Any other normal asset that matters is at least as wide as its distance from this one.
             peaks, widths = jnp.zeros(1), law.width[anchor][None]
-        rule = partial_integrals(safe_log(self._strikes()) - origin, self._sign, low, high, peaks, widths, nodes)
+        rule = partial_integrals(safe_log(self.strikes) - origin, self._sign, low, high, peaks, widths, nodes)
         return origin, low if self._sign > 0 else high, rule
 
     def _expand_by_shares(self, law: Marginals, centre: Array, nodes: int) -> Expansion:
         """Call = Σ_j F_j Q_j(asset j is the n-th and above K) − K·P(M > K), where Q_j has asset j as numeraire."""
         assert law.tilt is not None
-        assets, strike = len(centre), self._strikes()
-        place, forward = self._place(assets), law.forward * self._weights(assets)
+        assets, strike = len(centre), self.strikes
+        place, forward = self._place(assets), law.forward * self.asset_weights(assets)
         shifted = centre[None] + law.tilt
         origins, _, rules = jax.vmap(lambda moved: self._rule(law, moved, nodes))(shifted)
         thresholds = (rules.nodes[:, :, None] + (origins[:, None] - shifted)[:, None]).reshape(-1, assets)
@@ -128,28 +130,17 @@ class Ranked(Option):
         probes = jnp.pad(probes.reshape(1, -1, rows), ((0, 0), (0, 0), (0, len(strike))))
         return Expansion(
             Steps(steps.threshold, steps.side, base, gain, spike),
-            lambda values: jnp.sum(values.reshape(mix.shape) * mix, axis=1),
             weights,
             -strike,
+            lambda values: jnp.sum(values.reshape(mix.shape) * mix, axis=1),
             probes,
         )
 
-    def _check_shift(self, shift: np.ndarray) -> None:
-        if self._place(len(shift)) != (len(shift) if self._sign > 0 else 1):
-            super()._check_shift(shift)
-        name = type(self).__name__
-        if self._sign > 0 and not (np.all(shift > 0) and shift.sum() > self._degree()):
-            raise ValueError(
-                f"shift is outside the strip of {name}: each must be positive and their sum above "
-                f"{self._degree()}. Try shift={5 / len(shift):.3g}."
-            )
-        if self._sign < 0 and not np.all(shift < 0):
-            raise ValueError(
-                f"shift is outside the strip of {name}: it must be negative. Try shift={-5 / len(shift):.3g}."
-            )
-
-    def _transform(self, s: Array) -> Array:
-        return 1 / (self._sign * (s.sum(axis=1) - 1) * jnp.prod(self._sign * s, axis=1))
+    def transform(self, assets: int) -> Transform | None:
+        sign = self._sign
+        if self._place(assets) != (assets if sign > 0 else 1):
+            return None
+        return Transform(lambda s: 1 / (sign * (s.sum(axis=1) - 1) * jnp.prod(sign * s, axis=1)), 1, sign)
 
 
 class _Count(NamedTuple):
@@ -192,6 +183,6 @@ def _steps(count: _Count, threshold: Array) -> tuple[Steps, Callable[[Array], Ar
         return steps, lambda values: values.reshape(-1, len(count.mix)) @ count.mix
     if count.whole:
         # The train's own total stands for 1, so that its error there cancels in the tail.
-        everything = jnp.full_like(threshold[:1], -count.side * 1e6)
+        everything = jnp.full_like(threshold[:1], -count.side * FAR)
         return Steps(jnp.concatenate([threshold, everything]), count.side), lambda values: values[-1] - values[:-1]
     return Steps(threshold, count.side), lambda values: values

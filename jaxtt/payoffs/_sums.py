@@ -9,7 +9,23 @@ from jax import Array
 from jax.lax import stop_gradient
 from scipy.special import erfc
 
-from ._expansion import Expansion, Marginals, Waves, unchanged
+from ._expansion import Expansion, Marginals, Waves
+
+# Only speed rests on these: the null rules measure whatever error they leave.
+_FADE_MIDDLE, _FADE_WIDTH = 0.6, 0.085  # Of the top frequency. The fade is then within 2e-11 of 0 at the top.
+_BULK_WIDTHS, _BULK_LOG = 10, 2  # An asset's bulk reaches this many widths, and at most this far in the log price.
+_PERIOD_MARGIN = 1.4  # The even frequencies resolve a range this many times that of the bulk.
+_KNEE = 2  # The frequencies' parameter steps by this over the root of their number, as in sinc quadrature.
+_MOST_EXPONENT = 60  # Caps a wave where it has no weight, to keep it finite.
+#: The most damping of a one-signed series. Round-off grows with its exponential.
+MOST_DAMPING = 30
+
+# The error estimate rests on these.
+_BAND = 0.8  # The top band of a series is what is lost if it is cut off at this share of its frequencies.
+_BEYOND_BAND = 3  # The band's multiple that covers all that a 1/ξ² decay leaves beyond it.
+_RIPPLES = (0.87, 0.94)  # Null rules of the frequency step, as shares of the fastest ripple that the nodes hold.
+_REFERENCE_DEVIATIONS = 8.5  # The reference law's transform has fallen to round-off by the top frequency.
+_PUT_NEIGHBOUR, _SIGNED_NEIGHBOUR = 0.25, 0.5  # Trains are also compared at strikes this many spreads away.
 
 
 class _Sum(NamedTuple):
@@ -44,12 +60,12 @@ class _Sum(NamedTuple):
 
 def _fade(fraction: Array | np.ndarray) -> Array:
     """Falls smoothly from 1 to 0 between 0 and 1. Cutting a series off so smooths the kink to a high order only."""
-    return (erfc if isinstance(fraction, np.ndarray) else jax.lax.erfc)((fraction - 0.6) / 0.085) / 2
+    return (erfc if isinstance(fraction, np.ndarray) else jax.lax.erfc)((fraction - _FADE_MIDDLE) / _FADE_WIDTH) / 2
 
 
 def _cut_off_probes(terms: Array, fraction: Array | np.ndarray) -> Array:
-    """The modulus of the top band of the series, tripled to cover all that a 1/ξ² decay leaves beyond it."""
-    band = 3 * terms * (_fade(fraction) - _fade(fraction / 0.8))[None]
+    """Null rules for the real and the imaginary part of the top band of the series."""
+    band = _BEYOND_BAND * terms * (_fade(fraction) - _fade(fraction / _BAND))[None]
     return jnp.stack([band, 1j * band], axis=1)
 
 
@@ -64,74 +80,112 @@ def one_signed(law: Marginals, weights: Array, strike: Array, sign: Array | int,
     distance = total.clipped() - total.low
     # A span shorter than this would let the little that lies below `low` come back undamped.
     span = stop_gradient(jnp.maximum(2 * distance.max(), jnp.minimum(-total.low, total.value @ jnp.exp(law.lower))))
-    rate = (jnp.minimum(depth + 1, 30) + 2j * np.pi * np.arange(nodes)) / (2 * span)
+    rate = (jnp.minimum(depth + 1, MOST_DAMPING) + 2j * np.pi * np.arange(nodes)) / (2 * span)
     fraction = np.arange(nodes) / nodes
 
     def function(x: Array) -> Array:
         exponent = -rate[:, None, None] * (total.value[:, None] * jnp.expm1(x) - floor[:, None])[None]
-        return jnp.exp(jnp.where(exponent.real < 60, exponent, 60))
+        return jnp.exp(jnp.where(exponent.real < _MOST_EXPONENT, exponent, _MOST_EXPONENT))
 
     def terms(at: Array) -> Array:
         series = jnp.exp(at[:, None] * rate[None]) * (np.where(fraction > 0, 1, 0.5) / (rate**2 * span))[None]
         return jnp.where(total.inside()[:, None], series, 0)
 
-    step = stop_gradient(jnp.minimum(total.spread, distance)) / 4
+    step = stop_gradient(jnp.minimum(total.spread, distance)) * _PUT_NEIGHBOUR
     rules = jnp.stack([terms(distance - shift * step) / (2 if shift else 1) for shift in range(3)], axis=1)
     rules = rules * _fade(fraction)[None, None]
     return Expansion(
         Waves(function, -jnp.ones_like(floor)),
-        unchanged,
         rules[:, 0],
         total.constant(jnp.zeros_like(strike), sign),
-        _cut_off_probes(terms(distance), fraction),
-        rules,
+        probes=_cut_off_probes(terms(distance), fraction),
+        checks=rules,
     )
+
+
+class _Frequencies(NamedTuple):
+    """A rule for (2/π) ∫ f(ξ) / ξ² dξ: geometric at low frequencies, for the far tails, and even at high ones."""
+
+    nodes: Array
+    measure: Array
+
+    @classmethod
+    def of(cls, law: Marginals, total: _Sum, count: int) -> "_Frequencies":
+        offset = stop_gradient(jnp.abs(jnp.where(total.inside(), total.clipped(), 0)).max())
+        extent = jnp.minimum(jnp.maximum(law.upper, -law.lower), jnp.minimum(_BULK_WIDTHS * law.width, _BULK_LOG))
+        bulk = stop_gradient(offset + jnp.abs(total.value) @ extent)
+        ratio = bulk / jnp.maximum(bulk, offset + jnp.maximum(total.high, -total.low))
+        step = _KNEE / np.sqrt(count)
+        grid, unit = step * (np.arange(count) + 0.5), np.pi / (_PERIOD_MARGIN * bulk * step)
+        nodes = unit * jnp.arcsinh(ratio * np.sinh(grid))
+        spacing = (2 / np.pi) * unit * step * ratio * np.cosh(grid) / jnp.hypot(1, ratio * np.sinh(grid))
+        return cls(nodes, spacing / nodes**2)
+
+    @property
+    def fraction(self) -> Array:
+        return self.nodes / self.nodes[-1]
+
+    def terms(self, strike: Array) -> Array:
+        """The weights (strikes, nodes) of E[exp(iξY)] in E|Y − strike| / 2."""
+        return -self.measure[None] * jnp.exp(-1j * strike[:, None] * self.nodes[None]) / 2
+
+    def reference(self) -> tuple[Array, Array]:
+        """The terms of a normal law whose transform ends within the nodes, and that law's E|Y|.
+
+        They stand for the 1 in the integrand, which never ends.
+        """
+        blur = _REFERENCE_DEVIATIONS / self.nodes[-1]
+        return self.measure * jnp.exp(-((self.nodes * blur) ** 2) / 2), blur * np.sqrt(2 / np.pi)
+
+
+class _Signed(NamedTuple):
+    """The products of a signed sum, in this order: a wave for each frequency, 1, and exp(x_j) for each asset."""
+
+    total: _Sum
+    frequencies: _Frequencies
+    direction: Array
+
+    def products(self, x: Array) -> Array:
+        assets = len(self.direction)
+        waves = jnp.exp(1j * self.frequencies.nodes[:, None, None] * (self.total.value[:, None] * jnp.expm1(x))[None])
+        means = jnp.where(np.eye(assets + 1, assets, k=-1, dtype=bool)[:, :, None], jnp.exp(x)[None], 1)
+        return jnp.concatenate([waves, means])
+
+    def rule(self, waves: Array, mass: Array | float = 0.0, means: Array | float = 0.0) -> Array:
+        """Weights (strikes, products) from those of each kind. A strike outside the sum's range needs none."""
+        ones = jnp.ones((len(waves), 1))
+        parts = [waves, ones * jnp.reshape(mass, (-1, 1)), ones * (jnp.ones_like(self.direction) * means)[None]]
+        return jnp.where(self.total.inside()[:, None], jnp.concatenate(parts, axis=1), 0)
+
+    def put(self, strike: Array) -> Array:
+        """The rule for the put, less its strike and its short legs."""
+        frequencies, value = self.frequencies, self.total.value
+        reference, distance = frequencies.reference()
+        mass = (reference.sum() + distance - strike - value.sum()) / 2
+        return self.rule(
+            frequencies.terms(strike) * _fade(frequencies.fraction)[None], mass, -self.direction * value / 2
+        )
+
+    def probes(self, strike: Array) -> Array:
+        """Null rules for where the frequencies end, and for their step."""
+        terms, fraction = self.frequencies.terms(strike), self.frequencies.fraction
+        band, (reference, _) = _cut_off_probes(terms, fraction), self.frequencies.reference()
+        rules = [self.rule(band[:, 0]), self.rule(band[:, 1])]
+        for ripple in np.cos(np.pi * np.outer(_RIPPLES, np.arange(len(fraction)) + 0.5)):
+            rules.append(self.rule(terms * (_fade(fraction) * ripple)[None], reference @ ripple / 2))
+        return jnp.stack(rules, axis=1)
 
 
 def signed(law: Marginals, weights: Array, strike: Array, sign: int, nodes: int) -> Expansion:
     """For any weights: E|Y − k| = (2/π) ∫ (1 − Re E[exp(iξ(Y − k))]) / ξ² dξ.
 
-    The nodes are geometric at low frequencies, for the far tails, and even at high ones. The train's own E[S_j]
-    cancel the growth of |Y − k| along each axis, and the exact forwards put it back.
+    The train's own E[S_j] cancel the growth of |Y − k| along each axis, and the exact forwards put it back.
     """
     total = _Sum.of(law, weights, strike)
-    assets, level = len(weights), total.clipped()
-    offset = stop_gradient(jnp.abs(jnp.where(total.inside(), level, 0)).max())
-    extent = jnp.minimum(jnp.maximum(law.upper, -law.lower), jnp.minimum(10 * law.width, 2))
-    bulk = stop_gradient(offset + jnp.abs(total.value) @ extent)
-    ratio = bulk / jnp.maximum(bulk, offset + jnp.maximum(total.high, -total.low))
-    step = 2 / np.sqrt(nodes)
-    grid, unit = step * (np.arange(nodes) + 0.5), np.pi / (1.4 * bulk * step)
-    frequency = unit * jnp.arcsinh(ratio * np.sinh(grid))
-    measure = (2 / np.pi) * unit * step * ratio * np.cosh(grid) / jnp.hypot(1, ratio * np.sinh(grid)) / frequency**2
-    fraction = frequency / frequency[-1]
-    # The 1 in the integrand is replaced by a normal law's transform, which ends within the nodes.
-    blur = 8.5 / frequency[-1]
-    reference = measure * jnp.exp(-((frequency * blur) ** 2) / 2)
     direction = stop_gradient(jnp.where(total.value < 0, -1.0, 1.0))
-
-    def function(x: Array) -> Array:
-        waves = jnp.exp(1j * frequency[:, None, None] * (total.value[:, None] * jnp.expm1(x))[None])
-        means = jnp.where(np.eye(assets + 1, assets, k=-1, dtype=bool)[:, :, None], jnp.exp(x)[None], 1)
-        return jnp.concatenate([waves, means])
-
-    def terms(at: Array) -> Array:
-        return -measure[None] * jnp.exp(-1j * at[:, None] * frequency[None]) / 2
-
-    def row(waves: Array, mass: Array | float = 0.0, means: Array | float = 0.0) -> Array:
-        ones = jnp.ones((len(waves), 1))
-        parts = [waves, ones * jnp.reshape(mass, (-1, 1)), ones * (jnp.ones(assets) * means)[None]]
-        return jnp.where(total.inside()[:, None], jnp.concatenate(parts, axis=1), 0)
-
-    def put(at: Array) -> Array:
-        mass = (reference.sum() + blur * np.sqrt(2 / np.pi) - at - total.value.sum()) / 2
-        return row(terms(at) * _fade(fraction)[None], mass, -direction * total.value / 2)
-
-    rules = jnp.stack([put(level), put(level - total.spread / 2) / 2, put(level + total.spread / 2) / 2], axis=1)
-    band = _cut_off_probes(terms(level), fraction)
-    probes = [row(band[:, 0]), row(band[:, 1])]
-    for ripple in np.cos(np.pi * np.outer([0.87, 0.94], np.arange(nodes) + 0.5)):
-        probes.append(row(terms(level) * (_fade(fraction) * ripple)[None], reference @ ripple / 2))
-    short = jnp.where(direction < 0, weights * law.forward, 0).sum()
-    constant = total.constant(strike - short, sign)
-    return Expansion(Waves(function, direction), unchanged, rules[:, 0], constant, jnp.stack(probes, axis=1), rules)
+    series = _Signed(total, _Frequencies.of(law, total, nodes), direction)
+    level, step = total.clipped(), _SIGNED_NEIGHBOUR * total.spread
+    rules = jnp.stack([series.put(level), series.put(level - step) / 2, series.put(level + step) / 2], axis=1)
+    constant = total.constant(strike - jnp.where(direction < 0, weights * law.forward, 0).sum(), sign)
+    waves = Waves(series.products, direction)
+    return Expansion(waves, rules[:, 0], constant, probes=series.probes(level), checks=rules)

@@ -7,9 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _chebyshev as chebyshev
+from .._core import chebyshev
+from .._core.arrays import round_up
 
+# Only speed rests on these.
 _CORE = 3.0  # Nodes are about evenly spaced within this many widths of a peak, and thin out beyond.
+_NODES_PER_DEPTH, _SPARED_NODES, _FEWEST_NODES = 1.75, 6, 16  # The first guess, fitted to worst-ofs on real stocks.
+_SLIVER = 1e-3  # The least length of the range, in cores, where all strikes lie beyond it.
+_BISECTIONS = 54  # One for each bit of a node.
+# The error estimate rests on these: it is this share of the sum of this many last coefficients.
+_TAIL_SHARE, _TAIL_TERMS = 0.25, 3
 
 
 class Rule(NamedTuple):
@@ -18,6 +25,11 @@ class Rule(NamedTuple):
     nodes: Array
     weights: Array
     probes: Array
+
+
+def first_nodes(depth: float) -> int:
+    """A first guess at the size of a rule with an error of exp(-depth)."""
+    return round_up(max(_FEWEST_NODES, _NODES_PER_DEPTH * depth - _SPARED_NODES))
 
 
 def partial_integrals(
@@ -31,7 +43,7 @@ def partial_integrals(
     """
     low, high, peaks, cores = jax.lax.stop_gradient((low, high, peaks, _CORE * widths))
     limit = jnp.where(limit < low, low, jnp.where(limit > high, high, limit))
-    sliver = 1e-3 * jnp.minimum(high - low, cores.min())
+    sliver = _SLIVER * jnp.minimum(high - low, cores.min())
     if side > 0:
         low = jnp.minimum(jax.lax.stop_gradient(limit).min(), high - sliver)
     else:
@@ -52,10 +64,10 @@ def partial_integrals(
             k, step = state
             return k + jnp.where(stretch(k) < targets, step, -step), step / 2
 
-        k, _ = jax.lax.fori_loop(0, 54, bisect, (jnp.full(nodes, (low + high) / 2), (high - low) / 4))
+        k, _ = jax.lax.fori_loop(0, _BISECTIONS, bisect, (jnp.full(nodes, (low + high) / 2), (high - low) / 4))
     slope = half / jnp.sum(jax.lax.rsqrt((k[:, None] - peaks[None]) ** 2 + cores[None] ** 2), axis=1)
 
     series = chebyshev.polynomials((ends[2:] - middle) / half, nodes + 1)
     at_end = float(side) ** np.arange(nodes + 1)
     weights = side * (at_end[None] - series.T) @ np.polynomial.chebyshev.chebint(to_series)
-    return Rule(k, weights * slope[None], to_series[-3:] / 4 * slope[None])
+    return Rule(k, weights * slope[None], to_series[-_TAIL_TERMS:] * _TAIL_SHARE * slope[None])

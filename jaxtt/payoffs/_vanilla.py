@@ -6,13 +6,13 @@ from ._rainbow import Highest
 
 
 class _Vanilla(Highest):
-    def _check_assets(self, assets: int) -> None:
+    def check_assets(self, assets: int) -> None:
         if assets != 1:
             name = type(self).__name__
             raise ValueError(
                 f"option is a {name}, on one asset, but there are {assets}. Use Min{name}, Max{name} or Basket{name}."
             )
-        super()._check_assets(assets)
+        super().check_assets(assets)
 
 
 class Call(_Vanilla):

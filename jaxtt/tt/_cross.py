@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import require_float64
+from .._core.arrays import require_float64
 from ._sweep import approximate, draw_columns, evaluations, oversampled, pointwise
 from ._train import TensorTrain
 

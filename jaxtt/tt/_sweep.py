@@ -8,8 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import AnyArray
+from ._contraction import Chain
 from ._matrix import interpolate
+
+#: For predictions of work: the operations that a cross spends on each complex entry, for each unit of rank.
+COMPLEX_CROSS_WORK = 50.0
+_FEWEST_FRESH = 8  # Only speed rests on this: fresh columns at a site, where half the rank is fewer.
 
 #: `fibres(site, behind, rows, columns)` has shape (rows, size, columns). Its entry (a, i, b) is the function where
 #: the axes in the mask `behind` take their index from `rows[a]`, `site` takes i, and the rest follow `columns[b]`.
@@ -30,17 +34,6 @@ class Skeleton(NamedTuple):
     pivots: Array
 
 
-class Chain(NamedTuple):
-    """A train of equal ranks and sizes, stacked for `scan`: (size, rank), (d - 2, rank, size, rank), (rank, size)."""
-
-    first: AnyArray
-    middle: AnyArray
-    last: AnyArray
-
-    def cores(self) -> list[Array]:
-        return [self.first[None], *self.middle, self.last[..., None]]
-
-
 def pointwise(function: Callable[[Array], Array], table: Array) -> Fibres:
     """Fibres of a function of points (batch, d), where index i on axis j stands for `table[j, i]`."""
     axes = jnp.arange(len(table))
@@ -55,7 +48,7 @@ def pointwise(function: Callable[[Array], Array], table: Array) -> Fibres:
 
 def oversampled(rank: int) -> int:
     """How many columns a site should see to keep `rank` of them."""
-    return rank + max(8, rank // 2)
+    return rank + max(_FEWEST_FRESH, rank // 2)
 
 
 def draw_columns(rng: np.random.Generator, odds: np.ndarray, sweeps: int, count: int) -> np.ndarray:

@@ -1,22 +1,25 @@
 """The tensor train."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import is_traced, require_float64
-from ._matrix import matmul
+from .._core.arrays import is_traced, require_float64
+from .._core.inputs import unmasked
+from .._core.pytree import Pytree
+from ._contraction import bilinear, contract, dense, entry
+from ._rounding import round_cores
 
-_BLOCK = 1 << 19  # entries of gathered cores alive at once
+_BLOCK = 1 << 19  # Entries of gathered cores that are alive at once.
 
 
-class TensorTrain(eqx.Module):
+class TensorTrain(Pytree):
     """A real or complex tensor held as A[i1, ..., id] = G1[:, i1, :] @ ... @ Gd[:, id, :] (Oseledets, 2011).
 
     Args:
@@ -32,6 +35,7 @@ class TensorTrain(eqx.Module):
 
     def __init__(self, cores: Sequence[Any]) -> None:
         require_float64()
+        unmasked("cores", cores)
         arrays = [jnp.asarray(core) for core in cores]
         shapes = [array.shape for array in arrays]
         if not shapes or any(len(shape) != 3 for shape in shapes):
@@ -53,6 +57,7 @@ class TensorTrain(eqx.Module):
 
     def __call__(self, indices: Any) -> Array:
         """The entries at integer `indices` of shape (..., d). Under `jit`, an index out of range gives NaN."""
+        unmasked("indices", indices)
         indices = jnp.asarray(indices)
         if indices.shape[-1:] != (len(self.cores),) or not jnp.issubdtype(indices.dtype, jnp.integer):
             raise ValueError(
@@ -94,80 +99,25 @@ class TensorTrain(eqx.Module):
         """
         if not rtol >= 0 or (max_rank is not None and max_rank < 1):
             raise ValueError(f"rtol must be at least 0 and max_rank at least 1, not {rtol} and {max_rank}.")
-        cores, spectra = _canonical(self.cores)
-        ranks = [1]
-        for values in map(np.asarray, spectra):
-            tails = np.cumsum((values[::-1] / (values[0] or 1)) ** 2)
-            needed = int(np.sum(tails > rtol**2 * tails[-1] / len(spectra)))
-            ranks.append(max(1, min(needed, max_rank or needed)))
-        return TensorTrain(_truncate(cores, (*ranks, 1)))
+        return TensorTrain(round_cores(self.cores, rtol, max_rank))
 
 
 @jax.jit
 def _entries(cores: tuple[Array, ...], indices: Array) -> Array:
-    def entry(index: Array) -> Array:
-        vector = jnp.ones(1, cores[0].dtype)
-        for axis, core in enumerate(cores):
-            vector = vector @ jnp.take(core, index[axis], axis=1, mode="fill")
-        return vector[0]
-
-    flat = indices.reshape(-1, len(cores))
+    flat, read = indices.reshape(-1, len(cores)), functools.partial(entry, cores)
     block = max(1, _BLOCK // max(core.shape[0] * core.shape[2] for core in cores))
-    values = jax.vmap(entry)(flat) if len(flat) <= block else jax.lax.map(entry, flat, batch_size=block)
+    values = jax.vmap(read)(flat) if len(flat) <= block else jax.lax.map(read, flat, batch_size=block)
     return values.reshape(indices.shape[:-1])
 
 
 @jax.jit
 def _sum(cores: tuple[Array, ...]) -> Array:
-    vector = jnp.ones(1, cores[0].dtype)
-    for core in cores:
-        vector = vector @ core.sum(axis=1)
-    return vector[0]
+    return contract(cores, [jnp.ones((1, core.shape[1])) for core in cores])[0]
 
 
 @jax.jit
-def _full(cores: tuple[Array, ...]) -> Array:
-    dense = cores[0][0]
-    for core in cores[1:]:
-        dense = jnp.tensordot(dense, core, axes=1)
-    return dense[..., 0]
+def _bilinear(one: tuple[Array, ...], two: tuple[Array, ...]) -> Array:
+    return bilinear(one, two, [jnp.ones(core.shape[1]) for core in one])
 
 
-@jax.jit
-def _bilinear(first: tuple[Array, ...], second: tuple[Array, ...]) -> Array:
-    matrix = jnp.ones((1, 1))
-    for one, two in zip(first, second, strict=True):
-        half = matmul(matrix, two.reshape(len(two), -1)).reshape(-1, two.shape[2])
-        matrix = matmul(one.reshape(-1, one.shape[2]).T, half)
-    return matrix[0, 0]
-
-
-def _canonical(train: tuple[Array, ...]) -> tuple[list[Array], list[Array]]:
-    """The same tensor with each bond in its singular basis, so that slicing a bond is its best truncation.
-
-    Each step is a kernel of its own: a long train repeats a few shapes, and so compiles no more than a short one.
-    """
-    cores, spectra = list(train), []
-    for site in range(len(cores) - 1, 0, -1):
-        cores[site - 1], cores[site] = _orthogonalise(cores[site - 1], cores[site])
-    for site in range(len(cores) - 1):
-        cores[site], cores[site + 1], values = _diagonalise(cores[site], cores[site + 1])
-        spectra.append(values)
-    return cores, spectra
-
-
-@jax.jit
-def _orthogonalise(before: Array, core: Array) -> tuple[Array, Array]:
-    orthogonal, triangle = jnp.linalg.qr(core.reshape(len(core), -1).T)
-    return before @ triangle.T, orthogonal.T.reshape(-1, *core.shape[1:])
-
-
-@jax.jit
-def _diagonalise(core: Array, after: Array) -> tuple[Array, Array, Array]:
-    left, values, right = jnp.linalg.svd(core.reshape(-1, core.shape[2]), full_matrices=False)
-    return left.reshape(*core.shape[:2], -1), jnp.tensordot(values[:, None] * right, after, axes=1), values
-
-
-@jax.jit(static_argnums=1)
-def _truncate(cores: list[Array], ranks: tuple[int, ...]) -> list[Array]:
-    return [core[: ranks[site], :, : ranks[site + 1]] for site, core in enumerate(cores)]
+_full = jax.jit(dense)

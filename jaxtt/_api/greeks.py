@@ -1,0 +1,166 @@
+"""The usual sensitivities in one call, each with an error estimate."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core import inputs
+from .._core.arrays import to_host
+from .._core.plan import Plan
+from .._core.pytree import Pytree, replaced
+from ..dynamics._base import Model
+from ..methods._base import Method
+from ..payoffs._contract import Contract
+from .frozen import Accuracy, Parts, guarded
+from .pricing import planned_solution
+from .request import Request
+from .slopes import adaptive, planned
+
+# The errors that are reported rest on these. One entry may agree with its twin by chance, so each also carries this
+# share of the largest gap in its field; and this share of itself, for round-off.
+_SHARED_GAP, _ROUND_OFF = 0.25, 1e-12
+
+
+class Greeks(Pytree):
+    """Plain partial derivatives of the price, per unit of each parameter. Printing gives a table.
+
+    For an array of strikes, every field has the strike's shape in front.
+
+    Attributes:
+        price: the price.
+        delta: ∂V/∂spot, (d,).
+        gamma: ∂²V/∂spot², (d, d).
+        vega: ∂V/∂vol, (d,). Divide by 100 for one point of volatility. None for a model with no `vol`.
+        correlation: (d, d). Entry (i, j) moves both ρ_ij and ρ_ji. None for a model with no `corr`.
+        rho: ∂V/∂rate.
+        theta: −∂V/∂maturity, per year.
+        parameters: the derivative in every field of the model, as `jax.grad` gives it.
+        error: the same fields, holding estimated absolute errors.
+        labels: the assets' names, if the model has them.
+    """
+
+    price: Array
+    delta: Array
+    gamma: Array
+    vega: Array | None
+    correlation: Array | None
+    rho: Array
+    theta: Array
+    parameters: Model
+    error: "Greeks | None"
+    labels: inputs.Labels = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        known = to_host(self)
+        if known is None:
+            return "Greeks(traced)"
+        blocks = [
+            ([f"strike {list(index)}"] if index else []) + list(_table(jax.tree.map(lambda a, i=index: a[i], known)))
+            for index in np.ndindex(known.price.shape)
+        ]
+        return "\n\n".join("\n".join(block) for block in blocks)
+
+
+def _table(greeks: Greeks) -> Iterator[str]:
+    names = [str(label) for label in greeks.labels or range(len(greeks.delta))]
+    width = max(13, *(len(name) + 2 for name in names))
+
+    def row(title: str, cells: Any, error: Any = None) -> str:
+        text = "".join(f"{cell:>{width}}" if isinstance(cell, str) else f"{cell:>{width}.6g}" for cell in cells)
+        return f"{title:<{width + 6}}{text}" + ("" if error is None else f"   ± {np.max(error):.0e}")
+
+    def error_of(name: str) -> Any:
+        return None if greeks.error is None else getattr(greeks.error, name)
+
+    for name in ("price", "rho", "theta"):
+        yield row(name, [getattr(greeks, name)], error_of(name))
+    yield row("", names)
+    for name in ("delta", "vega", "gamma", "correlation"):
+        values, errors = getattr(greeks, name), error_of(name)
+        if values is None or (name == "correlation" and len(names) == 1):
+            continue
+        if values.ndim == 1:
+            yield row(name, values, errors)
+        else:
+            for index, label in enumerate(names):
+                yield row(f"{name} {label}", values[index], None if errors is None else errors[index])
+
+
+def _places(parts: Parts) -> tuple[int, ...]:
+    """The leaves that the Greeks are taken in: all of the model's, and the contract's times."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(parts)]
+    return tuple(place for place, path in enumerate(paths) if path[0].idx == 0 or path[1].name in parts[1]._times)
+
+
+@jax.jit(static_argnums=4)
+def _collect(tensors: list, accuracy: Accuracy, gaps: list, parts: Parts, labels: inputs.Labels) -> Greeks:
+    (leaves, structure), places, shape = jax.tree.flatten(parts), _places(parts), parts[1].shape
+
+    def fields(gradient: Array, gamma: Array) -> tuple[Parts, Array]:
+        columns = jnp.split(gradient, np.cumsum([leaves[place].size for place in places])[:-1], axis=1)
+        slopes = [jnp.zeros(shape + leaf.shape) for leaf in leaves]
+        for place, column in zip(places, columns, strict=True):
+            slopes[place] = column.reshape(slopes[place].shape)
+        return jax.tree.unflatten(structure, slopes), gamma.reshape(shape + gamma.shape[1:])
+
+    def arrange(price: Array, derivatives: tuple[Parts, Array], sign: int, error: Greeks | None) -> Greeks:
+        (model, option), gamma = derivatives
+        vega, corr = getattr(model, "vol", None), getattr(model, "corr", None)
+        named, theta = replaced(model, labels=labels), sign * option.dates.sum(axis=-1)
+        pairs = None if corr is None else 2 * corr
+        return Greeks(price.reshape(shape), model.spot, gamma, vega, pairs, model.rate, theta, named, error, labels)
+
+    def widen(gap: Array, value: Array) -> Array:
+        gap = gap + _ROUND_OFF * jnp.abs(jax.lax.stop_gradient(value))
+        return gap + _SHARED_GAP * jnp.max(gap, axis=tuple(range(len(shape), gap.ndim)), keepdims=True, initial=0)
+
+    derivatives = fields(*tensors[1:])
+    errors = arrange(accuracy.error, jax.tree.map(widen, fields(*gaps), derivatives), 1, None)
+    return arrange(guarded(tensors[0], accuracy), derivatives, -1, errors)
+
+
+def greeks(
+    model: Model,
+    option: Contract,
+    method: Method | None = None,
+    *,
+    rtol: float = 1e-4,
+    atol: float | None = None,
+    plan: Plan | None = None,
+) -> Greeks:
+    """The price with its deltas, gammas, vegas, correlation sensitivities, rho and theta.
+
+    It takes the arguments of `solve`, and each Greek meets the tolerance that `price` states for derivatives. Its
+    error is its distance from the same Greek on a discretisation that is coarser in every respect, so it errs on the
+    large side. A Greek with no finite value, such as gamma at the strike with no volatility, is NaN.
+
+    Raises:
+        ConvergenceError: if the price or a Greek misses its tolerance. Under `jit` or `vmap` that is NaN instead.
+
+    Example:
+        >>> result = jaxtt.greeks(jaxtt.BlackScholes(spot=100, vol=0.2, rate=0.05), jaxtt.Call(100, 1))
+        >>> [round(float(value), 4) for value in (result.delta[0], result.gamma[0, 0], result.theta)]
+        [0.6368, 0.0188, -6.414]
+    """
+    request = Request.of(model, option, method, rtol, atol, plan)
+    if plan is None:
+        outcome = request.outcome()
+        request.schemes(outcome, "derivatives")
+        request.insist(request.solution(outcome))
+        tensors, (accuracy, gaps) = adaptive(request, outcome, _places(request.parts))
+    else:
+        tensors, (accuracy, gaps) = planned(request, plan, _places(request.parts))
+        request.insist(planned_solution(request, plan, tensors[0], accuracy))
+    result = _collect(tensors, accuracy, gaps, request.parts, model.labels)
+    return _as_given(replaced(result, error=_as_given(result.error, model)), model)
+
+
+def _as_given(result: Greeks, model: Model) -> Greeks:
+    """With `parameters` in the structure of the caller's model, and not of the kernels' copy."""
+    given = jax.tree.structure(model._in_float64())
+    return replaced(result, parameters=jax.tree.unflatten(given, jax.tree.leaves(result.parameters._unstamped())))

@@ -1,0 +1,202 @@
+"""Checked arguments: where a model, a contract and a method meet."""
+
+import pickle
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._core.arrays import AnyArray, device_of, eagerly, require_float64, to_device, to_host
+from .._core.plan import Origin, Plan, Scheme, Schemes
+from .._core.pytree import replaced
+from .._core.solution import ConvergenceError, Solution
+from .._core.statistics import Statistics, Target
+from ..dynamics._base import Model
+from ..methods._base import Method, Outcome, Problem
+from ..methods._catalogue import default_method, what_would_work
+from ..payoffs._contract import Contract
+from .expired import Expired
+from .tolerance import checked_tolerances, target_of
+
+NEEDS_PLAN = """Under jit, vmap or scan the parameters are unknown, so jaxtt cannot choose a rank and a grid. \
+Choose them once, outside:
+    plan = jaxtt.solve(model, option).plan
+    jax.jit(lambda model: jaxtt.price(model, option, plan=plan))(model)"""
+
+
+class Request(NamedTuple):
+    """`model` and `option` are as kernels take them, and may be traced.
+
+    `known` holds their values on the host, unless under jit or vmap.
+    """
+
+    model: Model
+    option: Contract
+    method: Method
+    rtol: AnyArray
+    atol: AnyArray | None
+    known: tuple[Model, Contract] | None
+    device: Any
+
+    @classmethod
+    def of(cls, model: Model, option: Contract, method: Method | None, rtol: Any, atol: Any, plan: Any) -> "Request":
+        require_float64()
+        _check_types(model, option, method, plan)
+        if np.ndim(model.spot) != 1:
+            raise ValueError(
+                f"model holds spots of shape {np.shape(model.spot)}. Map over a batch of models by jax.vmap."
+            )
+        device = device_of((model, option))
+        model, option = model._in_float64(), option._in_float64()._in_order_of(model.labels)
+        option.check_assets(model.assets)
+        if plan is not None:
+            plan._check(model, method)
+            _refuse(plan._scheme, "plan", model, option)
+        model, option = replaced(model, labels=None)._stamped(), option._stamped(model.assets)
+        known = to_host((model, option))
+        if known is not None:  # Tree maps and optimisers change fields without passing through a constructor.
+            known[0]._validate()
+            known[0]._audit()
+            known[1]._validate()
+        method = default_method() if method is None else method
+        return cls(model, option, method, *checked_tolerances(rtol, atol), known, device)
+
+    @property
+    def parts(self) -> tuple[Model, Contract]:
+        return self.model, self.option
+
+    def at(self, **fields: Any) -> "Request":
+        """The request on its values alone, with these fields of the model changed."""
+        assert self.known is not None
+        model, option = replaced(self.known[0], **fields), self.known[1]
+        rtol, atol = to_host((self.rtol, self.atol))  # type: ignore[misc]
+        return self._replace(model=model, option=option, rtol=rtol, atol=atol, known=(model, option))
+
+    def is_known(self) -> bool:
+        return self.known is not None and to_host((self.rtol, self.atol)) is not None
+
+    def target(self) -> Target:
+        values = self.at()
+        return target_of(values.option._size(values.model.spot), values.rtol, values.atol)
+
+    def outcome(self, store: dict | None = None) -> Outcome:
+        """The method's solve, on the values alone. `store` is shared by the contracts of a book."""
+        if not self.is_known():
+            raise ValueError(NEEDS_PLAN)
+        model, option = self.at().parts
+        with eagerly(self.device):
+            if option.dates[-1] == 0:
+                paid = np.asarray(option._intrinsic(model.spot))
+                return Outcome(paid, np.zeros_like(paid), Statistics("the option has expired"), Expired())
+            _refuse(self.method, type(self.method).__name__, model, option)
+            return self.method.solve(Problem(model, option, self.target(), {} if store is None else store))
+
+    def schemes(self, outcome: Outcome, purpose: str) -> Schemes:
+        if outcome.schemes is None:
+            raise ValueError(f"{type(self.method).__name__} gives no {purpose}. Use the default method for them.")
+        return outcome.schemes
+
+    def is_within(self, price: np.ndarray, error: np.ndarray) -> bool:
+        return bool(np.all(np.isfinite(price) & (error <= self.target().allowed(price))))
+
+    def solution(self, outcome: Outcome) -> Solution:
+        """Without derivatives."""
+        price, error = np.asarray(outcome.price), np.asarray(outcome.error)
+        converged = self.is_within(price, error)
+        price, error = to_device((price.reshape(self.option.shape), error.reshape(self.option.shape)), self.device)
+        plan = None if outcome.schemes is None else _PlanMaker(self.at(), outcome)
+        return Solution(price, error, converged, outcome.statistics, plan)
+
+    def insist(self, solution: Solution) -> None:
+        """Raises if the solution is known to have missed its tolerance."""
+        if solution.converged is False:
+            value, error = to_host((solution.price, solution.error))  # type: ignore[misc]
+            allowed = self.target().allowed(value)
+            worst = np.unravel_index(np.argmax(np.nan_to_num(error - allowed, nan=np.inf)), value.shape)
+            raise ConvergenceError(
+                f"The best value is {value[worst]:.10g} ± {error[worst]:.1e}, where the tolerance allows "
+                f"{allowed[worst]:.1e}: {solution.statistics.reason}.",
+                solution,
+            )
+
+    def converged_schemes(self, purpose: str, store: dict | None = None) -> Schemes:
+        """Solves, and raises unless the price is within the tolerance and the method can go on to `purpose`."""
+        outcome = self.outcome(store)
+        schemes = self.schemes(outcome, purpose)
+        self.insist(self.solution(outcome))
+        return schemes
+
+    def plan(self, scheme: Scheme) -> Plan:
+        origin = Origin(type(self.method), type(self.model), self.model.assets, type(self.option).__name__)
+        return Plan(to_device(scheme), origin, scheme.statistics(*self.parts))
+
+
+def _check_types(model: Any, option: Any, method: Any, plan: Any) -> None:
+    for name, value, kind, example in (
+        ("model", model, Model, "jaxtt.BlackScholes(...)"),
+        ("option", option, Contract, "jaxtt.MinPut(...). For a list of options, use jaxtt.price_book"),
+        ("method", method, Method | None, "jaxtt.QuasiMonteCarlo(), with its brackets"),
+        ("plan", plan, Plan | None, "jaxtt.solve(model, option).plan"),
+    ):
+        if not isinstance(value, kind):
+            raise ValueError(f"{name} cannot be of type {type(value).__name__}. Pass one such as {example}.")
+
+
+def _refuse(pricer: Method | Scheme, name: str, model: Model, option: Contract) -> None:
+    if refusal := pricer.refusal(model, option):
+        raise ValueError(
+            f"{name} cannot price {type(option).__name__} under {type(model).__name__}: {refusal}. "
+            + what_would_work(model, option)
+        )
+
+
+def as_book(options: Iterable[Contract] | Contract) -> list[Contract]:
+    book = [options] if isinstance(options, Contract) else list(options)
+    if not book:
+        raise ValueError("options is empty. Give at least one option.")
+    return book
+
+
+class _PlanMaker:
+    """Makes a solve's plan when it is first asked for. A pickle holds the problem, and solves it again."""
+
+    def __init__(self, request: Request, outcome: Outcome) -> None:
+        self._request, self._outcome = request, outcome
+
+    def _arguments(self) -> tuple:
+        request = self._request
+        return request.model._unstamped(), request.option._unstamped(), request.method, request.rtol, request.atol
+
+    def __call__(self) -> Plan:
+        with eagerly(self._request.device):
+            now = Request.of(*self._arguments(), None)  # type: ignore[call-arg]
+            # A user's function may have changed since the solve.
+            unchanged = jax.tree.structure(now.parts) == jax.tree.structure(self._request.parts)  # type: ignore[operator]
+            return _plan_of(now, self._outcome if unchanged else now.outcome())
+
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        try:
+            pickle.dumps(self._arguments())
+        except (pickle.PicklingError, AttributeError, TypeError):
+            # The model holds a function that cannot travel, such as a lambda. Its plan holds none.
+            return _same, (self() if self._request.is_within(*self._outcome[:2]) else None,)
+        return _SolvesAgain, (self._arguments(),)
+
+
+class _SolvesAgain:
+    def __init__(self, arguments: tuple) -> None:
+        self._arguments = arguments
+
+    def __call__(self) -> Plan:
+        with eagerly():
+            request = Request.of(*self._arguments, None)  # type: ignore[call-arg]
+            return _plan_of(request, request.outcome())
+
+
+def _plan_of(request: Request, outcome: Outcome) -> Plan:
+    return request.plan(request.schemes(outcome, "plans").for_plan())
+
+
+def _same(plan: Plan | None) -> Plan | None:
+    return plan

@@ -1,0 +1,84 @@
+"""The boundary between the host, where set-up runs on NumPy, and the device."""
+
+import contextlib
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Tree = TypeVar("Tree")
+#: A NumPy array on the host, or a JAX array or tracer in a kernel. Formulas that both need are written once.
+AnyArray: TypeAlias = Any
+
+EPSILON = float(np.finfo(float).eps)
+
+
+def has_float64() -> bool:
+    return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+
+def require_float64() -> None:
+    if not has_float64():
+        raise ValueError(
+            "jaxtt needs float64, which JAX has off by default. Run this line first:\n"
+            '    jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*arrays: Any) -> ModuleType:
+    """NumPy for host arrays, which compiles nothing, and `jax.numpy` otherwise."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def _value(leaf: Any) -> Any:
+    """Under `grad`, `stop_gradient` gives the concrete array behind a tracer."""
+    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+
+def to_host(tree: Tree) -> Tree | None:
+    """The values of `tree` as NumPy arrays. They are known under `grad`; under `jit` or `vmap` this is None."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [_value(leaf) for leaf in leaves]
+    return None if is_traced(values) else jax.tree.unflatten(structure, [np.asarray(value) for value in values])
+
+
+def device_of(tree: Any) -> Any:
+    """The one device to which the user committed `tree`, or None."""
+    for leaf in map(_value, jax.tree.leaves(tree)):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            devices = leaf.devices()
+            if len(devices) == 1:
+                return next(iter(devices))
+    return None
+
+
+def default_device() -> Any:
+    """The device that the user chose with `jax.default_device`, or None."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+@contextlib.contextmanager
+def eagerly(device: Any = None) -> Iterator[None]:
+    """Runs kernels at once, on `device`, even while the caller is being traced."""
+    placement = contextlib.nullcontext() if device is None else jax.default_device(device)
+    with jax.core.eval_context(), placement:
+        yield
+
+
+def to_device(tree: Any, device: Any = None) -> Any:
+    with eagerly():
+        return jax.device_put(tree, device)
+
+
+def round_up(size: float) -> int:
+    """The first of 1, 2, 3, 4, 6, 8, 12, 16, 24, ... to reach `size`. Few sizes mean few compilations."""
+    power = 1 << max(int(np.ceil(size)) - 1, 0).bit_length()
+    return power * 3 // 4 if power >= 4 and power * 3 // 4 >= size else power

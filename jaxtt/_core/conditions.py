@@ -1,0 +1,109 @@
+"""What valid values are."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import AnyArray, namespace
+
+_ROUND_OFF = 5e-7  # What a correlation matrix may have gathered in float32.
+_MAX_VOL = 5.0  # A larger volatility is taken for a percentage.
+_EIGENVALUE_SLACK = 1e-12  # For each row: how far below zero round-off may push an eigenvalue.
+
+
+class Refusal(ValueError):
+    """The library's own verdict that it cannot price at these values, as against an error in a user's code."""
+
+
+class Condition(NamedTuple):
+    """Something that the fields of a model or a contract must satisfy.
+
+    Attributes:
+        holds: booleans, from operators that work on NumPy and JAX arrays alike. Under `jit` a false one gives NaN.
+        message: returns the text of the `ValueError`. It is called on known values only.
+
+    Example:
+        >>> jaxtt.extend.Condition(jnp.array(-1.0) > 0, lambda: "decay must be positive.").message()
+        'decay must be positive.'
+    """
+
+    holds: AnyArray
+    message: Callable[[], str]
+
+
+def enforce(conditions: Iterable[Condition]) -> None:
+    for holds, message in conditions:
+        if not np.all(holds):
+            raise Refusal(message())
+
+
+def all_hold(conditions: Iterable[Condition]) -> jax.Array:
+    return jnp.stack([jnp.all(holds) for holds, _ in conditions]).all()
+
+
+def symmetric(corr: AnyArray) -> AnyArray:
+    """`corr` with round-off removed. Through it, ρ_ij and ρ_ji share a pair's gradient and the diagonal has none."""
+    return namespace(corr).where(np.eye(corr.shape[-1], dtype=bool), 1.0, (corr + corr.T) / 2)
+
+
+def finite(name: str, value: AnyArray) -> Condition:
+    holds = namespace(value).isfinite(value)
+    return Condition(holds, lambda: f"{name} must be finite, but holds NaN or infinity. Look for missing data.")
+
+
+def positive(name: str, value: AnyArray, remedy: str = "") -> Condition:
+    return Condition(value > 0, lambda: f"{name} must be positive, but holds {np.min(value):g}. {remedy}".strip())
+
+
+def not_negative(name: str, value: AnyArray, remedy: str = "") -> Condition:
+    return Condition(value >= 0, lambda: f"{name} cannot be negative, but holds {np.min(value):g}. {remedy}".strip())
+
+
+def fraction(name: str, value: AnyArray, limit: float) -> Condition:
+    def message() -> str:
+        worst = np.ravel(value)[np.argmax(np.abs(value))]
+        return f"{name} holds {worst:g}, which looks like a percentage. Write {worst:g}% as {worst / 100:g}."
+
+    return Condition(abs(value) < limit, message)
+
+
+def volatility(name: str, value: AnyArray) -> Iterable[Condition]:
+    yield not_negative(name, value)
+    yield fraction(name, value, _MAX_VOL)
+
+
+def semidefinite(matrix: AnyArray, message: Callable[[float], str]) -> Condition:
+    xp, slack = namespace(matrix), _EIGENVALUE_SLACK * len(matrix)
+    if xp is np:
+        smallest = np.linalg.eigvalsh(matrix)[0]
+        return Condition(smallest >= -slack, lambda: message(smallest))
+    factor = jnp.linalg.cholesky(jax.lax.stop_gradient(matrix) + 2 * slack * jnp.eye(len(matrix)))
+    return Condition(jnp.isfinite(factor), str)
+
+
+def correlation(name: str, matrix: AnyArray) -> Iterable[Condition]:
+    yield Condition(
+        abs(matrix.diagonal() - 1) <= _ROUND_OFF,
+        lambda: (
+            f"{name} must have ones on its diagonal, not {matrix.diagonal()[:4]}. If it is a covariance matrix, "
+            "divide it by the volatilities: cov / np.outer(vol, vol)."
+        ),
+    )
+    yield Condition(
+        abs(matrix) <= 1 + _ROUND_OFF,
+        lambda: f"{name} must lie between -1 and 1, but reaches {abs(matrix).max():g}. Is it a percentage?",
+    )
+    yield Condition(
+        abs(matrix - matrix.T) <= _ROUND_OFF,
+        lambda: f"{name} must be symmetric, but differs from its transpose by {abs(matrix - matrix.T).max():.2g}.",
+    )
+    yield semidefinite(
+        symmetric(matrix),
+        lambda smallest: (
+            f"{name} is not positive semidefinite: its smallest eigenvalue is {smallest:.3g}. "
+            f"jaxtt.nearest_correlation({name}) gives the nearest valid matrix."
+        ),
+    )

@@ -1,0 +1,118 @@
+"""Derivatives as results: worked out whole, when JAX asks for them, so that they can be checked and refined.
+
+JAX differentiates one level at a time, and tells a rule which inputs each level perturbs. Here each level's rule
+answers with the next level's tensors, so the innermost call knows the whole request before anything is computed.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+#: For each level of differentiation, the places of the leaves that it perturbs.
+Levels: TypeAlias = tuple[tuple[int, ...], ...]
+#: Some tensors and their derivatives, as `subsets` lists them; then any floats that have none. A tensor has an axis
+#: over the prices, and one for each of its levels, over the numbers in that level's leaves.
+Tensors: TypeAlias = tuple[list[Array], Any]
+
+_DIRECTIONS = 32  # Rows or columns of a Jacobian that are worked out at once. Only speed and memory rest on it.
+
+
+def subsets(levels: Levels, base: Sequence[Levels] = ((),)) -> list[Levels]:
+    """The levels of each tensor, in order, once those of the `base` are differentiated by `levels`."""
+    kinds = list(base)
+    for level in levels:
+        kinds += [(*kind, level) for kind in kinds]
+    return kinds
+
+
+def attach(
+    compute: Callable[[Levels, Any, list], Tensors], fixed: Any, leaves: list, rows: int | None = None
+) -> Tensors:
+    """`compute((), fixed, leaves)`, with the derivatives that `compute` gives for other levels.
+
+    `fixed` is never differentiated. If leaf number `rows` holds one row for each of many problems, so does each tensor.
+    """
+
+    def at(levels: Levels) -> Callable[[Any, list], Tensors]:
+        @jax.custom_jvp
+        def tensors(fixed: Any, leaves: list) -> Tensors:
+            return compute(levels, fixed, leaves)
+
+        @functools.partial(tensors.defjvp, symbolic_zeros=True)
+        def rule(primals: tuple, tangents: tuple) -> tuple[Tensors, Tensors]:
+            moved = {place: leaf for place, leaf in enumerate(tangents[1]) if not isinstance(leaf, SymbolicZero)}
+            if not moved:
+                result = tensors(*primals)
+                return result, jax.tree.map(jnp.zeros_like, result)
+            both, rest = at((*levels, tuple(moved)))(*primals)
+            half = len(both) // 2
+            return (both[:half], rest), _along(both[half:], rest, moved, rows)
+
+        return tensors
+
+    return at(())(fixed, leaves)
+
+
+@jax.jit(static_argnums=3)
+def _along(slopes: list[Array], rest: Any, moved: dict[int, Array], rows: int | None) -> Tensors:
+    def one(slopes: list[Array], moved: dict[int, Array]) -> list[Array]:
+        direction = jnp.concatenate([moved[place].reshape(-1) for place in sorted(moved)])
+        return [slope @ direction for slope in slopes]
+
+    apply = one if rows is None else jax.vmap(one, (0, {place: 0 if place == rows else None for place in moved}))
+    return apply(slopes, moved), jax.tree.map(jnp.zeros_like, rest)
+
+
+def differentiate(function: Callable[[list], Tensors], levels: Levels, leaves: list) -> Tensors:
+    """The tensors of a pure `function` of the leaves, followed by their derivatives."""
+    if not levels:
+        return function(leaves)
+    *inner, level = levels
+
+    def lower(numbers: Array) -> Tensors:
+        return differentiate(function, tuple(inner), _with_numbers(leaves, level, numbers))
+
+    numbers = flat(leaves, level)
+    tensors, push, rest = jax.linearize(lower, numbers, has_aux=True)
+    if len(tensors) == 1 and len(tensors[0]) <= len(numbers):  # Few prices are cheaper in reverse.
+        pull = jax.linear_transpose(push, numbers)
+        return [*tensors, _each_direction(lambda row: pull([row])[0], tensors[0])], rest
+    return tensors + [jnp.moveaxis(slope, 0, -1) for slope in _each_direction(push, numbers)], rest
+
+
+def with_curvature(function: Callable[[list], Tensors], level: tuple[int, ...], place: int, leaves: list) -> Tensors:
+    """A vector `function`, its derivative in the leaves of `level`, and its second in the one at `place` alone."""
+
+    def value(moved: dict[int, Array]) -> tuple[Array, Tensors]:
+        result = function([moved.get(each, leaf) for each, leaf in enumerate(leaves)])
+        return result[0][0], result
+
+    def slope(leaf: Array) -> tuple[Array, tuple]:
+        slopes, result = jax.jacrev(value, has_aux=True)({each: leaves[each] for each in level} | {place: leaf})
+        return slopes[place], (slopes, result)
+
+    second, (slopes, ((vector,), rest)) = jax.jacfwd(slope, has_aux=True)(leaves[place])
+    first = jnp.concatenate([slopes[each].reshape(len(vector), -1) for each in level], axis=1)
+    return [vector, first, (second + jnp.swapaxes(second, 1, 2)) / 2], rest
+
+
+def _each_direction(linear: Callable[[Array], Any], like: Array) -> Any:
+    basis = jnp.eye(len(like)) + jnp.zeros_like(like)[None]
+    return jax.vmap(linear)(basis) if len(like) <= _DIRECTIONS else jax.lax.map(linear, basis, batch_size=_DIRECTIONS)
+
+
+def flat(leaves: Sequence[Any], level: tuple[int, ...]) -> Array:
+    return jnp.concatenate([jnp.reshape(leaves[place], -1) for place in level])
+
+
+def _with_numbers(leaves: list, level: tuple[int, ...], numbers: Array) -> list:
+    ends = list(itertools.accumulate(np.size(leaves[place]) for place in level))
+    parts = dict(zip(level, jnp.split(numbers, ends[:-1]), strict=True))
+    return [parts[place].reshape(np.shape(leaf)) if place in parts else leaf for place, leaf in enumerate(leaves)]

@@ -1,0 +1,136 @@
+"""Turns what users type into float64 arrays, aligned by label."""
+
+import numbers
+from collections.abc import Hashable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import AnyArray, is_traced, namespace
+
+Labels = tuple[Hashable, ...] | None
+
+
+def floats(name: str, value: Any) -> AnyArray:
+    """`value` as a float64 array: NumPy if it is known, JAX if it is traced."""
+    if value is None:
+        raise ValueError(f"{name} is missing. Give a number or an array of numbers.")
+    unmasked(name, value)
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        if array.dtype.kind in "fiuO" or jnp.issubdtype(array.dtype, jnp.floating):
+            return array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be real numbers in rows of equal length, not {value!r}.") from error
+    raise ValueError(f"{name} must be real numbers, not {value!r}.")
+
+
+def unmasked(name: str, value: Any) -> None:
+    """Refuses masked entries, which a conversion would replace by whatever lies under the mask."""
+    if isinstance(value, list | tuple):
+        for item in value:
+            if not isinstance(item, float | int):
+                unmasked(name, item)
+    elif isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them in, or drop what they belong to.")
+
+
+def scalar(name: str, value: Any, remedy: str = "") -> AnyArray:
+    array = floats(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be a single number, not an array of shape {array.shape}. {remedy}".strip())
+    return array
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number, however it is typed: 5e7 is as good as 50_000_000."""
+    number = scalar(name, value)
+    if is_traced(number) or not np.isfinite(number) or number != int(number) or number < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    # An integer never passes through a float, which would merge neighbours above 2⁵³.
+    exact = np.asarray(value).item()
+    return int(exact if isinstance(exact, numbers.Integral) else number)
+
+
+def labels_of(value: Any) -> Labels:
+    """The index of a pandas Series or the columns of a DataFrame. pandas itself is never imported."""
+    if not hasattr(value, "iloc"):
+        return None
+    return tuple(value.columns if value.ndim == 2 else value.index)
+
+
+def positions(name: str, found: tuple[Hashable, ...], wanted: tuple[Hashable, ...]) -> np.ndarray:
+    """Where each of the `wanted` labels stands among those `found`."""
+    if len(set(found)) != len(found) or set(found) != set(wanted):
+        raise ValueError(
+            f"The labels of {name}, {list(found)}, disagree with those of the assets, {list(wanted)}. "
+            "Give each asset once, or pass plain arrays to match by position."
+        )
+    where = {label: position for position, label in enumerate(found)}
+    return np.array([where[label] for label in wanted])
+
+
+def by_asset(name: str, value: Any, wanted: Labels) -> Any:
+    """A Series or the columns of a DataFrame in the order of the `wanted` labels; anything else as it is.
+
+    The numbers 0, 1, ... that pandas puts in for want of labels match by position.
+    """
+    found = labels_of(value)
+    if found is None or wanted is None or (set(found) != set(wanted) and found == tuple(range(len(found)))):
+        return value
+    order = positions(name, found, wanted)
+    return value.iloc[order] if value.ndim == 1 else value.iloc[:, order]
+
+
+class Assets:
+    """The number and labels of a model's assets, read from its arguments before any of them is expanded."""
+
+    def __init__(self, limit: int, **arguments: Any) -> None:
+        self.labels: Labels = next(filter(None, map(labels_of, arguments.values())), None)
+        lengths = {name: len(value) for name, value in arguments.items() if _has_length(value)}
+        self._source, self.count = next(iter(lengths.items()), ("spot", 1))
+        if self.count == 0:
+            raise ValueError(f"{self._source} is empty. A model needs at least one asset.")
+        if self.count > limit:
+            raise ValueError(
+                f"{self._source} has {self.count} assets, above the limit of {limit}. Memory grows with the square "
+                "of their number. Pass a larger max_assets to the model if you mean it."
+            )
+
+    def vector(self, name: str, value: Any) -> AnyArray:
+        """One number for each asset; a scalar stands for all."""
+        array, labels = floats(name, value), labels_of(value)
+        if labels is not None and self.labels is not None and array.ndim == 1:
+            array = array[positions(name, labels, self.labels)]
+        self._check_shape(name, array, (self.count,))
+        return array + np.zeros(self.count)
+
+    def correlation(self, name: str, value: Any) -> AnyArray:
+        """A (d, d) matrix; a scalar stands for every pair."""
+        identity = np.eye(self.count)
+        if value is None:
+            if self.count > 1:
+                raise ValueError(f"{name} is needed for {self.count} assets. Give a matrix, or one number (0 too).")
+            return identity
+        array, labels = floats(name, value), labels_of(value)
+        if labels is not None and self.labels is not None and array.ndim == 2:
+            array = array[positions(name, tuple(value.index), self.labels)][:, positions(name, labels, self.labels)]
+        self._check_shape(name, array, identity.shape)
+        return array if array.ndim else namespace(array).where(identity > 0, 1.0, array)
+
+    def _check_shape(self, name: str, array: AnyArray, shape: tuple[int, ...]) -> None:
+        if array.ndim > len(shape) and array.shape[-1] > 1:
+            raise ValueError(
+                f"{name} has shape {array.shape}, which looks like a batch of markets, but a model holds one. "
+                "Map over the batch with jax.vmap and a plan, or pass scenarios of the spots to jaxtt.revalue."
+            )
+        if array.shape not in ((), shape):
+            raise ValueError(
+                f"{name} has shape {array.shape}, but {self._source} has length {self.count}. "
+                f"Give {name} the shape {shape}, or a single number."
+            )
+
+
+def _has_length(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0

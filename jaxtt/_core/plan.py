@@ -1,0 +1,123 @@
+"""A frozen discretisation, which makes the price a pure function."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .parts import Extensible
+from .pytree import Pytree
+from .statistics import Statistics
+
+
+class Estimate(NamedTuple):
+    """Discounted prices and their estimated absolute errors, both of shape (prices,)."""
+
+    price: Array
+    error: Array
+
+
+class Scheme(Extensible):
+    """A method's discretisation, frozen: a pytree that prices by pure JAX operations of fixed shape.
+
+    The library compiles it, differentiates it in the model and the contract, and keeps it in plans.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, model: Any, contract: Any) -> Estimate:
+        """The price at any parameters, with an error that grows where the scheme no longer suits them."""
+
+    @abc.abstractmethod
+    def blunted(self) -> "Scheme":
+        """A scheme that is coarser in every respect. A derivative's error is its distance from this one's."""
+
+    def refusal(self, model: Any, contract: Any) -> str | None:
+        """As `Method.refusal`, for a plan that meets another contract than its own. The fields may be traced."""
+        return None
+
+    def settled(self, model: Any, contract: Any) -> "Scheme":
+        """The scheme with whatever is free of the spots worked out once, for many calls that differ only in them."""
+        return self
+
+    def statistics(self, model: Any, contract: Any) -> Statistics:
+        """Its sizes, for a plan to report. The `terms` set how many scenarios are priced at once."""
+        return Statistics("")
+
+
+class Schemes(abc.ABC):
+    """The frozen schemes that a solve can go on to make. Nothing is made until it is asked for."""
+
+    @abc.abstractmethod
+    def for_plan(self) -> Scheme:
+        """A scheme well within the tolerance, so that all parameters have room to move."""
+
+    def for_scenarios(self) -> Scheme:
+        """The same, where only the spots will move."""
+        return self.for_plan()
+
+    def for_derivatives(self) -> Iterator[Scheme]:
+        """Ever finer schemes, to be differentiated at the parameters of the solve until one is accurate enough."""
+        yield self.for_plan()
+
+
+class Origin(NamedTuple):
+    """What a plan was made by, and for."""
+
+    method: type
+    model: type
+    assets: int
+    contract: str
+
+
+class Plan(Pytree):
+    """Trains and quadratures of fixed shape, from `solve(...).plan`. It is a pytree, and has no public fields.
+
+    With a plan, `price` is a pure function for `jit`, `vmap` and `scan`. Each call still estimates its error at
+    the parameters it is given, and refuses if the plan cannot meet that call's tolerance there.
+
+    Example:
+        >>> model, option = jaxtt.BlackScholes(spot=100, vol=0.2), jaxtt.Call(strike=100, maturity=1)
+        >>> plan = jaxtt.solve(model, option).plan
+        >>> at_vol = lambda vol: jaxtt.price(jaxtt.BlackScholes(spot=100, vol=vol), option, plan=plan)
+        >>> jax.vmap(at_vol)(jnp.array([0.2, 0.3])).round(2).tolist()
+        [7.97, 11.92]
+    """
+
+    _scheme: Scheme
+    _origin: Origin = eqx.field(static=True)
+    _sizes: Statistics = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        origin, sizes = self._origin, self._sizes
+        return f"Plan({origin.model.__name__}, assets={origin.assets}, rank={sizes.rank}, grid={sizes.grid})"
+
+    def _check(self, model: Any, method: Any) -> None:
+        """`method` is the one that the caller named, or None."""
+        origin = self._origin
+        if not (method is None or isinstance(method, origin.method) or issubclass(origin.method, type(method))):
+            raise ValueError(
+                f"plan belongs to {origin.method.__name__}, not {type(method).__name__}. Drop one of the two."
+            )
+        if (type(model), model.assets) != (origin.model, origin.assets):
+            raise ValueError(
+                f"plan was made for {origin.model.__name__} on {origin.assets} assets, not {type(model).__name__} "
+                f"on {model.assets}. Make one for this model: jaxtt.solve(model, option).plan."
+            )
+        if any(getattr(leaf, "dtype", None) in (np.float32, np.complex64) for leaf in jax.tree.leaves(self)):
+            raise ValueError("plan was cast to single precision, which has cost it its accuracy. Make it again.")
+
+    def _statistics(self, contract: Any) -> Statistics:
+        made_for, used_for = self._origin.contract, type(contract).__name__
+        if made_for == used_for:
+            cause = "the parameters are too far from where it was made, or it was made for a looser rtol"
+        else:
+            cause = f"that is because it was made for a {made_for}, and this is a {used_for}"
+        reason = (
+            f"the plan fixes the discretisation. If it misses the tolerance, {cause}. "
+            "Make a new one here: jaxtt.solve(model, option, rtol=...).plan"
+        )
+        return Statistics(reason, self._sizes.rank, self._sizes.grid, terms=self._sizes.terms)

@@ -1,0 +1,87 @@
+"""Carries a solution's statistics and plan through JAX's transformations.
+
+They cannot be static, or no two solutions would share a structure, and each would be traced anew. They cannot be
+leaves either: a reason is text, a plan may not exist yet, and two plans differ in shape. So they ride in a static
+node that equals every other, and a leaf holds its ticket. Where `jit` or `cond` hands back another solution's node,
+the ticket finds the right one.
+"""
+
+import dataclasses
+import itertools
+import random
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .arrays import is_traced
+from .plan import Plan
+from .statistics import Statistics
+
+_FIGURES = tuple(field.name for field in dataclasses.fields(Statistics) if field.name != "reason")
+_SERIALS = itertools.count()
+_RECORDS: "weakref.WeakValueDictionary[float, _Record]" = weakref.WeakValueDictionary()
+
+
+class _Record:
+    def __init__(self, statistics: Statistics, plan: Plan | Callable[[], Plan] | None) -> None:
+        self.statistics, self.plan = statistics, plan
+        # Scattered, so that no sum or mean of two tickets is a third.
+        self.ticket = random.Random(next(_SERIALS)).random()
+        _RECORDS[self.ticket] = self
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Record)
+
+    def __hash__(self) -> int:
+        return 0
+
+
+@jax.tree_util.register_pytree_node_class
+class Provenance:
+    """The figures are leaves too, so that a traced function reads those of each call. So is a plan that is traced."""
+
+    def __init__(self, record: _Record, ticket: Any, figures: tuple, traced_plan: Plan | None) -> None:
+        self._record, self._ticket, self._figures, self._traced_plan = record, ticket, figures, traced_plan
+
+    @classmethod
+    def of(cls, statistics: Statistics, plan: Plan | Callable[[], Plan] | None) -> "Provenance":
+        traced_plan = plan if isinstance(plan, Plan) and is_traced(plan) else None
+        record = _Record(statistics, plan if traced_plan is None else None)
+        return cls(record, record.ticket, tuple(getattr(statistics, name) for name in _FIGURES), traced_plan)
+
+    def statistics(self) -> Statistics:
+        if is_traced(self._figures):
+            return dataclasses.replace(self._record.statistics, **dict(zip(_FIGURES, self._figures, strict=True)))
+        return self._record.statistics
+
+    def plan(self) -> Plan | None:
+        if self._traced_plan is not None:
+            # A solution that came out of `vmap` or `scan` holds one copy for each item.
+            first = (0,) * np.ndim(self._ticket)
+            return jax.tree.map(lambda leaf: leaf[first], self._traced_plan) if first else self._traced_plan
+        if callable(self._record.plan):
+            self._record.plan = self._record.plan()
+        return self._record.plan
+
+    def tree_flatten(self) -> tuple[tuple, _Record]:
+        return (self._ticket, self._figures, self._traced_plan), self._record
+
+    @classmethod
+    def tree_unflatten(cls, record: _Record, children: tuple) -> "Provenance":
+        ticket = children[0]
+        if _is_readable(ticket):
+            record = _RECORDS.get(float(np.asarray(ticket).flat[0]), record)
+        return cls(record, *children)
+
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        plan = self._record.plan if self._traced_plan is None else self.plan()
+        return Provenance.of, (self._record.statistics, plan)
+
+
+def _is_readable(ticket: Any) -> bool:
+    """JAX also builds trees of tracers, shapes and placeholders."""
+    known = isinstance(ticket, jax.Array | np.ndarray | float) and not is_traced(ticket)
+    return known and np.size(ticket) > 0 and getattr(ticket, "dtype", np.float64) == np.float64

@@ -1,0 +1,45 @@
+"""The base of the library's immutable objects."""
+
+from typing import Any, Self, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .arrays import has_float64, is_traced, to_device
+
+Module = TypeVar("Module")
+
+
+class Pytree(eqx.Module):
+    """A module whose pickles keep every digit.
+
+    JAX's own arrays drop to float32 if they are unpickled before float64 is on, as a worker process does with its
+    arguments. So they travel as NumPy arrays, and stay such until float64 is on.
+    """
+
+    def __getstate__(self) -> dict[str, Any]:
+        def pack(leaf: Any) -> Any:
+            return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
+
+        return jax.tree.map(pack, self.__dict__, is_leaf=_packs_itself)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        def unpack(leaf: Any) -> Any:
+            return to_device(leaf) if isinstance(leaf, np.ndarray) and has_float64() else leaf
+
+        self.__dict__.update(jax.tree.map(unpack, state, is_leaf=_packs_itself))
+
+    def __copy__(self) -> Self:
+        return replaced(self)
+
+
+def _packs_itself(node: Any) -> bool:
+    return type(node).__module__.startswith("jaxtt.") and not isinstance(node, tuple)
+
+
+def replaced(module: Module, **fields: Any) -> Module:
+    """A copy of a module with other fields, unchecked."""
+    duplicate = object.__new__(type(module))
+    duplicate.__dict__.update(module.__dict__ | fields)
+    return duplicate

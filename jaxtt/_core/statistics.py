@@ -1,0 +1,43 @@
+"""What a solve aims for, and what it says of its work."""
+
+import dataclasses
+from typing import NamedTuple
+
+from .arrays import AnyArray, namespace
+
+
+class Target(NamedTuple):
+    """The tolerance: error ≤ max(rtol·|price|, atol).
+
+    Example:
+        >>> jaxtt.extend.Target(rtol=0.01, atol=0.5).allowed(jnp.array([10.0, 100.0])).tolist()
+        [0.5, 1.0]
+    """
+
+    rtol: AnyArray
+    atol: AnyArray
+
+    def allowed(self, price: AnyArray) -> AnyArray:
+        """The largest error that each price may have."""
+        return namespace(price, self.rtol, self.atol).maximum(self.rtol * abs(price), self.atol)
+
+
+@dataclasses.dataclass(frozen=True)
+class Statistics:
+    """What a solve used. A figure that does not apply to its method is 0.
+
+    Attributes:
+        reason: why it stopped and, if it missed the tolerance, what to change.
+        rank: the rank of the train.
+        grid: the number of frequencies on each axis.
+        evaluations: values of the characteristic function and the payoff's transform, or samples drawn.
+        terms: how many products of one-asset functions were contracted with the train.
+        standard_error: of a sampling method; the largest over the strikes.
+    """
+
+    reason: str
+    rank: int = 0
+    grid: int = 0
+    evaluations: int = 0
+    terms: int = 0
+    standard_error: float = 0.0

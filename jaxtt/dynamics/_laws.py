@@ -1,0 +1,56 @@
+"""Descriptions of a law that a model may offer beside its characteristic function."""
+
+import abc
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from .._core.arrays import AnyArray
+from .._core.parts import Extensible
+
+
+class Mixture(NamedTuple):
+    """Log returns as a weighted sum of normal laws, in groups that share a correlation matrix.
+
+    Attributes:
+        weight: (groups, members).
+        mean: (groups, members, d).
+        scale: standard deviations, (groups, members, d).
+        corr: (groups, d, d).
+        probes: null rules (rules, members) for a quadrature over the members; no rules for an exact sum.
+    """
+
+    weight: AnyArray
+    mean: AnyArray
+    scale: AnyArray
+    corr: AnyArray
+    probes: np.ndarray = np.zeros((0, 1))
+
+
+class Sampler(Extensible):
+    """Exact draws of the log returns, as Y + c·Z·(1, ..., 1) with the normal Z left to the caller. c may be 0.
+
+    Attributes:
+        deviation: the standard deviation of each log return, (d,).
+    """
+
+    deviation: AnyArray
+
+    @property
+    @abc.abstractmethod
+    def dimension(self) -> int:
+        """How many standard normals one draw takes."""
+
+    @abc.abstractmethod
+    def __call__(self, normals: Array) -> tuple[Array, Array, Array]:
+        """Maps normals (dimension, batch) to Y (d, batch), c and the draws' weights, whose mean is 1."""
+
+
+def split_covariance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The largest c, and A of shape (d, d - 1) by principal components, with matrix = c²·11ᵀ + AAᵀ."""
+    values, vectors = np.linalg.eigh(matrix)
+    floor = max(values[-1], 1e-200) * 1e-15
+    common = 1 / np.sum(vectors.sum(axis=0) ** 2 / np.maximum(values, floor))
+    values, vectors = np.linalg.eigh(matrix - common)
+    return np.sqrt(common), (vectors * np.sqrt(np.maximum(values, 0)))[:, :0:-1]

@@ -1,0 +1,60 @@
+"""What an outsider needs to write a model, a contract or a method. The built-in ones use the same hooks.
+
+A subclass defines a few methods, and each one that it adds lets more pricing methods take it:
+
+| Base | Must have | May offer |
+| --- | --- | --- |
+| `Model`, `Diffusion` | `forward` and `discount`, which have defaults | `exponent`, `mixture`, `sampler` |
+| `Option` | `pays` | `smoothed`, `expand`, `transform` |
+| `Contract` | `dates`, `cash_flows`, `size` | |
+| `Method` | `refusal`, `cost`, `solve` | `Schemes` in its `Outcome`, `scenarios` |
+
+`check_model`, `check_contract` and `check_method` test a new class.
+"""
+
+from ._core.conditions import Condition, correlation, fraction, not_negative, positive, volatility
+from ._core.inputs import floats
+from ._core.plan import Estimate, Scheme, Schemes
+from ._core.statistics import Target
+from .dynamics._base import Diffusion, Domain, Model
+from .dynamics._formulas import covariance, linear, quadratic
+from .dynamics._laws import Mixture, Sampler
+from .methods._base import Method, Outcome, Problem
+from .payoffs._contract import Contract
+from .payoffs._expansion import Expansion, Marginals, Outline, Ramps, Resolution, Steps, Transform, Waves
+from .payoffs._option import Option
+
+__all__ = [
+    "Condition",
+    "Contract",
+    "Diffusion",
+    "Domain",
+    "Estimate",
+    "Expansion",
+    "Marginals",
+    "Method",
+    "Mixture",
+    "Model",
+    "Option",
+    "Outcome",
+    "Outline",
+    "Problem",
+    "Ramps",
+    "Resolution",
+    "Sampler",
+    "Scheme",
+    "Schemes",
+    "Steps",
+    "Target",
+    "Transform",
+    "Waves",
+    "correlation",
+    "covariance",
+    "floats",
+    "fraction",
+    "linear",
+    "not_negative",
+    "positive",
+    "quadratic",
+    "volatility",
+]

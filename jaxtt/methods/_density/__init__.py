@@ -1,1 +1,0 @@
-"""The default method: one train for the law of the log prices, and any payoff contracted against it."""

@@ -1,0 +1,156 @@
+"""The scheme for any law: a Fourier series of the density on a box, with φ on a grid as its coefficients."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from ..._core.arrays import AnyArray
+from ..._core.statistics import Statistics
+from ...dynamics._base import Model
+from ...payoffs._expansion import Expansion, Marginals
+from ...payoffs._option import Option
+from ...payoffs._sums import MOST_DAMPING
+from ...tt._contraction import Chain, contract
+from ...tt._frozen import Pivots
+from ._fourier_train import Axes, Function, Law, follow, tabulate
+from ._fourier_weights import Grid, factor_weights
+from ._scheme import DensityScheme, Source, Tally, read, train_error
+from ._survey import FLOOR
+
+_FADE_MIDDLE, _FADE_WIDTH = 0.75, 0.06  # Of the top frequency. Only speed rests on these.
+# The error estimate rests on these.
+_COARSE = 0.75  # The check uses this share of the frequencies.
+_BETWEEN = 0.382  # Mass outside the box is sought at this share of a step: far from any simple fraction.
+_WAVE_EDGE = 10  # Undoing a series' damping magnifies the edge of the box, by its exponential over this.
+_CERTAIN = 1.001 * FLOOR  # A narrower asset has nothing but the added noise.
+_FELT_NOISE = 1e3 * FLOOR  # On a narrower asset the added noise counts as an error.
+
+
+def _filter(modes: int, share: float) -> Array:
+    """Fades the series out, so that a rough peak does not ripple across the box."""
+    return jax.lax.erfc((jnp.abs(jnp.arange(-modes, modes + 1.0)) / (share * modes) - _FADE_MIDDLE) / _FADE_WIDTH) / 2
+
+
+class FourierScheme(DensityScheme):
+    """`fine` and `coarse` are trains as they stand, pivots from which to make them at any parameters, or
+    None for so few assets that φ is tabulated.
+
+    With a `nudge`, the scheme prices φ plus its derivative along that nudge, to show whether it can see one.
+    """
+
+    depth: AnyArray
+    probe: Array
+    grid: Grid
+    axes: Axes | None
+    fine: Chain | Pivots | None
+    coarse: Chain | Pivots | None
+    modes: int = eqx.field(static=True)
+    nudge: Any = None
+    share: float = eqx.field(static=True, default=1.0)
+
+    def tally(self, model: Model, option: Option) -> Tally:
+        law = Law(model, option.maturity, self.probe)
+        mean, scale = law.frame()
+        marginals = self._marginals(jnp.log(model.spot) + mean, scale, model.forward(option.maturity))
+        expansion = option.expand(marginals, self.resolution, self.depth)
+        spectra = self._marginal_spectra(law.function())
+        values, checks, aliased = self._expectations(law, expansion, spectra, scale)
+
+        bound = option.bound(marginals.forward)
+        tally = read(expansion, values, checks[0], relative=False).plus(Source.GRID, aliased * bound)
+        for source, check in zip((Source.GRID, Source.BASIS), checks[1:], strict=False):
+            tally = tally.plus(source, train_error(expansion, checks[0] - check))
+        lost = self._lost(law.function(), stop_gradient(spectra), stop_gradient(scale), marginals, option)
+        tally = tally.plus(Source.TAILS, (lost + jnp.exp(-self.depth)) * bound)
+        noise = jnp.where(scale.min() < _FELT_NOISE, FLOOR**2 / scale.min(), 0)
+        return tally.plus(Source.ROUND_OFF, noise * bound / 4)
+
+    def _marginals(self, mean: Array, scale: Array, forward: Array) -> Marginals:
+        """From the mean and scale of the log prices."""
+        low, high, peak, width = self.grid
+        ends = scale * (low - peak), scale * (high - peak)
+        return Marginals(mean + scale * peak, scale * width, *ends, forward, scale < _CERTAIN, None)
+
+    def _bases(self, spectra: Array) -> list[Array]:
+        """The scheme's own basis, one with fewer frequencies and, for a train, a poorer interpolation."""
+        sharp, blunt = _filter(self.modes, self.share)[None, :, None], _filter(self.modes, _COARSE)[None, :, None]
+        if self.axes is None:
+            return [spectra[:, :, None] * sharp, spectra[:, :, None] * blunt]
+        own, fewer = (basis[jnp.argsort(self.axes.order)] for basis in (self.axes.fine, self.axes.coarse))
+        return [own * sharp, own * blunt, fewer * sharp]
+
+    def _expectations(
+        self, law: Law, expansion: Expansion, spectra: Array, scale: Array
+    ) -> tuple[Array, list[Array], Array | float]:
+        """The products' expectations, the same from the coarser train on each of the bases, and the weights' error."""
+        bases = self._bases(spectra)
+        stacked, aliased = factor_weights(expansion.factors, self.grid, jnp.concatenate(bases, axis=2), scale)
+        weights = jnp.split(stacked, len(bases), axis=2)
+        if self.axes is None:
+            return weights[0][0, :, 0], [each[0, :, 0] for each in weights], aliased
+        (fine, coarse), order = self._trains(law), self.axes.order
+        checks = contract(*stop_gradient((coarse, jnp.concatenate(weights, axis=1)[order])))
+        return contract(fine, weights[0][order]), jnp.split(checks, len(bases)), aliased
+
+    def _lost(self, phi: Function, spectra: Array, scale: Array, marginals: Marginals, option: Option) -> Array:
+        """The share of the law that lies outside the box, weighted as the payoff weights it.
+
+        That mass wraps into the box. This is invisible on the grid, and shows in φ between its points.
+        """
+        grid, series = self.grid, spectra * _filter(self.modes, self.share)[None]
+        between = _BETWEEN * 2 * np.pi / (grid.high - grid.low)
+        lost = jnp.abs(phi(jnp.diag(between)) - grid.integral(series, 1j * between))
+        outline = option.outline(len(scale), self.resolution)
+        if len(scale) > 1 and outline.grows:
+            within = grid.integral(series, scale, scale * -grid.peak)
+            lost = jnp.maximum(lost, jnp.abs(jnp.exp(marginals.centre) * within / marginals.forward - 1))
+        if outline.oscillates:
+            lost = lost * jnp.maximum(jnp.exp(jnp.minimum(self.depth, MOST_DAMPING) / 4) / _WAVE_EDGE, 1)
+        return lost.max()
+
+    def _trains(self, law: Law) -> tuple[Chain, Chain]:
+        axes = self.axes
+        assert axes is not None
+        if isinstance(self.fine, Chain) and isinstance(self.coarse, Chain):
+            return self.fine, self.coarse
+        parts = [law.function(), *([] if self.nudge is None else [law.slope(self.nudge)])]
+
+        def phi(points: Array) -> Array:
+            return functools.reduce(jnp.add, (part(points) for part in parts))
+
+        if isinstance(self.fine, Pivots) and isinstance(self.coarse, Pivots):
+            return follow(phi, axes, self.fine), follow(phi, axes, self.coarse)
+        exact = tabulate(phi, axes)
+        return exact, exact
+
+    def _marginal_spectra(self, phi: Function) -> Array:
+        """φ along each axis, (d, frequencies)."""
+        positive, axes = self.grid.frequencies(self.modes)[:, self.modes :], np.eye(len(self.probe))
+        half = phi((positive[:, :, None] * axes[:, None]).reshape(-1, len(axes))).reshape(positive.shape)
+        return jnp.concatenate([half[:, :0:-1].conj(), half], axis=1)
+
+    def settled(self, model: Model, option: Option) -> "FourierScheme":
+        if self.axes is None:
+            return self
+        fine, coarse = self._trains(Law(model, option.maturity, self.probe))
+        return dataclasses.replace(self, fine=fine, coarse=coarse)
+
+    def blunted(self) -> "FourierScheme":
+        return dataclasses.replace(
+            self,
+            axes=None if self.axes is None else self.axes._replace(fine=self.axes.coarse),
+            fine=self.coarse,
+            resolution=self._blunted_resolution(),
+            share=_COARSE,
+        )
+
+    def statistics(self, model: Model, contract: Option) -> Statistics:
+        rank = 1 if self.axes is None else self.axes.nodes.shape[1] if self.fine is None else self.fine.rank
+        return Statistics("", rank, 2 * self.modes + 1, terms=contract.outline(model.assets, self.resolution).products)

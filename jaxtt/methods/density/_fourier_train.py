@@ -1,0 +1,149 @@
+"""The train of a characteristic function that is a black box."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core.arrays import AnyArray
+from ...dynamics._base import Model
+from ...tt._contraction import Chain
+from ...tt._frozen import Pivots, assemble, freeze
+from ...tt._matrix import interpolate, matmul
+from ...tt._sweep import Fibres, approximate, pointwise
+from ._survey import FLAT, exponent
+
+_DAMPING = 4  # Only speed rests on this: the cross weights frequency u by (1 + this·u²)^(-1/2).
+# The error estimate rests on these.
+_COARSE_BASIS = 0.75  # The share of the nodes that the poorer interpolation has.
+_PINV_CUTOFF = 1e-10  # Directions that its fit at the finer one's nodes leaves out.
+
+Function = Callable[[Array], Array]
+
+
+class Law(NamedTuple):
+    """A model at a maturity, in standard units that follow its parameters. Most of a move then leaves φ as it was."""
+
+    model: Model
+    maturity: AnyArray
+    probe: AnyArray
+
+    def frame(self) -> tuple[Array, Array]:
+        """The mean and scale of each log return."""
+        axes = jnp.diag(self.probe)
+        curved, flat = exponent(self.model, self.maturity, jnp.concatenate([axes, FLAT * axes])).reshape(2, -1)
+        return flat.imag / (FLAT * self.probe), jnp.sqrt(-2 * curved.real) / self.probe
+
+    def function(self) -> Function:
+        """φ of the standardised log returns, at points (batch, d)."""
+        mean, scale = self.frame()
+
+        def phi(points: Array) -> Array:
+            u = points * (1 / scale)[None]
+            return jnp.exp(exponent(self.model, self.maturity, u) - 1j * jnp.sum(u * mean[None], axis=1))
+
+        return phi
+
+    def slope(self, nudge: Any) -> Function:
+        """The derivative of `function` along `nudge`, a tangent of (model, maturity)."""
+
+        def derivative(points: Array) -> Array:
+            def phi(model: Model, maturity: Array) -> Array:
+                return Law(model, maturity, self.probe).function()(points)
+
+            values = jax.jvp(phi, (self.model, self.maturity), nudge)[1]
+            return jnp.where(jnp.isfinite(values), values, 0)
+
+        return derivative
+
+
+class Axes(NamedTuple):
+    """The few frequencies on each axis from which φ is interpolated to the whole grid, in the train's order.
+
+    Attributes:
+        order: the asset on each axis.
+        nodes: the frequencies, (d, size).
+        weights: how much of the weighted grid each stands for, (d, size).
+        fine: the interpolation, (d, grid, size), from weighted values at the nodes.
+        coarse: a poorer one, of lower rank.
+    """
+
+    order: Array
+    nodes: Array
+    weights: Array
+    fine: Array
+    coarse: Array
+
+
+def damping(u: Any) -> Any:
+    """Payoffs damp each frequency like 1/u, so the cross spends its rank on low ones."""
+    return (1 + _DAMPING * u**2) ** -0.5
+
+
+@jax.jit(static_argnums=5)
+def compress(law: Law, order: Array, grid: Array, others: Array, nudges: tuple, size: int) -> Axes:
+    """Finds each axis' nodes from fibres through the points `others` (d, samples, d). All is in the train's order."""
+    functions = [law.function(), *(law.slope(nudge) for nudge in nudges)]
+    axes, back, fewer = jnp.arange(len(order)), jnp.argsort(order), int(size * _COARSE_BASIS)
+
+    def one_axis(inputs: tuple[Array, Array, Array]) -> tuple[Array, ...]:
+        site, frequencies, through = inputs
+        points = jnp.where((axes == order[site])[None, None], frequencies[:, None, None], through[None, :, back])
+        weight = damping(frequencies)[:, None] * damping(jnp.abs(through).max(axis=1))[None]
+        blocks = [phi(points.reshape(-1, len(axes))).reshape(weight.shape) * weight for phi in functions]
+        samples = jnp.concatenate(blocks, axis=1)
+        fine, rows = interpolate(samples, size)
+        # Built from half the fibres, the coarse basis also shows whether there were too few of them.
+        half, _ = interpolate(samples[:, ::2], fewer)
+        coarse = matmul(half, jnp.linalg.pinv(half[rows], rtol=_PINV_CUTOFF))
+        norms = jnp.linalg.norm(fine, axis=0)
+        undo = 1 / (damping(frequencies)[:, None] * norms[None])
+        return frequencies[rows], damping(frequencies[rows]) * norms, fine * undo, coarse * undo
+
+    return Axes(order, *jax.lax.map(one_axis, (axes, grid, others)))
+
+
+def _fibres(phi: Function, axes: Axes) -> Fibres:
+    back, sites = jnp.argsort(axes.order), np.arange(len(axes.order))
+    plain = pointwise(phi, axes.nodes[back])
+
+    def fibres(site: Array, behind: Array, rows: Array, columns: Array) -> Array:
+        left = jnp.prod(jnp.where(behind[None], axes.weights[sites, rows], 1), axis=1)
+        right = jnp.prod(jnp.where((~behind & (sites != site))[None], axes.weights[sites, columns], 1), axis=1)
+        weight = left[:, None, None] * axes.weights[site][None, :, None] * right[None, None]
+        return plain(axes.order[site], jnp.asarray(behind)[back], rows[:, back], jnp.asarray(columns)[:, back]) * weight
+
+    return fibres
+
+
+@jax.jit(static_argnums=3)
+def cross_law(law: Law, axes: Axes, draws: Array, rank: int) -> Chain:
+    return approximate(_fibres(law.function(), axes), draws, rank)
+
+
+@jax.jit(static_argnums=4)
+def cross_movable(law: Law, axes: Axes, draws: Array, nudges: tuple, rank: int) -> Pivots:
+    """A cross whose columns include derivatives of φ, so that its bases can see a change of any parameter."""
+    return freeze(_fibres(law.function(), axes), [_fibres(law.slope(nudge), axes) for nudge in nudges], draws, rank)
+
+
+def tabulate(phi: Function, axes: Axes) -> Chain:
+    """Two or three axes need no cross: φ at all their nodes, between identities, is an exact train."""
+    assets, size = axes.nodes.shape
+    fibres, identity = _fibres(phi, axes), jnp.eye(size, dtype=complex)
+    indices = jnp.tile(jnp.arange(size)[:, None], (1, assets))
+
+    def slab(row: AnyArray) -> Array:
+        return fibres(jnp.asarray(1), jnp.arange(assets) < 1, row[None], indices[: size if assets == 3 else 1])[0]
+
+    if assets == 2:
+        return Chain(identity, jnp.zeros((0, size, size, size), complex), jax.vmap(slab)(indices)[:, :, 0])
+    return Chain(identity, jax.lax.map(jax.checkpoint(slab), indices)[None], identity)
+
+
+def follow(phi: Function, axes: Axes, pivots: Pivots) -> Chain:
+    """The train of `phi` from a frozen cross."""
+    return assemble(_fibres(phi, axes), pivots)

@@ -1,0 +1,266 @@
+"""Chooses factors, order, rank and quadratures for a mixture of normal laws, from its correlations alone."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.arrays import round_up
+from ..._core.limits import Cost, Limits
+from ...dynamics._base import Model
+from ...dynamics._laws import Mixture
+from ...payoffs._option import Option
+from ...tt._sweep import evaluations, oversampled
+from .._base import EXPONENTIAL
+from . import _hermite as hermite
+from ._factors import Factors, fit_factors, mehler_ratio, order_assets, regular, singular_values
+from ._hermite import Line, NormalTrain
+from ._normal import FLOOR, NormalScheme, Trains, factor_range, reach
+from ._planner import TOP_LEVEL, Planner, Settings, rank_at
+
+# The error estimate rests on these. They turn the predicted rate of convergence into `caution`.
+_CAUTION_MARGIN, _CAUTIONS = 1.3, (0.25, 2)
+_SLOWEST_RATE = 1e-3
+_EXACT = 1e-14  # A train that drops less than this has no rate.
+
+# Only speed rests on the rest, which were fitted to real stocks. First, the shape of a train.
+_SIZES = (7, 9, 11, 13, 15, 17, 21, 25, 33, 49, 65, 97, 129, 193, 257, 385, 513)
+_PRICE_GAIN, _PRICE_GAIN_WITH_FACTORS = 30, 250  # A price's error is this many times below the dropped singular value.
+_TOP_POWERS = (1.2, 1.4)  # What the two highest levels drop, as powers of what the one below does.
+_BASIS_MARGIN, _BASIS_DEPTH, _BASIS_DEPTH_PER_LEVEL = 6, 7, 2.5  # How deep the basis keeps the marginals right.
+_NEXT_GROUP = 50  # The derivative in a jump intensity moves weight to the next group, so that counts as this rare.
+# The choice of factors.
+_LAWLEY_STEPS, _LAWLEY_STEPS_FOR_ONE = 30, 4
+_WORTH_A_CHANGE = 2  # One factor is the usual choice. Another number must cut the predicted work this many times.
+_CHEAP = 2e9  # Work that is not worth trying to cut by a further factor.
+_CHEAP_RANGE = 10  # A tenth of that is not worth trying without factors, and ten times it is a fair best effort.
+_PRODUCT_LEAK = 3  # A plain product is tried if it leaves out less correlation than this many tails weigh.
+# The quadratures.
+_WIDE = 1.25  # Past this standard deviation of a log price, payoffs that grow take their tilted route.
+_FELT, _FELT_BY_WAVES = 1e-3, 1e-4  # Lighter members of a mixture do not set a quadrature's size.
+_FACTOR_MARGIN = 20  # The factors' rule gets one part in this many of the tolerance.
+_LEAST_FACTOR_DEPTH, _FEWEST_FACTOR_NODES = 2, 16
+_FINE_STEP, _FINE_STEPS_BELOW = 8, 48  # A small rule grows in steps of 8 nodes, since its size multiplies all work.
+_PLAN_FACTOR_NODES = 1.2
+_FEWEST_POINTS, _POINTS_STEP = 48, 1.3
+# Operations for `cost`: on an entry of a cross, with its share of LAPACK for each unit of rank, and on a weight.
+_ENTRY, _ENTRY_PER_RANK, _WEIGHT = 300.0, 12, 300
+_COMPLEX_BY_REAL, _COMPLEX_BY_COMPLEX = 4.0, 8
+# Arrays alive at once, for `cost`: cores of a sweep for each asset and of a site, and copies of what a law holds.
+_SWEEP_CORES, _SITE_CORES, _LAW_COPIES, _STRIKE_ARRAYS = 3, 10, 4, 8
+
+
+class _Shape(NamedTuple):
+    rank: int
+    size: int
+    depth: float
+
+
+class _Structure:
+    """One way to split a stack of correlation matrices, and the trains that it calls for."""
+
+    def __init__(self, corr: np.ndarray, weight: np.ndarray, count: int) -> None:
+        self.corr, self.count = corr, count
+        self.factors: Factors = fit_factors(
+            corr, count, iterations=_LAWLEY_STEPS_FOR_ONE if count == 1 else _LAWLEY_STEPS
+        )
+        self._residual = self.factors.residual(corr)
+        self._weight = weight
+        self.leak = float(weight @ np.linalg.norm(self._residual - np.eye(corr.shape[1]), axis=(1, 2)))
+
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        return order_assets(np.tensordot(self._weight, abs(self._residual), axes=1))
+
+    @functools.cached_property
+    def residual(self) -> np.ndarray:
+        return self._residual[:, self.order][:, :, self.order]
+
+    @functools.cached_property
+    def conditional(self) -> np.ndarray:
+        return np.minimum(1 / np.diagonal(np.linalg.inv(regular(self.residual)), axis1=1, axis2=2), 1)
+
+    @functools.cached_property
+    def _dropped(self) -> np.ndarray:
+        """The first singular value that each level drops, (groups, levels)."""
+        ranks = [rank_at(level) for level in range(TOP_LEVEL - 1)]
+        known = np.array([singular_values(matrix, ranks[-1] + 1)[ranks] for matrix in self.residual])
+        return np.concatenate([known, *(known[:, -1:] ** power for power in _TOP_POWERS)], axis=1)
+
+    def level_for(self, accuracy: float) -> int:
+        """The level whose coarser train should just reach `accuracy`."""
+        errors = self._weight @ self._dropped / (_PRICE_GAIN_WITH_FACTORS if self.count else _PRICE_GAIN)
+        return 1 + min(int(np.sum(errors > accuracy)), TOP_LEVEL - 1)
+
+    def caution(self, level: int) -> float:
+        """The finer train's error as a multiple of its distance from the coarser.
+
+        If doubling the rank multiplies the error by q, that is q / (1 − q). The singular values predict q.
+        """
+        coarse, fine = self._weight @ self._dropped[:, level - 1 : level + 1]
+        if coarse <= _EXACT:
+            return 1.0
+        return float(np.clip(_CAUTION_MARGIN * fine / max(coarse - fine, _SLOWEST_RATE * coarse), *_CAUTIONS))
+
+    @functools.cached_property
+    def shapes(self) -> list[_Shape]:
+        """Rank, size and depth all grow with the level, so two levels differ in each source of a train's error."""
+        ratio = np.log(np.maximum(mehler_ratio(self.conditional.min(axis=1)), 1e-9))
+        shapes: list[_Shape] = []
+        for level in range(TOP_LEVEL + 1):
+            rank, dropped = rank_at(level), max(float(self._weight @ self._dropped[:, level]), 1e-15)
+            needed = min(np.max(np.log(dropped / np.maximum(self._weight, dropped)) / ratio) + 1, rank + 1)
+            least = max(needed, shapes[-1].size + 1 if shapes else 0)
+            size = next((size for size in _SIZES if size >= least), 2 * int(least) + 1)
+            exact = size ** min(self.corr.shape[1] // 2, 4)
+            depth = max(_BASIS_MARGIN - math.log(dropped), _BASIS_DEPTH + _BASIS_DEPTH_PER_LEVEL * level)
+            shapes.append(_Shape(min(rank, exact), size, depth))
+        return shapes
+
+
+class NormalPlanner(Planner):
+    lowest_level = 0
+    differentiable = True
+
+    def __init__(
+        self,
+        model: Model,
+        option: Option,
+        first: Settings,
+        accuracy: float,
+        seed: int,
+        limits: Limits,
+        store: dict,
+    ) -> None:
+        self._model, self._option, self._seed, self._store = model, option, seed, store
+        # The factor quadrature's error is relative, so it needs less depth than the tails do.
+        self._head_start = first.depth - math.log(_FACTOR_MARGIN / accuracy)
+        self._mixture = functools.cache(self._mixture)  # type: ignore[method-assign]
+        mixture = self._mixture(first.depth, 0)
+        wide = bool(np.any(mixture.scale[mixture.weight > _FELT] > _WIDE))
+        tilted = wide and option.outline(model.assets, first.resolution).grows
+        first = first._replace(resolution=first.resolution._replace(tilted=tilted))
+        self._count, self.first = self._choose_factors(mixture, first, accuracy, limits)
+
+    def _choose_factors(
+        self, mixture: Mixture, first: Settings, accuracy: float, limits: Limits
+    ) -> tuple[int, Settings]:
+        """The number of common factors that predicts the least work, and the settings to start from with it."""
+        assets = self._model.assets
+        best: tuple[float, int, Settings] | None = None
+        for count in (count for count in (1, 0, 2, 3) if count < assets or count == assets == 3):
+            self._count = count
+            structure = self._structure(mixture)
+            if count and structure.factors.blur.min() > 1 - 1e-12:
+                continue
+            product = structure.leak < _PRODUCT_LEAK * math.exp(-first.depth) or assets == 1
+            settings = first._replace(level=0 if product else structure.level_for(accuracy))
+            work = self.cost(settings).work
+            if work > limits.work and count == 1 and self.cost(settings._replace(level=1)).work < _CHEAP * _CHEAP_RANGE:
+                work = limits.work  # Where nothing reaches the tolerance, one factor gives the best value for its cost.
+            if best is None or work < best[0] / _WORTH_A_CHANGE:
+                best = (work, count, settings)
+            if best[0] < (_CHEAP / _CHEAP_RANGE if count == 1 else _CHEAP):
+                break
+        assert best is not None
+        return best[1:]
+
+    def _mixture(self, depth: float, steps: int) -> Mixture:
+        size = self._model.mixture_size(float(self._option.maturity), depth)
+        for _ in range(steps):
+            size = round_up(size + 1)
+        return self._model.mixture(self._option.maturity, size, np.float64(depth))
+
+    def _structure(self, mixture: Mixture) -> _Structure:
+        key = (mixture.corr.tobytes(), self._count)
+        if key not in self._store:
+            weight = mixture.weight.sum(axis=1)
+            weight = np.maximum(weight, np.pad(weight[:-1], (1, 0)) / _NEXT_GROUP)
+            self._store[key] = _Structure(mixture.corr, weight, self._count)
+        return self._store[key]
+
+    def _factor_nodes(self, settings: Settings, mixture: Mixture, factors: Factors) -> tuple[int, ...]:
+        low, high = factor_range(factors, mixture.scale, settings.depth)
+        exponent = settings.depth - self._head_start + np.log(np.maximum(mixture.weight / mixture.weight.max(), _FELT))
+        step = np.pi * np.sqrt(2 * factors.blur[:, None] / np.maximum(exponent, _LEAST_FACTOR_DEPTH)[:, :, None])
+        needed = ((high - low) / step + 1).max(axis=(0, 1)) * (_PLAN_FACTOR_NODES if settings.movable else 1)
+        sizes = (_FINE_STEP * math.ceil(n / _FINE_STEP) if n < _FINE_STEPS_BELOW else round_up(n) for n in needed)
+        return tuple(max(_FEWEST_FACTOR_NODES, size) for size in sizes)
+
+    def _points(self, settings: Settings, mixture: Mixture, structure: _Structure) -> int:
+        if not self._option.outline(self._model.assets, settings.resolution).oscillates:
+            return 0
+        shape = structure.shapes[settings.level] if settings.level else _Shape(1, 3, math.inf)
+        scale = max(
+            (mixture.scale * np.sqrt(structure.factors.uniqueness)[:, None])[mixture.weight > _FELT_BY_WAVES].max(),
+            FLOOR,
+        )
+        envelope = hermite.envelopes(structure.conditional, shape.size, shape.depth)
+        points = _FEWEST_POINTS
+        while Line.of(scale, envelope, shape.size, reach(settings.depth), points).error.max() > np.exp(-settings.depth):
+            points = round_up(points + 1)
+        return round_up(points * _POINTS_STEP**settings.grid)
+
+    def cost(self, settings: Settings) -> Cost:
+        mixture = self._mixture(settings.depth, settings.mixture)
+        structure = self._structure(mixture)
+        groups, members, assets = mixture.mean.shape
+        shapes = structure.shapes[settings.level - 1 : settings.level + 1] if settings.level else [_Shape(1, 3, 0)]
+        laws = groups * members * math.prod(self._factor_nodes(settings, mixture, structure.factors))
+        products = self._option.outline(assets, settings.resolution).products
+        points = self._points(settings, mixture, structure)
+        work, values = laws * products * assets * points * EXPONENTIAL, 0
+        for shape in shapes:
+            rank, size, _ = shape
+            cores = max(assets - 2, 0) * _COMPLEX_BY_REAL * rank**2
+            work += laws * products * size * (cores + assets * (_COMPLEX_BY_COMPLEX * points + _WEIGHT))
+            if rank > 1 and (structure, shape) not in self._store:
+                entries = groups * evaluations(assets, size, rank, hermite.SWEEPS, oversampled(rank))
+                work, values = work + entries * (_ENTRY + _ENTRY_PER_RANK * rank), values + entries
+        by_strike = _STRIKE_ARRAYS * self._option.strike.size
+        trains = size * rank**2 * (assets * (_SWEEP_CORES + 2 * groups) + _SITE_CORES)
+        one_law = products * (_LAW_COPIES * (size * rank + assets * (size + points)) + by_strike)
+        memory = 8.0 * (trains + 2 * one_law + laws * (_LAW_COPIES * assets + by_strike))
+        return Cost(rank, size, memory, work, values, laws * products)
+
+    def _train(self, structure: _Structure, level: int) -> NormalTrain:
+        shape = structure.shapes[level]
+        if (structure, shape) not in self._store:
+            envelope = hermite.envelopes(structure.conditional, shape.size, shape.depth)
+            draws = hermite.draws(self._model.assets, shape.rank, shape.size, self._seed)
+            chain = hermite.cross_normals(structure.residual, envelope, draws, shape.rank, shape.size)
+            self._store[structure, shape] = NormalTrain(chain, envelope)
+        return self._store[structure, shape]
+
+    def build(self, settings: Settings) -> NormalScheme:
+        mixture = self._mixture(settings.depth, settings.mixture)
+        structure, assets = self._structure(mixture), self._model.assets
+        if settings.level:
+            order = structure.order
+            pair = self._train(structure, settings.level), self._train(structure, settings.level - 1)
+            trains = Trains(structure.factors, *pair)
+        else:
+            order = np.arange(assets)
+            trains = Trains(structure.factors, hermite.independent(len(mixture.corr), assets), None)
+        return NormalScheme(
+            depth=np.float64(settings.depth),
+            # Once the correlations move, nothing is known of the rate of convergence.
+            caution=np.float64(
+                structure.caution(settings.level) if settings.level and not settings.movable else _CAUTIONS[1]
+            ),
+            corr=mixture.corr,
+            order=order,
+            trains=trains,
+            size=mixture.weight.size,
+            factor_nodes=self._factor_nodes(settings, mixture, structure.factors),
+            resolution=settings.resolution,
+            points=self._points(settings, mixture, structure),
+            movable=settings.movable,
+            seed=self._seed if settings.movable else 0,
+        )
+
+    def movable(self, settings: Settings) -> Settings:
+        # A plain product could follow no change of correlation at all.
+        least = 0 if self._model.assets == 1 else 2
+        return settings._replace(movable=True, level=max(settings.level, least))

@@ -1,0 +1,48 @@
+"""Standard normals from random bits."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# The accuracy of the quantile rests on these, and a test holds it.
+_SHIFT = 4.0  # Keeps the series' variable smooth at the centre.
+_LARGEST_LOG = 21.6  # The most that −log(1 − x²) reaches with 32 bits.
+_DEGREE = 21
+
+
+@functools.cache
+def _quantile_series() -> np.polynomial.Polynomial:
+    """Φ⁻¹((1 + x) / 2) / x as a polynomial in (4 − log(1 − x²))^(−1/2), over all that 32 bits reach."""
+    from scipy.special import ndtri
+
+    def ratio(t: np.ndarray) -> np.ndarray:
+        w = t**-2 - _SHIFT
+        x = np.sqrt(-np.expm1(-w))
+        return -ndtri(np.exp(-w) / (2 * (1 + x))) / x
+
+    domain = [(_LARGEST_LOG + _SHIFT) ** -0.5, _SHIFT**-0.5]
+    return np.polynomial.Chebyshev.interpolate(ratio, _DEGREE, domain).convert(
+        kind=np.polynomial.Polynomial, domain=domain
+    )
+
+
+def normal_quantile(bits: Array) -> Array:
+    """Φ⁻¹ at the middle of each of the 2³² cells of (0, 1), to 1e-10. One branch-free formula, for speed."""
+    x = (bits.astype(jnp.float64) + 0.5) * 2.0**-31 - 1
+    series = _quantile_series()
+    offset, factor = series.mapparms()
+    t = offset + factor * jax.lax.rsqrt(_SHIFT - _log((1 - x) * (1 + x)))
+    return x * functools.reduce(lambda total, coefficient: total * t + coefficient, series.coef[::-1].tolist())
+
+
+def _log(value: Array) -> Array:
+    """The logarithm of a normal positive number to 1e-12, in arithmetic that XLA vectorises on a CPU."""
+    bits = jax.lax.bitcast_convert_type(value, jnp.int64)
+    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = functools.reduce(lambda total, odd: total * s**2 + 2 / odd, range(13, 0, -2), jnp.zeros_like(s))
+    return exponent.astype(jnp.int32) * np.log(2) + s * series

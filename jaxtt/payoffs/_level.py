@@ -1,0 +1,38 @@
+"""Calls and puts on one number that scales with the prices."""
+
+import abc
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.arrays import AnyArray
+from ._expansion import safe_log
+from ._option import Option
+
+
+class OnLevel(Option):
+    """Pays max(sign·(level − strike), 0)."""
+
+    #: 1 for a call, -1 for a put.
+    _sign: ClassVar[int]
+
+    @abc.abstractmethod
+    def _level(self, prices: AnyArray) -> AnyArray:
+        """The number set against the strike, for prices (d, batch)."""
+
+    def pays(self, prices: Array) -> Array:
+        return jnp.maximum(self._sign * (self._level(prices)[None] - self.strikes[:, None]), 0)
+
+
+def normal_cdf(x: Array) -> Array:
+    return jax.lax.erfc(x * -(0.5**0.5)) / 2
+
+
+def black(log_level: Array, strike: Array, common: Array, sign: Array | int) -> Array:
+    """E[max(sign·(exp(log_level + common·Z) − strike), 0)]. All arguments broadcast."""
+    common = jnp.maximum(common, 1e-150)
+    score = (log_level - safe_log(strike)) * (1 / common)
+    forward = jnp.exp(log_level + common**2 / 2)
+    return sign * (forward * normal_cdf(sign * (score + common)) - strike * normal_cdf(sign * score))
