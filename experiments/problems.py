@@ -1,5 +1,6 @@
 """Seeded random pricing problems, and an independent price for each."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,11 +30,11 @@ class Market(NamedTuple):
         shared: dict[str, Any] = {"spot": self.spot, "rate": self.rate, "dividend": self.dividend}
         if self.kind == "cgmy":
             return models.cgmy(**shared, **self.params)
-        if self.kind not in ("kou", "normal"):
+        if self.kind not in ("kou", "normal", "fixed_jumps"):
             return getattr(jaxtt, self.kind)(**shared, **self.params)
         jumps = dict(self.params)
         base = jaxtt.BlackScholes(**shared, vol=jumps.pop("vol"), corr=jumps.pop("corr"))
-        return models.kou(base, **jumps) if jumps else models.correlated_normal(base)
+        return getattr(models, self.kind)(base, **jumps) if jumps else models.correlated_normal(base)
 
 
 class Problem(NamedTuple):
@@ -43,12 +44,13 @@ class Problem(NamedTuple):
     correlation: str
 
 
+def _between(rng: np.random.Generator, low: float, high: float, size: int | None = None) -> Any:
+    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
 def draw_problem(seed: int) -> Problem:
     rng = np.random.default_rng(seed)
-
-    def between(low: float, high: float, size: int | None = None) -> Any:
-        return np.exp(rng.uniform(np.log(low), np.log(high), size))
-
+    between = functools.partial(_between, rng)
     kind, family = DYNAMICS[seed % 6], FAMILIES[seed // 6 % 6]
     assets = int(rng.choice(np.arange(1, 11), p=np.array([14, 17, 19, 15, 13, 10, 3, 3, 3, 3]) / 100))
     assets = 2 if family == "Spread" else assets
@@ -80,7 +82,36 @@ def draw_problem(seed: int) -> Problem:
 
     spot = between(3, 5000, assets) if rng.random() < 0.4 else rng.uniform(80, 120, assets)
     market = Market(kind, spot, rng.uniform(-0.02, 0.08), rng.uniform(0, 0.05, assets), params, loadings)
-    width = min(vol.mean() * np.sqrt(maturity), 1)
+    option = _draw_option(rng, market, family, maturity, min(vol.mean() * np.sqrt(maturity), 1))
+    return Problem(market, option, 10.0 ** -rng.integers(3, 9), correlation)
+
+
+def draw_lattice(seed: int) -> Problem:
+    """A black box whose law is near a lattice: one or two sizes of jump, many jumps, and little diffusion."""
+    rng = np.random.default_rng([seed, 1])
+    family = FAMILIES[seed % 6]
+    assets = 2 if family == "Spread" else int(rng.choice([1, 2, 3], p=[0.7, 0.2, 0.1]))
+    maturity, clocks = _between(rng, 0.1, 3), 1 + int(rng.random() < 0.3)
+    counts = _between(rng, 1, 300 if clocks == assets == 1 else 30, clocks)
+    deviation = _between(rng, 0.1, 1)
+    sizes = rng.choice([-1, 1], (clocks, 1), p=[0.7, 0.3]) * deviation / np.sqrt(counts.sum())
+    # Jumps in simple ratios keep the lattice, and others blur it.
+    jumps = sizes * (
+        rng.choice([0.5, 1], (clocks, assets)) if rng.random() < 0.6 else rng.uniform(0.5, 1, (clocks, assets))
+    )
+    vol = abs(jumps).min(axis=0) * _between(rng, 0.02, 0.7) / np.sqrt(maturity)
+    loadings = rng.uniform(0, 0.7, assets)
+    corr = np.where(np.eye(assets), 1, np.outer(loadings, loadings))
+    params = {"vol": vol, "corr": corr, "intensities": counts / maturity, "jumps": jumps}
+    market = Market(
+        "fixed_jumps", rng.uniform(80, 120, assets), rng.uniform(0, 0.05), np.zeros(assets), params, loadings
+    )
+    option = _draw_option(rng, market, family, maturity, deviation)
+    return Problem(market, option, 10.0 ** -rng.integers(3, 8), "one factor")
+
+
+def _draw_option(rng: np.random.Generator, market: Market, family: str, maturity: float, width: float) -> jaxtt.Option:
+    spot, assets = market.spot, len(market.spot)
     weights = 100 / spot * np.exp(width * rng.uniform(-0.5, 0.5, assets)) if rng.random() < 0.8 else np.ones(assets)
     if family == "Basket":
         weights = weights / assets * (rng.choice([-1, 1], assets) if rng.random() < 0.4 else 1)
@@ -92,8 +123,7 @@ def draw_problem(seed: int) -> Problem:
     level, distance = contract.level(forward), width * rng.normal() * (3 if rng.random() < 0.25 else 0.7)
     mixed = np.ptp(np.sign(contract.weights)) > 0
     strike = level + distance * abs(contract.weights) @ forward / 2 if mixed else level * np.exp(distance)
-    option = getattr(jaxtt, name)(strike, maturity, weights, **extra)
-    return Problem(market, option, 10.0 ** -rng.integers(3, 9), correlation)
+    return getattr(jaxtt, name)(strike, maturity, weights, **extra)
 
 
 def _draw_correlation(rng: np.random.Generator, assets: int) -> tuple[str, Array, Array | None]:
@@ -134,6 +164,16 @@ def normal_mixture(market: Market, maturity: float, effort: float = 1.0) -> tupl
     elif market.kind == "Heston":
         time, weight = oracles.integrated_variance(maturity, p, nodes * 2 // 3)
         drift, mean = 0, np.outer(time, -(vol**2) / 2)
+    elif market.kind == "fixed_jumps":
+        for intensity, jump in zip(p["intensities"] * maturity, p["jumps"], strict=True):
+            counts, odds = oracles.poisson_counts(intensity, np.exp(jump).max())
+            weight, mean = (
+                np.outer(weight, odds).ravel(),
+                (mean[:, None] + np.outer(counts, jump)).reshape(-1, len(vol)),
+            )
+            drift = drift - intensity * np.expm1(jump)
+        felt = weight * (1 + np.exp(mean + drift).max(axis=1)) > 1e-16
+        weight, mean = weight[felt], mean[felt]
     elif market.kind == "kou":
         jumps, weight = oracles.kou_jumps(p["jump_intensity"] * maturity, p, 2 * nodes)
         drift, mean = drift - maturity * _kou_exponent(np.array(-1j), p).real, jumps[:, None] + mean

@@ -1,6 +1,6 @@
 """Ready-made markets, written against the public interface as a user would write them."""
 
-from .custom import cgmy, correlated_normal, kou
+from .custom import cgmy, correlated_normal, fixed_jumps, kou
 from .paper import TABLE_ONE, paper_market, paper_option, paper_price
 from .stocks import FIVE, TICKERS, stock_market, stock_parameters
 
@@ -10,6 +10,7 @@ __all__ = [
     "TICKERS",
     "cgmy",
     "correlated_normal",
+    "fixed_jumps",
     "kou",
     "paper_market",
     "paper_option",

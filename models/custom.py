@@ -37,6 +37,14 @@ def _kou_log_cf(params: Params, u: Array, maturity: Array) -> Array:
     return _martingale(exponent, params["carry"], u, maturity)
 
 
+def _fixed_jumps_log_cf(params: Params, u: Array, maturity: Array) -> Array:
+    def exponent(v: Array) -> Array:
+        jumps = jnp.expm1(1j * v @ params["jumps"].T) @ params["intensities"]
+        return _brownian(params, v) + jumps
+
+    return _martingale(exponent, params["carry"], u, maturity)
+
+
 def _cgmy_log_cf(params: Params, u: Array, maturity: Array) -> Array:
     c, g, m, y = (params[name] for name in "CGMY")
 
@@ -63,6 +71,16 @@ def kou(market: jaxtt.BlackScholes, jump_intensity: Any, p_up: Any, eta_up: Any,
     params = {"jump_intensity": jump_intensity, "p_up": p_up, "eta_up": eta_up, "eta_down": eta_down}
     params |= {"vol": market.vol, "corr": market.corr, "carry": market.rate - market.dividend}
     return jaxtt.CustomModel(market.spot, _kou_log_cf, params, market.rate)
+
+
+def fixed_jumps(market: jaxtt.BlackScholes, intensities: Any, jumps: Any) -> jaxtt.CustomModel:
+    """`market` plus Poisson clocks. At each tick of clock k, the log prices move by the row `jumps[k]`.
+
+    With many jumps and little volatility the law is near a lattice.
+    """
+    params = {"intensities": intensities, "jumps": jumps}
+    params |= {"vol": market.vol, "corr": market.corr, "carry": market.rate - market.dividend}
+    return jaxtt.CustomModel(market.spot, _fixed_jumps_log_cf, params, market.rate)
 
 
 def cgmy(spot: Any, C: Any, G: Any, M: Any, Y: Any, rate: Any = 0, dividend: Any = 0) -> jaxtt.CustomModel:

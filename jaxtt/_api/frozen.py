@@ -107,12 +107,11 @@ def judge(
         gap = stop_gradient(jnp.abs(tensor - other))
         largest = largest_by_field(stop_gradient(tensor), levels, units)
         allowed = allowed_by_field(largest, price, size, target_of(size, rtol, atol))
-        excess = largest_by_field(gap, levels, units) / allowed
+        worst = largest_by_field(gap, levels, units)
+        excess = worst / allowed
         missed = ~(excess <= 1)
         marked = tensor * to_entries(jnp.where(missed, jnp.nan, 1.0), levels, units)
-        return Verdict(
-            marked, gap, jnp.where(jnp.isnan(excess), jnp.inf, excess), missed & (largest > UNBOUNDED * size)
-        )
+        return Verdict(marked, gap, jnp.where(jnp.isnan(excess), jnp.inf, excess), missed & (worst > UNBOUNDED * size))
 
     return [verdict(*each) for each in zip(wanted.derivatives, fine, coarse, strict=True)]
 

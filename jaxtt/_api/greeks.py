@@ -116,7 +116,7 @@ def _collect(tensors: list, accuracy: Accuracy, gaps: list, parts: Parts, labels
         return Greeks(price.reshape(shape), model.spot, gamma, vega, pairs, model.rate, theta, named, error, labels)
 
     def widen(gap: Array, value: Array) -> Array:
-        gap = gap + _ROUND_OFF * jnp.abs(jax.lax.stop_gradient(value))
+        gap = jnp.where(jnp.isnan(value), jnp.inf, gap + _ROUND_OFF * jnp.abs(jax.lax.stop_gradient(value)))
         return gap + _SHARED_GAP * jnp.max(gap, axis=tuple(range(len(shape), gap.ndim)), keepdims=True, initial=0)
 
     derivatives = fields(*tensors[1:])

@@ -20,7 +20,10 @@ _PROGRESS = 0.7  # A finer scheme must leave less than this share of the error,
 _PATIENCE = 2  # or after this many that do not, the derivative is given up. Only refusals rest on these.
 
 NEW_PLAN = "Make the plan at a tighter rtol than the call's and nearer to these parameters, or leave it out"
-_LOOSEN = "Loosen rtol, raise the method's limits, or differentiate only in the fields that you need"
+_LOOSEN = (
+    "Loosen rtol, raise the method's limits, or differentiate only in the fields that you need. If corr is singular, "
+    "jaxtt.nearest_correlation(corr, min_eigenvalue=0.01) gives a neighbour that is far easier"
+)
 
 
 class Miss(NamedTuple):
@@ -51,7 +54,8 @@ class Miss(NamedTuple):
                 f"{subject} has no finite value here, as at a kink of the payoff with no volatility to smooth it. "
                 "Move the parameters off that point, or differentiate only in the other fields."
             )
-        return ConvergenceError(f"{subject} does not: its error is {self.excess:.2g} times its tolerance. {remedy}.")
+        size = f"is {self.excess:.2g} times its tolerance" if np.isfinite(self.excess) else "cannot be estimated here"
+        return ConvergenceError(f"{subject} does not: its error {size}. {remedy}.")
 
 
 def refined(schemes: Iterable[Scheme], attempt: Callable[[Scheme], tuple[Result, Miss | None]]) -> Result:

@@ -16,7 +16,7 @@ from .._core.statistics import Target
 _DEFAULT_ATOL = 100  # By default, atol is rtol times the contract's natural size over this.
 _PER_ORDER = 10  # Each order of a derivative is allowed this many times the error of the one below.
 _TIGHTEST = 1e-8  # Derivatives take rtol to be at least this, since each order loses digits to round-off.
-#: A derivative that misses its tolerance at this many times the contract's size is taken to have no finite value.
+#: A derivative whose error is this many times the contract's size is taken to have no finite value.
 UNBOUNDED = 1e6
 
 
@@ -58,6 +58,7 @@ def to_entries(by_field: Array, levels: Levels, units: list) -> Array:
 def allowed_by_field(largest: Array, price: Array, size: Array, target: Target) -> Array:
     """The error that each field of a derivative may have in its parameters' units, from its `largest` entry."""
     order = largest.ndim - 1
-    floor = jnp.maximum(target.allowed(price), target_of(size, _TIGHTEST, None).allowed(price))
+    tightest = _TIGHTEST * jnp.maximum(jnp.abs(price), size / _DEFAULT_ATOL)
+    floor = jnp.maximum(jnp.maximum(target.atol, target.rtol * jnp.abs(price) / _DEFAULT_ATOL), tightest)
     own = jnp.maximum(target.rtol, _TIGHTEST) * largest
     return jax.lax.stop_gradient(_PER_ORDER**order * jnp.maximum(own, floor.reshape((-1,) + (1,) * order)))

@@ -116,3 +116,34 @@ def _with_numbers(leaves: list, level: tuple[int, ...], numbers: Array) -> list:
     ends = list(itertools.accumulate(np.size(leaves[place]) for place in level))
     parts = dict(zip(level, jnp.split(numbers, ends[:-1]), strict=True))
     return [parts[place].reshape(np.shape(leaf)) if place in parts else leaf for place, leaf in enumerate(leaves)]
+
+
+def order_of(leaves: Any) -> int:
+    """How many times JAX is differentiating in `leaves`, outside any `jit`."""
+    reached = [0]
+
+    def sensor(order: int) -> Callable[[Any], Any]:
+        function = jax.custom_jvp(lambda leaves: leaves)
+
+        @function.defjvp
+        def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+            reached.append(order)
+            return sensor(order + 1)(*primals), tangents[0]
+
+        return function
+
+    sensor(1)(leaves)
+    return max(reached)
+
+
+def without_slope(tree: Any, unless: bool) -> Any:
+    """`tree`, with derivatives of NaN `unless` they can be trusted."""
+    return tree if unless else jax.tree.map(_nan_slope, tree)
+
+
+@jax.custom_jvp
+def _nan_slope(value: Array) -> Array:
+    return value
+
+
+_nan_slope.defjvp(lambda primals, tangents: (_nan_slope(*primals), tangents[0] * jnp.nan))

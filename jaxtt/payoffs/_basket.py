@@ -1,5 +1,6 @@
 """Options on a weighted sum: baskets and spreads."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
@@ -13,11 +14,13 @@ from ._expansion import Expansion, Marginals, Outline, Resolution, safe_log
 from ._level import OnLevel, black
 from ._one_asset import NEIGHBOURS, vanilla
 from ._sums import one_signed, signed
+from ._two_legs import two_legs
 
 _ONE_SIGNED, _SIGNED = "one-signed", "signed"
 # Only speed rests on these: the first guess at the frequencies for each unit of depth, on up to so many assets.
 # Past that it grows with the root of their number.
 _NODES_PER_DEPTH, _FEW_ASSETS = {_ONE_SIGNED: 4, _SIGNED: 5}, 4
+_WAVES_PER_THRESHOLD = 2  # Two legs need this many times fewer thresholds than they would frequencies.
 
 
 class _Linear(OnLevel):
@@ -49,10 +52,14 @@ class _Linear(OnLevel):
     def outline(self, assets: int, resolution: Resolution) -> Outline:
         if assets == 1:
             return Outline(len(NEIGHBOURS) * self.strike.size, grows=False, positive=True)
+        if _by_two_legs(assets, resolution):
+            return Outline(_leg_nodes(resolution) * self.strike.size, positive=True)
         return Outline(resolution.nodes + assets, grows=resolution.form != _ONE_SIGNED, oscillates=True, positive=True)
 
     def expand(self, law: Marginals, resolution: Resolution, depth: Array) -> Expansion:
         weights, strike = jnp.asarray(self.asset_weights(len(law.centre))), self.strikes
+        if _by_two_legs(len(weights), resolution):
+            return two_legs(law, weights, strike, self._sign, _leg_nodes(resolution))
         if len(weights) > 1 and resolution.form != _ONE_SIGNED:
             return signed(law, weights, strike, self._sign, resolution.nodes)
         # A call on a short basket is a put on the long one.
@@ -61,6 +68,14 @@ class _Linear(OnLevel):
             return vanilla(law, flip * weights[0], flip * strike, flip * self._sign)
         expansion = one_signed(law, flip * weights, flip * strike, flip * self._sign, resolution.nodes, depth)
         return expansion._replace(valid=jnp.all(flip * weights >= 0))
+
+
+def _by_two_legs(assets: int, resolution: Resolution) -> bool:
+    return assets == 2 and resolution.tilted and resolution.form == _SIGNED
+
+
+def _leg_nodes(resolution: Resolution) -> int:
+    return math.ceil(resolution.nodes / _WAVES_PER_THRESHOLD)
 
 
 class _Basket(_Linear):

@@ -61,7 +61,7 @@ class Resolution(NamedTuple):
 
     Attributes:
         nodes: the size of its quadrature, which the method raises until the expansion's `probes` are small.
-        tilted: whether to take a dearer route that keeps all terms bounded on very wide normal laws.
+        tilted: whether to take a dearer route that keeps its accuracy on very wide or nearly singular laws.
         form: whatever else its shape takes from the option's values.
     """
 
@@ -95,6 +95,11 @@ class Steps(NamedTuple):
     gain: Array | None = None
     spike: Array | None = None
 
+    @property
+    def damping(self) -> int:
+        """The power of the frequency by which the factors' transforms fall, at least."""
+        return 1
+
     def shifted(self, move: Array) -> "Steps":
         """The same functions of x + move."""
         return self._replace(threshold=self.threshold - move[None])
@@ -105,6 +110,10 @@ class Ramps(NamedTuple):
 
     threshold: Array
 
+    @property
+    def damping(self) -> int:
+        return 2
+
 
 class Waves(NamedTuple):
     """Entire functions of exp(x): `function` maps x (assets, points) to (products, assets, points).
@@ -114,6 +123,10 @@ class Waves(NamedTuple):
 
     function: Callable[[Array], Array]
     side: Array
+
+    @property
+    def damping(self) -> int:
+        return 1
 
     def shifted(self, move: Array) -> "Waves":
         """The same functions of x + move."""

@@ -25,6 +25,15 @@ class Chain(NamedTuple):
     def rank(self) -> int:
         return self.first.shape[-1]
 
+    def stacked(self) -> Array:
+        """All cores as one array (d, rank, size, rank), with zeros past the outer ranks of 1."""
+        spare = (0, self.rank - 1)
+        ends = (
+            jnp.pad(self.first[None], (spare, (0, 0), (0, 0))),
+            jnp.pad(self.last[..., None], ((0, 0), (0, 0), spare)),
+        )
+        return jnp.concatenate([ends[0][None], self.middle, ends[1][None]])
+
     def cores(self) -> list[Array]:
         return [self.first[None], *self.middle, self.last[..., None]]
 

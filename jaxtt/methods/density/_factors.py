@@ -34,15 +34,17 @@ class Factors(NamedTuple):
         return (corr - self.loadings @ xp.swapaxes(self.loadings, 1, 2)) / (scale[:, :, None] * scale[:, None, :])
 
 
-def fit_factors(corr: AnyArray, count: int, start: AnyArray = None, iterations: int = 3) -> Factors:
+def fit_factors(
+    corr: AnyArray, count: int, start: AnyArray = None, iterations: int = 3, ridged: bool = False
+) -> Factors:
     """Maximum-likelihood factor analysis by Lawley's iteration. Any iterate is a valid split; the last is the best."""
     xp, (groups, assets, _) = namespace(corr, start), corr.shape
     if count == 0:
         return Factors(xp.zeros((groups, assets, 0)), xp.ones((groups, 0)), xp.ones((groups, assets)))
     off = corr * (1 - np.eye(assets))[None]
     nearest = abs(off).max(axis=2)
-    # A factor that swallowed an asset whole would need a very fine quadrature.
-    floor = xp.maximum(_LEAST_OWN_SHARE * (1 - nearest**2), _LEAST_UNIQUENESS)
+    # A factor that swallowed an asset whole would need a very fine quadrature. A ridge has seen to that already.
+    floor = xp.maximum(_LEAST_OWN_SHARE * (1 - nearest**2), 0 if ridged else _LEAST_UNIQUENESS)
     uniqueness = 1 - _triads(off, nearest) if start is None else start
     for _ in range(iterations):
         root = xp.sqrt(xp.maximum(uniqueness, floor))

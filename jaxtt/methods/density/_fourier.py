@@ -19,14 +19,17 @@ from ...payoffs._option import Option
 from ...payoffs._sums import MOST_DAMPING
 from ...tt._contraction import Chain, contract
 from ...tt._frozen import Pivots
+from ._comebacks import comebacks
 from ._fourier_train import Axes, Function, Law, follow, tabulate
 from ._fourier_weights import Grid, factor_weights
 from ._scheme import DensityScheme, Source, Tally, read, train_error
-from ._survey import FLOOR
+from ._softness import SLOPE_STEP, off_zero
+from ._survey import FLOOR, exponent
 
 _FADE_MIDDLE, _FADE_WIDTH = 0.75, 0.06  # Of the top frequency. Only speed rests on these.
 # The error estimate rests on these.
 _COARSE = 0.75  # The check uses this share of the frequencies.
+_UNFADED = 0.45  # Returns of φ count as lost from this share of the top frequency, where the check begins to fade.
 _BETWEEN = 0.382  # Mass outside the box is sought at this share of a step: far from any simple fraction.
 _WAVE_EDGE = 10  # Undoing a series' damping magnifies the edge of the box, by its exponential over this.
 _CERTAIN = 1.001 * FLOOR  # A narrower asset has nothing but the added noise.
@@ -56,7 +59,7 @@ class FourierScheme(DensityScheme):
     share: float = eqx.field(static=True, default=1.0)
 
     def tally(self, model: Model, option: Option) -> Tally:
-        law = Law(model, option.maturity, self.probe)
+        law = Law(model if self.share == 1 else self._unfrozen(model, option), option.maturity, self.probe)
         mean, scale = law.frame()
         marginals = self._marginals(jnp.log(model.spot) + mean, scale, model.forward(option.maturity))
         expansion = option.expand(marginals, self.resolution, self.depth)
@@ -67,10 +70,22 @@ class FourierScheme(DensityScheme):
         tally = read(expansion, values, checks[0], relative=False).plus(Source.GRID, aliased * bound)
         for source, check in zip((Source.GRID, Source.BASIS), checks[1:], strict=False):
             tally = tally.plus(source, train_error(expansion, checks[0] - check))
+        tally = tally.plus(
+            Source.GRID, self._past_the_grid(*stop_gradient((law, scale)), expansion.factors.damping) * bound
+        )
         lost = self._lost(law.function(), stop_gradient(spectra), stop_gradient(scale), marginals, option)
         tally = tally.plus(Source.TAILS, (lost + jnp.exp(-self.depth)) * bound)
         noise = jnp.where(scale.min() < _FELT_NOISE, FLOOR**2 / scale.min(), 0)
         return tally.plus(Source.ROUND_OFF, noise * bound / 4)
+
+    def _unfrozen(self, model: Model, option: Option) -> Model:
+        """The model with its zeros moved a little, if an asset is certain.
+
+        At a kink of the payoff that asset's price may then have a corner in such a parameter, with a slope of zero
+        that holds on neither side. Only blunted schemes move, so the derivative's error shows it.
+        """
+        certain = stop_gradient(Law(model, option.maturity, self.probe).frame()[1]).min() < _CERTAIN
+        return jax.tree.map(lambda leaf: off_zero(leaf, jnp.where(certain, SLOPE_STEP, 0.0)), model)
 
     def _marginals(self, mean: Array, scale: Array, forward: Array) -> Marginals:
         """From the mean and scale of the log prices."""
@@ -98,6 +113,13 @@ class FourierScheme(DensityScheme):
         (fine, coarse), order = self._trains(law), self.axes.order
         checks = contract(*stop_gradient((coarse, jnp.concatenate(weights, axis=1)[order])))
         return contract(fine, weights[0][order]), jnp.split(checks, len(bases)), aliased
+
+    def _past_the_grid(self, law: Law, scale: Array, damping: int) -> Array:
+        """What returns of φ may add, which the check misses when the top of the grid lies in a gap between them."""
+        whole = _UNFADED * self.grid.frequencies(self.modes)[:, -1]
+        return comebacks(functools.partial(exponent, law.model, law.maturity), scale, whole).weight(
+            damping
+        ) @ scale ** (damping - 1)
 
     def _lost(self, phi: Function, spectra: Array, scale: Array, marginals: Marginals, option: Option) -> Array:
         """The share of the law that lies outside the box, weighted as the payoff weights it.

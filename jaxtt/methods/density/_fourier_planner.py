@@ -123,7 +123,11 @@ class FourierPlanner(Planner):
         for_grid = -math.log(self._accuracy / _BASIS_MARGIN) * (1 + _NODES_PER_OCTAVE * octaves)
         # Mehler's formula gives the nodes that strong correlation needs.
         ratio = mehler_ratio(1 / np.linalg.inv(self._survey.corr).diagonal().max())
-        return max(for_grid, math.log(self._accuracy) / math.log(max(float(ratio), _LEAST_RATIO)))
+        size = max(for_grid, math.log(self._accuracy) / math.log(max(float(ratio), _LEAST_RATIO)))
+        # A table's size is its rank. The guess errs high, so one past the limit may still do.
+        if self._model.assets <= _TABULATED and size > self._limits.rank:
+            return max(self._limits.rank / _PLAN_BASIS - _BASIS_MULTIPLE, _BASIS_MULTIPLE)
+        return size
 
     def cost(self, settings: Settings) -> Cost:
         layout, assets = self._layout(settings), self._model.assets

@@ -45,7 +45,7 @@ class DensityTrain(Method):
         return refinement.cost(refinement.planner.first).work
 
     def solve(self, problem: Problem) -> Outcome:
-        supply = Supply(Refinement(problem, self.seed, self.limits), problem.target, self.limits, self.progress)
+        supply = Supply(problem, self.seed, self.limits, self.progress)
         return Outcome(supply.best.price, supply.best.errors.sum(axis=0), supply.statistics, supply)
 
     def scenarios(self, scheme: Scheme, problem: Problem, spots: np.ndarray, mesh: Mesh) -> np.ndarray | None:

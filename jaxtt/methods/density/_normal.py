@@ -28,8 +28,8 @@ from ._correlation_slopes import contract_normal
 from ._factors import Factors, fit_factors
 from ._hermite import Line, NormalTrain
 from ._scheme import DensityScheme, Source, Tally, read
+from ._softness import FLOOR, Softness
 
-FLOOR = 1e-12  # The least standard deviation. A certain asset is priced as one this narrow.
 # Only speed and memory rest on these.
 _BLOCK = 1 << 18  # Numbers in the largest array of one batch of laws: about what a core's cache holds.
 _KEPT_BLOCKS = 16  # A gradient keeps up to this many blocks, and past that works each out again.
@@ -39,6 +39,7 @@ _TAILS = 3  # The tails that are cut at the depth: of the factors, the mixture a
 _LEAST_FACTOR_DEPTH = 4
 _ALIASES = 4  # Twice the two nearest aliases of a factor's rule, since its weights are normalised too.
 _MIXTURE_ROUND_OFF = 16 * EPSILON
+_UNRESOLVED = 0.999  # No train resolves the derivatives of a pair this correlated, and two may agree by chance.
 _BLUNT_DEPTH, _BLUNT_MIXTURE, _BLUNT_RULES = 1, 0.8, 0.9  # What a blunted scheme takes off, and the shares it keeps.
 
 
@@ -100,16 +101,18 @@ class NormalScheme(DensityScheme):
     corr: AnyArray
     order: AnyArray
     trains: Trains
+    softness: Softness
     size: int = eqx.field(static=True)
     factor_nodes: tuple[int, ...] = eqx.field(static=True)
     points: int = eqx.field(static=True)
     movable: bool = eqx.field(static=True)
+    ridged: bool = eqx.field(static=True)
     seed: int = eqx.field(static=True)
 
     def tally(self, model: Model, option: Option) -> Tally:
-        mixture = model.mixture(option.maturity, self.size, self.depth)
+        mixture = self.mixture(model, option)
         trains = self.follow(stop_gradient(mixture.corr))
-        laws, relative = self.laws(model, mixture, trains.factors)
+        laws, relative = self.laws(model, option, mixture, trains.factors)
         residual = trains.factors.residual(mixture.corr)
 
         def group(inputs: tuple) -> Tally:
@@ -132,8 +135,15 @@ class NormalScheme(DensityScheme):
             # Pinsker's inequality bounds the effect of the correlation that a plain product leaves out.
             left = jnp.sqrt(jnp.sum((residual * (1 - np.eye(model.assets))[None]) ** 2, axis=(1, 2)))
             estimate = estimate.plus(Source.RANK, (mixture.weight.sum(axis=1) @ left) * bound)
-        floored = jnp.sum(laws.weight * jnp.any(laws.scale <= FLOOR, axis=2))
-        return estimate.plus(Source.ROUND_OFF, floored * FLOOR * bound)
+        narrowest = jnp.where(laws.certain | (laws.scale <= FLOOR), laws.scale, 0).max(axis=2)
+        estimate = estimate.plus(Source.ROUND_OFF, jnp.sum(laws.weight * narrowest) * bound)
+        if trains.coarse is not None or trains.fine.is_product:
+            return estimate
+        unresolved = jnp.max(jnp.abs(residual) * (1 - np.eye(model.assets))[None]) > _UNRESOLVED
+        return estimate._replace(value=estimate.value * jnp.where(unresolved, jnp.nan, 1.0))
+
+    def mixture(self, model: Model, option: Option) -> Mixture:
+        return self.softness.mixture(model, option.maturity, self.size, self.depth)
 
     def follow(self, corr: Array) -> Trains:
         """The trains for `corr`: those stored, or if it has moved, new ones of the same shape from the same draws."""
@@ -142,7 +152,7 @@ class NormalScheme(DensityScheme):
 
         def rebuild() -> Trains:
             old = self.trains
-            factors = fit_factors(corr, len(self.factor_nodes), old.factors.uniqueness)
+            factors = fit_factors(corr, len(self.factor_nodes), old.factors.uniqueness, ridged=self.ridged)
             ordered = factors.residual(corr)[:, self.order][:, :, self.order]
 
             def again(train: Any) -> Any:
@@ -156,7 +166,7 @@ class NormalScheme(DensityScheme):
 
         return jax.lax.cond(jnp.max(jnp.abs(corr - self.corr)) < _UNMOVED, lambda: self.trains, rebuild)
 
-    def laws(self, model: Model, mixture: Mixture, factors: Factors) -> tuple[Laws, Array]:
+    def laws(self, model: Model, option: Option, mixture: Mixture, factors: Factors) -> tuple[Laws, Array]:
         """One law for each member of the mixture and each node of the factors, and the quadrature's error bound."""
         groups, _, assets = mixture.mean.shape
         low, high = factor_range(factors, stop_gradient(mixture.scale), self.depth)
@@ -167,8 +177,10 @@ class NormalScheme(DensityScheme):
         shift = jnp.sum(z[:, :, :, None] * factors.loadings[:, None, None], axis=4)
         centre = (jnp.log(model.spot)[None, None] + mixture.mean)[:, :, None] + mixture.scale[:, :, None] * shift
         scale = jnp.broadcast_to((mixture.scale * jnp.sqrt(factors.uniqueness)[:, None])[:, :, None], centre.shape)
-        centre, scale = centre.reshape(groups, -1, assets), scale.reshape(groups, -1, assets)
-        laws = Laws(weight.reshape(groups, -1), centre, jnp.where(scale > FLOOR, scale, FLOOR), scale == 0)
+        certain = model.mixture(option.maturity, self.size, self.depth).scale[:, :, None] == 0
+        certain &= self.softness.growth == 1  # So a jump of the payoff at a certain price shows in its derivatives.
+        columns = (centre, self.softness.floored(scale), jnp.broadcast_to(certain, centre.shape))
+        laws = Laws(weight.reshape(groups, -1), *(column.reshape(groups, -1, assets) for column in columns))
         return laws, aliasing(factors, high - low, self.factor_nodes)
 
     def marginals(self, law: Laws, corr: Array) -> Marginals:
@@ -227,7 +239,7 @@ class NormalScheme(DensityScheme):
         return weights[0], None if coarse is None else weights[1], aliased
 
     def settled(self, model: Model, option: Option) -> "NormalScheme":
-        corr = stop_gradient(model.mixture(option.maturity, self.size, self.depth).corr)
+        corr = stop_gradient(self.mixture(model, option).corr)
         return dataclasses.replace(self, corr=corr, trains=self.follow(corr), movable=False)
 
     def blunted(self) -> "NormalScheme":
@@ -237,6 +249,9 @@ class NormalScheme(DensityScheme):
             self,
             depth=self.depth - _BLUNT_DEPTH,
             trains=Trains(factors, fine if coarse is None else coarse, None),
+            softness=self.softness.blunted(),
+            # Another ridge needs other trains.
+            movable=self.movable or self.ridged,
             size=math.ceil(_BLUNT_MIXTURE * self.size) if shared else self.size,
             factor_nodes=tuple(math.ceil(_BLUNT_RULES * nodes) for nodes in self.factor_nodes),
             resolution=self._blunted_resolution(),

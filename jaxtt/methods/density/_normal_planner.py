@@ -16,8 +16,9 @@ from .._base import EXPONENTIAL
 from . import _hermite as hermite
 from ._factors import Factors, fit_factors, mehler_ratio, order_assets, regular, singular_values
 from ._hermite import Line, NormalTrain
-from ._normal import FLOOR, NormalScheme, Trains, factor_range, reach
+from ._normal import NormalScheme, Trains, factor_range, reach
 from ._planner import TOP_LEVEL, Planner, Settings, rank_at
+from ._softness import FLOOR, TWINS
 
 # The error estimate rests on these. They turn the predicted rate of convergence into `caution`.
 _CAUTION_MARGIN, _CAUTIONS = 1.3, (0.25, 2)
@@ -27,6 +28,7 @@ _EXACT = 1e-14  # A train that drops less than this has no rate.
 # Only speed rests on the rest, which were fitted to real stocks. First, the shape of a train.
 _SIZES = (7, 9, 11, 13, 15, 17, 21, 25, 33, 49, 65, 97, 129, 193, 257, 385, 513)
 _PRICE_GAIN, _PRICE_GAIN_WITH_FACTORS = 30, 250  # A price's error is this many times below the dropped singular value.
+_SLIGHT = 1e-3  # Where the factors leave every asset less than this of its variance, the train matters less.
 _TOP_POWERS = (1.2, 1.4)  # What the two highest levels drop, as powers of what the one below does.
 _BASIS_MARGIN, _BASIS_DEPTH, _BASIS_DEPTH_PER_LEVEL = 6, 7, 2.5  # How deep the basis keeps the marginals right.
 _NEXT_GROUP = 50  # The derivative in a jump intensity moves weight to the next group, so that counts as this rare.
@@ -38,6 +40,7 @@ _CHEAP_RANGE = 10  # A tenth of that is not worth trying without factors, and te
 _PRODUCT_LEAK = 3  # A plain product is tried if it leaves out less correlation than this many tails weigh.
 # The quadratures.
 _WIDE = 1.25  # Past this standard deviation of a log price, payoffs that grow take their tilted route.
+_CLOSE = 0.999  # Past this correlation those that oscillate do too, since a factor's many nodes make waves dear.
 _FELT, _FELT_BY_WAVES = 1e-3, 1e-4  # Lighter members of a mixture do not set a quadrature's size.
 _FACTOR_MARGIN = 20  # The factors' rule gets one part in this many of the tolerance.
 _LEAST_FACTOR_DEPTH, _FEWEST_FACTOR_NODES = 2, 16
@@ -60,11 +63,10 @@ class _Shape(NamedTuple):
 class _Structure:
     """One way to split a stack of correlation matrices, and the trains that it calls for."""
 
-    def __init__(self, corr: np.ndarray, weight: np.ndarray, count: int) -> None:
+    def __init__(self, corr: np.ndarray, weight: np.ndarray, count: int, ridged: bool) -> None:
         self.corr, self.count = corr, count
-        self.factors: Factors = fit_factors(
-            corr, count, iterations=_LAWLEY_STEPS_FOR_ONE if count == 1 else _LAWLEY_STEPS
-        )
+        steps = _LAWLEY_STEPS_FOR_ONE if count == 1 else _LAWLEY_STEPS
+        self.factors: Factors = fit_factors(corr, count, iterations=steps, ridged=ridged)
         self._residual = self.factors.residual(corr)
         self._weight = weight
         self.leak = float(weight @ np.linalg.norm(self._residual - np.eye(corr.shape[1]), axis=(1, 2)))
@@ -91,6 +93,7 @@ class _Structure:
     def level_for(self, accuracy: float) -> int:
         """The level whose coarser train should just reach `accuracy`."""
         errors = self._weight @ self._dropped / (_PRICE_GAIN_WITH_FACTORS if self.count else _PRICE_GAIN)
+        errors = errors * min(self.factors.uniqueness.max() / _SLIGHT, 1)
         return 1 + min(int(np.sum(errors > accuracy)), TOP_LEVEL - 1)
 
     def caution(self, level: int) -> float:
@@ -119,6 +122,11 @@ class _Structure:
         return shapes
 
 
+def _closest(mixture: Mixture) -> float:
+    """The strongest correlation of two assets."""
+    return float(np.max(abs(mixture.corr - np.eye(mixture.corr.shape[1]))))
+
+
 class NormalPlanner(Planner):
     lowest_level = 0
     differentiable = True
@@ -136,10 +144,12 @@ class NormalPlanner(Planner):
         self._model, self._option, self._seed, self._store = model, option, seed, store
         # The factor quadrature's error is relative, so it needs less depth than the tails do.
         self._head_start = first.depth - math.log(_FACTOR_MARGIN / accuracy)
+        self._softness, self._ridged = first.softness, bool(first.softness.ridge)
         self._mixture = functools.cache(self._mixture)  # type: ignore[method-assign]
         mixture = self._mixture(first.depth, 0)
         wide = bool(np.any(mixture.scale[mixture.weight > _FELT] > _WIDE))
-        tilted = wide and option.outline(model.assets, first.resolution).grows
+        outline = option.outline(model.assets, first.resolution)
+        tilted = outline.grows and (wide or (outline.oscillates and _closest(mixture) > _CLOSE))
         first = first._replace(resolution=first.resolution._replace(tilted=tilted))
         self._count, self.first = self._choose_factors(mixture, first, accuracy, limits)
 
@@ -170,14 +180,14 @@ class NormalPlanner(Planner):
         size = self._model.mixture_size(float(self._option.maturity), depth)
         for _ in range(steps):
             size = round_up(size + 1)
-        return self._model.mixture(self._option.maturity, size, np.float64(depth))
+        return self._softness.mixture(self._model, self._option.maturity, size, np.float64(depth))
 
     def _structure(self, mixture: Mixture) -> _Structure:
         key = (mixture.corr.tobytes(), self._count)
         if key not in self._store:
             weight = mixture.weight.sum(axis=1)
             weight = np.maximum(weight, np.pad(weight[:-1], (1, 0)) / _NEXT_GROUP)
-            self._store[key] = _Structure(mixture.corr, weight, self._count)
+            self._store[key] = _Structure(mixture.corr, weight, self._count, self._ridged)
         return self._store[key]
 
     def _factor_nodes(self, settings: Settings, mixture: Mixture, factors: Factors) -> tuple[int, ...]:
@@ -252,13 +262,18 @@ class NormalPlanner(Planner):
             corr=mixture.corr,
             order=order,
             trains=trains,
+            softness=settings.softness,
+            ridged=self._ridged,
             size=mixture.weight.size,
             factor_nodes=self._factor_nodes(settings, mixture, structure.factors),
             resolution=settings.resolution,
             points=self._points(settings, mixture, structure),
             movable=settings.movable,
-            seed=self._seed if settings.movable else 0,
+            seed=self._seed if settings.movable or self._ridged else 0,
         )
+
+    def needs_ridge(self) -> bool:
+        return _closest(self._mixture(self.first.depth, 0)) > 1 - TWINS
 
     def movable(self, settings: Settings) -> Settings:
         # A plain product could follow no change of correlation at all.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..._core.limits import Cost
 from ...payoffs._expansion import Resolution
 from ._scheme import DensityScheme
+from ._softness import Softness
 
 TOP_LEVEL = 8
 
@@ -21,6 +22,7 @@ class Settings(NamedTuple):
         mixture: the same for the quadrature over a clock.
         basis: the same for the frequencies from which a black box is interpolated.
         movable: whether the scheme must follow changes of every parameter.
+        softness: how far the model is moved off the edges of its domain.
     """
 
     depth: float
@@ -30,6 +32,7 @@ class Settings(NamedTuple):
     mixture: int = 0
     basis: int = 0
     movable: bool = False
+    softness: Softness = Softness()
 
 
 class Planner(abc.ABC):
@@ -51,6 +54,10 @@ class Planner(abc.ABC):
 
     @abc.abstractmethod
     def build(self, settings: Settings) -> DensityScheme: ...
+
+    def needs_ridge(self) -> bool:
+        """Whether derivatives must be taken at shrunken correlations."""
+        return False
 
     def movable(self, settings: Settings) -> Settings:
         """Settings from which to search for a plan."""

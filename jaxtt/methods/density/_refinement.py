@@ -14,13 +14,13 @@ from ..._core.conditions import Refusal
 from ..._core.limits import Cost, Limits
 from ..._core.plan import Scheme, Schemes
 from ..._core.search import Discretisation, Search, Step
-from ..._core.statistics import Target
 from ...payoffs._option import Option
 from .._base import Problem
 from ._fourier_planner import FourierPlanner
 from ._normal_planner import NormalPlanner
 from ._planner import TOP_LEVEL, Planner, Settings
 from ._scheme import DensityScheme, Source, evaluate
+from ._softness import FLOOR, SLOPE_STEP, Softness
 
 # The first guess.
 _SMALL_PRICE = 20  # The tails are cut for a price this many times below the option's size.
@@ -36,11 +36,16 @@ _NOISE = 1e-10  # Errors below this share of the payoff's bound may be round-off
 _DOUBLE_STEP = {Source.QUADRATURE: 300, Source.GRID: 100, Source.BASIS: 10, Source.MIXTURE: 300}
 _TAIL_AIM, _LONGEST_DEPTH_STEP = 10, 10  # Tails are cut to this many times below the tolerance, in steps up to this.
 _DERIVATIVE_STEP = 3  # A derivative that misses is refined as if each source were this many times too large.
+_DERIVATIVE_WORK = 4  # Each attempt counts against the limit on work as this many prices.
 _DEEPEST = 80.0
 _MOST_NODES = 1 << 13
 
+# For twin assets: how many ridges to try, starting from the accuracy, the ratio between them, and the least.
+_RIDGES, _RIDGE_STEP, _LEAST_RIDGE = 4, 8, 1e-8
+
 # A plan has this much further depth and one more step of nodes, and is within this share of the tolerance.
 _PLAN_DEPTH, _PLAN_SHARE = 2, 0.125
+_PLAN_STEP = 1e-4  # It moves a volatility of zero by this share of the accuracy.
 
 _NAMES = {
     Source.RANK: "the rank of the train",
@@ -57,15 +62,18 @@ class Refinement(Discretisation):
     sources = tuple(_NAMES[source] for source in Source)
     dearest = Source.RANK
 
-    def __init__(self, problem: Problem, seed: int, limits: Limits) -> None:
+    def __init__(self, problem: Problem, seed: int, limits: Limits, softness: Softness = Softness()) -> None:  # noqa: B008
         model, option, target = problem.model, cast(Option, problem.contract), problem.target
         self._model, self._option, self._limits = model, option, limits
         size = option._size(model.spot)
         bound = option.bound(model.spot / min(float(model.discount(option.maturity)), 1)).max()
         self.noise = _NOISE * bound
         depth = float(np.clip(np.log(_TAIL_MARGIN * bound / target.allowed(size / _SMALL_PRICE)), *_FIRST_DEPTHS))
-        accuracy = float(np.clip(target.allowed(size / _USUAL_PRICE) / (size / _USUAL_PRICE), *_ACCURACIES))
+        self.accuracy = accuracy = float(
+            np.clip(target.allowed(size / _USUAL_PRICE) / (size / _USUAL_PRICE), *_ACCURACIES)
+        )
         first = Settings(depth, 0, option.first_resolution(model.assets, _QUADRATURE_MARGIN - math.log(accuracy)))
+        first = first._replace(softness=softness)
         planner = NormalPlanner if model.offers("mixture") else FourierPlanner
         self.planner: Planner = planner(model, option, first, accuracy, seed, limits, problem.store)
 
@@ -98,12 +106,12 @@ class Refinement(Discretisation):
                 return settings._replace(resolution=resolution._replace(tilted=True))
         return None
 
-    def sharper_in_all(self, settings: Settings, with_rank: bool) -> Settings:
-        """One step finer in every source that the limits allow."""
+    def sharper_in_all(self, settings: Settings, with_rank: bool, spent: float) -> Settings:
+        """One step finer in every source that the limits allow, after `spent` work."""
         sources = [Source.QUADRATURE, Source.TAILS, Source.GRID, Source.BASIS, Source.MIXTURE]
         for source in sources + [Source.RANK] * bool(with_rank and settings.level):
             wanted = self.sharper(settings, source, _DERIVATIVE_STEP)
-            if wanted and not self.cost(wanted).passes(self._limits, 0):
+            if wanted and not self.cost(wanted).passes(self._limits, spent):
                 settings = wanted
         return settings
 
@@ -138,11 +146,15 @@ class Refinement(Discretisation):
 class Supply(Schemes):
     """The search for a price, which can be taken further."""
 
-    def __init__(self, refinement: Refinement, target: Target, limits: Limits, progress: bool) -> None:
-        self._refinement, self._limits = refinement, limits
-        self._search = Search(refinement, target, limits, progress)
-        self.best = self._search.refine(refinement.affordable(refinement.planner.first, _RESERVE))
+    def __init__(self, problem: Problem, seed: int, limits: Limits, progress: bool) -> None:
+        self._problem, self._seed, self._limits, self._progress = problem, seed, limits, progress
+        self._refinement = Refinement(problem, seed, limits)
+        self._search, self.best = self._solve(self._refinement)
         self.statistics = self._search.statistics(self.best)
+
+    def _solve(self, refinement: Refinement) -> tuple[Search, Step]:
+        search = Search(refinement, self._problem.target, self._limits, self._progress)
+        return search, search.refine(refinement.affordable(refinement.planner.first, _RESERVE))
 
     def for_plan(self) -> Scheme:
         return self._with_room(movable=True).scheme
@@ -151,19 +163,49 @@ class Supply(Schemes):
         return self._with_room(movable=False).scheme
 
     def for_derivatives(self) -> Iterator[Scheme]:
-        step = self.best if self._refinement.planner.differentiable else self._with_room(movable=True)
-        yield step.scheme
+        refinement, planner = self._refinement, self._refinement.planner
+        if planner.needs_ridge():
+            yield from self._ridged()
+            return
+        step = self.best if planner.differentiable else self._with_room(movable=True)
+        settings = step.settings._replace(softness=Softness(np.float64(SLOPE_STEP)))
+        yield planner.build(settings)
         # Rank costs the most, so it waits for one round unless it is the price's largest source of error.
-        settings, with_rank = step.settings, np.argmax(step.ratios) == Source.RANK
-        while (sharper := self._refinement.sharper_in_all(settings, with_rank)) != settings:
-            yield self._refinement.planner.build(sharper)
+        with_rank, spent = bool(np.argmax(step.ratios) == Source.RANK), 0.0
+        while True:
+            spent += _DERIVATIVE_WORK * refinement.cost(settings).work
+            sharper = refinement.sharper_in_all(settings, with_rank, spent)
+            if sharper == settings:
+                return
+            yield planner.build(sharper)
             settings, with_rank = sharper, True
+
+    def _ridged(self) -> Iterator[Scheme]:
+        """Each scheme has a smaller ridge than the last, and is finer in all else."""
+        spent = 0.0
+        for number in range(_RIDGES):
+            ridge = max(self._refinement.accuracy / _RIDGE_STEP**number, _LEAST_RIDGE)
+            softness = Softness(np.float64(SLOPE_STEP), np.float64(ridge))
+            try:
+                refinement = Refinement(self._problem, self._seed, self._limits, softness)
+                settings = self._solve(refinement)[1].settings
+            except Refusal:
+                if number == 0:
+                    raise
+                return
+            for _ in range(number + 1):
+                settings = refinement.sharper_in_all(settings, number > 0, spent)
+            if number and refinement.cost(settings).passes(self._limits, spent):
+                return
+            spent += _DERIVATIVE_WORK * refinement.cost(settings).work
+            yield refinement.planner.build(settings)
 
     def _with_room(self, movable: bool) -> Step:
         """A scheme well within the tolerance, if the limits allow. Unless `movable`, only spots may move."""
         settings = self.best.settings
         nodes = settings.resolution.nodes
         resolution = settings.resolution._replace(nodes=round_up(nodes + 1) if nodes > 1 else 1)
-        settings = settings._replace(depth=settings.depth + _PLAN_DEPTH, resolution=resolution)
+        softness = Softness(np.clip(_PLAN_STEP * self._refinement.accuracy, FLOOR, SLOPE_STEP))
+        settings = settings._replace(depth=settings.depth + _PLAN_DEPTH, resolution=resolution, softness=softness)
         settings = self._refinement.planner.movable(settings) if movable else settings
         return self._search.refine(self._refinement.affordable(settings), _PLAN_SHARE)

@@ -59,8 +59,8 @@ def tabulate(
 def _tabulate(scheme: NormalScheme, model: Model, option: Option, reach: Array, sketch: Array) -> Surface:
     assets, _, points, _ = sketch.shape
     positions, to_series = chebyshev.grid(points)
-    mixture = model.mixture(option.maturity, scheme.size, scheme.depth)
-    laws, _ = scheme.laws(model, mixture, scheme.trains.factors)
+    mixture = scheme.mixture(model, option)
+    laws, _ = scheme.laws(model, option, mixture, scheme.trains.factors)
     corr = scheme.trains.factors.residual(mixture.corr)[0]
     train = jax.tree.map(lambda leaf: leaf[0], scheme.trains.fine)
     discount = model.discount(option.maturity)

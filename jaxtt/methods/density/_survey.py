@@ -11,6 +11,7 @@ from jax import Array
 from ..._core.arrays import AnyArray
 from ..._core.conditions import Refusal
 from ...dynamics._base import Model
+from ._comebacks import CELL, Comebacks, comebacks
 from ._factors import regular
 
 FLOOR = 1e-7  # Every log price gets this much normal noise, so that a certain one still has a density.
@@ -22,10 +23,12 @@ _LADDER = np.geomspace(1e-4, 3e8, _POINTS)  # Frequencies among which the scale 
 _CURVED = -0.1  # as the first at which log |φ| is below this.
 _RADII = np.geomspace(0.5, 1e7, _POINTS)  # Frequencies in standard units, among which the bandwidth is sought.
 _LEAST_BANDWIDTH = 4
+_FIRST_GAP = 2.0  # φ is sought to come back from this frequency on.
 _DEAD = -1e3  # Stands for log φ where a formula overflows.
 _CURVATURE_STEP, _LEAST_EIGENVALUE = 0.05, 1e-4  # For the correlations.
 _FADING, _PHASE_STEP = -4, 1e-3  # The peak is read where log |φ| has fallen to this, over this step.
 _NARROWEST_WINDOW, _WIDEST_WINDOW = 20, 160  # For the tails, in standard units; the widest also in the log price.
+_MORE_DOUBLINGS, _CLEAR_OF_NOISE = 8, 1e-11  # Wider ones are added while the outer half holds this much mass.
 _SMOOTHING = 36  # A window's series fades to exp(-36) at its top.
 _FITS = 0.45  # A narrower window is tried while the tails end within this share of the present one's half.
 _RESOLVED_DEPTH = 31  # Round-off hides deeper tails, so the box is stretched in proportion from here.
@@ -40,6 +43,11 @@ def exponent(model: Model, maturity: Array, u: Array) -> Array:
 def _probe(model: Model, maturity: Array, u: Array) -> tuple[Array, Array]:
     growth = jnp.log(model.forward(maturity) / model.spot)
     return exponent(model, maturity, u.reshape(-1, model.assets)).reshape(u.shape[:-1]), growth
+
+
+@jax.jit
+def _comebacks(model: Model, maturity: Array, scale: Array) -> Comebacks:
+    return comebacks(functools.partial(exponent, model, maturity), scale, jnp.full(len(scale), _FIRST_GAP))
 
 
 class Box(NamedTuple):
@@ -75,6 +83,8 @@ class Survey:
         # Correlation stretches φ along the direction in which the other assets offset this one.
         inverse = np.linalg.inv(self.corr)
         self._ridge = self._standard(inverse / inverse.diagonal()[:, None], radii).real
+        self._fading = _RADII[np.argmax(self._decay < _FADING, axis=1)]
+        self._decay = np.maximum(self._decay, self._envelope())
 
     def _along(self, directions: np.ndarray, radii: np.ndarray, shift: np.ndarray | int) -> tuple[np.ndarray, ...]:
         points = radii[:, :, None] * directions[:, None] - 1j * np.asarray(shift)
@@ -86,6 +96,13 @@ class Survey:
         values = self._along(directions, radii, self._axes[:, None] if tilted else 0)[0]
         values = values - 1j * radii * (directions @ self.mean)[:, None] - (self._growth[:, None] if tilted else 0)
         return np.where(np.isfinite(values), values, _DEAD)
+
+    def _envelope(self) -> np.ndarray:
+        """At each of the radii, the logarithm of the highest return of |φ| that lies further out."""
+        frequency, rise = map(np.asarray, _comebacks(self._model, self._maturity, self.scale))
+        beyond = frequency[:, None, :] * CELL > _RADII[None, :, None]
+        with np.errstate(divide="ignore"):
+            return np.log(np.max(np.where(beyond, rise[:, None, :], 0), axis=2))
 
     def _correlation(self) -> np.ndarray:
         """From the curvature of log φ near 0. It only guides the order of the assets and the sampling."""
@@ -116,24 +133,29 @@ class Survey:
 
     def peak(self, bandwidth: np.ndarray) -> np.ndarray:
         """Where the density has its finest structure: the slope of the phase at a high frequency."""
-        fading = _RADII[np.argmax(self._decay < _FADING, axis=1)]
-        start = np.minimum(fading, bandwidth / 2)
+        start = np.minimum(self._fading, bandwidth / 2)
         values = self._standard(self._axes, start[:, None] + _PHASE_STEP * np.arange(_POINTS)[None])
         return np.angle(np.exp(1j * (values[:, 1] - values[:, 0]).imag)) / _PHASE_STEP
 
     def _tail_tables(self, tilted: bool) -> list[tuple[np.ndarray, np.ndarray]]:
         """Smoothed distribution functions on ever narrower windows, by the inversion formula of Gil-Pelaez."""
-        tables, orders = [], np.arange(_POINTS) + 0.5
         widest = _WIDEST_WINDOW / self.scale[self.scale > 2 * FLOOR].min(initial=1.0)
-        for window in _NARROWEST_WINDOW * 2.0 ** np.arange(int(np.log2(widest / _NARROWEST_WINDOW)) + 1, -1, -1):
-            frequencies = np.tile(2 * np.pi * orders / window, (len(self._axes), 1))
-            terms = (
-                np.exp(self._standard(self._axes, frequencies, tilted) - _SMOOTHING * (orders / _POINTS) ** 2) / orders
-            )
-            points = np.arange(-_POINTS, _POINTS)
-            sums = np.fft.fft(terms, 2 * _POINTS)[:, points] * np.exp(-0.5j * np.pi * points / _POINTS)
-            tables.append((points * window / (2 * _POINTS), 0.5 - sums.imag / np.pi))
+        doublings = int(np.log2(widest / _NARROWEST_WINDOW)) + 1
+        tables = [self._tail_table(_NARROWEST_WINDOW * 2.0**power, tilted) for power in range(doublings, -1, -1)]
+        # A moment that explodes, as under Heston at long maturities, leaves a tail that needs wider windows still.
+        for power in range(doublings + 1, doublings + 1 + _MORE_DOUBLINGS):
+            points, cdf = tables[0]
+            if np.abs(np.minimum(cdf, 1 - cdf)[:, abs(points) > points[-1] / 2]).max() < _CLEAR_OF_NOISE:
+                break
+            tables.insert(0, self._tail_table(_NARROWEST_WINDOW * 2.0**power, tilted))
         return tables
+
+    def _tail_table(self, window: float, tilted: bool) -> tuple[np.ndarray, np.ndarray]:
+        orders, points = np.arange(_POINTS) + 0.5, np.arange(-_POINTS, _POINTS)
+        frequencies = np.tile(2 * np.pi * orders / window, (len(self._axes), 1))
+        terms = np.exp(self._standard(self._axes, frequencies, tilted) - _SMOOTHING * (orders / _POINTS) ** 2) / orders
+        sums = np.fft.fft(terms, 2 * _POINTS)[:, points] * np.exp(-0.5j * np.pi * points / _POINTS)
+        return points * window / (2 * _POINTS), 0.5 - sums.imag / np.pi
 
     def _quantiles(self, depth: np.ndarray, tilted: bool) -> Box:
         """Zooms in for as long as both tails fit, so that a rare, far jump is never folded into the bulk."""
