@@ -113,6 +113,26 @@ def one_factor(mean: Array, loading: Array, residual: Array, contract: Contract,
     return float(stats.norm.pdf(z) @ values * step)
 
 
+def two_normals(mean: Array, loadings: Array, contract: Contract, effort: float = 1.0) -> float:
+    """Ranked options and digitals on log prices mean + loadings·(Y, Z), whose covariance is singular past two assets.
+
+    Given Y the log prices are lines in Z. Between their crossings the payoff is one exponential, with a closed form.
+    """
+    y, weights = panels(np.linspace(-9, 9 + abs(loadings).max(), int(1500 * effort)), 4)
+    level = np.append(mean + np.log(contract.weights), np.log(max(contract.strike, 1e-300)))
+    start, slope = level + y[:, None] * np.append(loadings[:, 0], 0), np.append(loadings[:, 1], 0)
+    first, second = np.triu_indices(len(slope), 1)
+    crossings = (start[:, first] - start[:, second]) / (slope[second] - slope[first] + 1e-300)
+    edges = np.sort(np.pad(np.clip(crossings, -20, 20), ((0, 0), (1, 1)), constant_values=(-20, 20)), axis=1)
+    low, high = edges[:, :-1], edges[:, 1:]
+    logs = start[:, None, :-1] + (low + high)[:, :, None] / 2 * slope[:-1]
+    active = np.argsort(logs, axis=2)[:, :, -contract.place]
+    pays = contract.sign * (np.take_along_axis(logs, active[:, :, None], axis=2)[:, :, 0] - level[-1]) > 0
+    a, b, chance = np.take_along_axis(start, active, axis=1), slope[active], ndtr(high) - ndtr(low)
+    gain = contract.sign * (np.exp(a + b**2 / 2) * (ndtr(high - b) - ndtr(low - b)) - contract.strike * chance)
+    return float(weights * stats.norm.pdf(y) @ np.sum(pays * (chance if contract.kind == "digital" else gain), axis=1))
+
+
 def two_asset_sum(mean: Array, covariance: Array, contract: Contract, effort: float = 1.0) -> float:
     """Given one asset the other is lognormal, so a spread or basket is one integral of the Black formula."""
     given = int(np.argmin(abs(contract.weights) * np.exp(mean) * np.sqrt(covariance.diagonal())))

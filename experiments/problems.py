@@ -1,23 +1,25 @@
-"""Seeded random pricing problems, and an independent price for each."""
+"""Seeded random pricing problems."""
 
 import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 import jaxtt
 import models
 
 from . import oracles
-from .oracles import Array, Contract
+from .oracles import Array
 
 DYNAMICS = ("BlackScholes", "Merton", "Heston", "VarianceGamma", "NormalInverseGaussian", "CustomModel")
 FAMILIES = ("Min", "Max", "NthBest", "Basket", "Spread", "Digital")
 
 
 class Market(NamedTuple):
-    """Plain parameters. `loadings` are set if corr has one factor, for which the oracles are sharpest."""
+    """Plain parameters. `loadings` are set if corr has one factor, for which the oracles are sharpest.
+
+    `directions` (d, 2) are set if corr is their Gram matrix, and so singular.
+    """
 
     kind: str
     spot: Array
@@ -25,6 +27,7 @@ class Market(NamedTuple):
     dividend: Array
     params: dict[str, Any]
     loadings: Array | None = None
+    directions: Array | None = None
 
     def model(self) -> jaxtt.Model:
         shared: dict[str, Any] = {"spot": self.spot, "rate": self.rate, "dividend": self.dividend}
@@ -110,6 +113,21 @@ def draw_lattice(seed: int) -> Problem:
     return Problem(market, option, 10.0 ** -rng.integers(3, 8), "one factor")
 
 
+def draw_singular(seed: int) -> Problem:
+    """Black–Scholes on two assets with a correlation of ±1, or on three or four that are driven by two normals."""
+    rng = np.random.default_rng([seed, 2])
+    assets = int(rng.choice([2, 3, 4], p=[0.35, 0.45, 0.2]))
+    angles = rng.uniform(0, 2, assets) if assets > 2 else np.array([0, np.pi * rng.integers(2)])
+    directions = np.stack([np.sin(angles), np.cos(angles)], axis=1)
+    vol, maturity = rng.uniform(0.1, 0.5, assets), _between(rng, 0.1, 3)
+    params = {"vol": vol, "corr": np.clip(directions @ directions.T, -1, 1)}
+    market = Market("BlackScholes", rng.uniform(80, 120, assets), 0.03, np.zeros(assets), params, None, directions)
+    option = _draw_option(
+        rng, market, ("Min", "Max", "NthBest", "Digital")[seed % 4], maturity, vol.mean() * maturity**0.5
+    )
+    return Problem(market, option, 10.0 ** -rng.integers(3, 5), "singular")
+
+
 def _draw_option(rng: np.random.Generator, market: Market, family: str, maturity: float, width: float) -> jaxtt.Option:
     spot, assets = market.spot, len(market.spot)
     weights = 100 / spot * np.exp(width * rng.uniform(-0.5, 0.5, assets)) if rng.random() < 0.8 else np.ones(assets)
@@ -140,138 +158,3 @@ def _draw_correlation(rng: np.random.Generator, assets: int) -> tuple[str, Array
     loadings = rng.uniform(0.97, 0.997, assets) if style == "nearly singular" else rng.uniform(0.1, 0.9, assets)
     loadings *= (-1) ** np.arange(assets) if style == "negative" else 1
     return style, np.where(np.eye(assets), 1, np.outer(loadings, loadings)), loadings
-
-
-def normal_mixture(market: Market, maturity: float, effort: float = 1.0) -> tuple[Array, Array, Array]:
-    """Weights (n,), means (n, d) and covariances (n, d, d) of the log prices. Heston needs rho = 0."""
-    p, nodes = market.params, int(96 * effort)
-    vol = p["vol"]
-    matrix, mean = np.outer(vol, vol) * p["corr"], np.zeros((1, len(vol)))
-    weight, time = np.ones(1), np.array([maturity])
-    drift, extra = -(vol**2) / 2 * maturity, 0.0
-    if market.kind == "Merton":
-        growth = np.exp(p["jump_mean"] + p["jump_vol"] ** 2 / 2)
-        counts, weight = oracles.poisson_counts(p["jump_intensity"] * maturity, growth.max())
-        drift, mean = drift - p["jump_intensity"] * maturity * (growth - 1), np.outer(counts, p["jump_mean"])
-        extra = counts[:, None, None] * np.outer(p["jump_vol"], p["jump_vol"]) * p["jump_corr"]
-    elif market.kind in ("VarianceGamma", "NormalInverseGaussian"):
-        nu, tilt, is_gamma = p["nu"], p["theta"] + vol**2 / 2, market.kind == "VarianceGamma"
-        time, weight = (oracles.gamma_clock if is_gamma else oracles.inverse_gaussian_clock)(
-            maturity, nu, nodes, tilt.max()
-        )
-        drift = maturity / nu * (np.log1p(-nu * tilt) if is_gamma else np.sqrt(1 - 2 * nu * tilt) - 1)
-        mean = np.outer(time, p["theta"])
-    elif market.kind == "Heston":
-        time, weight = oracles.integrated_variance(maturity, p, nodes * 2 // 3)
-        drift, mean = 0, np.outer(time, -(vol**2) / 2)
-    elif market.kind == "fixed_jumps":
-        for intensity, jump in zip(p["intensities"] * maturity, p["jumps"], strict=True):
-            counts, odds = oracles.poisson_counts(intensity, np.exp(jump).max())
-            weight, mean = (
-                np.outer(weight, odds).ravel(),
-                (mean[:, None] + np.outer(counts, jump)).reshape(-1, len(vol)),
-            )
-            drift = drift - intensity * np.expm1(jump)
-        felt = weight * (1 + np.exp(mean + drift).max(axis=1)) > 1e-16
-        weight, mean = weight[felt], mean[felt]
-    elif market.kind == "kou":
-        jumps, weight = oracles.kou_jumps(p["jump_intensity"] * maturity, p, 2 * nodes)
-        drift, mean = drift - maturity * _kou_exponent(np.array(-1j), p).real, jumps[:, None] + mean
-    mean = np.log(market.spot) + (market.rate - market.dividend) * maturity + drift + mean
-    return weight, mean, np.broadcast_to(time[:, None, None] * matrix + extra, (len(weight), *matrix.shape))
-
-
-def _kou_exponent(u: Array, p: dict[str, Any]) -> Array:
-    jump = p["p_up"] / (1 - 1j * u / p["eta_up"]) + (1 - p["p_up"]) / (1 + 1j * u / p["eta_down"])
-    return p["jump_intensity"] * (jump - 1)
-
-
-def _one_asset_exponent(market: Market, maturity: float) -> oracles.Exponent:
-    p = market.params
-    if market.kind == "Heston":
-        return lambda u: oracles.heston_exponent(u[:, None], maturity, p)
-
-    def yearly(u: Array) -> Array:
-        if market.kind == "kou":
-            return _kou_exponent(u, p) - (p["vol"][0] * u) ** 2 / 2
-        g, m, y = p["G"], p["M"], p["Y"]
-        return p["C"] * special.gamma(-y) * ((m - 1j * u) ** y + (g + 1j * u) ** y - m**y - g**y)
-
-    return lambda u: maturity * (yearly(u) - 1j * u * yearly(np.array(-1j)))
-
-
-def _by_quadrature(market: Market, maturity: float, contract: Contract, effort: float) -> float | None:
-    assets, forward = len(market.spot), market.spot * np.exp((market.rate - market.dividend) * maturity)
-    if assets == 1 and market.kind in ("Heston", "kou", "cgmy"):
-        return oracles.lewis(_one_asset_exponent(market, maturity), forward[0], contract, effort)
-    if assets > 2 and (market.loadings is None or contract.kind == "sum"):
-        return None
-    weight, mean, matrix = normal_mixture(market, maturity, effort)
-    scale = np.sqrt(np.diagonal(matrix, axis1=1, axis2=2))
-    if assets == 1 and contract.kind == "digital":
-        values = oracles.smoothed(mean, scale[:, 0], contract)
-    elif assets == 1:
-        values = oracles.black(contract.weights * np.exp(mean + scale**2 / 2), contract.strike, scale, contract.sign)[
-            :, 0
-        ]
-    elif contract.kind == "sum":
-        values = np.array([oracles.two_asset_sum(*law, contract, effort) for law in zip(mean, matrix, strict=True)])
-    elif assets == 2:
-        values = oracles.stulz(np.exp(mean + scale**2 / 2).T, scale.T, matrix[:, 0, 1] / scale.prod(axis=1), contract)
-    else:
-        beta = market.loadings
-        assert beta is not None
-        felt = abs(weight) * (1 + (np.exp(mean + scale**2 / 2) / forward).max(axis=1)) > 1e-13
-        laws = zip(mean[felt], scale[felt] * beta, scale[felt] * np.sqrt(1 - beta**2), strict=True)
-        return float(weight[felt] @ [oracles.one_factor(*law, contract, effort) for law in laws])
-    return float(weight @ values)
-
-
-def _by_sobol(market: Market, maturity: float, contract: Contract, power: int) -> tuple[float, float]:
-    weight, mean, matrix = normal_mixture(market, maturity, 2.0)
-    common, root = oracles.without_common(matrix)
-    # Rare laws are drawn more often than they occur, and weighted back.
-    odds = (
-        np.sqrt(abs(weight) * np.exp(mean + np.diagonal(matrix, axis1=1, axis2=2) / 2).sum(axis=1)) * abs(weight) ** 0.2
-    )
-    odds /= odds.sum()
-
-    def payoffs(uniform: Array) -> Array:
-        law = np.minimum(np.searchsorted(np.cumsum(odds), uniform[:, 0]), len(odds) - 1)
-        logs = mean[law] + np.einsum("nij,nj->ni", root[law], special.ndtri(uniform[:, 1:]))
-        return weight[law] / odds[law] * oracles.smoothed(logs, common[law], contract)
-
-    value, uncertainty = oracles.sobol(payoffs, len(market.spot), power)
-    unbounded = contract.kind != "digital" and (contract.sign > 0 or contract.weights.min() < 0)
-    too_wide = unbounded and np.sqrt(np.diagonal(np.tensordot(weight, matrix, axes=1))).max() > 1.5
-    return value, np.inf if too_wide else uncertainty
-
-
-def sample_heston(market: Market, maturity: float, contract: Contract, paths: int, steps: int) -> tuple[float, float]:
-    p = market.params
-    integral, noise = oracles.heston_paths(maturity, p, paths, steps)
-    common, root = oracles.without_common(np.outer(p["vol"], p["vol"]) * (p["corr"] - np.outer(p["rho"], p["rho"])))
-    logs = np.log(market.spot) + (market.rate - market.dividend) * maturity - np.outer(integral, p["vol"] ** 2 / 2)
-    normals = np.random.default_rng(1).standard_normal((paths, root.shape[1]))
-    logs += np.outer(noise, p["vol"] * p["rho"]) + np.sqrt(integral)[:, None] * (normals @ root.T)
-    paid = oracles.smoothed(logs, common * np.sqrt(integral), contract)
-    return float(paid.mean()), float(5 * paid.std() / np.sqrt(paths))
-
-
-def reference(market: Market, option: jaxtt.Option, power: int = 17) -> tuple[float, float]:
-    """The price and its uncertainty: the change under a finer quadrature, or five standard errors."""
-    maturity, contract = float(option.maturity), oracles.contract_of(option, len(market.spot))
-    size = 1.0 if contract.kind == "digital" else float(abs(contract.weights) @ market.spot)
-    if market.kind == "Heston" and len(market.spot) > 1 and np.any(market.params["rho"]):
-        value, uncertainty = sample_heston(market, maturity, contract, 1 << power, 64)
-        uncertainty += size * 2.0**-power
-    elif (rough := _by_quadrature(market, maturity, contract, 1.0)) is not None:
-        value = _by_quadrature(market, maturity, contract, 1.4) or 0.0
-        uncertainty = abs(value - rough)
-    else:
-        value, uncertainty = _by_sobol(market, maturity, contract, power)
-        uncertainty += size * 2.0**-power / 100  # For what is too rare to be drawn.
-    if market.kind == "Heston" and len(market.spot) > 1 and not np.any(market.params["rho"]):
-        uncertainty += size * (1e-9 + abs(normal_mixture(market, maturity, 1.4)[0].sum() - 1))
-    discount = np.exp(-market.rate * maturity)
-    return float(discount * value), float(discount * (uncertainty + size * 1e-12))

@@ -1,9 +1,10 @@
-"""Seeded random problems against independent oracles: is a converged price ever outside its tolerance?"""
+"""Seeded random problems against independent oracles: is a converged price or Greek ever outside its tolerance?"""
 
 import functools
 import multiprocessing
 import os
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,45 +12,89 @@ import numpy as np
 import jaxtt
 
 from ._harness import Record, Run, column, series, table, timed, use_device
+from .differences import derivatives
 from .oracles import contract_of
-from .problems import DYNAMICS, draw_problem, reference
+from .problems import DYNAMICS, Problem, draw_lattice, draw_problem, draw_singular
+from .references import by_quadrature, reference
+
+LATTICES, GREEKS, SINGULAR = "near a lattice", "Greeks", "Greeks, singular"
+_DRAWS = {"": draw_problem, LATTICES: draw_lattice, GREEKS: draw_problem, SINGULAR: draw_singular}
+_MOST_ASSETS_FOR_GREEKS = 4
+
+
+class Task(NamedTuple):
+    """A problem's price, or one of the kinds above. A `further` one is solved only if it can be judged."""
+
+    seed: int
+    kind: str = ""
+    further: bool = False
+
 
 #: Problems whose oracles are sharp and whose kernels compile quickly.
-QUICK = (3, 6, 7, 11, 12, 13, 250, 253, 258)
+QUICK = (*map(Task, (3, 6, 7, 11, 12, 13, 250, 253, 258)), Task(17, LATTICES), Task(12, GREEKS))
 
 
-def judge(seed: int, device: str = "cpu", further: bool = False) -> Record | None:
-    """Errors are in units of the tolerance. An oracle can judge if its uncertainty is within a third of that.
-
-    A `further` problem is solved only if its oracle can judge it.
-    """
+def judge(task: Task, device: str = "cpu") -> Record | None:
+    """Errors are in units of the tolerance. An oracle can judge if its uncertainty is within a third of that."""
     use_device(device)
-    market, option, rtol, correlation = draw_problem(seed)
-    exact, uncertainty = reference(market, option)
-    model = market.model()
-    allowed = rtol * max(abs(exact), _size(option, market.spot) / 100)
-    if further and uncertainty > allowed / 3:
+    problem = _DRAWS[task.kind](task.seed)
+    market, option, rtol, correlation = problem
+    verdict = _of_greeks(problem) if task.kind in (GREEKS, SINGULAR) else _of_price(problem, task.further)
+    if verdict is None:
         return None
-    solution, seconds = timed(jaxtt.solve, model, option, rtol=rtol)
-    miss = abs(float(solution.price) - exact)
-    return {
-        "problem": seed,
-        "further": further,
-        "model": type(model).__name__,
+    described = {
+        "problem": task.seed,
+        "further": task.further,
+        "kind": task.kind or type(market.model()).__name__,
+        "dynamics": market.kind,
         "option": type(option).__name__,
-        "assets": model.assets,
+        "assets": len(market.spot),
         "maturity": float(option.maturity),
         "correlation": correlation,
         "rtol": rtol,
-        "converged": solution.converged,
-        "judged": uncertainty <= allowed / 3,
-        "wrong": bool(solution.converged and miss > allowed + uncertainty),
-        "error": miss / allowed,
-        "estimate": float(solution.error) / allowed,
-        "uncertainty": uncertainty / allowed,
-        "seconds": seconds,
-        "reason": solution.statistics.reason,
     }
+    wrong = bool(verdict.converged and verdict.error > 1 + verdict.uncertainty)
+    return described | verdict._asdict() | {"judged": bool(verdict.uncertainty <= 1 / 3), "wrong": wrong}
+
+
+class Verdict(NamedTuple):
+    converged: bool
+    reason: str
+    seconds: float = np.nan
+    error: float = np.nan
+    estimate: float = np.nan
+    uncertainty: float = np.nan
+
+
+def _of_price(problem: Problem, further: bool) -> Verdict | None:
+    market, option, rtol, _ = problem
+    exact, uncertainty = reference(market, option)
+    allowed = rtol * max(abs(exact), _size(option, market.spot) / 100)
+    if further and uncertainty > allowed / 3:
+        return None
+    try:
+        solution, seconds = timed(jaxtt.solve, market.model(), option, rtol=rtol)
+    except ValueError as refusal:
+        return Verdict(False, str(refusal))
+    figures = (abs(float(solution.price) - exact), float(solution.error), uncertainty)
+    return Verdict(solution.converged, solution.statistics.reason, seconds, *np.divide(figures, allowed))
+
+
+def _of_greeks(problem: Problem) -> Verdict | None:
+    """The worst of the Greeks that the oracles can judge. Only problems with a quadrature for an oracle are solved."""
+    market, option, rtol, _ = problem
+    if len(market.spot) > _MOST_ASSETS_FOR_GREEKS or by_quadrature(market, option, 1.0) is None:
+        return None
+    try:
+        greeks, seconds = timed(jaxtt.greeks, market.model(), option, rtol=rtol)
+    except (ValueError, jaxtt.ConvergenceError) as refusal:
+        return Verdict(False, str(refusal))
+    verdicts = []
+    for name, exact, uncertainty, read in derivatives(market, option):
+        value, estimate, allowed = read(greeks, rtol, rtol * _size(option, market.spot) / 100)
+        figures = np.divide((abs(value - exact), estimate, uncertainty), allowed)
+        verdicts.append(Verdict(True, f"the worst is {name}", seconds, *figures))
+    return max(verdicts, key=lambda each: (each.error > 1 + each.uncertainty, each.uncertainty <= 1 / 3, each.error))
 
 
 def _size(option: jaxtt.Option, spot: np.ndarray) -> float:
@@ -60,22 +105,27 @@ def _size(option: jaxtt.Option, spot: np.ndarray) -> float:
     return float({"digital": 1, "sum": legs, "ranked": contract.level(spot)}[contract.kind])
 
 
-def _judge_in_worker(seed: int, device: str, cut: int) -> Record | None:
+def _judge_in_worker(task: Task, device: str) -> Record | None:
     """Nearly every problem compiles kernels of its own, and for small ones that takes longer than running them."""
     use_device(device)
-    market = draw_problem(seed).market
-    small = len(market.spot) <= {"BlackScholes": 8, "Heston": 3, "kou": 3, "normal": 3}.get(market.kind, 5)
-    jax.config.update("jax_disable_most_optimizations", small and device == "cpu")
-    return judge(seed, device, seed >= cut)
+    market = _DRAWS[task.kind](task.seed).market
+    small = len(market.spot) <= {"BlackScholes": 8, "Heston": 3, "kou": 3, "normal": 3, "fixed_jumps": 1}.get(
+        market.kind, 5
+    )
+    jax.config.update("jax_disable_most_optimizations", small and task.kind != SINGULAR and device == "cpu")
+    record = judge(task, device)
+    if task.kind:  # These compile several times as many kernels.
+        jax.clear_caches()
+    return record
 
 
-def _in_workers(seeds: Iterable[int], cut: int, device: str, workers: int) -> Iterable[Record | None]:
+def _in_workers(tasks: Iterable[Task], device: str, workers: int) -> Iterable[Record | None]:
     """Workers are replaced as they fill with compiled kernels."""
     if jax.__version_info__ < (0, 11):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")  # Compiles three times as fast.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=40) as pool:
-        yield from pool.imap_unordered(functools.partial(_judge_in_worker, device=device, cut=cut), seeds)
+        yield from pool.imap_unordered(functools.partial(_judge_in_worker, device=device), tasks)
 
 
 def _summary(name: str, records: list[Record]) -> list:
@@ -91,6 +141,16 @@ def _summary(name: str, records: list[Record]) -> list:
     return [name, *counts, max((row["error"] for row in checked), default=None), f"{sum(usual)} of {len(usual)}"]
 
 
+def _tasks(run: Run) -> list[Task]:
+    def seeds(count: int) -> range:
+        return range(run.seed * count, (run.seed + 1) * count)
+
+    counts = {SINGULAR: run.args.singular, GREEKS: run.args.greeks, LATTICES: run.args.lattices}
+    prices = seeds(run.args.problems + run.args.further)
+    tasks = [Task(seed, kind) for kind, count in counts.items() for seed in seeds(count)]
+    return tasks + [Task(seed, further=seed >= prices.start + run.args.problems) for seed in prices]
+
+
 def main(argv: list[str] | None = None) -> list[Record]:
     run = Run(
         "reliability",
@@ -98,26 +158,28 @@ def main(argv: list[str] | None = None) -> list[Record]:
         argv,
         problems={"type": int, "default": 504, "help": "how many are solved whatever their oracle"},
         further={"type": int, "default": 336, "help": "how many more are drawn, and solved if they can be judged"},
+        lattices={"type": int, "default": 60, "help": "how many laws near a lattice are priced"},
+        greeks={"type": int, "default": 108, "help": "how many are drawn for Greeks, and solved if they can be judged"},
+        singular={"type": int, "default": 16, "help": "how many have Greeks taken at a singular correlation matrix"},
         workers={"type": int, "default": 2},
     )
-    total = run.args.problems + run.args.further
-    seeds = range(run.seed * total, (run.seed + 1) * total)
     if run.quick:
-        results = [judge(seed, run.args.device) for seed in run.progress(QUICK)]
+        results = [judge(task, run.args.device) for task in run.progress(QUICK)]
     else:
-        cut = seeds.start + run.args.problems
-        results = list(run.progress(_in_workers(seeds, cut, run.args.device, run.args.workers), total))
-    records = sorted(filter(None, results), key=lambda record: record["problem"])
+        tasks = _tasks(run)
+        results = list(run.progress(_in_workers(tasks, run.args.device, run.args.workers), len(tasks)))
+    records = sorted(filter(None, results), key=lambda record: (record["kind"], record["problem"]))
     runs = run.save(records)
-    header = ["model", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]
-    groups = {name: [row for row in records if row["model"] == name] for name in DYNAMICS} | {"all": records}
+    kinds = (*DYNAMICS, LATTICES, GREEKS, SINGULAR)
+    header = ["kind", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]
+    groups = {name: [row for row in records if row["kind"] == name] for name in kinds} | {"all": records}
     run.report(table([*header, "converged, d ≤ 6 and rtol ≥ 1e-6"], (_summary(*group) for group in groups.items())))
 
     figure, (axes,) = run.figure(1)
     figure.set_size_inches(7.5, 5.5)
     for suffix, _, rows in series(runs):
-        for name in DYNAMICS:
-            points = (np.maximum(column(rows, key, model=name, judged=True), 1e-8) for key in ("estimate", "error"))
+        for name in kinds:
+            points = (np.maximum(column(rows, key, kind=name, judged=True), 1e-8) for key in ("estimate", "error"))
             axes.loglog(*points, "o", markersize=3, alpha=0.7, label=name + suffix)
     axes.plot([1e-8, 1e4], [1e-8, 1e4], "k", linewidth=0.8, label="true = estimated")
     axes.fill_between([1e-8, 1], 1, 1e4, color="C3", alpha=0.12, label="converged, yet wrong")

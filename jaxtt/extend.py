@@ -12,6 +12,9 @@ A subclass defines a few methods, and each one that it adds lets more pricing me
 `check_model`, `check_contract` and `check_method` test a new class.
 """
 
+from ._checks.contract import check_contract
+from ._checks.method import check_method
+from ._checks.model import check_model
 from ._core.conditions import Condition, correlation, fraction, not_negative, positive, volatility
 from ._core.inputs import floats
 from ._core.plan import Estimate, Scheme, Schemes
@@ -48,6 +51,9 @@ __all__ = [
     "Target",
     "Transform",
     "Waves",
+    "check_contract",
+    "check_method",
+    "check_model",
     "correlation",
     "covariance",
     "floats",

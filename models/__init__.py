@@ -1,5 +1,8 @@
-"""Ready-made markets, written against the public interface as a user would write them."""
+"""Ready-made markets, and a model, a payoff and a method, written against the public interface as a user would."""
 
+from .altiplano import Altiplano
+from .bates import Bates
+from .cross_checked import CrossChecked
 from .custom import cgmy, correlated_normal, fixed_jumps, kou
 from .paper import TABLE_ONE, paper_market, paper_option, paper_price
 from .stocks import FIVE, TICKERS, stock_market, stock_parameters
@@ -8,6 +11,9 @@ __all__ = [
     "FIVE",
     "TABLE_ONE",
     "TICKERS",
+    "Altiplano",
+    "Bates",
+    "CrossChecked",
     "cgmy",
     "correlated_normal",
     "fixed_jumps",

@@ -2,7 +2,8 @@ import numpy as np
 
 import jaxtt
 import models
-from experiments.problems import Market, reference
+from experiments.problems import Market
+from experiments.references import reference
 
 
 def one_factor_corr(loadings):

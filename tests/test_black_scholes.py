@@ -5,7 +5,7 @@ import pytest
 
 import jaxtt
 import models
-from experiments.problems import reference
+from experiments.references import reference
 
 from .helpers import assert_right, market, stocks
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxtt
-from experiments.problems import reference
+from experiments.references import reference
 
 from .helpers import market
 

@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 import jaxtt
 import models
-from experiments.problems import reference
+from experiments.references import reference
 from jaxtt.methods.sampling._normals import normal_quantile
 from jaxtt.methods.sampling._sobol import _net, block_of_points
 

@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._core import conditions, inputs
-from .._core.arrays import AnyArray, default_device, device_of, eagerly, is_traced, to_device, to_host
+from .._core.arrays import AnyArray, ambient_devices, device_of, eagerly, is_traced, to_device, to_host
 from .._core.batches import by_rows, in_chunks, mesh_of, padded, replicated, sharded
 from .._core.derivatives import Levels, Tensors, attach
 from .._core.plan import Plan, Scheme
@@ -53,7 +53,8 @@ def revalue(
     Args:
         spots: (n, d). A DataFrame's columns are aligned with the model's labels.
         devices: the scenarios are sharded over these. By default that is the one that the inputs are committed to,
-            those of `jax.set_mesh` or `jax.default_device`, or else all local devices.
+            those of `jax.set_mesh` or `jax.default_device`, or else all local devices. Under `jit` they are
+            sharded only if this is given.
 
     Returns:
         Prices of shape (n, *strike.shape).
@@ -68,7 +69,6 @@ def revalue(
     """
     request = Request.of(model, option, method, rtol, atol, plan)
     home = device_of((model, option, spots))
-    mesh = mesh_of(devices or ([home] if home else _ambient_devices()))
     spots = _scenarios(spots, model.assets, model.labels, option.labels)
     if len(spots) == 0:
         return jnp.zeros((0, *option.shape))
@@ -78,6 +78,8 @@ def revalue(
     if known is None or not request.is_known():
         if plan is None:
             raise ValueError(NEEDS_PLAN.replace("price(model, option,", "revalue(model, option, spots,"))
+        # Under `jit` nothing says where the inputs live, and a mesh on other devices would be an error.
+        mesh = mesh_of(devices or jax.local_devices()[:1])
 
         def traced(levels: Levels, fixed: tuple, leaves: list) -> Tensors:
             scheme, rtol, atol = fixed
@@ -90,7 +92,8 @@ def revalue(
 
     remedy = "They are prices, not returns."
     conditions.enforce([conditions.finite("spots", known), conditions.positive("spots", known, remedy)])
-    home = home or (mesh.devices.flat[0] if mesh.size == 1 else None)
+    mesh = mesh_of(devices or ([home] if home else ambient_devices() or jax.local_devices()))
+    home = home or (mesh.devices.flat[0] if devices else None)
 
     def tensors(levels: Levels) -> list[np.ndarray]:
         with eagerly(home):
@@ -101,10 +104,6 @@ def revalue(
         return to_device(tensors(())[0].reshape(len(spots), *option.shape), by_rows(mesh) if spread else home)
     (prices,), _ = attach(lambda levels, *_: (to_device(tensors(levels), home), None), None, leaves, SPOT)
     return prices.reshape(len(spots), *option.shape)
-
-
-def _ambient_devices() -> list:
-    return [default_device()] if default_device() else jax.local_devices()
 
 
 def _scenarios(spots: Any, assets: int, labels: inputs.Labels, weights: inputs.Labels) -> AnyArray:

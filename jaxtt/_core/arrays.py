@@ -59,17 +59,33 @@ def device_of(tree: Any) -> Any:
     return None
 
 
-def default_device() -> Any:
-    """The device that the user chose with `jax.default_device`, or None."""
+def ambient_mesh() -> jax.sharding.Mesh | None:
+    """The mesh that the user chose with `jax.set_mesh`, or None."""
+    try:
+        with jax.core.eval_context():
+            mesh = jax.sharding.get_mesh()
+    except ValueError:  # JAX does not tell under a named axis, as inside `shard_map`.
+        return None
+    return None if mesh.empty else mesh
+
+
+def ambient_devices() -> list:
+    """The local devices that the user chose with `jax.set_mesh` or `jax.default_device`; none if they did not."""
+    if (mesh := ambient_mesh()) is not None:
+        return list(mesh.local_devices)
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+    return jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen] * (chosen is not None)
 
 
 @contextlib.contextmanager
 def eagerly(device: Any = None) -> Iterator[None]:
-    """Runs kernels at once, on `device`, even while the caller is being traced."""
-    placement = contextlib.nullcontext() if device is None else jax.default_device(device)
-    with jax.core.eval_context(), placement:
+    """Runs kernels at once, even while the caller is being traced, on `device` or the first that is ambient."""
+    with jax.core.eval_context(), contextlib.ExitStack() as stack:
+        if ambient_mesh() is not None:
+            device = device or next(iter(ambient_devices()), None)
+            stack.enter_context(jax.set_mesh(None))
+        if device is not None:
+            stack.enter_context(jax.default_device(device))
         yield
 
 

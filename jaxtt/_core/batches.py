@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .arrays import AnyArray, namespace
+from .arrays import AnyArray, ambient_mesh, namespace
 
 _AXIS = "scenarios"
 _ROWS = PartitionSpec(_AXIS)
@@ -24,7 +24,10 @@ def replicated(tree: Any, mesh: Mesh) -> Any:
 
 
 def by_rows(mesh: Mesh) -> NamedSharding:
-    return NamedSharding(mesh, _ROWS)
+    """Over the user's own mesh if they set one on these devices, so that the result fits their other arrays."""
+    ambient = ambient_mesh()
+    own = mesh if ambient is None or set(ambient.devices.flat) != set(mesh.devices.flat) else ambient
+    return NamedSharding(own, PartitionSpec(own.axis_names))
 
 
 def padded(rows: AnyArray, multiple: int) -> AnyArray:

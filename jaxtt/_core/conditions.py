@@ -55,14 +55,18 @@ def finite(name: str, value: AnyArray) -> Condition:
 
 
 def positive(name: str, value: AnyArray, remedy: str = "") -> Condition:
+    """That the field `name` is above zero. The message ends with the `remedy`."""
     return Condition(value > 0, lambda: f"{name} must be positive, but holds {np.min(value):g}. {remedy}".strip())
 
 
 def not_negative(name: str, value: AnyArray, remedy: str = "") -> Condition:
+    """That the field `name` is at least zero. The message ends with the `remedy`."""
     return Condition(value >= 0, lambda: f"{name} cannot be negative, but holds {np.min(value):g}. {remedy}".strip())
 
 
 def fraction(name: str, value: AnyArray, limit: float) -> Condition:
+    """That the field `name` is below `limit` in size, past which it is taken for a percentage."""
+
     def message() -> str:
         worst = np.ravel(value)[np.argmax(np.abs(value))]
         return f"{name} holds {worst:g}, which looks like a percentage. Write {worst:g}% as {worst / 100:g}."
@@ -71,6 +75,7 @@ def fraction(name: str, value: AnyArray, limit: float) -> Condition:
 
 
 def volatility(name: str, value: AnyArray) -> Iterable[Condition]:
+    """That the field `name` holds volatilities: not negative, and no percentages."""
     yield not_negative(name, value)
     yield fraction(name, value, _MAX_VOL)
 
@@ -85,6 +90,7 @@ def semidefinite(matrix: AnyArray, message: Callable[[float], str]) -> Condition
 
 
 def correlation(name: str, matrix: AnyArray) -> Iterable[Condition]:
+    """That the field `name` is a correlation matrix."""
     yield Condition(
         abs(matrix.diagonal() - 1) <= _ROUND_OFF,
         lambda: (

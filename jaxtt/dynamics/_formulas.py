@@ -11,14 +11,17 @@ _SERIES = 1e-3  # Below this, five terms of a series are exact to round-off.
 
 
 def covariance(vol: AnyArray, corr: AnyArray) -> AnyArray:
+    """vol_i·corr_ij·vol_j. Through it, ρ_ij and ρ_ji share their pair's gradient."""
     return vol[:, None] * symmetric(corr) * vol[None, :]
 
 
 def linear(u: Array, vector: Array) -> Array:
+    """u·vector for each row of `u` (batch, d)."""
     return jnp.sum(u * vector[None], axis=1)
 
 
 def quadratic(u: Array, matrix: Array) -> Array:
+    """u·matrix·u for each row of `u` (batch, d), with no conjugate."""
     return jnp.sum(matmul(u, matrix) * u, axis=1)
 
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._core import chebyshev
 from .._core.arrays import round_up
+from .._core.loops import scan
 
 # Only speed rests on these.
 _CORE = 3.0  # Nodes are about evenly spaced within this many widths of a peak, and thin out beyond.
@@ -60,11 +61,11 @@ def partial_integrals(
         k = peaks[0] + cores[0] * jnp.sinh(targets)
     else:
 
-        def bisect(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def bisect(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
             k, step = state
-            return k + jnp.where(stretch(k) < targets, step, -step), step / 2
+            return (k + jnp.where(stretch(k) < targets, step, -step), step / 2), None
 
-        k, _ = jax.lax.fori_loop(0, _BISECTIONS, bisect, (jnp.full(nodes, (low + high) / 2), (high - low) / 4))
+        (k, _), _ = scan(bisect, (jnp.full(nodes, (low + high) / 2), (high - low) / 4), length=_BISECTIONS)
     slope = half / jnp.sum(jax.lax.rsqrt((k[:, None] - peaks[None]) ** 2 + cores[None] ** 2), axis=1)
 
     series = chebyshev.polynomials((ends[2:] - middle) / half, nodes + 1)

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.arrays import AnyArray
+from .._core.loops import scan
 from ._matrix import matmul
 
 
@@ -55,7 +55,7 @@ def _walk(step: Callable[..., Array], along: Any, *trains: Cores) -> Array:
     state = step(None, along[0], *(core[None] for core in firsts))
     if len(along) == 1:
         return state
-    state, _ = jax.lax.scan(lambda state, site: (step(state, *site), None), state, (along[1:-1], *middles))
+    state, _ = scan(lambda state, site: (step(state, *site), None), state, (along[1:-1], *middles))
     return step(state, along[-1], *(core[..., None] for core in lasts))
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.loops import scan
 from ._contraction import Chain
 from ._matrix import interpolate
 
@@ -82,12 +83,12 @@ def sweep(fibres: Fibres, draws: Array, rank: int) -> Skeleton:
             pivots = jnp.where((axes == site)[None], index[:, None], pivots[parent])
             return pivots, Skeleton(basis.reshape(rank, size, rank), rows, pivots)
 
-        _, skeleton = jax.lax.scan(one_site, jnp.zeros_like(opposite[0]), (axes[:-1], opposite))
+        _, skeleton = scan(one_site, jnp.zeros_like(opposite[0]), (axes[:-1], opposite))
         return skeleton.pivots[::-1], skeleton
 
     start = jnp.broadcast_to(draws[0, :rank], (dimension - 1, rank, dimension))
     forward = np.arange(sweeps)[::-1] % 2 == 0
-    return jax.lax.scan(one_sweep, start, (forward, draws[:, rank:]))[1]
+    return scan(one_sweep, start, (forward, draws[:, rank:]))[1]
 
 
 def last_core(fibres: Fibres, pivots: Array) -> Array:

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._core.loops import scan
+
 # The error estimate rests on these. Cells of a tenth resolve the first returns, which are the highest. Five rounds
 # of four points narrow each to 1e-4 of its frequency, about the width of a return after a million jumps.
 CELL, _CELLS = 1.1, 96
@@ -43,7 +45,7 @@ def comebacks(exponent: Callable[[Array], Array], scale: Array, start: Array) ->
         return jnp.take_along_axis(points, values.argmax(axis=2)[:, :, None], axis=2)[:, :, 0], values
 
     widths = (CELL - 1) / float(_POINTS) ** np.arange(_ROUNDS)
-    _, values = jax.lax.scan(zoom, edges * (1 + CELL) / 2, jnp.asarray(widths))
+    _, values = scan(zoom, edges * (1 + CELL) / 2, jnp.asarray(widths))
     # Only cells before this one count as its past, so a steady decay has no rise.
     lowest = jax.lax.cummin(values[0].min(axis=2), axis=1)[:, :-1]
     return Comebacks(edges[:, 1:], jnp.maximum(jnp.exp(values.max(axis=(0, 3))[:, 1:]) - jnp.exp(lowest), 0))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from ..._core.loops import scan
 from ...tt._contraction import Chain, contract, push
 from ...tt._matrix import matmul
 
@@ -71,7 +72,7 @@ class _Walk(NamedTuple):
 
         start, marked_start = (matmul(each[0], self.chain.first) for each in (self.weights, self.steep))
         sites: tuple = (self.chain.middle, self.weights[1:-1], self.steep[1:-1], facing)
-        _, (plain, marked, gradient) = jax.lax.scan(step, start, sites)
+        _, (plain, marked, gradient) = scan(step, start, sites)
         return jnp.concatenate([start[None], plain]), jnp.concatenate([marked_start[None], marked]), gradient
 
     def pairs(self, marked: Array, facing: Array) -> tuple[Array, Array]:
@@ -93,7 +94,7 @@ class _Walk(NamedTuple):
             stack = jnp.pad(stack, ((0, height - len(stack)), (0, 0), (0, 0)))
             slots = np.eye(height, dtype=bool)[part]
             sites = (slots, marked[part], facing[part], self.weights[1:][part], self.chain.middle[part])
-            stack, closed = jax.lax.scan(step, stack, sites)
+            stack, closed = scan(step, stack, sites)
             columns.append(jnp.pad(closed, ((0, 0), (0, count - height), (0, 0))))
         return jnp.concatenate(columns).transpose(1, 0, 2), jnp.concatenate([stack, marked[-1:]])
 

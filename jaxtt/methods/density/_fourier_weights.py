@@ -10,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ..._core.arrays import AnyArray
+from ..._core.loops import scan
 from ...payoffs._expansion import Ramps, Steps, Waves
 from ...tt._matrix import matmul
 from ._hermite import WAVE_HEIGHT
@@ -128,5 +129,5 @@ def _wave_weights(waves: Waves, grid: Grid, basis: Array, scale: Array) -> tuple
     products = jax.eval_shape(waves.function, x[:, :1]).shape[0]
     block = math.gcd(count, 1 << max(4, (_BLOCK // (products * len(x))).bit_length()))
     blocks = tuple(jnp.moveaxis(a.reshape(len(x), -1, block, *a.shape[2:]), 1, 0) for a in (x, densities))
-    total, _ = jax.lax.scan(add, jnp.zeros((len(x), products, basis.shape[2]), basis.dtype), blocks)
+    total, _ = scan(add, jnp.zeros((len(x), products, basis.shape[2]), basis.dtype), blocks)
     return total, jnp.exp(-(OVERSAMPLING - 0.5) * jnp.min(height * u[:, -1]))

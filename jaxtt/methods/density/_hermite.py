@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import AnyArray, namespace
+from ..._core.loops import scan
 from ...payoffs._expansion import Steps, Waves
 from ...tt._contraction import Chain
 from ...tt._matrix import matmul
@@ -141,7 +142,7 @@ def _functions(y: Array, size: int) -> Array:
         return (pair[1], factors[0] * y * pair[1] - factors[1] * pair[0]), pair[1]
 
     start = jnp.exp(-(y**2) / 2)
-    return jnp.moveaxis(jax.lax.scan(step, (jnp.zeros_like(start), start), _recurrence(size))[1], 0, -1)
+    return jnp.moveaxis(scan(step, (jnp.zeros_like(start), start), _recurrence(size))[1], 0, -1)
 
 
 @functools.cache

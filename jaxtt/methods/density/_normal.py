@@ -17,6 +17,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ..._core.arrays import EPSILON, AnyArray, namespace
+from ..._core.loops import unless
 from ..._core.statistics import Statistics
 from ...dynamics._base import Model
 from ...dynamics._laws import Mixture
@@ -164,7 +165,7 @@ class NormalScheme(DensityScheme):
 
             return Trains(factors, again(old.fine), again(old.coarse))
 
-        return jax.lax.cond(jnp.max(jnp.abs(corr - self.corr)) < _UNMOVED, lambda: self.trains, rebuild)
+        return unless(jnp.max(jnp.abs(corr - self.corr)) < _UNMOVED, self.trains, rebuild)
 
     def laws(self, model: Model, option: Option, mixture: Mixture, factors: Factors) -> tuple[Laws, Array]:
         """One law for each member of the mixture and each node of the factors, and the quadrature's error bound."""

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import default_device
+from ..._core.arrays import ambient_devices
 from ..._core.parts import stamped
 from ...dynamics._base import Model
 from ...dynamics._laws import Sampler
@@ -75,5 +75,5 @@ def paid(contract: Contract, prices: Array) -> Array:
 
 def block_size(width: int) -> int:
     """Draws in one block, a power of two, for draws of `width` numbers. An accelerator wants far larger blocks."""
-    on_cpu = (default_device() or jax.devices()[0]).platform == "cpu"
+    on_cpu = (ambient_devices() or jax.devices())[0].platform == "cpu"
     return 1 << max(6, ((_BLOCK if on_cpu else _ACCELERATOR_BLOCK) // width).bit_length())

@@ -1,0 +1,83 @@
+"""The check of a model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arrays import to_host
+from .._core.pytree import replaced
+from ..dynamics._base import Model
+from .shared import DRAWS, require, sample_mean
+
+_DEPTH, _EXACT = 25.0, 1e-6  # A mixture of this depth, and any formula, must agree to this.
+_RADII = np.geomspace(0.3, 10, 8)  # The laws are compared through φ at one random point of each length.
+
+
+def check_model(model: Model, maturity: float = 1.0, *, seed: int = 0) -> list[str]:
+    """Holds each hook that `model` offers against the others, and returns their names.
+
+    Raises:
+        AssertionError: naming the hook that is at fault.
+
+    Example:
+        >>> jaxtt.extend.check_model(jaxtt.BlackScholes(spot=[100, 90], vol=0.2, corr=0.5))
+        ['exponent', 'mixture', 'sampler']
+    """
+    known: Any = to_host(replaced(model._in_float64(), labels=None)._stamped())
+    known._validate()
+    known._audit()
+    model = known
+    offered = [hook for hook in ("exponent", "mixture", "sampler") if model.offers(hook)]
+    require(offered, model, f"it offers nothing to price it by: {model.lacks('exponent')}")
+    rng, time = np.random.default_rng(seed), np.float64(maturity)
+    growth = np.asarray(model.forward(time)) / model.spot
+    require(np.isfinite(growth) & (growth > 0), model, "`forward` must be positive and finite")
+    require(
+        np.isclose(model.discount(np.float64(0)), 1) & (model.discount(time) > 0), model, "`discount` must start at 1"
+    )
+
+    u = np.concatenate([-1j * np.eye(model.assets), rng.normal(size=(len(_RADII), model.assets)) * _RADII[:, None]])
+    laws = {hook: _LAWS[hook](model, u, time, rng) for hook in offered}
+    first, (expected, slack) = next(iter(laws.items()))
+    for hook, (values, error) in laws.items():
+        forwards = abs(values[: model.assets] - growth) <= error[: model.assets]
+        require(forwards, model, f"`{hook}` does not give the means that `forward` does")
+        require(abs(values - expected) <= error + slack, model, f"`{hook}` is another law than `{first}`")
+    if "exponent" in offered:
+        moved = _by_exponent(replaced(model, spot=2 * model.spot), u, time, rng)[0]
+        require(
+            np.allclose(moved, expected), model, "`exponent` depends on the spots, so scenarios cannot share a train"
+        )
+        slopes = jax.grad(lambda model: jnp.exp(model.log_characteristic(u, time)).real.sum())(model)
+        require(
+            [np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes)], model, "`exponent` has NaN in its gradient"
+        )
+    return offered
+
+
+def _by_exponent(model: Model, u: np.ndarray, time: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    values = np.exp(jax.jit(lambda model: model.log_characteristic(u, time))(model))
+    return values, _EXACT * (1 + abs(values))
+
+
+def _by_mixture(model: Model, u: np.ndarray, time: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    size = 2 * model.mixture_size(float(time), _DEPTH)
+    weight, mean, scale, corr, _ = jax.jit(lambda model: model.mixture(jnp.asarray(time), size, jnp.asarray(_DEPTH)))(
+        model
+    )
+    scaled = np.asarray(scale)[:, :, None] * u
+    variance = np.einsum("gmpi,gij,gmpj->gmp", scaled, corr, scaled)
+    values = np.einsum("gm,gmp->p", weight, np.exp(1j * np.asarray(mean) @ u.T - variance / 2))
+    return values, _EXACT * (1 + abs(values))
+
+
+def _by_sampler(model: Model, u: np.ndarray, time: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    sampler = model.sampler(time)
+    normals = rng.standard_normal((sampler.dimension + 1, DRAWS))
+    returns, common, weight = map(np.asarray, jax.jit(lambda sampler, normals: sampler(normals))(sampler, normals[1:]))
+    return sample_mean(weight * np.exp(1j * u @ (returns + common * normals[0])))
+
+
+_LAWS = {"exponent": _by_exponent, "mixture": _by_mixture, "sampler": _by_sampler}
