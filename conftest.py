@@ -7,9 +7,11 @@ from typing import Any
 
 import pytest
 
-# Compiling takes nine tenths of the tests' time, and they hold no timings.
+# Compiling takes nine tenths of the tests' time, and they hold no timings. So they compile lightly, unless this
+# variable asks for the flags that users get.
+_LIGHT = not os.environ.get("JAXTT_TEST_AS_USER")
 _FLAGS = ["--xla_force_host_platform_device_count=2"]
-if version("jaxlib").startswith("0.10."):
+if _LIGHT and version("jaxlib").startswith("0.10."):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS])
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -19,7 +21,7 @@ import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_disable_most_optimizations", jax.default_backend() == "cpu")
+jax.config.update("jax_disable_most_optimizations", _LIGHT and jax.default_backend() == "cpu")
 
 
 def pytest_report_header() -> str:

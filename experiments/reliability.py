@@ -77,7 +77,7 @@ def _of_price(problem: Problem, further: bool) -> Verdict | None:
     except ValueError as refusal:
         return Verdict(False, str(refusal))
     figures = (abs(float(solution.price) - exact), float(solution.error), uncertainty)
-    return Verdict(solution.converged, solution.statistics.reason, seconds, *np.divide(figures, allowed))
+    return Verdict(bool(solution.converged), solution.statistics.reason, seconds, *np.divide(figures, allowed))
 
 
 def _of_greeks(problem: Problem) -> Verdict | None:

@@ -34,10 +34,9 @@ class CrossChecked(extend.Method):
             return outcome
         reason = f"{type(self.witness).__name__} is {gap.max():.1e} away. One of the two is wrong: try a third method"
         statistics = dataclasses.replace(outcome.statistics, reason=reason)
-        return outcome._replace(error=np.maximum(outcome.error, gap), statistics=statistics)
+        return dataclasses.replace(outcome, error=np.maximum(outcome.error, gap), statistics=statistics)
 
     def for_witness(self, problem: extend.Problem) -> extend.Problem:
         size = problem.contract.size(problem.model.spot[:, None])[0]
-        return extend.Problem(
-            problem.model, problem.contract, extend.Target(self.witness_rtol, self.witness_rtol * size), {}
-        )
+        target = extend.Target(self.witness_rtol, self.witness_rtol * size)
+        return extend.Problem(problem.model, problem.contract, target)

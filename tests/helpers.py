@@ -1,3 +1,6 @@
+import contextlib
+
+import jax
 import numpy as np
 
 import jaxtt
@@ -42,3 +45,19 @@ def assert_right(plain, option, rtol, method=None):
 def assert_near(actual, expected, rtol):
     """Relative to the largest entry."""
     np.testing.assert_allclose(actual, expected, rtol=0, atol=rtol * np.abs(expected).max())
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that gains an entry for each kernel that is compiled."""
+    seen = []
+
+    def note(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)

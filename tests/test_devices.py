@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType, Mesh, PartitionSpec
 
 import jaxtt
 import models
@@ -41,6 +42,7 @@ def use_everything():
     put, call, one = jaxtt.MinPut(100, 1), jaxtt.MinCall(100, 1), jaxtt.BlackScholes(100, 0.2)
     train = jaxtt.tt.cross(lambda i: i.sum(axis=1), (3, 3)).train
     train(np.zeros(2, int)), train.sum(), train.full(), train.norm()
+    jax.grad(lambda a: jaxtt.tt.cross(lambda i: a * i.sum(axis=1), (3, 3)).train.sum())(1.0)
     jaxtt.price(four, put, rtol=1e-2)
     jaxtt.revalue(pair, put, np.full((3000, 2), 100.0), rtol=1e-2, devices=jax.devices()[:1])
     jaxtt.greeks(one, put)
@@ -108,3 +110,49 @@ def test_results_stay_on_the_device_of_the_inputs():
         jaxtt.revalue(model, option, [[90], [100]]),
     ]
     assert [result.devices() for result in results] == [{device}] * len(results)
+
+
+def test_derivatives_stay_there_too():
+    device, option = jax.devices("cpu")[1], jaxtt.Call(100, 1)
+    spot = jax.device_put(jnp.array([100.0]), device)
+    plan = jaxtt.solve(jaxtt.BlackScholes(100, 0.2), option).plan
+    results = [
+        *jax.value_and_grad(lambda spot: jaxtt.price(jaxtt.BlackScholes(spot, 0.2), option))(spot),
+        jax.grad(lambda spot: jaxtt.revalue(jaxtt.BlackScholes(100, 0.2), option, spot[None])[0])(spot),
+        jax.jit(lambda spot: jaxtt.revalue(jaxtt.BlackScholes(100, 0.2), option, spot[None], plan=plan))(spot),
+    ]
+    assert [result.devices() for result in results] == [{device}] * len(results)
+
+
+@pytest.mark.parametrize("kind", ["device", "mesh of one", "mesh of two", "explicit mesh"])
+def test_scenarios_follow_the_ambient_devices(kind):
+    devices = jax.devices("cpu")[:2] if kind in ("mesh of two", "explicit mesh") else jax.devices("cpu")[1:2]
+    axes = (AxisType.Explicit if kind == "explicit mesh" else AxisType.Auto,)
+    model = jaxtt.BlackScholes(100, 0.2)
+    with jax.default_device(devices[0]) if kind == "device" else jax.set_mesh(Mesh(np.array(devices), ("x",), axes)):
+        prices = jaxtt.revalue(model, jaxtt.Put(100, 1), [[90], [100]])
+        assert prices.devices() == set(devices) and (2 * prices).sum() == pytest.approx(2 * (13.589108 + 7.965567))
+
+
+@pytest.mark.parametrize(
+    ("model", "option", "transform"),
+    [
+        (lambda corr: jaxtt.BlackScholes([100, 90, 95], 0.3, corr), jaxtt.MinPut(100, 1), jax.grad),
+        (
+            lambda corr: jaxtt.Heston([1, 1], 0.04, 1, 0.04, 0.2, -0.5, corr=corr),
+            jaxtt.BasketPut(1, 1, 0.5),
+            lambda f: f,
+        ),
+    ],
+    ids=["a normal law's gradient", "a black box"],
+)
+def test_a_plan_inside_shard_map(model, option, transform):
+    plan, corrs = jaxtt.solve(model(0.5), option).plan, np.array([0.5, 0.55])
+    function = jax.vmap(transform(lambda corr: jaxtt.price(model(corr), option, plan=plan)))
+    mesh, rows = Mesh(np.array(jax.devices("cpu")[:2]), ("x",)), PartitionSpec("x")
+    values = jax.jit(jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows))(corrs)
+    at = [float(jaxtt.price(model(corr), option, rtol=1e-6)) for corr in corrs]
+    if transform is jax.grad:
+        assert values.mean() == pytest.approx((at[1] - at[0]) / 0.05, rel=2e-3)
+    else:
+        np.testing.assert_allclose(values, at, rtol=1e-4)

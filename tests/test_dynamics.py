@@ -8,6 +8,7 @@ import pytest
 import jaxtt
 import models
 from experiments import oracles
+from experiments.references import reference
 
 from .helpers import assert_right, market
 
@@ -123,6 +124,51 @@ FELLER_BROKEN = {"kind": "Heston", "v0": 0.04, "kappa": 0.3, "theta": 0.04, "vol
 )
 def test_the_hard_cases(plain, option):
     assert_right(plain, option, 1e-6)
+
+
+def lattice(vol, intensity, jump):
+    return market([100], vol, rate=0, kind="fixed_jumps", intensities=[intensity], jumps=[[jump]])
+
+
+@pytest.mark.parametrize(
+    ("plain", "option", "exact"),
+    [
+        (lattice(0.02, 30, -0.3), jaxtt.DigitalCall(100, 1), 0.214726),
+        (lattice(0.1, 30, -0.3), jaxtt.DigitalCall(100, 1), 0.230852),
+        (lattice(0.01, 100, -0.05), jaxtt.Call(100, 1), 19.509860),
+    ],
+)
+def test_laws_near_a_lattice(plain, option, exact):
+    assert assert_right(plain, option, 1e-5).price == pytest.approx(exact, rel=1e-5)
+
+
+def test_a_plan_sees_a_lattice_that_was_not_there_when_it_was_made():
+    option = jaxtt.DigitalCall(100, 1)
+    plan = jaxtt.solve(lattice(0.4, 30, -0.3).model(), option).plan
+    assert jaxtt.solve(lattice(0.35, 30, -0.3).model(), option, plan=plan).converged
+    assert not jaxtt.solve(lattice(0.02, 30, -0.3).model(), option, plan=plan).converged
+
+
+@pytest.mark.parametrize("strike", [100, 200])
+def test_heston_with_a_tail_far_past_the_usual_box(strike):
+    exploding = FELLER_BROKEN | {"vol_of_vol": 2}
+    assert_right(market([100], 1, rate=0, **exploding, rho=[-0.9]), jaxtt.Call(strike, 30), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("spot", "vol", "corr", "maturity"), [([100, 96], [0.2, 0.2], 1, 1), ([60, 40], [0.9, 0.8], 0.8, 20)]
+)
+def test_exchange_options_match_margrabe(spot, vol, corr, maturity):
+    deviation = np.sqrt(max(vol[0] ** 2 + vol[1] ** 2 - 2 * corr * vol[0] * vol[1], 0) * maturity)
+    value = jaxtt.price(jaxtt.BlackScholes(spot, vol, corr), jaxtt.SpreadCall(0, maturity))
+    assert value == pytest.approx(oracles.black(*spot, deviation, 1), rel=1e-4)
+
+
+def test_wide_spreads_with_strikes_and_legs_of_either_sign():
+    plain, strikes = market([60, 40], [0.9, 0.8], -0.5), [-30, 0, 50]
+    for kind in (jaxtt.BasketCall, jaxtt.BasketPut):
+        exact = [reference(plain, kind(strike, 10, [-1, 2]))[0] for strike in strikes]
+        np.testing.assert_allclose(jaxtt.price(plain.model(), kind(strikes, 10, [-1, 2]), rtol=1e-6), exact, rtol=1e-6)
 
 
 def test_a_black_box_call_lost_in_round_off_is_refused():

@@ -1,5 +1,6 @@
 """Each script's quick form, with its numbers, and the examples in the documents."""
 
+import os
 import re
 import subprocess
 import sys
@@ -96,8 +97,10 @@ def test_an_absent_device_is_an_error(monkeypatch):
 
 
 def test_the_readme_example(tmp_path):
+    # Without the tests' own flags, as a user runs it.
+    clean = {name: value for name, value in os.environ.items() if name not in ("XLA_FLAGS", "OPENBLAS_NUM_THREADS")}
     done = subprocess.run(
-        [sys.executable, "-c", benchmark.readme_example()], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, "-c", benchmark.readme_example()], cwd=tmp_path, env=clean, capture_output=True, text=True
     )
     promised = re.findall(r"print\(.*# (\S+)", benchmark.readme_example())
     assert (

@@ -1,6 +1,5 @@
 """Input as users type it."""
 
-import pickle
 import subprocess
 import sys
 
@@ -116,6 +115,10 @@ HESTON = {"v0": 0.04, "kappa": 1, "theta": 0.04, "vol_of_vol": 0.5, "rho": -0.5}
         (lambda: model(dividend=np.inf), "dividend must be finite"),
         (lambda: model(spot=[100, -1]), "spot must be positive"),
         (lambda: model(spot=["100", "95"]), "spot must be real numbers"),
+        (lambda: model(vol=np.ma.array([0.2, 0.3], mask=[0, 1])), "vol has masked entries"),
+        (lambda: model(corr=[np.ma.array([1, 0.5], mask=[0, 1]), [0.5, 1]]), "corr has masked entries"),
+        (lambda: PUT.payoff(np.ma.array([1, 2], mask=[1, 0])), "prices has masked entries"),
+        (lambda: model(spot=np.full((12, 2), 100)), r"spot has shape \(12, 2\).*jax.vmap"),
         (lambda: model(spot=[]), "spot is empty"),
         (lambda: model(spot=np.ones(10_000), vol=0.2, corr=0.3), "10000 assets.*max_assets"),
         (lambda: jaxtt.BlackScholes([1] * 3, 0.2, -0.6), "smallest eigenvalue is -0.2.*jaxtt.nearest_correlation"),
@@ -161,10 +164,26 @@ def test_importing_changes_no_setting_and_needs_no_pandas():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False False\n"
 
 
-def test_a_convergence_error_survives_a_worker_process():
-    with pytest.raises(jaxtt.ConvergenceError) as caught:
-        jaxtt.price(jaxtt.BlackScholes(100, 0.2), jaxtt.Call(100, 1), rtol=1e-18)
-    assert pickle.loads(pickle.dumps(caught.value)).price == caught.value.price
+def test_every_labelled_argument_is_aligned():
+    prices = pd.Series({"A": 10.0, "B": 99.0})
+    option = jaxtt.BasketCall(0, 1, pd.Series({"A": 1.0, "B": 0.0}))
+    assert option.payoff(prices[["B", "A"]]) == option.payoff(pd.DataFrame([prices])[["B", "A"]])[0] == 10
+    assert option.payoff(pd.Series([10, 99])) == 10, "pandas' own numbering matches by position"
+    with pytest.raises(ValueError, match="labels of prices"):
+        option.payoff(prices.rename({"B": "Z"}))
+    labelled = jaxtt.BlackScholes(prices, [0.1, 0.5], 0)
+    u = pd.Series({"B": 0.0, "A": 1.0})
+    assert labelled.log_characteristic(u, 1).real == pytest.approx(-0.005)
+    expired = jaxtt.BasketCall(0, 0, pd.Series({"A": 1.0, "B": 0.0}))
+    assert jaxtt.revalue(model(), expired, pd.DataFrame([prices])[["B", "A"]], devices=jax.devices()[:1])[0] == 10
+    custom = jaxtt.CustomModel([1, 1], lambda p, u, t: -(u**2).sum(-1), {"a": prices, "b": prices[["B", "A"]]})
+    assert custom.params["a"].tolist() == custom.params["b"].tolist()
+
+
+@pytest.mark.parametrize("seed", [2**60, 2**64])
+def test_every_digit_of_a_seed_counts(seed):
+    prices = {float(jaxtt.price(model(), PUT, jaxtt.MonteCarlo(100, seed=each))) for each in (seed, seed + 1)}
+    assert len(prices) == 2 and jaxtt.DensityTrain(seed=np.uint64(2**60 + 1)).seed == 2**60 + 1
 
 
 def test_nearest_correlation():

@@ -9,6 +9,7 @@ import pytest
 import jaxtt
 import models
 from experiments.references import reference
+from jaxtt._api import revalue as _revalue
 
 from .helpers import market, one_factor_corr
 
@@ -98,9 +99,32 @@ def test_a_basket_plan_refuses_weights_of_another_sign():
     assert not jaxtt.solve(model, jaxtt.BasketCall(50, 1, [1, -0.5]), plan=plan).converged
 
 
-def test_many_scenarios_are_each_within_tolerance_and_sharded(monkeypatch):
-    from jaxtt._api import revalue as _revalue
+def test_a_plan_for_another_payoff_serves_if_it_can_and_is_named_if_not():
+    model = jaxtt.BlackScholes([100, 90], 0.2, 0.3)
+    plan, other = jaxtt.solve(model, OPTION).plan, jaxtt.MaxPut(100, 1)
+    assert jaxtt.price(model, other, plan=plan) == pytest.approx(
+        reference(market([100, 90], 0.2, 0.3, rate=0), other)[0]
+    )
+    with pytest.raises(jaxtt.ConvergenceError, match="made for a MinPut, and this is a BasketPut"):
+        jaxtt.price(model, jaxtt.BasketPut(100, 1, 0.5), plan=plan)
 
+
+def test_the_audit_of_a_shortcut_takes_every_assets_extremes():
+    spots = np.exp(np.random.default_rng(0).standard_normal((5000, 40)))
+    rows = set(_revalue.audit_rows(spots))
+    assert rows >= {*spots.argmin(axis=0), *spots.argmax(axis=0), 0, 4999}
+
+
+def test_a_shortcut_that_fails_its_audit_is_dropped():
+    class Careless(jaxtt.DensityTrain):
+        def scenarios(self, scheme, problem, spots, mesh):
+            return np.ones((len(spots), 1))
+
+    prices = jaxtt.revalue(jaxtt.BlackScholes(100, 0.2), jaxtt.Put(100, 1), np.full((3000, 1), 100), Careless())
+    np.testing.assert_allclose(prices, 7.965567, rtol=1e-6)
+
+
+def test_many_scenarios_are_each_within_tolerance_and_sharded(monkeypatch):
     sizes, direct = [], _revalue._direct
     monkeypatch.setattr(_revalue, "_direct", lambda *args: sizes.append(len(args[5])) or direct(*args))
     spots = 100 * np.exp(0.1 * np.random.default_rng(0).standard_normal((4000, 4)))

@@ -82,6 +82,41 @@ def test_a_narrow_peak_in_forty_dimensions():
     assert result.converged and result.train.sum() == pytest.approx(exact, rel=1e-8)
 
 
+def test_a_second_peak_is_found_from_every_seed():
+    def f(i):
+        return sum(jnp.exp(-jnp.sum((i / 31 - centre) ** 2, axis=1) / (2 * 0.05**2)) for centre in (0.4, 0.9))
+
+    for seed in range(20):
+        result = cross(f, [32] * 12, seed=seed)
+        assert result.converged and result.train.sum() == pytest.approx(2.24411e7, rel=1e-5)
+
+
+def test_pivots_show_a_spike_that_no_climb_can_find():
+    def f(i):
+        return 1 + 1e3 * jnp.all(i == 5, axis=1)
+
+    assert cross(f, [9] * 8, pivots=[[5] * 8]).train([5] * 8) == pytest.approx(1001)
+
+
+def test_a_train_can_be_crossed():
+    train = TensorTrain(random_cores(np.random.default_rng(0), (4, 5, 3), 2, False))
+    np.testing.assert_allclose(cross(train, train.shape).train.full(), train.full(), atol=1e-10)
+
+
+def test_derivatives_reach_what_the_function_closes_over():
+    def total(a, **options):
+        return cross(lambda i: jnp.exp(-a * (i.sum(axis=1) / 20) ** 2), [8] * 4, **options).train.sum()
+
+    squares = (np.indices([8] * 4).sum(axis=0) / 20) ** 2
+    assert jax.grad(total)(1.0) == pytest.approx(-1120.7809, abs=1e-4)
+    # At zero the function has rank 1, and its derivatives have more.
+    assert jax.grad(total)(0.0) == pytest.approx(-squares.sum(), rel=1e-7)
+    assert jax.hessian(total)(0.0) == pytest.approx(np.sum(squares**2), rel=1e-6)
+    assert np.isnan(jax.grad(total)(0.0, max_rank=1))
+    with pytest.raises(ValueError, match="jit, vmap or scan"):
+        jax.jit(total)(1.0)
+
+
 def test_the_rank_cap_is_not_convergence_and_the_error_is_honest():
     noise = jnp.asarray(np.random.default_rng(0).normal(size=(8, 8, 8)))
     result = cross(lambda i: noise[tuple(i.T)], noise.shape, max_rank=3)
@@ -97,6 +132,8 @@ def test_the_rank_cap_is_not_convergence_and_the_error_is_honest():
         (lambda: cross(lambda i: jnp.log(i[:, 0] - 1.0), (3,)), "NaN"),
         (lambda: cross(jnp.sum, (3, 0)), "shape"),
         (lambda: cross(lambda i: i[:, 0], (10**7, 10**7)), "max_memory"),
+        (lambda: cross(lambda i: i[:, 0], (3, 3), pivots=[[0.4, 0.9]]), "indices, not coordinates"),
+        (lambda: cross(lambda i: i[:, 0], (3, 3), pivots=[[1, 1, 1]]), r"pivots must have shape \(count, 2\)"),
         (lambda: TensorTrain([np.ones((1, 2, 2)), np.ones((3, 2, 1))]), "share a rank"),
         (lambda: TensorTrain([np.ones((1, 2, 1))])([2]), "within"),
         (lambda: TensorTrain([np.ones((1, 10, 1))] * 20).full(), "max_entries"),

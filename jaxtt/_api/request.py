@@ -180,7 +180,7 @@ class _PlanMaker:
             pickle.dumps(self._arguments())
         except (pickle.PicklingError, AttributeError, TypeError):
             # The model holds a function that cannot travel, such as a lambda. Its plan holds none.
-            return _same, (self() if self._request.is_within(*self._outcome[:2]) else None,)
+            return _same, (self() if self._request.is_within(self._outcome.price, self._outcome.error) else None,)
         return _SolvesAgain, (self._arguments(),)
 
 

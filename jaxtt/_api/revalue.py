@@ -177,7 +177,9 @@ class _Scenarios:
         request = self._request
         target = target_of(request.option.size(self._spots.T)[:, None], request.rtol, request.atol)
         settled = _settle(for_kernels(scheme, request.parts), request.parts)
-        prices = request.method.scenarios(settled, Problem(*request.parts, target, {}), self._spots, self._mesh)
+        prices = request.method.scenarios(
+            settled, Problem(request.model, request.option, target), self._spots, self._mesh
+        )
         if prices is None:
             return
         audited = audit_rows(self._spots)

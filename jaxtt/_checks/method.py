@@ -32,7 +32,7 @@ def check_method(method: Method, model: Model, contract: Contract, *, rtol: floa
     request = Request.of(model, contract, method, rtol, None, None).at()
     refusal = method.refusal(*request.parts)
     require(refusal is None, method, f"`refusal` turns this problem down: {refusal}")
-    cost = method.cost(Problem(request.model, request.option, request.target(), {}))
+    cost = method.cost(Problem(request.model, request.option, request.target()))
     require(0 < cost < math.inf, method, f"`cost` must be positive and finite, not {cost}")
     outcome, shape = request.outcome(), (math.prod(contract.shape),)
     require(np.shape(outcome.price) == np.shape(outcome.error) == shape, method, f"`solve` must give shape {shape}")

@@ -1,7 +1,7 @@
 """What every method offers to `solve`."""
 
 import abc
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 from jax.sharding import Mesh
@@ -16,7 +16,8 @@ from ..payoffs._contract import Contract
 EXPONENTIAL = 600.0
 
 
-class Problem(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Problem:
     """What a method is asked to price: a valid, unexpired contract. Both parts hold NumPy arrays and no labels.
 
     Attributes:
@@ -29,10 +30,11 @@ class Problem(NamedTuple):
     model: Model
     contract: Contract
     target: Target
-    store: dict
+    store: dict = dataclasses.field(default_factory=dict)
 
 
-class Outcome(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Outcome:
     """What a method found. The library compares the error with the tolerance.
 
     Attributes:

@@ -58,7 +58,7 @@ class QuasiMonteCarlo(Sampling):
         return work_of_draws(problem, float(np.clip(samples, _SCRAMBLES * _FIRST, self.max_samples)))
 
     def solve(self, problem: Problem) -> Outcome:
-        (model, contract, target, _), sample = problem, Sample(problem)
+        model, contract, target, sample = problem.model, problem.contract, problem.target, Sample(problem)
         block = block_size(model.assets + sample.prices) // _SCRAMBLES
         block = min(max(block, _FEWEST_IN_BLOCK), _MOST_IN_BLOCK)
         while block * _SCRAMBLES > self.max_samples:
