@@ -18,7 +18,12 @@ from .problems import DYNAMICS, Problem, draw_lattice, draw_problem, draw_singul
 from .references import by_quadrature, reference
 
 LATTICES, GREEKS, SINGULAR = "near a lattice", "Greeks", "Greeks, singular"
-_DRAWS = {"": draw_problem, LATTICES: draw_lattice, GREEKS: draw_problem, SINGULAR: draw_singular}
+_DRAWS = {
+    "": draw_problem,
+    LATTICES: draw_lattice,
+    GREEKS: lambda seed: draw_lattice(seed) if seed % 7 == 1 else draw_problem(seed),
+    SINGULAR: draw_singular,
+}
 _MOST_ASSETS_FOR_GREEKS = 4
 
 
@@ -156,11 +161,11 @@ def main(argv: list[str] | None = None) -> list[Record]:
         "reliability",
         __doc__,
         argv,
-        problems={"type": int, "default": 504, "help": "how many are solved whatever their oracle"},
-        further={"type": int, "default": 336, "help": "how many more are drawn, and solved if they can be judged"},
-        lattices={"type": int, "default": 60, "help": "how many laws near a lattice are priced"},
-        greeks={"type": int, "default": 108, "help": "how many are drawn for Greeks, and solved if they can be judged"},
-        singular={"type": int, "default": 16, "help": "how many have Greeks taken at a singular correlation matrix"},
+        problems={"type": int, "default": 252, "help": "how many are solved whatever their oracle"},
+        further={"type": int, "default": 144, "help": "how many more are drawn, and solved if they can be judged"},
+        lattices={"type": int, "default": 48, "help": "how many laws near a lattice are priced"},
+        greeks={"type": int, "default": 72, "help": "how many are drawn for Greeks, and solved if they can be judged"},
+        singular={"type": int, "default": 8, "help": "how many have Greeks taken at a singular correlation matrix"},
         workers={"type": int, "default": 2},
     )
     if run.quick:

@@ -12,7 +12,12 @@ RESULTS = ("Solution", "Plan", "Greeks")
 def signature(function):
     """Without annotations, which bind no caller."""
     found = inspect.signature(function)
-    parameters = [each.replace(annotation=each.empty) for each in found.parameters.values()]
+    parameters = [
+        each.replace(
+            annotation=each.empty, default=each.default.__name__ if inspect.isfunction(each.default) else each.default
+        )
+        for each in found.parameters.values()
+    ]
     return str(found.replace(parameters=parameters, return_annotation=found.empty))
 
 

@@ -120,3 +120,10 @@ def test_a_long_ladder_in_both_modes():
     )
     np.testing.assert_allclose(by_strike, np.diag(-norm.cdf(np.log(100 / strikes) / 0.2 - 0.1)), atol=1e-12)
     assert jax.grad(lambda vol: prices(vol, strikes).sum())(0.2) == pytest.approx(float(vegas.sum()))
+
+
+def test_gamma_near_a_lattice_sees_returns_that_the_price_can_do_without():
+    plain = market([100], 0.01, rate=0, kind="fixed_jumps", intensities=[100], jumps=[[-0.05]])
+    down, middle, up = (reference(plain._replace(spot=plain.spot + h), CALL)[0] for h in (-0.01, 0, 0.01))
+    gamma = jax.hessian(lambda spot: jaxtt.price(plain._replace(spot=spot).model(), CALL, rtol=1e-3))(100.0)
+    assert gamma == pytest.approx((down - 2 * middle + up) / 0.01**2, rel=0.1)

@@ -1,6 +1,7 @@
 """Prices and derivatives from a frozen scheme, each checked against its tolerance."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from ..payoffs._contract import Contract
 from .tolerance import UNBOUNDED, allowed_by_field, largest_by_field, target_of, to_entries
 
 Parts = tuple[Model, Contract]
+_GRADIENT = 3.0  # A gradient takes about this many prices' work. Only the limit on work rests on it.
 SPOT = 0  # The place of the spots among the leaves of the parts.
 
 
@@ -38,6 +40,11 @@ class Wanted(NamedTuple):
         """The levels of each tensor after the prices."""
         base: list[Levels] = [(), (self.greeks,), ((SPOT,), (SPOT,))] if self.greeks else [()]
         return tuple(subsets(self.levels, base)[1:])
+
+    def effort(self, parts: Parts) -> float:
+        """About how many prices' work they take. Each level past the first is one pass for each of its numbers."""
+        leaves = jax.tree.leaves(parts)
+        return _GRADIENT * math.prod(sum(leaves[place].size for place in level) for level in self.derivatives[-1][1:])
 
 
 def estimate(scheme: Scheme, model: Model, option: Contract) -> Estimate:

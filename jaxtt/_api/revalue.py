@@ -145,7 +145,7 @@ class _Scenarios:
     def _schemes_at(self, spot: AnyArray) -> Iterator[Scheme]:
         schemes = self._request.at(spot=spot).converged_schemes("plans, which scenarios share")
         yield schemes.for_scenarios() if _only_spots(self._wanted) else schemes.for_plan()
-        yield from schemes.for_derivatives()
+        yield from schemes.for_derivatives(self._wanted.effort(self._request.parts))
 
     def _direct(self, scheme: Scheme, rows: np.ndarray) -> Checked:
         request = self._request

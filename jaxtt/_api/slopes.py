@@ -90,7 +90,8 @@ def adaptive(request: Request, outcome: Outcome, greeks: tuple[int, ...] = ()) -
 
         with eagerly(request.device):
             if wanted.derivatives:
-                result = refined(request.schemes(outcome, "derivatives").for_derivatives(), attempt)
+                schemes = request.schemes(outcome, "derivatives")
+                result = refined(schemes.for_derivatives(wanted.effort(values.parts)), attempt)
             else:
                 result = Checked(solved[0], solved[1], [])
         return to_device(result.tensors(wanted), request.device)

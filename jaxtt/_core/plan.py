@@ -59,8 +59,11 @@ class Schemes(abc.ABC):
         """The same, where only the spots will move."""
         return self.for_plan()
 
-    def for_derivatives(self) -> Iterator[Scheme]:
-        """Ever finer schemes, to be differentiated at the parameters of the solve until one is accurate enough."""
+    def for_derivatives(self, effort: float) -> Iterator[Scheme]:
+        """Ever finer schemes, to be differentiated at the parameters of the solve until one is accurate enough.
+
+        Each attempt takes about `effort` times the work of that scheme's price.
+        """
         yield self.for_plan()
 
 

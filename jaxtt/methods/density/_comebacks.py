@@ -22,14 +22,14 @@ _DEAD = -1e3  # Stands for log |φ| where a formula overflows.
 
 
 class Comebacks(NamedTuple):
-    """For each axis and cell: the cell's lowest frequency, and how far |φ| rises in it above its lowest so far."""
+    """For each axis and cell: the frequency at which |φ| is highest, and how far that is above its lowest so far."""
 
     frequency: Array
     rise: Array
 
-    def weight(self, power: float) -> Array:
-        """What they add, on each axis, to a payoff whose transform falls with this power of the frequency."""
-        return jnp.sum(self.rise / self.frequency**power, axis=1)
+    def weights(self, power: float) -> Array:
+        """What each adds to a payoff whose transform falls with this power of the frequency."""
+        return self.rise / self.frequency**power
 
 
 def comebacks(exponent: Callable[[Array], Array], scale: Array, start: Array) -> Comebacks:
@@ -45,7 +45,7 @@ def comebacks(exponent: Callable[[Array], Array], scale: Array, start: Array) ->
         return jnp.take_along_axis(points, values.argmax(axis=2)[:, :, None], axis=2)[:, :, 0], values
 
     widths = (CELL - 1) / float(_POINTS) ** np.arange(_ROUNDS)
-    _, values = scan(zoom, edges * (1 + CELL) / 2, jnp.asarray(widths))
+    peaks, values = scan(zoom, edges * (1 + CELL) / 2, jnp.asarray(widths))
     # Only cells before this one count as its past, so a steady decay has no rise.
     lowest = jax.lax.cummin(values[0].min(axis=2), axis=1)[:, :-1]
-    return Comebacks(edges[:, 1:], jnp.maximum(jnp.exp(values.max(axis=(0, 3))[:, 1:]) - jnp.exp(lowest), 0))
+    return Comebacks(peaks[:, 1:], jnp.maximum(jnp.exp(values.max(axis=(0, 3))[:, 1:]) - jnp.exp(lowest), 0))

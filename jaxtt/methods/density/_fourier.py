@@ -14,7 +14,7 @@ from jax.lax import stop_gradient
 from ..._core.arrays import AnyArray
 from ..._core.statistics import Statistics
 from ...dynamics._base import Model
-from ...payoffs._expansion import Expansion, Marginals
+from ...payoffs._expansion import Expansion, Marginals, safe_log
 from ...payoffs._option import Option
 from ...payoffs._sums import MOST_DAMPING
 from ...tt._contraction import Chain, contract
@@ -70,9 +70,7 @@ class FourierScheme(DensityScheme):
         tally = read(expansion, values, checks[0], relative=False).plus(Source.GRID, aliased * bound)
         for source, check in zip((Source.GRID, Source.BASIS), checks[1:], strict=False):
             tally = tally.plus(source, train_error(expansion, checks[0] - check))
-        tally = tally.plus(
-            Source.GRID, self._past_the_grid(*stop_gradient((law, scale)), expansion.factors.damping) * bound
-        )
+        tally = self._with_comebacks(tally, law, option, stop_gradient(scale), expansion.factors.damping, bound)
         lost = self._lost(law.function(), stop_gradient(spectra), stop_gradient(scale), marginals, option)
         tally = tally.plus(Source.TAILS, (lost + jnp.exp(-self.depth)) * bound)
         noise = jnp.where(scale.min() < _FELT_NOISE, FLOOR**2 / scale.min(), 0)
@@ -114,12 +112,27 @@ class FourierScheme(DensityScheme):
         checks = contract(*stop_gradient((coarse, jnp.concatenate(weights, axis=1)[order])))
         return contract(fine, weights[0][order]), jnp.split(checks, len(bases)), aliased
 
-    def _past_the_grid(self, law: Law, scale: Array, damping: int) -> Array:
-        """What returns of φ may add, which the check misses when the top of the grid lies in a gap between them."""
-        whole = _UNFADED * self.grid.frequencies(self.modes)[:, -1]
-        return comebacks(functools.partial(exponent, law.model, law.maturity), scale, whole).weight(
-            damping
-        ) @ scale ** (damping - 1)
+    def _with_comebacks(
+        self, tally: Tally, law: Law, option: Option, scale: Array, damping: int, bound: Array
+    ) -> Tally:
+        """Counts the returns of φ past the grid, which the check misses when the grid ends in a gap between them.
+
+        They weigh more in a derivative. So a blunted scheme gains a term of zero value that moves as they would.
+        """
+        start = _UNFADED * self.grid.frequencies(self.modes)[:, -1]
+        found = comebacks(functools.partial(exponent, *stop_gradient((law.model, law.maturity))), scale, start)
+        weights = found.weights(damping) * scale[:, None] ** (damping - 1)
+        if self.share == 1:
+            return tally.plus(Source.GRID, weights.sum() * bound)
+        u = jnp.where(weights > 0, found.frequency, 1.0) / scale[:, None]
+        points = (u[:, :, None] * np.eye(len(u))[:, None]).reshape(-1, len(u))
+        levels = safe_log(jnp.abs(law.model.spot * option.asset_weights(len(u))))
+        moneyness = levels[None] - safe_log(jnp.abs(option.strikes))[:, None]
+        logs = exponent(law.model, law.maturity, points).reshape(1, *u.shape) + 1j * u[None] * moneyness[:, :, None]
+        waves = jnp.exp(logs - stop_gradient(logs))
+        return tally._replace(
+            value=tally.value + bound * jnp.sum(weights[None] * (waves.real + waves.imag - 1), (1, 2))
+        )
 
     def _lost(self, phi: Function, spectra: Array, scale: Array, marginals: Marginals, option: Option) -> Array:
         """The share of the law that lies outside the box, weighted as the payoff weights it.

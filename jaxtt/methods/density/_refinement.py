@@ -36,7 +36,6 @@ _NOISE = 1e-10  # Errors below this share of the payoff's bound may be round-off
 _DOUBLE_STEP = {Source.QUADRATURE: 300, Source.GRID: 100, Source.BASIS: 10, Source.MIXTURE: 300}
 _TAIL_AIM, _LONGEST_DEPTH_STEP = 10, 10  # Tails are cut to this many times below the tolerance, in steps up to this.
 _DERIVATIVE_STEP = 3  # A derivative that misses is refined as if each source were this many times too large.
-_DERIVATIVE_WORK = 4  # Each attempt counts against the limit on work as this many prices.
 _DEEPEST = 80.0
 _MOST_NODES = 1 << 13
 
@@ -106,14 +105,18 @@ class Refinement(Discretisation):
                 return settings._replace(resolution=resolution._replace(tilted=True))
         return None
 
-    def sharper_in_all(self, settings: Settings, with_rank: bool, spent: float) -> Settings:
-        """One step finer in every source that the limits allow, after `spent` work."""
+    def sharper_in_all(self, settings: Settings, with_rank: bool, effort: float, spent: float) -> Settings:
+        """One step finer in every source that the limits allow, for an attempt of this `effort` after `spent` work."""
         sources = [Source.QUADRATURE, Source.TAILS, Source.GRID, Source.BASIS, Source.MIXTURE]
         for source in sources + [Source.RANK] * bool(with_rank and settings.level):
             wanted = self.sharper(settings, source, _DERIVATIVE_STEP)
-            if wanted and not self.cost(wanted).passes(self._limits, spent):
+            if wanted and self.allows(wanted, effort, spent):
                 settings = wanted
         return settings
+
+    def allows(self, settings: Settings, effort: float, spent: float) -> bool:
+        cost = self.cost(settings)
+        return not cost._replace(work=effort * cost.work).passes(self._limits, spent)
 
     def advice(self, error: float, source: int, passed: str | None) -> str:
         if not np.isfinite(error):
@@ -162,10 +165,10 @@ class Supply(Schemes):
     def for_scenarios(self) -> Scheme:
         return self._with_room(movable=False).scheme
 
-    def for_derivatives(self) -> Iterator[Scheme]:
+    def for_derivatives(self, effort: float) -> Iterator[Scheme]:
         refinement, planner = self._refinement, self._refinement.planner
         if planner.needs_ridge():
-            yield from self._ridged()
+            yield from self._ridged(effort)
             return
         step = self.best if planner.differentiable else self._with_room(movable=True)
         settings = step.settings._replace(softness=Softness(np.float64(SLOPE_STEP)))
@@ -173,14 +176,14 @@ class Supply(Schemes):
         # Rank costs the most, so it waits for one round unless it is the price's largest source of error.
         with_rank, spent = bool(np.argmax(step.ratios) == Source.RANK), 0.0
         while True:
-            spent += _DERIVATIVE_WORK * refinement.cost(settings).work
-            sharper = refinement.sharper_in_all(settings, with_rank, spent)
+            spent += effort * refinement.cost(settings).work
+            sharper = refinement.sharper_in_all(settings, with_rank, effort, spent)
             if sharper == settings:
                 return
             yield planner.build(sharper)
             settings, with_rank = sharper, True
 
-    def _ridged(self) -> Iterator[Scheme]:
+    def _ridged(self, effort: float) -> Iterator[Scheme]:
         """Each scheme has a smaller ridge than the last, and is finer in all else."""
         spent = 0.0
         for number in range(_RIDGES):
@@ -194,10 +197,10 @@ class Supply(Schemes):
                     raise
                 return
             for _ in range(number + 1):
-                settings = refinement.sharper_in_all(settings, number > 0, spent)
-            if number and refinement.cost(settings).passes(self._limits, spent):
+                settings = refinement.sharper_in_all(settings, number > 0, effort, spent)
+            if number and not refinement.allows(settings, effort, spent):
                 return
-            spent += _DERIVATIVE_WORK * refinement.cost(settings).work
+            spent += effort * refinement.cost(settings).work
             yield refinement.planner.build(settings)
 
     def _with_room(self, movable: bool) -> Step:
