@@ -1,7 +1,8 @@
-# Each target sets up its own virtual environment. For a GPU: make demo DEVICE=gpu
+# Each target sets up its own virtual environment. For a GPU: make demo DEVICE=gpu [CUDA_EXTRA=cuda13]
 PYTHON ?= python3
 VENV ?= .venv
 DEVICE ?= cpu
+CUDA_EXTRA ?= cuda12
 RUN = $(VENV)/bin/python -m
 CUDA = $(filter gpu,$(DEVICE))$(shell command -v nvidia-smi)
 
@@ -34,5 +35,5 @@ $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(VENV)/bin/python
-	$(RUN) pip install --quiet --editable ".[$*]" $(if $(CUDA),"jax[cuda12]")
+	$(RUN) pip install --quiet --editable ".[$*]" $(if $(CUDA),"jax[$(CUDA_EXTRA)]")
 	touch $@

@@ -26,7 +26,7 @@ def use_device(kind: str) -> Any:
         device = jax.devices(kind)[0]
     except RuntimeError:
         raise SystemExit(
-            f"--device {kind}: JAX finds no such device. For a GPU, install with: pip install '.[cuda]'"
+            f"--device {kind}: JAX finds no such device. For a GPU, install with: pip install '.[cuda13]'"
         ) from None
     jax.config.update("jax_default_device", device)
     return device
