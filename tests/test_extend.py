@@ -143,7 +143,7 @@ class Cliquet(extend.Contract):
     dates: jax.Array
 
     def __init__(self, dates):
-        self.dates, self.labels = jnp.asarray(dates), None
+        self.dates = jnp.asarray(dates)
 
     def cash_flows(self, paths):
         return jnp.maximum(paths[:, :1] / 100 - 1, 0)
@@ -160,6 +160,22 @@ def test_a_contract_that_only_says_what_it_pays():
         jaxtt.price(ONE, Cliquet([0.5, 1.0]))
     with pytest.raises(TypeError, match="does not say what it pays"):
         jaxtt.Option(100, 1)
+
+
+class OnOne(extend.Option):
+    asset: int
+
+    def __init__(self, strike, maturity, asset):
+        self.asset = asset
+        super().__init__(strike, maturity)
+
+    def pays(self, prices):
+        return jnp.maximum(prices[self.asset][None] - self.strikes[:, None], 0)
+
+
+def test_a_field_of_ones_own_may_hold_an_integer():
+    exact = np.exp(-0.03) * oracles.black(95 * np.exp(0.03), 100, 0.3, 1)
+    assert jaxtt.price(PAIR, OnOne(100, 1, 1), jaxtt.QuasiMonteCarlo(), rtol=1e-3) == pytest.approx(exact, rel=1e-3)
 
 
 class WrongSampler(jaxtt.BlackScholes):

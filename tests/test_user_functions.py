@@ -100,6 +100,29 @@ def test_a_cross_follows_the_scripts_variables():
     assert not count
 
 
+def on_the_host(indices):
+    return np.exp(-SCRIPT["a"] * np.asarray(indices).sum(axis=1))
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda i: jax.lax.fori_loop(0, 2, lambda _, x: x * jnp.exp(-SCRIPT["a"] * i.sum(axis=1) / 2), jnp.ones(len(i))),
+        lambda i: jax.lax.cond(
+            i.min() >= 0, lambda: jax.nn.relu(jnp.exp(-SCRIPT["a"] * i.sum(axis=1))), lambda: 0.0 * i[:, 0]
+        ),
+        lambda i: jax.pure_callback(on_the_host, jax.ShapeDtypeStruct((len(i),), float), i),
+    ],
+    ids=["in a loop", "in a branch", "in a callback"],
+)
+def test_wherever_the_function_reads_them(f):
+    for SCRIPT["a"] in (1.0, 2.0):
+        assert cross(f, (5,)).train.sum() == pytest.approx(np.exp(-SCRIPT["a"] * np.arange(5)).sum())
+    with compilations() as count:
+        cross(f, (5,))
+    assert not count
+
+
 def test_calibrate_lets_an_error_in_a_log_cf_through(monkeypatch):
     def log_cf(params, u, maturity):
         if SCRIPT["broken"]:

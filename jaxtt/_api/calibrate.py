@@ -151,7 +151,7 @@ class _Objective:
             model._validate()
             model._audit()
             return self(x)
-        except (Refusal, ConvergenceError):
+        except (Refusal, ConvergenceError, np.linalg.LinAlgError):
             return None
 
     def search(self, start: _Point, direction: np.ndarray) -> tuple[_Point | None, float]:

@@ -14,6 +14,9 @@ from jax.extend import core
 
 from .arrays import is_traced
 
+#: The length of the batch on which a user's function is traced. No other axis is likely to be this long.
+REHEARSED = 7
+
 
 @jax.tree_util.register_static
 class Program:

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Hashable, Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
@@ -36,6 +37,12 @@ def is_users(kind: type, hook: str) -> bool:
     """Whether `kind` has `hook` from outside the library."""
     owner = _owner(kind, hook)
     return owner is not object and not owner.__module__.startswith("jaxtt.")
+
+
+def _is_users_field(kind: type, name: str) -> bool:
+    return not any(
+        name in inspect.get_annotations(base) for base in kind.__mro__ if base.__module__.startswith("jaxtt.")
+    )
 
 
 class Extensible(Pytree):
@@ -76,7 +83,7 @@ else:
 class Part(_Base):
     """A model or a contract."""
 
-    labels: inputs.Labels = eqx.field(static=True)
+    labels: inputs.Labels = eqx.field(static=True, default=None, kw_only=True)
 
     #: The hooks that say what the part is. Its other capabilities are further ways to say the same.
     _definitions: ClassVar[tuple[str, ...]] = ()
@@ -126,10 +133,17 @@ class Part(_Base):
             setattr(self, name, jax.tree.map(lambda leaf: leaf if is_traced(leaf) else to_device(leaf, device), value))
 
     def _in_float64(self) -> Self:
-        """Tree maps and optimisers change fields without passing through a constructor."""
+        """Tree maps and optimisers change fields without passing through a constructor.
+
+        A user's own field may hold integers or flags.
+        """
 
         def widen(path: tuple, leaf: Any) -> Any:
             if (isinstance(leaf, jax.Array) or type(leaf) is np.ndarray) and leaf.dtype == np.float64:
+                return leaf
+            if np.dtype(getattr(leaf, "dtype", type(leaf))).kind in "biuc" and _is_users_field(
+                type(self), path[0].name
+            ):
                 return leaf
             return inputs.floats(jax.tree_util.keystr(path).lstrip("."), leaf)
 

@@ -12,6 +12,7 @@ from jax import Array
 from .._core import conditions, inputs
 from .._core.arrays import AnyArray, eagerly, namespace, require_float64
 from .._core.conditions import Condition, Refusal
+from .._core.functions import REHEARSED
 from .._core.parts import Part, is_users, optional, stamped
 from .._core.pytree import replaced
 from ._formulas import covariance
@@ -21,7 +22,6 @@ MAX_ASSETS = 1000
 _MAX_RATE = 1.5  # A larger rate or yield is taken for a percentage.
 _PROBES = (0.0, 0.3, -0.3, 2.0, -2.0)  # Frequencies at which a user's characteristic function is checked.
 _PROBE_SLACK = 1e-9  # How far round-off may take it from what any characteristic function does there.
-_REHEARSED = 7  # Points in the batch on which a user's function is traced. No other axis is likely to be this long.
 
 
 class Domain(enum.Enum):
@@ -134,7 +134,7 @@ class Model(Part):
 
     def _examples(self) -> tuple[np.ndarray, np.ndarray]:
         """Frequencies and a maturity on which to trace a user's function."""
-        return np.zeros((_REHEARSED, self.assets), complex), np.ones(())
+        return np.zeros((REHEARSED, self.assets), complex), np.ones(())
 
     def _stamped(self) -> Self:
         """The model as kernels take it."""
@@ -148,7 +148,7 @@ class Model(Part):
         rehearsals = {hook: at_a_year(hook) for hook in ("forward", "discount", "carry")}
         rehearsals["log_characteristic" if is_users(type(self), "log_characteristic") else "exponent"] = law
         rehearsals["covariance"] = lambda model: model.covariance()
-        rehearsals["mixture"] = lambda model: model.mixture(jnp.ones(()), _REHEARSED, jnp.ones(()))
+        rehearsals["mixture"] = lambda model: model.mixture(jnp.ones(()), REHEARSED, jnp.ones(()))
         return stamped(self, rehearsals | {"conditions": Model._rehearse_conditions})
 
     def _audit(self, name: str = "") -> None:

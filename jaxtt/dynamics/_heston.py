@@ -11,6 +11,8 @@ from .._core.conditions import Condition
 from ._base import MAX_ASSETS, Diffusion, Domain
 from ._formulas import linear, log1p_ratio, quadratic
 
+_MAX_VARIANCE, _MAX_VOL_OF_VOL = 16.0, 20.0  # Larger values are taken for percentages.
+
 
 class Heston(Diffusion):
     """dv = kappa·(theta − v) dt + vol_of_vol·√v dZ, and asset j has volatility vol_j·√v (Heston, 1993).
@@ -70,14 +72,14 @@ class Heston(Diffusion):
         for name, variance in (("v0", self.v0), ("theta", self.theta)):
             yield conditions.not_negative(name, variance)
             yield Condition(
-                variance * self.vol**2 < 16,
+                variance * self.vol**2 < _MAX_VARIANCE,
                 lambda name=name: (
                     f"{name} gives a volatility above 400%. It is a variance, not a percentage: 20% is 0.04."
                 ),  # type: ignore[misc]
             )
         yield conditions.positive("kappa", self.kappa, "For no mean reversion, use a tiny value such as 1e-10.")
         yield conditions.not_negative("vol_of_vol", self.vol_of_vol)
-        yield conditions.fraction("vol_of_vol", self.vol_of_vol, 20.0)
+        yield conditions.fraction("vol_of_vol", self.vol_of_vol, _MAX_VOL_OF_VOL)
         yield Condition(abs(self.rho) <= 1, lambda: f"rho must lie between -1 and 1, not at {self.rho}.")
         yield conditions.semidefinite(
             conditions.symmetric(self.corr) - self.rho[:, None] * self.rho[None, :],

@@ -15,6 +15,10 @@ from ._base import MAX_ASSETS, Diffusion, Domain
 from ._formulas import covariance, linear, quadratic
 from ._laws import Mixture, Sampler, split_covariance
 
+_MAX_JUMP = 5.0  # A larger mean jump is taken for a percentage.
+# The sampler draws counts of jumps up to this many deviations and counts above the mean, past all that 32 bits reach.
+_DRAWN_DEVIATIONS, _DRAWN_COUNTS = 9, 16
+
 
 class Merton(Diffusion):
     """Black–Scholes plus one Poisson clock, at each tick of which all log prices jump by a normal vector.
@@ -68,7 +72,7 @@ class Merton(Diffusion):
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()
         yield conditions.not_negative("jump_intensity", self.jump_intensity)
-        yield conditions.fraction("jump_mean", self.jump_mean, 5.0)
+        yield conditions.fraction("jump_mean", self.jump_mean, _MAX_JUMP)
         yield from conditions.volatility("jump_vol", self.jump_vol)
         yield from conditions.correlation("jump_corr", self.jump_corr)
 
@@ -113,7 +117,7 @@ class Merton(Diffusion):
         from scipy.special import ndtri, pdtrc
 
         mean = self.jump_intensity * maturity
-        thresholds = -ndtri(pdtrc(np.arange(int(mean + 9 * np.sqrt(mean)) + 16), mean))
+        thresholds = -ndtri(pdtrc(np.arange(int(mean + _DRAWN_DEVIATIONS * np.sqrt(mean)) + _DRAWN_COUNTS), mean))
         diffusion = split_covariance(self.covariance() * maturity)
         jump = split_covariance(covariance(self.jump_vol, self.jump_corr))
         deviation = np.sqrt(self.vol**2 * maturity + mean * (self.jump_mean**2 + self.jump_vol**2))

@@ -14,6 +14,8 @@ from ..payoffs._contract import Contract
 
 #: What one exponential, or a function like it, counts for in `Method.cost`. Only predictions of work rest on it.
 EXPONENTIAL = 600.0
+#: Until there is a price, first guesses take it to be this many times below the contract's size.
+USUAL_PRICE = 4
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 
 from .._core.arrays import AnyArray
+from .._core.functions import REHEARSED
 from .._core.parts import Part, stamped
-
-REHEARSED = 7  # Paths in the batch on which a user's hooks are traced. No other axis is likely to be this long.
 
 
 class Contract(Part):

@@ -11,9 +11,10 @@ from jax import Array
 from .._core import conditions, inputs
 from .._core.arrays import AnyArray, namespace, require_float64, to_host
 from .._core.conditions import Condition
+from .._core.functions import REHEARSED
 from .._core.parts import is_users, optional
 from .._core.pytree import replaced
-from ._contract import REHEARSED, Contract
+from ._contract import Contract
 from ._expansion import Expansion, Marginals, Outline, Resolution, Transform, Waves
 
 _MAX_MATURITY = 200  # A longer one is taken for a number of days.

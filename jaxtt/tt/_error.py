@@ -13,6 +13,7 @@ from ._contraction import Chain, entry
 from ._function import Function, evaluate, finite, index_table
 from ._train import TensorTrain
 
+_BATCH = 256  # Entries that are read or drawn at once. Only speed and memory rest on it.
 # The error estimate rests on these.
 _SAMPLES = 4096
 _STANDARD_ERRORS = 3
@@ -69,7 +70,7 @@ def _relative_error(differences: np.ndarray, odds: np.ndarray, scale: float, nor
 
 @jax.jit
 def _differences(function: Function, chain: Chain, indices: Array) -> Array:
-    return jax.lax.map(lambda index: entry(chain, index), indices, batch_size=256) - function(indices)
+    return jax.lax.map(lambda index: entry(chain, index), indices, batch_size=_BATCH) - function(indices)
 
 
 class _Summits(NamedTuple):
@@ -164,4 +165,4 @@ def _draw(core: Array, vectors: Array, uniform: Array) -> tuple[Array, Array, Ar
         index = jnp.minimum(jnp.sum(bounds < draw * bounds[-1]), len(mass) - 1)
         return candidates[:, index], index, mass[index] / mass.mean()
 
-    return jax.lax.map(one, (vectors, uniform, jnp.arange(len(uniform)) % 2 == 0), batch_size=256)
+    return jax.lax.map(one, (vectors, uniform, jnp.arange(len(uniform)) % 2 == 0), batch_size=_BATCH)

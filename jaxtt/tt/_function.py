@@ -8,10 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.functions import Closure, capture
+from .._core.functions import REHEARSED, Closure, capture
 from ._sweep import Fibres, pointwise
-
-_BATCH = 7  # Of the indices on which the function is first traced. No other axis is likely to be this long.
 
 
 class Function(NamedTuple):
@@ -24,13 +22,13 @@ class Function(NamedTuple):
     @classmethod
     def of(cls, f: Callable[[Array], Array], dimension: int) -> "Function":
         try:
-            closure, output = capture(f, np.zeros((_BATCH, dimension), np.int64))
+            closure, output = capture(f, np.zeros((REHEARSED, dimension), np.int64))
         except jax.errors.JAXTypeError as error:
             raise ValueError("f must be traceable by jax.jit: write it with jax.numpy, not NumPy.") from error
         shape = getattr(output, "shape", None)
-        if shape != (_BATCH,):
+        if shape != (REHEARSED,):
             raise ValueError(
-                f"f must map indices (batch, d) to values (batch,); a batch of {_BATCH} gave shape {shape}."
+                f"f must map indices (batch, d) to values (batch,); a batch of {REHEARSED} gave shape {shape}."
             )
         return cls(closure)
 

@@ -33,7 +33,8 @@ _UNFADED = 0.45  # Returns of φ count as lost from this share of the top freque
 _BETWEEN = 0.382  # Mass outside the box is sought at this share of a step: far from any simple fraction.
 _WAVE_EDGE = 10  # Undoing a series' damping magnifies the edge of the box, by its exponential over this.
 _CERTAIN = 1.001 * FLOOR  # A narrower asset has nothing but the added noise.
-_FELT_NOISE = 1e3 * FLOOR  # On a narrower asset the added noise counts as an error.
+_FELT_NOISE = 1e3 * FLOOR  # On a narrower asset the added noise counts as an error:
+_NOISE_EFFECT = 0.25  # this share of its variance over the asset's width, as for a kink at the density's peak.
 
 
 def _filter(modes: int, share: float) -> Array:
@@ -74,7 +75,7 @@ class FourierScheme(DensityScheme):
         lost = self._lost(law.function(), stop_gradient(spectra), stop_gradient(scale), marginals, option)
         tally = tally.plus(Source.TAILS, (lost + jnp.exp(-self.depth)) * bound)
         noise = jnp.where(scale.min() < _FELT_NOISE, FLOOR**2 / scale.min(), 0)
-        return tally.plus(Source.ROUND_OFF, noise * bound / 4)
+        return tally.plus(Source.ROUND_OFF, _NOISE_EFFECT * noise * bound)
 
     def _unfrozen(self, model: Model, option: Option) -> Model:
         """The model with its zeros moved a little, if an asset is certain.

@@ -44,6 +44,8 @@ def factor_weights(
 ) -> tuple[Array, Array | float]:
     """Each product's integrals against the `basis` (d, frequencies, size), and a bound on their own error."""
     match factors:
+        case Steps() if factors.spike is not None:
+            raise ValueError("A black box takes no spikes. Have `expand` leave them out where `law.tilt` is None.")
         case Steps():
             return _step_weights(factors, grid, basis, scale), 0.0
         case Ramps():

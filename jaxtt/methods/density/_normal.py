@@ -230,7 +230,10 @@ class NormalScheme(DensityScheme):
             steps = Steps(threshold, factors.side, *rest)  # type: ignore[arg-type]
             weights = [hermite.step_weights(steps, scale[order], *train) for train in trains]
         else:
-            assert isinstance(factors, Waves)
+            if not isinstance(factors, Waves):
+                raise ValueError(
+                    "A normal law takes no Ramps. Have `expand` return Steps where `law.tilt` is not None."
+                )
             back = jnp.argsort(order)
             line = Line.of(stop_gradient(scale)[order], *trains[0], reach(self.depth), self.points)
             points = line.points(factors._replace(side=factors.side[order]), self.points)

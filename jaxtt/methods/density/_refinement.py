@@ -15,7 +15,7 @@ from ..._core.limits import Cost, Limits
 from ..._core.plan import Scheme, Schemes
 from ..._core.search import Discretisation, Search, Step
 from ...payoffs._option import Option
-from .._base import Problem
+from .._base import USUAL_PRICE, Problem
 from ._fourier_planner import FourierPlanner
 from ._normal_planner import NormalPlanner
 from ._planner import TOP_LEVEL, Planner, Settings
@@ -24,7 +24,6 @@ from ._softness import FLOOR, SLOPE_STEP, Softness
 
 # The first guess.
 _SMALL_PRICE = 20  # The tails are cut for a price this many times below the option's size.
-_USUAL_PRICE = 4  # All else is chosen for one this many times below it.
 _TAIL_MARGIN = 30  # The tails get one part in this many of the tolerance.
 _FIRST_DEPTHS = (8, 36)
 _ACCURACIES = (1e-15, 1e-2)
@@ -69,7 +68,7 @@ class Refinement(Discretisation):
         self.noise = _NOISE * bound
         depth = float(np.clip(np.log(_TAIL_MARGIN * bound / target.allowed(size / _SMALL_PRICE)), *_FIRST_DEPTHS))
         self.accuracy = accuracy = float(
-            np.clip(target.allowed(size / _USUAL_PRICE) / (size / _USUAL_PRICE), *_ACCURACIES)
+            np.clip(target.allowed(size / USUAL_PRICE) / (size / USUAL_PRICE), *_ACCURACIES)
         )
         first = Settings(depth, 0, option.first_resolution(model.assets, _QUADRATURE_MARGIN - math.log(accuracy)))
         first = first._replace(softness=softness)

@@ -3,10 +3,12 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._core.arrays import ambient_devices
+from ..._core.functions import REHEARSED
 from ..._core.parts import stamped
 from ...dynamics._base import Model
 from ...dynamics._laws import Sampler
@@ -38,7 +40,7 @@ class Sample:
         self._model, self._contract = problem.model, problem.contract
         maturity = self._contract.dates[0]
         sampler = self._model.sampler(maturity)
-        self.sampler: Sampler = stamped(sampler, {"__call__": lambda draw: draw(jax.numpy.ones((draw.dimension, 7)))})
+        self.sampler: Sampler = stamped(sampler, {"__call__": lambda draw: draw(jnp.ones((draw.dimension, REHEARSED)))})
         self.prices = math.prod(self._contract.shape)
         self.forward = np.asarray(self._model.forward(maturity))
         self.discount = np.asarray(self._model.discount(maturity))

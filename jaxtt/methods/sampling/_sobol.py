@@ -13,7 +13,7 @@ from jax import Array
 from ..._core import inputs
 from ..._core.statistics import Statistics
 from ...dynamics._laws import Sampler
-from .._base import Outcome, Problem
+from .._base import USUAL_PRICE, Outcome, Problem
 from ._normals import normal_quantile
 from ._shared import STANDARD_ERRORS, Sample, Sampling, block_size, paid, work_of_draws
 
@@ -53,7 +53,7 @@ class QuasiMonteCarlo(Sampling):
         self.max_samples = inputs.count("max_samples", max_samples, _SCRAMBLES * _FIRST)
 
     def cost(self, problem: Problem) -> float:
-        typical = problem.contract._size(problem.model.spot) / 4
+        typical = problem.contract._size(problem.model.spot) / USUAL_PRICE
         samples = _TYPICAL_ERROR * problem.model.assets * typical / problem.target.allowed(typical)
         return work_of_draws(problem, float(np.clip(samples, _SCRAMBLES * _FIRST, self.max_samples)))
 
