@@ -12,7 +12,7 @@ demo: $(VENV)/.has-experiments
 	$(RUN) experiments.demo --device $(DEVICE)
 
 test: $(VENV)/.has-test
-	$(RUN) pytest -n 2 --dist loadfile
+	$(RUN) pytest -n 2 --dist loadfile $(TESTS)
 
 lint: $(VENV)/.has-lint
 	$(RUN) ruff check .

@@ -9,14 +9,16 @@ import jaxtt
 RESULTS = ("Solution", "Plan", "Greeks")
 
 
+def plain(default):
+    """A default that prints as no Python, such as a function, stands as an ellipsis."""
+    return ... if default is not inspect.Parameter.empty and repr(default).startswith("<") else default
+
+
 def signature(function):
     """Without annotations, which bind no caller."""
     found = inspect.signature(function)
     parameters = [
-        each.replace(
-            annotation=each.empty, default=each.default.__name__ if inspect.isfunction(each.default) else each.default
-        )
-        for each in found.parameters.values()
+        each.replace(annotation=each.empty, default=plain(each.default)) for each in found.parameters.values()
     ]
     return str(found.replace(parameters=parameters, return_annotation=found.empty))
 

@@ -125,5 +125,5 @@ def test_a_long_ladder_in_both_modes():
 def test_gamma_near_a_lattice_sees_returns_that_the_price_can_do_without():
     plain = market([100], 0.01, rate=0, kind="fixed_jumps", intensities=[100], jumps=[[-0.05]])
     down, middle, up = (reference(plain._replace(spot=plain.spot + h), CALL)[0] for h in (-0.01, 0, 0.01))
-    gamma = jax.hessian(lambda spot: jaxtt.price(plain._replace(spot=spot).model(), CALL, rtol=1e-3))(100.0)
-    assert gamma == pytest.approx((down - 2 * middle + up) / 0.01**2, rel=0.1)
+    gamma = jax.hessian(lambda spot: jaxtt.price(plain._replace(spot=spot).model(), CALL))(100.0)
+    assert gamma == pytest.approx((down - 2 * middle + up) / 0.01**2, rel=0.01)

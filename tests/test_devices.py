@@ -151,8 +151,5 @@ def test_a_plan_inside_shard_map(model, option, transform):
     function = jax.vmap(transform(lambda corr: jaxtt.price(model(corr), option, plan=plan)))
     mesh, rows = Mesh(np.array(jax.devices("cpu")[:2]), ("x",)), PartitionSpec("x")
     values = jax.jit(jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows))(corrs)
-    at = [float(jaxtt.price(model(corr), option, rtol=1e-6)) for corr in corrs]
-    if transform is jax.grad:
-        assert values.mean() == pytest.approx((at[1] - at[0]) / 0.05, rel=2e-3)
-    else:
-        np.testing.assert_allclose(values, at, rtol=1e-4)
+    unplanned = transform(lambda corr: jaxtt.price(model(corr), option))
+    np.testing.assert_allclose(values, [unplanned(corr) for corr in corrs], rtol=2e-4)

@@ -32,7 +32,7 @@ def test_bates_matches_lewis_integral_and_passes_its_check():
     model, option = models.Bates(100, **HESTON, **JUMPS), jaxtt.Put(90, 1)
     exact = oracles.lewis(exponent, 100, oracles.contract_of(option, 1))
     assert jaxtt.price(model, option, rtol=1e-7) == pytest.approx(exact, rel=1e-7)
-    assert extend.check_model(model) == ["exponent"]
+    assert extend.check_model(model) == ["exponent"] and not model.offers("fades")
     with pytest.raises(ValueError, match="jump_intensity cannot be negative"):
         models.Bates(100, **HESTON, **JUMPS | {"jump_intensity": -1})
     with pytest.raises(ValueError, match=r"Bates has no `sampler`.*Use method=jaxtt.DensityTrain\(\)"):

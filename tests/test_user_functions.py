@@ -133,8 +133,8 @@ def test_calibrate_lets_an_error_in_a_log_cf_through(monkeypatch):
 
     def search(self, *arguments, search=_Objective.search):
         SCRIPT["broken"] = True
-        jax.clear_caches()
-        return search(self, *arguments)
+        with jax.disable_jit():  # So the function is called again, as it would be for a new shape.
+            return search(self, *arguments)
 
     SCRIPT["broken"] = False
     monkeypatch.setattr(_Objective, "search", search)

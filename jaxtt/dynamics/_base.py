@@ -93,6 +93,10 @@ class Model(Part):
         """Exact draws of the log returns. It is built on the host."""
         raise NotImplementedError(f"{type(self).__name__} has no exact sampler.")
 
+    @optional
+    def fades(self) -> None:
+        """Offering this promises that |φ| never comes back once it has died out, which spares the search for that."""
+
     def lacks(self, hook: str) -> str | None:
         if hook != "exponent":
             return super().lacks(hook)

@@ -90,6 +90,9 @@ class Heston(Diffusion):
             ),
         )
 
+    def fades(self) -> None:
+        """With no jumps, the law is never near a lattice."""
+
     def exponent(self, u: Array, maturity: Array) -> Array:
         # With the decaying exponential the logarithm stays on its principal branch at any maturity (Albrecher et
         # al., 2007). Nothing divides by vol_of_vol where it is small, so zero is allowed.

@@ -71,7 +71,8 @@ class FourierScheme(DensityScheme):
         tally = read(expansion, values, checks[0], relative=False).plus(Source.GRID, aliased * bound)
         for source, check in zip((Source.GRID, Source.BASIS), checks[1:], strict=False):
             tally = tally.plus(source, train_error(expansion, checks[0] - check))
-        tally = self._with_comebacks(tally, law, option, stop_gradient(scale), expansion.factors.damping, bound)
+        if not model.offers("fades"):
+            tally = self._with_comebacks(tally, law, option, stop_gradient(scale), expansion.factors.damping, bound)
         lost = self._lost(law.function(), stop_gradient(spectra), stop_gradient(scale), marginals, option)
         tally = tally.plus(Source.TAILS, (lost + jnp.exp(-self.depth)) * bound)
         noise = jnp.where(scale.min() < _FELT_NOISE, FLOOR**2 / scale.min(), 0)

@@ -84,7 +84,8 @@ class Survey:
         inverse = np.linalg.inv(self.corr)
         self._ridge = self._standard(inverse / inverse.diagonal()[:, None], radii).real
         self._fading = _RADII[np.argmax(self._decay < _FADING, axis=1)]
-        self._decay = np.maximum(self._decay, self._envelope())
+        if not model.offers("fades"):
+            self._decay = np.maximum(self._decay, self._envelope())
 
     def _along(self, directions: np.ndarray, radii: np.ndarray, shift: np.ndarray | int) -> tuple[np.ndarray, ...]:
         points = radii[:, :, None] * directions[:, None] - 1j * np.asarray(shift)
