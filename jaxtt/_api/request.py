@@ -1,5 +1,6 @@
 """Checked arguments: where a model, a contract and a method meet."""
 
+import functools
 import pickle
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -181,17 +182,13 @@ class _PlanMaker:
         except (pickle.PicklingError, AttributeError, TypeError):
             # The model holds a function that cannot travel, such as a lambda. Its plan holds none.
             return _same, (self() if self._request.is_within(self._outcome.price, self._outcome.error) else None,)
-        return _SolvesAgain, (self._arguments(),)
+        return functools.partial, (_solve_again, *self._arguments())
 
 
-class _SolvesAgain:
-    def __init__(self, arguments: tuple) -> None:
-        self._arguments = arguments
-
-    def __call__(self) -> Plan:
-        with eagerly():
-            request = Request.of(*self._arguments, None)  # type: ignore[call-arg]
-            return _plan_of(request, request.outcome())
+def _solve_again(model: Model, option: Contract, method: Method, rtol: Any, atol: Any) -> Plan:
+    with eagerly():
+        request = Request.of(model, option, method, rtol, atol, None)
+        return _plan_of(request, request.outcome())
 
 
 def _plan_of(request: Request, outcome: Outcome) -> Plan:

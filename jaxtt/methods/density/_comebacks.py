@@ -18,7 +18,7 @@ from ..._core.loops import scan
 # of four points narrow each to 1e-4 of its frequency, about the width of a return after a million jumps.
 CELL, _CELLS = 1.1, 96
 _ROUNDS, _POINTS = 5, 4
-_DEAD = -1e3  # Stands for log |φ| where a formula overflows.
+DEAD = -1e3  # Stands for log |φ| where a formula overflows.
 
 
 class Comebacks(NamedTuple):
@@ -41,7 +41,7 @@ def comebacks(exponent: Callable[[Array], Array], scale: Array, start: Array) ->
     def zoom(middle: Array, width: Array) -> tuple[Array, Array]:
         points = middle[:, :, None] + width * edges[:, :, None] * offsets
         values = exponent((points[..., None] * axes[:, None, None]).reshape(-1, len(axes))).real.reshape(points.shape)
-        values = jnp.where(jnp.isfinite(values), values, _DEAD)
+        values = jnp.where(jnp.isfinite(values), values, DEAD)
         return jnp.take_along_axis(points, values.argmax(axis=2)[:, :, None], axis=2)[:, :, 0], values
 
     widths = (CELL - 1) / float(_POINTS) ** np.arange(_ROUNDS)

@@ -11,7 +11,7 @@ from jax import Array
 from ..._core.arrays import AnyArray
 from ..._core.conditions import Refusal
 from ...dynamics._base import Model
-from ._comebacks import CELL, Comebacks, comebacks
+from ._comebacks import CELL, DEAD, Comebacks, comebacks
 from ._factors import regular
 
 FLOOR = 1e-7  # Every log price gets this much normal noise, so that a certain one still has a density.
@@ -24,7 +24,6 @@ _CURVED = -0.1  # as the first at which log |φ| is below this.
 _RADII = np.geomspace(0.5, 1e7, _POINTS)  # Frequencies in standard units, among which the bandwidth is sought.
 _LEAST_BANDWIDTH = 4
 _FIRST_GAP = 2.0  # φ is sought to come back from this frequency on.
-_DEAD = -1e3  # Stands for log φ where a formula overflows.
 _CURVATURE_STEP, _LEAST_EIGENVALUE = 0.05, 1e-4  # For the correlations.
 _FADING, _PHASE_STEP = -4, 1e-3  # The peak is read where log |φ| has fallen to this, over this step.
 _NARROWEST_WINDOW, _WIDEST_WINDOW = 20, 160  # For the tails, in standard units; the widest also in the log price.
@@ -96,7 +95,7 @@ class Survey:
         directions = directions / self.scale[None]
         values = self._along(directions, radii, self._axes[:, None] if tilted else 0)[0]
         values = values - 1j * radii * (directions @ self.mean)[:, None] - (self._growth[:, None] if tilted else 0)
-        return np.where(np.isfinite(values), values, _DEAD)
+        return np.where(np.isfinite(values), values, DEAD)
 
     def _envelope(self) -> np.ndarray:
         """At each of the radii, the logarithm of the highest return of |φ| that lies further out."""
