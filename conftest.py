@@ -1,7 +1,6 @@
 """Settings for the tests and the docstring examples. They must be in place before JAX starts."""
 
 import os
-from collections.abc import Iterator
 from importlib.metadata import version
 from typing import Any
 
@@ -33,11 +32,3 @@ def _names_for_examples(doctest_namespace: dict[str, Any]) -> None:
     import jaxtt
 
     doctest_namespace.update(jax=jax, jnp=jax.numpy, jaxtt=jaxtt)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _bounded_cache() -> Iterator[None]:
-    """Thousands of live kernels would exhaust a process's memory maps."""
-    yield
-    if len(jax.devices()[0].client.live_executables()) > 400:
-        jax.clear_caches()

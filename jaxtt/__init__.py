@@ -5,6 +5,7 @@ from ._api.calibrate import Calibration, calibrate
 from ._api.greeks import Greeks, greeks
 from ._api.pricing import price, price_book, solve
 from ._api.revalue import revalue
+from ._core.disk import keep_kernels
 from ._core.limits import Limits
 from ._core.plan import Plan
 from ._core.solution import ConvergenceError, Solution
@@ -66,6 +67,7 @@ __all__ = [
     "calibrate",
     "extend",
     "greeks",
+    "keep_kernels",
     "nearest_correlation",
     "price",
     "price_book",

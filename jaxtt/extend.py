@@ -24,7 +24,7 @@ from .dynamics._formulas import covariance, linear, quadratic
 from .dynamics._laws import Mixture, Sampler
 from .methods._base import Method, Outcome, Problem
 from .payoffs._contract import Contract
-from .payoffs._expansion import Expansion, Marginals, Outline, Ramps, Resolution, Steps, Transform, Waves
+from .payoffs._expansion import Expansion, Gather, Marginals, Outline, Ramps, Resolution, Steps, Transform, Waves
 from .payoffs._option import Option
 
 __all__ = [
@@ -34,6 +34,7 @@ __all__ = [
     "Domain",
     "Estimate",
     "Expansion",
+    "Gather",
     "Marginals",
     "Method",
     "Mixture",

@@ -1,5 +1,6 @@
 """The GPU path, as far as it can be checked without one."""
 
+import functools
 import re
 import sys
 
@@ -11,6 +12,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 
 import jaxtt
 import models
+from jaxtt._core.kernels import Kernel, ready
 
 #: Factorisations that run on a CUDA device. Any other custom call would be a callback or a host routine.
 ON_DEVICE = re.compile(
@@ -19,12 +21,8 @@ ON_DEVICE = re.compile(
 
 
 def kernels():
-    """Every jitted function in the package, with each module that holds it."""
-    jitted = type(jax.jit(abs))
     modules = [module for name, module in sys.modules.items() if name.startswith("jaxtt")]
-    return [
-        (module, name, value) for module in modules for name, value in vars(module).items() if isinstance(value, jitted)
-    ]
+    return {value for module in modules for value in vars(module).values() if isinstance(value, Kernel)}
 
 
 def assert_runs_on_cuda(function, *arguments):
@@ -37,15 +35,19 @@ def test_the_check_catches_a_host_routine():
         assert_runs_on_cuda(jax.jit(jnp.linalg.eigvals), jnp.eye(3))
 
 
+JUMPS = {"jump_intensity": 0.1, "jump_mean": 0, "jump_vol": 0.1, "jump_corr": 0}
+
+
 def use_everything():
     pair, four = jaxtt.BlackScholes([100, 90], 0.3, 0.5), models.stock_market(models.FIVE[:4])
     put, call, one = jaxtt.MinPut(100, 1), jaxtt.MinCall(100, 1), jaxtt.BlackScholes(100, 0.2)
     train = jaxtt.tt.cross(lambda i: i.sum(axis=1), (3, 3)).train
     train(np.zeros(2, int)), train.sum(), train.full(), train.norm()
     jax.grad(lambda a: jaxtt.tt.cross(lambda i: a * i.sum(axis=1), (3, 3)).train.sum())(1.0)
-    jaxtt.price(four, put, rtol=1e-2)
+    jaxtt.greeks(four, put, rtol=1e-2)
+    jaxtt.price(jaxtt.Merton(100, four.vol, four.corr, **JUMPS), put, rtol=1e-2)
     jaxtt.revalue(pair, put, np.full((3000, 2), 100.0), rtol=1e-2, devices=jax.devices()[:1])
-    jaxtt.greeks(one, put)
+    jax.eval_shape(functools.partial(jaxtt.greeks, plan=jaxtt.solve(one, put).plan), one, put)
     jax.grad(jaxtt.price)(one, put)
     jaxtt.price(one, put, plan=jaxtt.solve(one, put).plan)
     jaxtt.calibrate(one, put, [8], free=["vol"])
@@ -60,21 +62,22 @@ def use_everything():
 
 
 def test_every_kernel_exports_for_cuda(monkeypatch):
-    calls, every = {}, {kernel for _, _, kernel in kernels()}
-    for module, name, kernel in kernels():
+    calls, call = {}, Kernel.__call__
 
-        def spy(*arguments, kernel=kernel):
-            if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
-                calls.setdefault(kernel, arguments)
-            return kernel(*arguments)
+    def spy(kernel, *arguments):
+        calls.setdefault(kernel, None)
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+            calls[kernel] = calls[kernel] or arguments
+        return call(kernel, *arguments)
 
-        monkeypatch.setattr(module, name, spy)
+    monkeypatch.setattr(Kernel, "__call__", spy)
     plan = use_everything()
     monkeypatch.undo()
-    # `_along` only ever runs under a derivative; the exports of gradients below hold it.
-    assert {kernel.__name__ for kernel in every - set(calls)} == {"_along"}
+    # A kernel that only ever ran inside another is exported with it.
+    assert not {kernel.__name__ for kernel in kernels() - set(calls)}
     for kernel, arguments in calls.items():
-        assert_runs_on_cuda(kernel, *arguments)
+        if arguments:
+            assert_runs_on_cuda(kernel.jitted, *ready(arguments))
     black_box = models.correlated_normal(models.stock_market(models.FIVE[:4]))
     assert_runs_on_cuda(
         jax.jit(jax.value_and_grad(lambda m: jaxtt.price(m, jaxtt.MinPut(100, 1), plan=plan))), black_box
@@ -85,7 +88,7 @@ def test_every_kernel_exports_for_cuda(monkeypatch):
     ("model", "option"),
     [
         (
-            jaxtt.Merton([1, 1], 0.2, 0.5, jump_intensity=0.1, jump_mean=0, jump_vol=0.1, jump_corr=0),
+            jaxtt.Merton([1, 1], 0.2, 0.5, **JUMPS),
             jaxtt.NthBestPut(1, 1, n=1),
         ),
         (jaxtt.VarianceGamma([1, 1], 0.2, 0.5, nu=0.1, theta=0), jaxtt.SpreadCall(0, 1)),

@@ -10,11 +10,13 @@ import numpy as np
 from jax import Array
 
 from .._core import conditions, inputs
-from .._core.arrays import eagerly, is_traced, to_device, to_host
+from .._core.arrays import is_traced, to_device, to_host
 from .._core.conditions import Refusal
+from .._core.kernels import fetch, kernel
 from .._core.plan import Scheme
 from .._core.pytree import replaced
 from .._core.solution import ConvergenceError
+from .._core.threads import solving
 from ..dynamics._base import Model
 from ..methods._base import Method
 from ..payoffs._contract import Contract
@@ -93,7 +95,7 @@ class _Point(NamedTuple):
         return vectors / np.sqrt(values + damping)
 
 
-@jax.jit(static_argnums=1)
+@kernel(1)
 def _linearise(x: Array, coordinates: Coordinates, scheme: Scheme, model: Model, option: Contract) -> tuple[Array, ...]:
     def prices(x: Array) -> tuple[Array, tuple[Array, Array]]:
         value, error = estimate(scheme, coordinates.place(model, x), option)
@@ -103,6 +105,22 @@ def _linearise(x: Array, coordinates: Coordinates, scheme: Scheme, model: Model,
         x
     )
     return value, error, jacobian
+
+
+def _optimiser() -> Any:
+    import optax
+
+    return optax.scale_by_lbfgs(memory_size=_MEMORY, scale_init_precond=False)
+
+
+@kernel()
+def _first_state(position: Array) -> Any:
+    return _optimiser().init(position)
+
+
+@kernel()
+def _step(gradient: Array, state: Any, position: Array) -> tuple[Array, Any]:
+    return _optimiser().update(gradient, state, position)
 
 
 class _Objective:
@@ -140,7 +158,7 @@ class _Objective:
 
     def _through_plan(self, number: int, request: Request, x: np.ndarray) -> tuple[np.ndarray, ...] | None:
         linear = _linearise(x, self._coordinates, self._schemes[number], request.model, request.option)
-        value, error, jacobian = map(np.asarray, linear)
+        value, error, jacobian = fetch(linear)
         allowed = request.target().allowed(value)
         return (value, allowed, jacobian) if np.all(error <= allowed) and np.isfinite(jacobian).all() else None
 
@@ -197,8 +215,6 @@ def calibrate(
         >>> fit.converged, round(float(fit.model.vol[0]), 4)
         (True, 0.2)
     """
-    import optax
-
     book = as_book(options)
     if is_traced((model, book, prices)):
         raise ValueError("model, options and prices must be known: calibrate cannot run under jit, vmap or grad.")
@@ -211,16 +227,14 @@ def calibrate(
     assert start is not None
     coordinates = Coordinates.of(start, free)
     objective = _Objective(requests, coordinates, quotes, scales)
-    optimiser = optax.scale_by_lbfgs(memory_size=_MEMORY, scale_init_precond=False)
-    update = jax.jit(optimiser.update)
 
-    with eagerly(requests[0].device):
+    with solving(requests[0].device):
         point, steps, stalled = objective(coordinates.read(start)), 0, False
         while not (converged := point.is_optimum()) and steps < max_steps and not stalled:
             whitener, position, stalled = point.whitener(), np.zeros(len(point.x)), True
-            state = optimiser.init(position)
+            state = _first_state(position)
             for _ in range(min(_MEMORY, max_steps - steps)):
-                move, state = update(whitener.T @ point.gradient, state, position)
+                move, state = _step(whitener.T @ point.gradient, state, position)
                 better, length = objective.search(point, -whitener @ np.asarray(move))
                 if better is None:
                     break

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,9 +11,10 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from .._core.arrays import AnyArray
+from .._core.arrays import AnyArray, namespace
 from .._core.conditions import all_hold
 from .._core.derivatives import Levels, Tensors, differentiate, subsets, with_curvature
+from .._core.kernels import kernel
 from .._core.parts import stamped
 from .._core.plan import Estimate, Scheme
 from ..dynamics._base import Model
@@ -41,17 +43,31 @@ class Wanted(NamedTuple):
         base: list[Levels] = [(), (self.greeks,), ((SPOT,), (SPOT,))] if self.greeks else [()]
         return tuple(subsets(self.levels, base)[1:])
 
+    @property
+    def only_spots(self) -> bool:
+        return not self.greeks and all(level == (SPOT,) for level in self.levels)
+
+    @property
+    def is_near(self) -> bool:
+        """Whether `Scheme.near` gives all of them. It works out more than deltas alone need."""
+        return len(self.levels) + bool(self.greeks) == 1 and not self.only_spots
+
     def effort(self, parts: Parts) -> float:
         """About how many prices' work they take. Each level past the first is one pass for each of its numbers."""
         leaves = jax.tree.leaves(parts)
         return _GRADIENT * math.prod(sum(leaves[place].size for place in level) for level in self.derivatives[-1][1:])
 
 
-def estimate(scheme: Scheme, model: Model, option: Contract) -> Estimate:
-    """Prices and errors at any parameters. Invalid ones, which cannot raise here, have infinite error."""
+def _alive_or_expired(scheme: Scheme, model: Model, option: Contract) -> Estimate:
     alive = option.dates[-1] > 0
     value, error = scheme(model, option._unexpired())
-    value, error = jnp.where(alive, value, option._intrinsic(model.spot)), jnp.where(alive, error, 0.0)
+    return Estimate(jnp.where(alive, value, option._intrinsic(model.spot)), jnp.where(alive, error, 0.0))
+
+
+def estimate(scheme: Scheme, model: Model, option: Contract) -> Estimate:
+    """Prices and errors at any parameters. Invalid ones, which cannot raise here, have infinite error."""
+    value, error = _alive_or_expired(scheme, model, option)
+    model, option = stop_gradient((model, option))
     valid = all_hold([*model.conditions(), *option.conditions()]) & jnp.isfinite(value) & ~jnp.isnan(error)
     return Estimate(value, stop_gradient(jnp.where(valid, error, jnp.inf)))
 
@@ -71,19 +87,29 @@ class Accuracy(NamedTuple):
         return self.error <= self.allowed
 
 
-@jax.jit(static_argnums=0)
-def tensors_of(wanted: Wanted, scheme: Scheme, parts: Parts, rtol: Array, atol: Array | None) -> Tensors:
-    """The prices and their derivatives, unchecked, with the prices' `Accuracy`."""
+def _tensors(wanted: Wanted, prices: Callable[[Parts], Estimate], parts: Parts) -> Tensors:
     leaves, structure = jax.tree.flatten(parts)
 
-    def prices(moved: list) -> Tensors:
-        price, error = estimate(scheme, *jax.tree.unflatten(structure, moved))
+    def function(moved: list) -> Tensors:
+        price, error = prices(jax.tree.unflatten(structure, moved))
         return [price], error
 
-    base = functools.partial(with_curvature, prices, wanted.greeks, SPOT) if wanted.greeks else prices
-    tensors, error = differentiate(base, wanted.levels, leaves)
+    base = functools.partial(with_curvature, function, wanted.greeks, SPOT) if wanted.greeks else function
+    return differentiate(base, wanted.levels, leaves)
+
+
+@kernel(0)
+def tensors_of(wanted: Wanted, scheme: Scheme, parts: Parts, rtol: Array, atol: Array | None) -> Tensors:
+    """The prices and their derivatives, unchecked, with the prices' `Accuracy`."""
+    tensors, error = _tensors(wanted, lambda parts: estimate(scheme, *parts), parts)
     allowed = target_of(parts[1]._size(parts[0].spot), rtol, atol).allowed(tensors[0])
     return tensors, Accuracy(error, stop_gradient(allowed))
+
+
+@kernel(0)
+def _derivatives(wanted: Wanted, scheme: Scheme, parts: Parts) -> list[Array]:
+    """The derivatives alone, so that no error is compiled."""
+    return _tensors(wanted, lambda parts: _alive_or_expired(scheme, *parts), parts)[0][1:]
 
 
 class Verdict(NamedTuple):
@@ -102,11 +128,19 @@ class Verdict(NamedTuple):
     unbounded: Array
 
 
-@jax.jit(static_argnums=0)
+@kernel(0)
 def judge(
-    wanted: Wanted, price: Array, fine: list, coarse: list, parts: Parts, rtol: Array, atol: Array | None
+    wanted: Wanted,
+    price: Array,
+    accuracy: Accuracy,
+    fine: list,
+    coarse: list,
+    parts: Parts,
+    rtol: Array,
+    atol: Array | None,
 ) -> list[Verdict]:
-    """Compares the derivatives of a scheme with those of its blunted twin. A `price` of NaN fails them all."""
+    """Compares the derivatives of a scheme with those of its blunted twin. A price that misses fails them all."""
+    price = guarded(price, accuracy)
     model, option = stop_gradient(parts)
     units, size = jax.tree.leaves((model._units(), option._units())), option._size(model.spot)
 
@@ -130,6 +164,23 @@ class Checked(NamedTuple):
     accuracy: Accuracy
     verdicts: list[Verdict]
 
+    def unpadded(self, wanted: Wanted, padded: Parts, parts: Parts) -> "Checked":
+        """On the host, without the prices and the numbers that `padded` has beyond `parts`."""
+        cut = jax.tree.map(lambda each: each[: math.prod(parts[1].shape)], self)
+        sizes = list(zip(jax.tree.leaves(padded), jax.tree.leaves(parts), strict=True))
+        own = [np.arange(np.size(longer)) < np.size(leaf) for longer, leaf in sizes]
+
+        def trimmed(tensor: np.ndarray, levels: Levels) -> np.ndarray:
+            for axis, level in enumerate(levels, start=1):
+                tensor = tensor.compress(np.concatenate([own[place] for place in level]), axis)
+            return tensor
+
+        verdicts = [
+            verdict._replace(tensor=trimmed(verdict.tensor, levels), gap=trimmed(verdict.gap, levels))
+            for levels, verdict in zip(wanted.derivatives, cut.verdicts, strict=True)
+        ]
+        return cut._replace(verdicts=verdicts)
+
     def tensors(self, wanted: Wanted) -> Tensors:
         """With the accuracy, and the gaps of the Greeks if they are wanted."""
         gaps = [verdict.gap for verdict in self.verdicts[: 2 if wanted.greeks else 0]]
@@ -148,12 +199,20 @@ def checked(
 
     Prices that are `solved` already stand in for the scheme's.
     """
-    (price, *fine), accuracy = tensors_of(wanted, schemes[0], parts, rtol, atol)
-    price, accuracy = solved or (price, accuracy)
+    model, option = parts
+    stand_ins = [scheme.near(model, option._unexpired()) if wanted.is_near else scheme for scheme in schemes]
+    if solved is None and stand_ins[0] is schemes[0]:
+        (price, *fine), accuracy = tensors_of(wanted, schemes[0], parts, rtol, atol)
+    else:
+        if solved is None:
+            (price,), accuracy = tensors_of(Wanted(), schemes[0], parts, rtol, atol)
+        else:
+            price, accuracy = solved
+        fine = _derivatives(wanted, stand_ins[0], parts)
     if not fine:
         return Checked(price, accuracy, [])
-    coarse = tensors_of(wanted, schemes[1], parts, rtol, atol)[0][1:]
-    return Checked(price, accuracy, judge(wanted, guarded(price, accuracy), fine, coarse, parts, rtol, atol))
+    coarse = _derivatives(wanted, stand_ins[1], parts)
+    return Checked(price, accuracy, judge(wanted, price, accuracy, fine, coarse, parts, rtol, atol))
 
 
 def twins(wanted: Wanted, scheme: Scheme, parts: Parts) -> tuple[Scheme, ...]:
@@ -161,7 +220,7 @@ def twins(wanted: Wanted, scheme: Scheme, parts: Parts) -> tuple[Scheme, ...]:
     return tuple(for_kernels(each, parts) for each in ([scheme, scheme.blunted()] if wanted.derivatives else [scheme]))
 
 
-@jax.jit
-def guarded(price: Array, accuracy: Accuracy) -> Array:
+def guarded(price: AnyArray, accuracy: Accuracy) -> AnyArray:
     """The prices, with NaN where they miss their tolerance."""
-    return price * jnp.where(accuracy.holds(), 1.0, np.nan).reshape(price.shape)
+    holds = accuracy.holds()
+    return price * namespace(holds).where(holds, 1.0, np.nan).reshape(price.shape)

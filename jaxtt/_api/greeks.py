@@ -5,12 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._core import inputs
-from .._core.arrays import to_host
+from .._core.arrays import held, is_traced, namespace, to_device, to_host
+from .._core.kernels import kernel
 from .._core.plan import Plan
 from .._core.pytree import Pytree, replaced
 from ..dynamics._base import Model
@@ -97,13 +97,13 @@ def _places(parts: Parts) -> tuple[int, ...]:
     return tuple(place for place, path in enumerate(paths) if path[0].idx == 0 or path[1].name in parts[1]._times)
 
 
-@jax.jit(static_argnums=4)
 def _collect(tensors: list, accuracy: Accuracy, gaps: list, parts: Parts, labels: inputs.Labels) -> Greeks:
     (leaves, structure), places, shape = jax.tree.flatten(parts), _places(parts), parts[1].shape
+    xp = namespace(tensors[0])
 
     def fields(gradient: Array, gamma: Array) -> tuple[Parts, Array]:
-        columns = jnp.split(gradient, np.cumsum([leaves[place].size for place in places])[:-1], axis=1)
-        slopes = [jnp.zeros(shape + leaf.shape) for leaf in leaves]
+        columns = xp.split(gradient, np.cumsum([leaves[place].size for place in places])[:-1], axis=1)
+        slopes = [np.zeros(shape + leaf.shape) for leaf in leaves]
         for place, column in zip(places, columns, strict=True):
             slopes[place] = column.reshape(slopes[place].shape)
         return jax.tree.unflatten(structure, slopes), gamma.reshape(shape + gamma.shape[1:])
@@ -116,12 +116,15 @@ def _collect(tensors: list, accuracy: Accuracy, gaps: list, parts: Parts, labels
         return Greeks(price.reshape(shape), model.spot, gamma, vega, pairs, model.rate, theta, named, error, labels)
 
     def widen(gap: Array, value: Array) -> Array:
-        gap = jnp.where(jnp.isnan(value), jnp.inf, gap + _ROUND_OFF * jnp.abs(jax.lax.stop_gradient(value)))
-        return gap + _SHARED_GAP * jnp.max(gap, axis=tuple(range(len(shape), gap.ndim)), keepdims=True, initial=0)
+        gap = xp.where(xp.isnan(value), xp.inf, gap + _ROUND_OFF * xp.abs(held(value)))
+        return gap + _SHARED_GAP * xp.max(gap, axis=tuple(range(len(shape), gap.ndim)), keepdims=True, initial=0)
 
     derivatives = fields(*tensors[1:])
     errors = arrange(accuracy.error, jax.tree.map(widen, fields(*gaps), derivatives), 1, None)
     return arrange(guarded(tensors[0], accuracy), derivatives, -1, errors)
+
+
+_collect_traced = kernel(4)(_collect)
 
 
 def greeks(
@@ -156,7 +159,8 @@ def greeks(
     else:
         tensors, (accuracy, gaps) = planned(request, plan, _places(request.parts))
         request.insist(planned_solution(request, plan, tensors[0], accuracy))
-    result = _collect(tensors, accuracy, gaps, request.parts, model.labels)
+    arguments = tensors, accuracy, gaps, request.parts, model.labels
+    result: Any = _collect_traced(*arguments) if is_traced(tensors) else to_device(_collect(*arguments), request.device)
     return _as_given(replaced(result, error=_as_given(result.error, model)), model)
 
 

@@ -35,7 +35,7 @@ def _price(request: Request, store: dict | None = None) -> Array:
 def planned_solution(request: Request, plan: Plan, value: Array, accuracy: Accuracy) -> Solution:
     known = to_host(accuracy)
     converged = accuracy.holds().all() if known is None else bool(known.holds().all())
-    value, error = (part.reshape(request.option.shape) for part in (value, accuracy.error))
+    value, error = request.shaped(value, accuracy.error)
     return Solution(value, error, converged, plan._statistics(request.option), plan)
 
 

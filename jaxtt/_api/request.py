@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._core.arrays import AnyArray, device_of, eagerly, require_float64, to_device, to_host
+from .._core.arrays import AnyArray, device_of, is_traced, require_float64, to_device, to_host
 from .._core.plan import Origin, Plan, Scheme, Schemes
 from .._core.pytree import replaced
 from .._core.solution import ConvergenceError, Solution
 from .._core.statistics import Statistics, Target
+from .._core.threads import solving
 from ..dynamics._base import Model
 from ..methods._base import Method, Outcome, Problem
 from ..methods._catalogue import default_method, what_would_work
@@ -78,15 +79,16 @@ class Request(NamedTuple):
         return self.known is not None and to_host((self.rtol, self.atol)) is not None
 
     def target(self) -> Target:
-        values = self.at()
-        return target_of(values.option._size(values.model.spot), values.rtol, values.atol)
+        assert self.known is not None
+        model, option = self.known
+        return target_of(option._size(model.spot), *to_host((self.rtol, self.atol)))  # type: ignore[misc]
 
     def outcome(self, store: dict | None = None) -> Outcome:
         """The method's solve, on the values alone. `store` is shared by the contracts of a book."""
         if not self.is_known():
             raise ValueError(NEEDS_PLAN)
-        model, option = self.at().parts
-        with eagerly(self.device):
+        model, option = self.known  # type: ignore[misc]
+        with solving(self.device):
             if option.dates[-1] == 0:
                 paid = np.asarray(option._intrinsic(model.spot))
                 return Outcome(paid, np.zeros_like(paid), Statistics("the option has expired"), Expired())
@@ -98,6 +100,11 @@ class Request(NamedTuple):
             raise ValueError(f"{type(self.method).__name__} gives no {purpose}. Use the default method for them.")
         return outcome.schemes
 
+    def shaped(self, *arrays: AnyArray) -> list:
+        """Arrays over the prices, in the contract's shape. Those from the host go to the device."""
+        shaped = [array.reshape(self.option.shape) for array in arrays]
+        return shaped if is_traced(shaped) else to_device(shaped, self.device)
+
     def is_within(self, price: np.ndarray, error: np.ndarray) -> bool:
         return bool(np.all(np.isfinite(price) & (error <= self.target().allowed(price))))
 
@@ -105,7 +112,7 @@ class Request(NamedTuple):
         """Without derivatives."""
         price, error = np.asarray(outcome.price), np.asarray(outcome.error)
         converged = self.is_within(price, error)
-        price, error = to_device((price.reshape(self.option.shape), error.reshape(self.option.shape)), self.device)
+        price, error = self.shaped(price, error)
         plan = None if outcome.schemes is None else _PlanMaker(self.at(), outcome)
         return Solution(price, error, converged, outcome.statistics, plan)
 
@@ -170,7 +177,7 @@ class _PlanMaker:
         return request.model._unstamped(), request.option._unstamped(), request.method, request.rtol, request.atol
 
     def __call__(self) -> Plan:
-        with eagerly(self._request.device):
+        with solving(self._request.device):
             now = Request.of(*self._arguments(), None)  # type: ignore[call-arg]
             # A user's function may have changed since the solve.
             unchanged = jax.tree.structure(now.parts) == jax.tree.structure(self._request.parts)  # type: ignore[operator]
@@ -186,7 +193,7 @@ class _PlanMaker:
 
 
 def _solve_again(model: Model, option: Contract, method: Method, rtol: Any, atol: Any) -> Plan:
-    with eagerly():
+    with solving():
         request = Request.of(model, option, method, rtol, atol, None)
         return _plan_of(request, request.outcome())
 

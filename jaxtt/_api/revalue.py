@@ -12,12 +12,14 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._core import conditions, inputs
-from .._core.arrays import AnyArray, ambient_devices, device_of, eagerly, is_traced, to_device, to_host
+from .._core.arrays import AnyArray, ambient_devices, device_of, is_traced, to_device, to_host
 from .._core.batches import by_rows, in_chunks, mesh_of, padded, replicated, sharded
 from .._core.derivatives import Levels, Tensors, attach
+from .._core.kernels import kernel
 from .._core.plan import Plan, Scheme
 from .._core.pytree import replaced
 from .._core.solution import ConvergenceError
+from .._core.threads import solving
 from ..dynamics._base import Model
 from ..methods._base import Method, Problem
 from ..payoffs._contract import Contract
@@ -96,7 +98,7 @@ def revalue(
     home = home or (mesh.devices.flat[0] if devices else None)
 
     def tensors(levels: Levels) -> list[np.ndarray]:
-        with eagerly(home):
+        with solving(home):
             return _Scenarios(request.at(), plan, known, mesh, Wanted(levels)).tensors()
 
     if not is_traced(leaves):
@@ -144,7 +146,7 @@ class _Scenarios:
 
     def _schemes_at(self, spot: AnyArray) -> Iterator[Scheme]:
         schemes = self._request.at(spot=spot).converged_schemes("plans, which scenarios share")
-        yield schemes.for_scenarios() if _only_spots(self._wanted) else schemes.for_plan()
+        yield schemes.for_scenarios() if self._wanted.only_spots else schemes.for_plan()
         yield from schemes.for_derivatives(self._wanted.effort(self._request.parts))
 
     def _direct(self, scheme: Scheme, rows: np.ndarray) -> Checked:
@@ -198,16 +200,12 @@ def audit_rows(spots: np.ndarray) -> np.ndarray:
     return np.concatenate([extreme, np.linspace(0, len(spots) - 1, more, dtype=int)])
 
 
-def _only_spots(wanted: Wanted) -> bool:
-    return all(level == (SPOT,) for level in wanted.levels)
-
-
 def _direct(wanted: Wanted, scheme: Scheme, parts: Parts, rtol: Any, atol: Any, spots: AnyArray, mesh: Mesh) -> Checked:
     """Each scenario by a contraction of its own."""
     terms = max(scheme.statistics(*parts).terms, 1)
     batch = min(1 << max((_TERMS_IN_BATCH // terms).bit_length() - 1, 0), _LARGEST_BATCH)
     schemes = twins(wanted, scheme, parts)
-    shared = (tuple(_settle(each, parts) for each in schemes) if _only_spots(wanted) else schemes, parts, rtol, atol)
+    shared = (tuple(_settle(each, parts) for each in schemes) if wanted.only_spots else schemes, parts, rtol, atol)
     if is_traced((shared, spots)):
         results = _price_rows(shared, padded(spots, batch * mesh.size), wanted, mesh, batch)
         return jax.tree.map(lambda part: part[: len(spots)], results)
@@ -215,12 +213,12 @@ def _direct(wanted: Wanted, scheme: Scheme, parts: Parts, rtol: Any, atol: Any, 
     return in_chunks(lambda rows: kernel(rows, wanted, mesh, batch), spots, _STEPS * batch * mesh.size)
 
 
-@jax.jit
+@kernel()
 def _settle(scheme: Scheme, parts: Parts) -> Scheme:
     return scheme.settled(*parts)
 
 
-@jax.jit(static_argnums=(2, 3, 4))
+@kernel(2, 3, 4)
 def _price_rows(shared: tuple, spots: Array, wanted: Wanted, mesh: Mesh, batch: int) -> Checked:
     def one(shared: tuple, spot: Array) -> Checked:
         schemes, (model, option), rtol, atol = shared

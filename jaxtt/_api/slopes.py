@@ -1,15 +1,19 @@
 """Gives a price its derivatives: each within its tolerance, from a finer scheme where it must, or refused."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from .._core.arrays import eagerly, is_traced, to_device, to_host
+from .._core.arrays import is_traced, to_device
 from .._core.derivatives import Levels, Tensors, attach
+from .._core.kernels import fetch, kernel, side_by_side
+from .._core.parts import is_users
 from .._core.plan import Plan, Scheme
 from .._core.solution import ConvergenceError
+from .._core.threads import solving
 from ..methods._base import Outcome
 from .frozen import Accuracy, Checked, Parts, Verdict, Wanted, checked, twins
 from .request import Request
@@ -73,48 +77,72 @@ def refined(schemes: Iterable[Scheme], attempt: Callable[[Scheme], tuple[Result,
     raise best.error()
 
 
+def _known(
+    wanted: Wanted, scheme: Scheme, request: Request, solved: tuple[np.ndarray, Accuracy] | None = None
+) -> tuple[Checked, Miss | None]:
+    """`checked`, from the host and back, in the few shapes of a padded contract. The `request` holds values alone."""
+    model, option = request.parts
+    parts = model, option if is_users(type(scheme), "__call__") else option._padded()
+    count, rows = math.prod(option.shape), np.arange(math.prod(parts[1].shape))
+    arguments = wanted, twins(wanted, scheme, parts), parts, request.rtol, request.atol
+    with side_by_side():
+        if solved is None:  # A plan lives on the device, and may have to cross again.
+            result = fetch(_checked(*arguments))
+        else:
+            result = fetch(checked(*arguments, jax.tree.map(lambda each: each[np.minimum(rows, count - 1)], solved)))
+    result = result.unpadded(wanted, parts, request.parts)
+    # A price that misses its tolerance is refused for that, and not for its derivatives, which are NaN.
+    judged = wanted.derivatives and result.accuracy.holds().all()
+    return result, Miss.worst(wanted, result.verdicts, request.parts) if judged else None
+
+
+_checked = kernel(0)(checked)
+
+
+def _with_derivatives(request: Request, compute: Callable[[Levels], Tensors]) -> Tensors:
+    """`compute` works on the host, and there its results stay unless JAX is differentiating them."""
+
+    def tensors(levels: Levels) -> Tensors:
+        with solving(request.device):
+            return compute(levels)
+
+    leaves = jax.tree.leaves(request.parts)
+    if not is_traced(leaves):
+        return tensors(())
+    return attach(lambda levels, *_: to_device(tensors(levels), request.device), None, leaves)
+
+
 def adaptive(request: Request, outcome: Outcome, greeks: tuple[int, ...] = ()) -> Tensors:
     """The price of an adaptive solve, and any `greeks`, as functions of the traced parameters."""
     values = request.at()
     price, error = np.asarray(outcome.price), np.asarray(outcome.error)
     solved: Any = price, Accuracy(error, request.target().allowed(price))  # type: ignore[arg-type]
 
-    def compute(levels: Levels, *_: Any) -> Tensors:
+    def compute(levels: Levels) -> Tensors:
         wanted = Wanted(levels, greeks)
+        if not wanted.derivatives:
+            return Checked(solved[0], solved[1], []).tensors(wanted)
+        schemes = request.schemes(outcome, "derivatives").for_derivatives(wanted.effort(values.parts))
+        return refined(schemes, lambda scheme: _known(wanted, scheme, values, solved)).tensors(wanted)
 
-        def attempt(scheme: Scheme) -> tuple[Checked, Miss | None]:
-            result = checked(
-                wanted, twins(wanted, scheme, values.parts), values.parts, values.rtol, values.atol, solved
-            )
-            return _with_miss(wanted, to_host(result), values.parts)
-
-        with eagerly(request.device):
-            if wanted.derivatives:
-                schemes = request.schemes(outcome, "derivatives")
-                result = refined(schemes.for_derivatives(wanted.effort(values.parts)), attempt)
-            else:
-                result = Checked(solved[0], solved[1], [])
-        return to_device(result.tensors(wanted), request.device)
-
-    return attach(compute, None, jax.tree.leaves(request.parts))
+    return _with_derivatives(request, compute)
 
 
 def planned(request: Request, plan: Plan, greeks: tuple[int, ...] = ()) -> Tensors:
     """The same by a plan. A derivative that misses raises if it is known, and is NaN if not."""
     leaves, structure = jax.tree.flatten(request.parts)
 
-    def compute(levels: Levels, fixed: tuple, leaves: list) -> Tensors:
-        wanted, parts, (scheme, rtol, atol) = Wanted(levels, greeks), jax.tree.unflatten(structure, leaves), fixed
-        result = checked(wanted, twins(wanted, scheme, parts), parts, rtol, atol)
-        known = to_host(result) if wanted.derivatives else None
-        if known is not None and (miss := _with_miss(wanted, known, parts)[1]):
+    def known(levels: Levels) -> Tensors:
+        wanted = Wanted(levels, greeks)
+        result, miss = _known(wanted, plan._scheme, request.at())
+        if miss:
             raise miss.error(NEW_PLAN)
         return result.tensors(wanted)
 
-    fixed = (plan._scheme, request.rtol, request.atol)
-    return attach(compute, fixed, leaves) if is_traced(leaves) else compute((), fixed, leaves)
+    def traced(levels: Levels, fixed: tuple, leaves: list) -> Tensors:
+        wanted, parts, (scheme, rtol, atol) = Wanted(levels, greeks), jax.tree.unflatten(structure, leaves), fixed
+        return _checked(wanted, twins(wanted, scheme, parts), parts, rtol, atol).tensors(wanted)
 
-
-def _with_miss(wanted: Wanted, known: Any, parts: Parts) -> tuple[Checked, Miss | None]:
-    """A price that misses its tolerance is refused for that, and not for its derivatives, which are NaN."""
-    return known, Miss.worst(wanted, known.verdicts, parts) if known.accuracy.holds().all() else None
+    if request.is_known() and not is_traced(plan):
+        return _with_derivatives(request, known)
+    return attach(traced, (plan._scheme, request.rtol, request.atol), leaves)

@@ -37,6 +37,11 @@ def namespace(*arrays: Any) -> ModuleType:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
+def held(tree: Tree) -> Tree:
+    """`stop_gradient`, which leaves NumPy arrays on the host."""
+    return jax.tree.map(_value, tree)
+
+
 def _value(leaf: Any) -> Any:
     """Under `grad`, `stop_gradient` gives the concrete array behind a tracer."""
     return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
@@ -75,6 +80,13 @@ def ambient_devices() -> list:
         return list(mesh.local_devices)
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen] * (chosen is not None)
+
+
+def platform_of(tree: Any = None) -> str:
+    """The kind of device on which a kernel would run with these arguments."""
+    committed = (leaf for leaf in jax.tree.leaves(tree) if getattr(leaf, "committed", False))
+    devices = next((list(leaf.devices()) for leaf in committed), None) or ambient_devices() or jax.devices()
+    return devices[0].platform
 
 
 @contextlib.contextmanager

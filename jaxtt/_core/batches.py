@@ -1,6 +1,7 @@
 """Applies a kernel to any number of rows, in bounded memory, over several devices."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .arrays import AnyArray, ambient_mesh, namespace
+from .arrays import AnyArray, ambient_mesh, is_traced, namespace
+from .kernels import fetch
 
 _AXIS = "scenarios"
 _ROWS = PartitionSpec(_AXIS)
@@ -31,15 +33,34 @@ def by_rows(mesh: Mesh) -> NamedSharding:
 
 
 def padded(rows: AnyArray, multiple: int) -> AnyArray:
-    xp = namespace(rows)
-    return xp.concatenate([rows, xp.broadcast_to(rows[:1], (-len(rows) % multiple, rows.shape[1]))])
+    xp, spare = namespace(rows), -len(rows) % multiple
+    return xp.concatenate([rows, xp.broadcast_to(rows[:1], (spare, *rows.shape[1:]))]) if spare else rows
+
+
+def by_chunks(function: Callable[[Any], Any], rows: Any, size: int) -> list:
+    """Applies `function` to chunks of one size, so that any number of rows needs one compilation.
+
+    `rows` is a tree of arrays, and is padded to whole chunks. If it is traced, all are one compiled loop and one item.
+    """
+    count, whole = len(jax.tree.leaves(rows)[0]), jax.tree.map(lambda leaf: padded(leaf, size), rows)
+    if count <= size:
+        return [function(whole)]
+    if not is_traced(rows):
+        return [
+            function(jax.tree.map(operator.itemgetter(slice(at, at + size)), whole)) for at in range(0, count, size)
+        ]
+    results = jax.lax.map(function, jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), whole))
+    return [jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)]
+
+
+def joined(chunks: list, count: int | None = None) -> Any:
+    """The first `count` rows of the results of `by_chunks`: on the host, unless they are traced."""
+    chunks = chunks if is_traced(chunks) else fetch(chunks)
+    return jax.tree.map(lambda *parts: namespace(*parts).concatenate(parts)[:count], *chunks)
 
 
 def in_chunks(function: Callable[[AnyArray], Any], rows: AnyArray, size: int) -> Any:
-    """Applies `function` to chunks of one size, so that any number of rows needs one compilation."""
-    count, whole = len(rows), padded(rows, size)
-    results = [function(whole[start : start + size]) for start in range(0, count, size)]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+    return joined(by_chunks(function, rows, size), len(rows))
 
 
 def sharded(function: Callable[[Any, Array], Any], mesh: Mesh, batch: int) -> Callable[[Any, Array], Any]:

@@ -17,10 +17,19 @@ def grid(count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.cos(angles), to_series
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def polynomials(x: Array, count: int) -> Array:
-    """T_0(x), T_1(x), ... along a new first axis. Unlike cos(n·arccos x), the recurrence has a slope at ±1."""
+    """T_0(x), T_1(x), ... along a new first axis."""
 
     def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         return (pair[1], 2 * x * pair[1] - pair[0]), pair[0]
 
     return jax.lax.scan(step, (jnp.ones_like(x), x), length=count)[1]
+
+
+@polynomials.defjvp
+def _polynomials_jvp(count: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Each derivative is a sum of lower polynomials, which spares JAX the derivative of a loop."""
+    values = polynomials(primals[0], count)
+    slopes = np.polynomial.chebyshev.chebder(np.eye(count + 1))[:, :count].T
+    return values, jnp.tensordot(slopes, values, axes=1) * tangents[0][None]

@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .arrays import is_traced
+
 
 def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, items: Any = None, **options: Any) -> tuple[Any, Any]:
     if jax.sharding.get_abstract_mesh().manual_axes:
@@ -24,6 +26,8 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, items: Any = N
 
 def unless(condition: jax.Array, usual: Any, otherwise: Callable[[], Any]) -> Any:
     """`usual` if `condition` holds, and else what `otherwise` works out."""
+    if not is_traced(condition):
+        return usual if condition else otherwise()
     if jax.sharding.get_abstract_mesh().manual_axes and jax.typeof(condition).manual_axis_type.varying:
         return jax.tree.map(functools.partial(jnp.where, condition), usual, otherwise())
     return jax.lax.cond(condition, lambda: usual, otherwise)

@@ -43,6 +43,13 @@ class Scheme(Extensible):
         """The scheme with whatever is free of the spots worked out once, for many calls that differ only in them."""
         return self
 
+    def near(self, model: Any, contract: Any) -> "Scheme":
+        """A stand-in that is cheaper to differentiate, and need estimate no error.
+
+        At these parameters it has the scheme's first derivatives, and its second ones in the spots.
+        """
+        return self
+
     def statistics(self, model: Any, contract: Any) -> Statistics:
         """Its sizes, for a plan to report. The `terms` set how many scenarios are priced at once."""
         return Statistics("")

@@ -4,7 +4,6 @@ import enum
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +12,7 @@ from .._core import conditions, inputs
 from .._core.arrays import AnyArray, eagerly, namespace, require_float64
 from .._core.conditions import Condition, Refusal
 from .._core.functions import REHEARSED
+from .._core.kernels import kernel
 from .._core.parts import Part, is_users, optional, stamped
 from .._core.pytree import replaced
 from ._formulas import covariance
@@ -220,7 +220,7 @@ def is_real(logarithm: AnyArray) -> AnyArray:
     return abs(namespace(logarithm).sin(logarithm.imag / 2)) < 1e-8
 
 
-@jax.jit
+@kernel()
 def _probe(model: Model) -> Array:
     """log φ at a few real points along each axis and along the diagonal."""
     directions = np.vstack([np.eye(model.assets), np.ones(model.assets)])

@@ -58,6 +58,13 @@ class Contract(Part):
         paths = jnp.broadcast_to(spot[None, :, None], (len(self.dates), len(spot), 1))
         return self.cash_flows(paths).sum(axis=0)[:, 0]
 
+    def _padded(self, least: int = 2) -> Self:
+        """On the host, with prices repeated at the end up to one of a few counts, so that contracts share kernels.
+
+        A single price stays single, and several become at least `least`. Each field keeps its numbers in front.
+        """
+        return self
+
     def _unexpired(self) -> Self:
         """A stand-in with time left, for a kernel that must also take a contract with none."""
         return self

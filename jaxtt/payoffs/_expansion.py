@@ -1,6 +1,7 @@
 """The language in which a payoff tells a method that it is a short sum of products Π_j g_j(x_j).
 
-Here x_j is the deviation of log S_j(T) from its centre. Arrays run over (products, assets).
+Here x_j is the deviation of log S_j(T) from its centre. Arrays run over (products, assets). An expansion holds
+nothing but numbers, so the kernels that take it serve every payoff.
 """
 
 from collections.abc import Callable, Hashable
@@ -13,16 +14,13 @@ from .._core.arrays import AnyArray, namespace
 
 FAR = 1e6  # A threshold that no deviation reaches.
 TIE = 1e-14  # Log prices this close are equal.
+_MOST_EXPONENT = 60  # Caps a wave where it has no weight, to keep it finite.
 
 
 def safe_log(value: AnyArray) -> AnyArray:
     """The logarithm, with a finite stand-in far below any price where `value` is not positive."""
     xp = namespace(value)
     return xp.where(value > 0, xp.log(xp.where(value > 0, value, 1.0)), -650.0)
-
-
-def unchanged(values: Array) -> Array:
-    return values
 
 
 class Marginals(NamedTuple):
@@ -90,7 +88,7 @@ class Steps(NamedTuple):
     """g(x) = base + gain·1(side·x > side·threshold) + spike·δ(x − threshold). Only normal laws take spikes."""
 
     threshold: Array
-    side: int
+    side: Array | int
     base: Array | None = None
     gain: Array | None = None
     spike: Array | None = None
@@ -116,13 +114,16 @@ class Ramps(NamedTuple):
 
 
 class Waves(NamedTuple):
-    """Entire functions of exp(x): `function` maps x (assets, points) to (products, assets, points).
+    """g(x) = exp(rate·expm1(x) + offset + power·x), for a complex `rate` and `offset`. `side` runs over the assets.
 
-    They may oscillate without limit on the real line, but are bounded where side·Im x is between 0 and π/2.
+    They may oscillate without limit on the real line, but must be bounded where side·Im x is between 0 and π/2.
     """
 
-    function: Callable[[Array], Array]
+    rate: Array
     side: Array
+    offset: Array | None = None
+    power: Array | None = None
+    move: Array | None = None
 
     @property
     def damping(self) -> int:
@@ -130,17 +131,32 @@ class Waves(NamedTuple):
 
     def shifted(self, move: Array) -> "Waves":
         """The same functions of x + move."""
-        return self._replace(function=lambda x: self.function(x + move[:, None]))
+        return self._replace(move=move if self.move is None else self.move + move)
+
+    def at(self, x: Array) -> Array:
+        """The values (products, assets, points) at complex x (assets, points)."""
+        x = x if self.move is None else x + self.move[:, None]
+        exponent = self.rate[:, :, None] * jnp.expm1(x)[None]
+        exponent = exponent if self.offset is None else exponent + self.offset[:, :, None]
+        exponent = jnp.where(exponent.real < _MOST_EXPONENT, exponent, _MOST_EXPONENT)
+        return jnp.exp(exponent if self.power is None else exponent + self.power[:, :, None] * x[None])
+
+
+class Gather(NamedTuple):
+    """Makes sample i the sum over k of mix[i, k] times the expectation of product number index[i, k]."""
+
+    index: AnyArray
+    mix: AnyArray
 
 
 class Expansion(NamedTuple):
-    """With samples = gather(expectations of the products), the payoff's mean is constant + Re(weights @ samples).
+    """The payoff's mean is constant + Re(weights @ samples), for samples made from the products' expectations.
 
     Attributes:
         factors: the products.
         weights: (strikes, samples).
         constant: (strikes,).
-        gather: a linear map. By default the samples are the expectations themselves.
+        gather: how. By default the samples are the expectations themselves.
         probes: null rules (strikes or 1, rules, samples). Σ|Re(probes @ samples)| estimates the quadrature error.
         checks: (strikes, rules, samples). For the difference of two trains' samples, Σ|Re(checks @ difference)|
             estimates their error in a way that cannot cancel by chance. None means term by term.
@@ -151,11 +167,17 @@ class Expansion(NamedTuple):
     factors: Steps | Ramps | Waves
     weights: Array
     constant: Array | float = 0.0
-    gather: Callable[[Array], Array] = unchanged
+    gather: Gather | None = None
     probes: Array | None = None
     checks: Array | None = None
-    cancels: bool = False
+    cancels: Array | bool = False
     valid: Array | bool = True
+
+    def samples(self, expectations: Array) -> Array:
+        """Products past the last that is read may be padding."""
+        if self.gather is None:
+            return expectations[: self.weights.shape[1]]
+        return jnp.sum(expectations.at[self.gather.index].get(mode="promise_in_bounds") * self.gather.mix, axis=1)
 
 
 class Transform(NamedTuple):

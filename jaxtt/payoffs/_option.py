@@ -3,21 +3,21 @@
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._core import conditions, inputs
-from .._core.arrays import AnyArray, namespace, require_float64, to_host
+from .._core.arrays import AnyArray, namespace, require_float64, round_up, to_host
 from .._core.conditions import Condition
 from .._core.functions import REHEARSED
 from .._core.parts import is_users, optional
 from .._core.pytree import replaced
 from ._contract import Contract
-from ._expansion import Expansion, Marginals, Outline, Resolution, Transform, Waves
+from ._expansion import Expansion, Marginals, Outline, Resolution, Transform
 
 _MAX_MATURITY = 200  # A longer one is taken for a number of days.
+_DOUBLED_LADDERS = 32  # Only speed rests on this. Ladders are padded to powers of two up to here, and then more finely.
 
 
 class Option(Contract):
@@ -148,8 +148,16 @@ class Option(Contract):
             raise ValueError("strike is empty. Give at least one.")
         super()._validate()
 
+    def _padded(self, least: int = 2) -> Self:
+        if not type(self).__module__.startswith("jaxtt."):  # Other fields may run over the strikes too.
+            return self
+        count = self.strike.size
+        size = round_up(count) if count > _DOUBLED_LADDERS else 1 << (count - 1).bit_length()
+        size = max(size, least) if count > 1 else 1
+        return replaced(self, strike=self.strikes[np.minimum(np.arange(size), count - 1)])
+
     def _unexpired(self) -> Self:
-        return replaced(self, maturity=jnp.where(self.maturity > 0, self.maturity, 1.0))
+        return replaced(self, maturity=namespace(self.maturity).where(self.maturity > 0, self.maturity, 1.0))
 
     def _in_order_of(self, labels: inputs.Labels) -> Self:
         weights = self.weights
@@ -180,10 +188,6 @@ class Option(Contract):
         return rehearsals
 
 
-def _rehearse_expansion(option: Option, assets: int, resolution: Resolution) -> list:
+def _rehearse_expansion(option: Option, assets: int, resolution: Resolution) -> Expansion:
     ones = jnp.ones(assets)
-    expansion = option.expand(Marginals(ones, ones, -ones, ones, ones, ones < 0, None), resolution, ones[0])
-    factors = expansion.factors
-    values = factors.function(1j * ones[:, None]) if isinstance(factors, Waves) else factors.threshold
-    arrays = [leaf for leaf in jax.tree.leaves(expansion) if not callable(leaf)]
-    return [arrays, values, expansion.gather(jnp.ones(len(values), complex))]
+    return option.expand(Marginals(ones, ones, -ones, ones, ones, ones < 0, None), resolution, ones[0])

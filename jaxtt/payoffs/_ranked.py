@@ -1,7 +1,7 @@
 """Calls and puts on one place in the ranking of the assets."""
 
 import abc
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from jax import Array
 from .._core import conditions
 from .._core.arrays import AnyArray, namespace
 from .._core.conditions import Condition
-from ._expansion import FAR, Expansion, Marginals, Outline, Resolution, Steps, Transform, safe_log
+from ._expansion import FAR, Expansion, Gather, Marginals, Outline, Resolution, Steps, Transform, safe_log
 from ._level import OnLevel, black
 from ._one_asset import NEIGHBOURS, vanilla
 from ._thresholds import Rule, first_nodes, partial_integrals
@@ -132,7 +132,7 @@ class Ranked(OnLevel):
             Steps(steps.threshold, steps.side, base, gain, spike),
             weights,
             -strike,
-            lambda values: jnp.sum(values.reshape(mix.shape) * mix, axis=1),
+            _by_rows(mix),
             probes,
         )
 
@@ -175,14 +175,21 @@ def _count(assets: int, wanted: range, by_roots: bool = False) -> _Count:
     return _Count(1, roots - 1, twins * sum(roots**-number for number in wanted) / (assets + 1), False)
 
 
-def _steps(count: _Count, threshold: Array) -> tuple[Steps, Callable[[Array], Array]]:
+def _steps(count: _Count, threshold: Array) -> tuple[Steps, Gather | None]:
     """The products for thresholds (rows, d), and the map from their expectations to one probability a row."""
     if count.gain is not None:
         gain = jnp.asarray(np.tile(count.gain, len(threshold))[:, None])
         steps = Steps(jnp.repeat(threshold, len(count.mix), axis=0), count.side, jnp.ones((1, 1)), gain)
-        return steps, lambda values: values.reshape(-1, len(count.mix)) @ count.mix
+        return steps, _by_rows(np.tile(count.mix, (len(threshold), 1)))
     if count.whole:
         # The train's own total stands for 1, so that its error there cancels in the tail.
         everything = jnp.full_like(threshold[:1], -count.side * FAR)
-        return Steps(jnp.concatenate([threshold, everything]), count.side), lambda values: values[-1] - values[:-1]
-    return Steps(threshold, count.side), lambda values: values
+        rows = len(threshold)
+        rest = Gather(np.stack([np.full(rows, rows), np.arange(rows)], axis=1), np.array([[1.0, -1.0]]))
+        return Steps(jnp.concatenate([threshold, everything]), count.side), rest
+    return Steps(threshold, count.side), None
+
+
+def _by_rows(mix: np.ndarray) -> Gather:
+    """Each sample mixes the next few products."""
+    return Gather(np.arange(mix.size).reshape(mix.shape), mix)

@@ -1,5 +1,6 @@
 """Expansions of a call on a weighted sum B of prices. exp(z·B) is a product, so they invert its transform."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
-from scipy.special import erfc
 
 from ._expansion import Expansion, Marginals, Waves
 
@@ -16,7 +16,6 @@ _FADE_MIDDLE, _FADE_WIDTH = 0.6, 0.085  # Of the top frequency. The fade is then
 _BULK_WIDTHS, _BULK_LOG = 10, 2  # An asset's bulk reaches this many widths, and at most this far in the log price.
 _PERIOD_MARGIN = 1.4  # The even frequencies resolve a range this many times that of the bulk.
 _KNEE = 2  # The frequencies' parameter steps by this over the root of their number, as in sinc quadrature.
-_MOST_EXPONENT = 60  # Caps a wave where it has no weight, to keep it finite.
 #: The most damping of a one-signed series. Round-off grows with its exponential.
 MOST_DAMPING = 30
 
@@ -60,7 +59,8 @@ class _Sum(NamedTuple):
 
 def _fade(fraction: Array | np.ndarray) -> Array:
     """Falls smoothly from 1 to 0 between 0 and 1. Cutting a series off so smooths the kink to a high order only."""
-    return (erfc if isinstance(fraction, np.ndarray) else jax.lax.erfc)((fraction - _FADE_MIDDLE) / _FADE_WIDTH) / 2
+    erfc = np.vectorize(math.erfc) if isinstance(fraction, np.ndarray) else jax.lax.erfc
+    return erfc((fraction - _FADE_MIDDLE) / _FADE_WIDTH) / 2
 
 
 def _cut_off_probes(terms: Array, fraction: Array | np.ndarray) -> Array:
@@ -83,10 +83,6 @@ def one_signed(law: Marginals, weights: Array, strike: Array, sign: Array | int,
     rate = (jnp.minimum(depth + 1, MOST_DAMPING) + 2j * np.pi * np.arange(nodes)) / (2 * span)
     fraction = np.arange(nodes) / nodes
 
-    def function(x: Array) -> Array:
-        exponent = -rate[:, None, None] * (total.value[:, None] * jnp.expm1(x) - floor[:, None])[None]
-        return jnp.exp(jnp.where(exponent.real < _MOST_EXPONENT, exponent, _MOST_EXPONENT))
-
     def terms(at: Array) -> Array:
         series = jnp.exp(at[:, None] * rate[None]) * (np.where(fraction > 0, 1, 0.5) / (rate**2 * span))[None]
         return jnp.where(total.inside()[:, None], series, 0)
@@ -95,7 +91,7 @@ def one_signed(law: Marginals, weights: Array, strike: Array, sign: Array | int,
     rules = jnp.stack([terms(distance - shift * step) / (2 if shift else 1) for shift in range(3)], axis=1)
     rules = rules * _fade(fraction)[None, None]
     return Expansion(
-        Waves(function, -jnp.ones_like(floor)),
+        Waves(-rate[:, None] * total.value[None], -jnp.ones_like(floor), offset=rate[:, None] * floor[None]),
         rules[:, 0],
         total.constant(jnp.zeros_like(strike), sign),
         probes=_cut_off_probes(terms(distance), fraction),
@@ -145,11 +141,10 @@ class _Signed(NamedTuple):
     frequencies: _Frequencies
     direction: Array
 
-    def products(self, x: Array) -> Array:
-        assets = len(self.direction)
-        waves = jnp.exp(1j * self.frequencies.nodes[:, None, None] * (self.total.value[:, None] * jnp.expm1(x))[None])
-        means = jnp.where(np.eye(assets + 1, assets, k=-1, dtype=bool)[:, :, None], jnp.exp(x)[None], 1)
-        return jnp.concatenate([waves, means])
+    def products(self) -> Waves:
+        count, assets = len(self.frequencies.nodes), len(self.direction)
+        rate = jnp.pad(1j * self.frequencies.nodes[:, None] * self.total.value[None], ((0, assets + 1), (0, 0)))
+        return Waves(rate, self.direction, power=jnp.asarray(np.eye(len(rate), assets, k=-count - 1)))
 
     def rule(self, waves: Array, mass: Array | float = 0.0, means: Array | float = 0.0) -> Array:
         """Weights (strikes, products) from those of each kind. A strike outside the sum's range needs none."""
@@ -187,5 +182,4 @@ def signed(law: Marginals, weights: Array, strike: Array, sign: int, nodes: int)
     level, step = total.clipped(), _SIGNED_NEIGHBOUR * total.spread
     rules = jnp.stack([series.put(level), series.put(level - step) / 2, series.put(level + step) / 2], axis=1)
     constant = total.constant(strike - jnp.where(direction < 0, weights * law.forward, 0).sum(), sign)
-    waves = Waves(series.products, direction)
-    return Expansion(waves, rules[:, 0], constant, probes=series.probes(level), checks=rules)
+    return Expansion(series.products(), rules[:, 0], constant, probes=series.probes(level), checks=rules)

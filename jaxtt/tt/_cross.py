@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array
 
 from .._core import inputs
-from .._core.arrays import eagerly, require_float64, to_host
+from .._core.arrays import require_float64, to_host
 from .._core.derivatives import order_of, without_slope
+from .._core.kernels import kernel
+from .._core.threads import solving
 from ._contraction import Chain
 from ._error import Measure, distinct, measure
 from ._frozen import Pivots, assemble, freeze
@@ -88,12 +90,12 @@ def cross(
         )
     if len(shape) == 1:
         indices = np.arange(shape[0], dtype=np.int32)[:, None]
-        with eagerly():
+        with solving():
             finite(evaluate(known, indices))
         return CrossResult(TensorTrain([evaluate(function, indices)[None, :, None]]), 0.0, True, shape[0])
 
     search = _Search(known, shape, rtol, order_of(function.closure.captured), np.random.default_rng(seed))
-    with eagerly():
+    with solving():
         result, frozen = search.run(given, max_rank, max_memory)
     if frozen is None:
         return result
@@ -190,21 +192,21 @@ class _Search:
         return train, measure(function, train, chain, starts, self._rtol, self._rng)
 
 
-@jax.jit(static_argnums=(1, 2))
+@kernel(1, 2)
 def _approximate(function: Function, shape: tuple[int, ...], rank: int, draws: Array) -> Chain:
     return approximate(function.fibres(shape), draws, rank)
 
 
-@jax.jit(static_argnums=(2, 3))
+@kernel(2, 3)
 def _freeze(function: Function, slopes: list[Function], shape: tuple[int, ...], rank: int, draws: Array) -> Pivots:
     return freeze(function.fibres(shape), [slope.fibres(shape) for slope in slopes], draws, rank)
 
 
-@jax.jit(static_argnums=1)
+@kernel(1)
 def _assemble(function: Function, shape: tuple[int, ...], frozen: Pivots) -> Chain:
     return assemble(function.fibres(shape), frozen)
 
 
-@jax.jit(static_argnums=1)
+@kernel(1)
 def _trim(chain: Chain, shape: tuple[int, ...]) -> list[Array]:
     return [core[:, :size] for core, size in zip(chain.cores(), shape, strict=True)]

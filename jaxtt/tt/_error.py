@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.kernels import kernel
 from ._contraction import Chain, entry
 from ._function import Function, evaluate, finite, index_table
 from ._train import TensorTrain
@@ -68,7 +69,7 @@ def _relative_error(differences: np.ndarray, odds: np.ndarray, scale: float, nor
     return float(largest) / float(scale) * math.sqrt(bound / norm)
 
 
-@jax.jit
+@kernel()
 def _differences(function: Function, chain: Chain, indices: Array) -> Array:
     return jax.lax.map(lambda index: entry(chain, index), indices, batch_size=_BATCH) - function(indices)
 
@@ -107,7 +108,7 @@ def distinct(indices: np.ndarray) -> np.ndarray:
     return indices[np.sort(np.unique(indices, axis=0, return_index=True)[1])]
 
 
-@jax.jit
+@kernel()
 def _climb(function: Function, chain: Chain, table: Array, starts: Array) -> tuple[Array, Array, Array, Array]:
     """Moves each climber to the top of one axis after another.
 
@@ -147,7 +148,8 @@ def _sample(cores: Sequence[Any], rng: np.random.Generator) -> tuple[np.ndarray,
     The cores are nearly left-orthogonal after rounding, so the draw runs from the right. The odds are those
     actually used, whether or not the cores are orthogonal.
     """
-    vectors, odds, indices = np.ones((_SAMPLES, 1), cores[0].dtype), np.ones(_SAMPLES), []
+    vectors: Any = np.ones((_SAMPLES, 1), cores[0].dtype)
+    odds, indices = np.ones(_SAMPLES), []
     for core in cores[::-1]:
         vectors, index, ratio = _draw(core, vectors, rng.random(_SAMPLES))
         odds = odds * np.asarray(ratio)
@@ -155,7 +157,7 @@ def _sample(cores: Sequence[Any], rng: np.random.Generator) -> tuple[np.ndarray,
     return np.stack(indices[::-1], axis=1), np.asarray(vectors)[:, 0], (1 + odds) / 2
 
 
-@jax.jit
+@kernel()
 def _draw(core: Array, vectors: Array, uniform: Array) -> tuple[Array, Array, Array]:
     def one(inputs: tuple[Array, ...]) -> tuple[Array, Array, Array]:
         vector, draw, weighted = inputs

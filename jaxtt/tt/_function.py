@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._core.functions import REHEARSED, Closure, capture
+from .._core.kernels import kernel
 from ._sweep import Fibres, pointwise
 
 
@@ -58,7 +59,7 @@ def index_table(shape: tuple[int, ...]) -> np.ndarray:
     return np.minimum(np.arange(max(shape)), np.array(shape)[:, None] - 1)
 
 
-@jax.jit
+@kernel()
 def evaluate(function: Function, indices: Array) -> Array:
     return function(indices)
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.kernels import kernel
 from ._contraction import Chain
 from ._matrix import matmul
 
@@ -34,19 +35,19 @@ def _canonical(train: tuple[Array, ...]) -> tuple[list[Array], list[Array]]:
     return cores, spectra
 
 
-@jax.jit
+@kernel()
 def _orthogonalise(before: Array, core: Array) -> tuple[Array, Array]:
     orthogonal, triangle = jnp.linalg.qr(core.reshape(len(core), -1).T)
     return before @ triangle.T, orthogonal.T.reshape(-1, *core.shape[1:])
 
 
-@jax.jit
+@kernel()
 def _diagonalise(core: Array, after: Array) -> tuple[Array, Array, Array]:
     left, values, right = jnp.linalg.svd(core.reshape(-1, core.shape[2]), full_matrices=False)
     return left.reshape(*core.shape[:2], -1), jnp.tensordot(values[:, None] * right, after, axes=1), values
 
 
-@jax.jit(static_argnums=1)
+@kernel(1)
 def _truncate(cores: list[Array], ranks: tuple[int, ...]) -> list[Array]:
     return [core[: ranks[site], :, : ranks[site + 1]] for site, core in enumerate(cores)]
 

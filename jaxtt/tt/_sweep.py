@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.arrays import AnyArray, namespace
 from .._core.loops import scan
 from ._contraction import Chain
 from ._matrix import interpolate
@@ -54,10 +55,15 @@ def oversampled(rank: int) -> int:
 
 def draw_columns(rng: np.random.Generator, odds: np.ndarray, sweeps: int, count: int) -> np.ndarray:
     """Random multi-indices (sweeps, count, d), with axis j drawn in proportion to `odds[j]`."""
-    bounds = np.cumsum(odds, axis=1)
-    uniform = rng.random((len(odds), sweeps * count)) * bounds[:, -1:]
-    indices = np.stack([np.searchsorted(*pair, side="right") for pair in zip(bounds, uniform, strict=True)], axis=1)
-    return indices.reshape(sweeps, count, len(odds)).astype(np.int32)
+    return columns_at(rng.random((len(odds), sweeps, count)), odds)
+
+
+def columns_at(uniform: AnyArray, odds: AnyArray) -> AnyArray:
+    """The same from `uniform` numbers (d, sweeps, count), on the host or in a kernel."""
+    xp = namespace(uniform, odds)
+    bounds = xp.cumsum(odds, axis=1)
+    below = bounds[:, None, None] <= (uniform * bounds[:, -1:, None])[..., None]
+    return xp.moveaxis(below.sum(axis=3), 0, 2).astype(np.int32)
 
 
 def sweep(fibres: Fibres, draws: Array, rank: int) -> Skeleton:

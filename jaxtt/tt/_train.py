@@ -12,6 +12,7 @@ from jax import Array
 
 from .._core.arrays import is_traced, require_float64
 from .._core.inputs import unmasked
+from .._core.kernels import kernel
 from .._core.pytree import Pytree
 from ._contraction import bilinear, contract, dense, entry
 from ._rounding import round_cores
@@ -102,7 +103,7 @@ class TensorTrain(Pytree):
         return TensorTrain(round_cores(self.cores, rtol, max_rank))
 
 
-@jax.jit
+@kernel()
 def _entries(cores: tuple[Array, ...], indices: Array) -> Array:
     flat, read = indices.reshape(-1, len(cores)), functools.partial(entry, cores)
     block = max(1, _BLOCK // max(core.shape[0] * core.shape[2] for core in cores))
@@ -110,14 +111,14 @@ def _entries(cores: tuple[Array, ...], indices: Array) -> Array:
     return values.reshape(indices.shape[:-1])
 
 
-@jax.jit
+@kernel()
 def _sum(cores: tuple[Array, ...]) -> Array:
     return contract(cores, [jnp.ones((1, core.shape[1])) for core in cores])[0]
 
 
-@jax.jit
+@kernel()
 def _bilinear(one: tuple[Array, ...], two: tuple[Array, ...]) -> Array:
     return bilinear(one, two, [jnp.ones(core.shape[1]) for core in one])
 
 
-_full = jax.jit(dense)
+_full = kernel()(dense)

@@ -10,12 +10,12 @@ where a min call has the transform 1 / ((Σ s_k − 1) Π s_k).
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._core import inputs
+from ..._core.kernels import kernel
 from ...dynamics._base import Model, is_real
 from ...payoffs._contract import Contract
 from ...payoffs._expansion import Transform
@@ -123,6 +123,6 @@ def _check_models_strip(model: Model, maturity: Array, shift: np.ndarray) -> Non
         )
 
 
-@jax.jit
+@kernel()
 def _cumulants(model: Model, maturity: Array, shift: Array) -> Array:
     return model.log_characteristic(-1j * jnp.linspace(0, 1, _STRIP_POINTS)[:, None] * shift[None], maturity)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._core.kernels import kernel
 from ..._core.statistics import Statistics
 from .._base import Outcome, Problem
 from ._base import UNKNOWN_ERROR, ContourMethod, Integrand, work_of_values
@@ -55,7 +56,7 @@ class FullGrid(ContourMethod):
         return Outcome(value, np.full_like(value, np.inf), statistics, fixed_size=True)
 
 
-@jax.jit(static_argnums=1)
+@kernel(1)
 def _total(integrand: Integrand, block: int) -> Array:
     assets, size = integrand.contour.shape
     terms, axes, phases = size**assets, np.arange(assets)[None], integrand.phases()

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..._core import inputs
+from ..._core.kernels import kernel
 from ..._core.limits import Limits
 from ..._core.statistics import Statistics
 from ...tt import TensorTrain
@@ -150,7 +151,7 @@ def _columns(rank: int) -> int:
     return rank + _FRESH_COLUMNS
 
 
-@jax.jit
+@kernel()
 def _marginals(integrand: Integrand) -> Array:
     """The modulus of each factor along each axis through the grid's centre, as a share of its peak: (2, d, size)."""
     assets, size = integrand.contour.shape
@@ -161,14 +162,14 @@ def _marginals(integrand: Integrand) -> Array:
     return moduli / moduli.max(axis=2, keepdims=True)
 
 
-@jax.jit(static_argnums=(3, 4))
+@kernel(3, 4)
 def _cross(integrand: Integrand, marginals: Array, draws: Array, factor: Callable, rank: int) -> Chain:
     if len(integrand.contour) == 1:
         return Chain(factor(integrand, integrand.contour.T)[:, None], jnp.zeros((0, 1, 1, 1)), jnp.ones((1, 1)))
     return approximate(pointwise(functools.partial(factor, integrand), integrand.contour), draws, rank)
 
 
-@jax.jit
+@kernel()
 def _inner(integrand: Integrand, law: Chain, payoff: Chain) -> Array:
     """Σ law·payoff, with no conjugate."""
     return integrand.price(jax.lax.map(functools.partial(bilinear, law, payoff), integrand.phases()))

@@ -16,7 +16,9 @@ from ..._core.loops import scan
 from ...tt._contraction import Chain, contract, push
 from ...tt._matrix import matmul
 
-_STAGES = 3  # Only speed rests on this. A scan needs a stack of one height, so the stack grows in this many stages.
+# Only speed rests on these. A scan needs a stack of one height, so the stack grows in up to this many stages, of at
+# least this many axes.
+_STAGES, _SHORTEST_STAGE = 3, 2
 
 
 @jax.custom_jvp
@@ -89,7 +91,9 @@ class _Walk(NamedTuple):
             stack = jnp.where(slot[:, None, None], joining[None], stack)
             return jax.vmap(push, (0, None, None))(stack, weights, core), jnp.sum(stack * opposite[None], axis=2)
 
-        for stage in filter(len, np.array_split(np.arange(count - 1), _STAGES)):
+        for stage in filter(
+            len, np.array_split(np.arange(count - 1), np.clip((count - 1) // _SHORTEST_STAGE, 1, _STAGES))
+        ):
             part, height = slice(stage[0], stage[-1] + 1), stage[-1] + 1
             stack = jnp.pad(stack, ((0, height - len(stack)), (0, 0), (0, 0)))
             slots = np.eye(height, dtype=bool)[part]
@@ -100,8 +104,12 @@ class _Walk(NamedTuple):
 
 
 def _sweep_both_ways(paired: bool, chain: Chain, weights: Array, slopes: Array) -> tuple[Array, Array, Array]:
-    """The values, their gradients in the weights, and if `paired` their derivatives in ρ_ij for i < j."""
-    left = _Walk(chain, weights, jax.vmap(matmul)(weights, slopes))
+    return marked_sweeps(paired, chain, weights, jax.vmap(matmul)(weights, slopes))
+
+
+def marked_sweeps(paired: bool, chain: Chain, weights: Array, steep: Array) -> tuple[Array, Array, Array]:
+    """The values, their gradients in the weights, and if `paired` the values with axes i < j on `steep` weights."""
+    left = _Walk(chain, weights, steep)
     right = left.reversed()
     rights, marked_rights, _ = right.vectors()
     lefts, marked_lefts, inner = left.vectors(rights[:-1][::-1])

@@ -1,5 +1,7 @@
 """The structure of a correlation matrix: its common factors, a good order of assets, and the rank it needs."""
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ from ..._core.arrays import AnyArray, namespace
 # Only speed rests on these: any split of a matrix is exact, and singular values only predict a rank.
 _LEAST_OWN_SHARE, _LEAST_UNIQUENESS = 0.1, 1e-6  # The factors leave an asset this much of what its nearest leaves it.
 _MOST_OPTIMALLY_ORDERED = 200  # The best order of the leaves takes cubic time.
+_MOST_ENUMERATED = 6  # So few assets have fewer orders to try than it takes time to import SciPy's clustering.
 _RIDGE = 1e-8
 _LEAST_CONDITIONAL_VARIANCE = 1e-4
 _FAINTEST = -40.0  # The logarithm of a singular value that counts as zero.
@@ -69,12 +72,20 @@ def order_assets(corr: np.ndarray) -> np.ndarray:
     distances = 1 - np.minimum(abs(corr[np.triu_indices(assets, 1)]), 1)
     if assets < 3 or np.ptp(distances) < 1e-6:
         return np.arange(assets)
+    if assets <= _MOST_ENUMERATED:
+        orders = _orders(assets)
+        return orders[np.argmax(abs(corr)[orders[:, :-1], orders[:, 1:]].sum(axis=1))]
     from scipy.cluster.hierarchy import leaves_list, linkage
 
     return leaves_list(linkage(distances, "average", optimal_ordering=assets <= _MOST_OPTIMALLY_ORDERED)).astype(int)
 
 
-def regular(corr: np.ndarray) -> np.ndarray:
+@functools.cache
+def _orders(assets: int) -> np.ndarray:
+    return np.array([order for order in itertools.permutations(range(assets)) if order[0] < order[-1]])
+
+
+def regular(corr: AnyArray) -> AnyArray:
     """`corr`, moved just far enough from singular to be factorised."""
     return corr * (1 - _RIDGE) + _RIDGE * np.eye(corr.shape[-1])
 

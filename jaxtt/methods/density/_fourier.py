@@ -22,9 +22,9 @@ from ...tt._frozen import Pivots
 from ._comebacks import comebacks
 from ._fourier_train import Axes, Function, Law, follow, tabulate
 from ._fourier_weights import Grid, factor_weights
+from ._probes import FLOOR, exponent
 from ._scheme import DensityScheme, Source, Tally, read, train_error
 from ._softness import SLOPE_STEP, off_zero
-from ._survey import FLOOR, exponent
 
 _FADE_MIDDLE, _FADE_WIDTH = 0.75, 0.06  # Of the top frequency. Only speed rests on these.
 # The error estimate rests on these.

@@ -13,11 +13,11 @@ from ...dynamics._base import Model
 from ...payoffs._option import Option
 from ...tt._contraction import Chain
 from ...tt._frozen import Pivots
-from ...tt._sweep import COMPLEX_CROSS_WORK, draw_columns, evaluations, oversampled
+from ...tt._sweep import COMPLEX_CROSS_WORK, evaluations, oversampled
 from .._base import EXPONENTIAL
 from ._factors import mehler_ratio, order_assets
 from ._fourier import FourierScheme
-from ._fourier_train import Axes, Law, compress, cross_law, cross_movable
+from ._fourier_train import Axes, Law, compress, cross_law, cross_movable, fresh_columns
 from ._fourier_weights import OVERSAMPLING, Grid
 from ._planner import Planner, Settings, rank_at
 from ._survey import Survey
@@ -49,7 +49,6 @@ _BASIS_STEP, _BASIS_MULTIPLE = 1.25, 4
 _TABULATED = 3  # Up to this many assets, φ at every node costs no more than a cross.
 _FIRST_LEVEL, _FIRST_LEVEL_REACHES = 2, 3e-6  # A tighter accuracy starts one level higher.
 _SWEEPS = 2  # A plan takes one more, since it freezes the last two.
-_FLATTENING, _LEAST_ODDS = 0.9, 1e-12  # Fresh columns are drawn from the weighted modulus of φ, to this power.
 # Room in a plan. One asset needs no cross, so there it is cheap.
 _PLAN_BASIS, _PLAN_DEPTH_OF_ONE, _PLAN_GRID_OF_ONE = 1.15, 6, 2
 # Operations for `cost`: on a value of φ and for each asset in it, and on a term of a complex product, for each of
@@ -89,9 +88,9 @@ class FourierPlanner(Planner):
         self._model, self._option, self._seed, self._store = model, option, seed, store
         self._maturity, self._accuracy, self._limits = float(option.maturity), accuracy, limits
         if self._maturity not in store:
-            store[self._maturity] = Survey(model, option.maturity)
+            store[self._maturity] = Survey(model, option.maturity, self._grows(first))
         self._survey: Survey = store[self._maturity]
-        self._law = Law(model, option.maturity, self._survey.probe)
+        self._law = Law(self._survey.model, self._survey.maturity, self._survey.probe)
         power = _DAMPING_POWER_OF_ONE if model.assets == 1 else _DAMPING_POWER
         self._bandwidth = self._survey.bandwidth(accuracy, power)
         self._peak = self._survey.peak(self._bandwidth)
@@ -102,10 +101,13 @@ class FourierPlanner(Planner):
             resolution=first.resolution._replace(nodes=round_up(_PAYOFF_NODES * nodes) if nodes > 1 else 1),
         )
 
+    def _grows(self, settings: Settings) -> bool:
+        return self._model.assets > 1 and self._option.outline(self._model.assets, settings.resolution).grows
+
     def _layout(self, settings: Settings) -> _Layout:
         outline = self._option.outline(self._model.assets, settings.resolution)
         depth = settings.depth * (_WAVE_DEPTH if outline.oscillates else 1)
-        grows = self._model.assets > 1 and outline.grows
+        grows = self._grows(settings)
         guess = self._first_modes(depth, grows)
         modes = round_up(max(guess, _FEWEST_MODES) * _MODES_STEP**settings.grid)
         size = self._first_size(guess) * _BASIS_STEP**settings.basis * (_PLAN_BASIS if settings.movable else 1)
@@ -188,11 +190,8 @@ class FourierPlanner(Planner):
     def _train(self, layout: _Layout, level: int) -> Chain | Pivots:
         if (layout, level) not in self._store:
             axes, rank = self._axes(layout), rank_at(level)
-            nodes, weights = np.asarray(axes.nodes), np.nan_to_num(np.asarray(axes.weights), nan=1.0)
-            odds = (weights * self._survey.modulus(np.asarray(axes.order), nodes)) ** _FLATTENING + _LEAST_ODDS
-            draws = draw_columns(
-                np.random.default_rng([self._seed, level]), odds, _SWEEPS + layout.movable, oversampled(rank)
-            )
+            shape = self._model.assets, _SWEEPS + layout.movable, oversampled(rank)
+            draws = fresh_columns(axes, self._survey.moduli(), np.random.default_rng([self._seed, level]).random(shape))
             self._store[layout, level] = (
                 cross_movable(self._law, axes, draws, self._nudges(1, 2), rank)
                 if layout.movable
@@ -212,6 +211,9 @@ class FourierPlanner(Planner):
             modes=layout.modes,
             resolution=settings.resolution,
         )
+
+    def model(self) -> Model:
+        return self._law.model
 
     def movable(self, settings: Settings) -> Settings:
         if self._model.assets > 1:

@@ -9,14 +9,17 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import AnyArray
+from ..._core.kernels import kernel
 from ...dynamics._base import Model
 from ...tt._contraction import Chain
 from ...tt._frozen import Pivots, assemble, freeze
 from ...tt._matrix import interpolate, matmul
-from ...tt._sweep import Fibres, approximate, pointwise
-from ._survey import FLAT, exponent
+from ...tt._sweep import Fibres, approximate, columns_at, pointwise
+from ._probes import FLAT, RADII, exponent
 
 _DAMPING = 4  # Only speed rests on this: the cross weights frequency u by (1 + this·u²)^(-1/2).
+# Only speed rests on these: fresh columns are drawn from the weighted modulus of φ, to this power.
+_FLATTENING, _LEAST_ODDS = 0.9, 1e-12
 # The error estimate rests on these.
 _COARSE_BASIS = 0.75  # The share of the nodes that the poorer interpolation has.
 _PINV_CUTOFF = 1e-10  # Directions that its fit at the finer one's nodes leaves out.
@@ -83,7 +86,7 @@ def damping(u: Any) -> Any:
     return (1 + _DAMPING * u**2) ** -0.5
 
 
-@jax.jit(static_argnums=5)
+@kernel(5)
 def compress(law: Law, order: Array, grid: Array, others: Array, nudges: tuple, size: int) -> Axes:
     """Finds each axis' nodes from fibres through the points `others` (d, samples, d). All is in the train's order."""
     functions = [law.function(), *(law.slope(nudge) for nudge in nudges)]
@@ -119,12 +122,20 @@ def _fibres(phi: Function, axes: Axes) -> Fibres:
     return fibres
 
 
-@jax.jit(static_argnums=3)
+@kernel()
+def fresh_columns(axes: Axes, moduli: Array, uniform: Array) -> Array:
+    """Draws for a cross, from the `moduli` of a survey and `uniform` numbers (d, sweeps, count)."""
+    radii = np.append(0, RADII)
+    decay = jax.vmap(jnp.interp, (0, None, 0))(abs(axes.nodes), radii, jnp.pad(moduli[axes.order], ((0, 0), (1, 0))))
+    return columns_at(uniform, (jnp.nan_to_num(axes.weights, nan=1.0) * jnp.exp(decay)) ** _FLATTENING + _LEAST_ODDS)
+
+
+@kernel(3)
 def cross_law(law: Law, axes: Axes, draws: Array, rank: int) -> Chain:
     return approximate(_fibres(law.function(), axes), draws, rank)
 
 
-@jax.jit(static_argnums=4)
+@kernel(4)
 def cross_movable(law: Law, axes: Axes, draws: Array, nudges: tuple, rank: int) -> Pivots:
     """A cross whose columns include derivatives of φ, so that its bases can see a change of any parameter."""
     return freeze(_fibres(law.function(), axes), [_fibres(law.slope(nudge), axes) for nudge in nudges], draws, rank)

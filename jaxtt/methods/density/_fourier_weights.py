@@ -126,9 +126,9 @@ def _wave_weights(waves: Waves, grid: Grid, basis: Array, scale: Array) -> tuple
 
     @jax.checkpoint
     def add(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + jax.vmap(matmul, (1, 0))(waves.function(block[0]), block[1]), None
+        return total + jax.vmap(matmul, (1, 0))(waves.at(block[0]), block[1]), None
 
-    products = jax.eval_shape(waves.function, x[:, :1]).shape[0]
+    products = len(waves.rate)
     block = math.gcd(count, 1 << max(4, (_BLOCK // (products * len(x))).bit_length()))
     blocks = tuple(jnp.moveaxis(a.reshape(len(x), -1, block, *a.shape[2:]), 1, 0) for a in (x, densities))
     total, _ = scan(add, jnp.zeros((len(x), products, basis.shape[2]), basis.dtype), blocks)

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import AnyArray, namespace
+from ..._core.arrays import AnyArray, is_traced, namespace
+from ..._core.kernels import kernel
 from ..._core.loops import scan
 from ...payoffs._expansion import Steps, Waves
 from ...tt._contraction import Chain
@@ -92,12 +93,25 @@ def independent(groups: int, assets: int) -> NormalTrain:
     return NormalTrain(Chain(unit[:, :, None], middle, unit[:, None, :]), np.ones((groups, assets)))
 
 
-@jax.jit(static_argnums=(3, 4))
-def cross_normals(corr: Array, envelope: Array, fresh: Array, rank: int, size: int) -> Chain:
-    return jax.lax.map(lambda group: _cross_normal(group[0], group[1], fresh, rank, size), (corr, envelope))
+def cross_normals(corr: AnyArray, envelope: AnyArray, fresh: np.ndarray, rank: int, size: int) -> Chain:
+    """A train for each of a stack of correlation matrices. Known ones are crossed one by one, by one kernel."""
+    if len(corr) > 1 and is_traced(corr):
+        groups = corr[:, None], jnp.asarray(envelope)[:, None]
+        chains = jax.lax.map(lambda group: _cross_normal(group[0], group[1], fresh, rank, size), groups)
+        return jax.tree.map(lambda leaf: leaf[:, 0], chains)
+    singles = [_cross_normal(corr[at : at + 1], envelope[at : at + 1], fresh, rank, size) for at in range(len(corr))]
+    return singles[0] if len(singles) == 1 else _joined(singles)
 
 
+@kernel()
+def _joined(chains: list[Chain]) -> Chain:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *chains)
+
+
+@kernel(3, 4)
 def _cross_normal(corr: Array, envelope: Array, fresh: Array, rank: int, size: int) -> Chain:
+    """For a stack of one."""
+    corr, envelope = corr[0], envelope[0]
     axis, axes = _axis(size), np.arange(len(corr))
     nodes, log_weight = jnp.asarray(axis.nodes), _log_weight(axis.nodes)
     form = corr / (envelope[:, None] * envelope[None, :])
@@ -117,7 +131,8 @@ def _cross_normal(corr: Array, envelope: Array, fresh: Array, rank: int, size: i
 
     first, middle, last = approximate(fibres, fresh, rank)
     to_series = axis.to_series * np.exp(-log_weight)[None]
-    return Chain(to_series @ first, jnp.einsum("ma,kras->krms", to_series, middle), last @ to_series.T)
+    cores = to_series @ first, jnp.einsum("ma,kras->krms", to_series, middle), last @ to_series.T
+    return Chain(*(core[None] for core in cores))
 
 
 def slopes(envelope: Array, size: int) -> Array:
@@ -135,6 +150,7 @@ def _phases(size: int) -> np.ndarray:
     return np.array([1, -1j, -1, 1j])[np.arange(size) % 4] / np.sqrt(2 * np.pi)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _functions(y: Array, size: int) -> Array:
     """h_0(y) = exp(−y²/2), h_1(y), ..., all of the same norm, along a new last axis."""
 
@@ -143,6 +159,19 @@ def _functions(y: Array, size: int) -> Array:
 
     start = jnp.exp(-(y**2) / 2)
     return jnp.moveaxis(scan(step, (jnp.zeros_like(start), start), _recurrence(size))[1], 0, -1)
+
+
+@_functions.defjvp
+def _functions_jvp(size: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """This spares JAX the derivative of a loop."""
+    (y,), (move,) = primals, tangents
+    values = _functions(y, size)
+    return values, _derivatives(y, values) * move[..., None]
+
+
+def _derivatives(y: Array, functions: Array) -> Array:
+    """h_m' = √(2m)·h_(m−1) − y·h_m."""
+    return functions @ np.diag(np.sqrt(2 * np.arange(1, functions.shape[-1])), 1) - y[..., None] * functions
 
 
 @functools.cache
@@ -157,18 +186,35 @@ def _tail_integrals(size: int) -> np.ndarray:
     return table[:, 1:]
 
 
-def step_weights(steps: Steps, scale: Array, envelope: Array, size: int) -> Array:
-    unit = (scale * envelope)[:, None]
+def _tails(steps: Steps, unit: Array, size: int) -> tuple[Array, Array, Array]:
+    """Each threshold in the basis' own units, the basis there, and its integrals beyond: (assets, products, ...)."""
     y = jnp.clip(steps.side * steps.threshold.T / unit, -_FAR, _FAR)
     functions, table = _functions(y, size), _tail_integrals(size)
-    weights = functions @ table[:-1] + jax.lax.erfc(y * 0.5**0.5)[:, :, None] * table[-1][None, None]
+    return y, functions, functions @ table[:-1] + jax.lax.erfc(y * 0.5**0.5)[:, :, None] * table[-1][None, None]
+
+
+def _signed_phases(steps: Steps, size: int) -> Array:
+    return (_phases(size) * jnp.where(np.arange(size) % 2 == 1, steps.side, 1))[None, None]
+
+
+def step_slopes(steps: Steps, envelope: Array, size: int) -> tuple[Array, ...]:
+    """The weights of plain steps in standard units, and their first two derivatives in side·threshold."""
+    y, functions, weights = _tails(steps, envelope[:, None], size)
+    width = envelope[:, None, None]
+    orders = weights, -functions / width, -_derivatives(y, functions) / width**2
+    return tuple(each * _signed_phases(steps, size) for each in orders)
+
+
+def step_weights(steps: Steps, scale: Array, envelope: Array, size: int) -> Array:
+    unit = (scale * envelope)[:, None]
+    _, functions, weights = _tails(steps, unit, size)
     if steps.gain is not None:
         weights = weights * steps.gain.T[:, :, None]
     if steps.base is not None:
-        weights = weights + steps.base.T[:, :, None] * (2 * table[-1])[None, None]
+        weights = weights + steps.base.T[:, :, None] * (2 * _tail_integrals(size)[-1])[None, None]
     if steps.spike is not None:
         weights = weights + (steps.spike.T / unit)[:, :, None] * functions
-    return weights * (_phases(size) * float(steps.side) ** np.arange(size))[None, None]
+    return weights * _signed_phases(steps, size)
 
 
 class Line(NamedTuple):

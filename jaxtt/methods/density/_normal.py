@@ -5,6 +5,7 @@ of one group are the same law, so they share a train, and spots, volatilities an
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,24 +17,27 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..._core.arrays import EPSILON, AnyArray, namespace
+from ..._core.arrays import EPSILON, AnyArray, held, is_traced, namespace, platform_of
+from ..._core.batches import by_chunks, joined
+from ..._core.kernels import fetch, kernel
 from ..._core.loops import unless
+from ..._core.plan import Estimate, Scheme
+from ..._core.pytree import replaced
 from ..._core.statistics import Statistics
 from ...dynamics._base import Model
 from ...dynamics._laws import Mixture
-from ...payoffs._expansion import Expansion, Marginals, Steps, Waves
 from ...payoffs._option import Option
-from ...tt._contraction import contract
 from . import _hermite as hermite
-from ._correlation_slopes import contract_normal
 from ._factors import Factors, fit_factors
-from ._hermite import Line, NormalTrain
-from ._scheme import DensityScheme, Source, Tally, read
+from ._hermite import NormalTrain
+from ._normal_kernels import Law, Shared, expand_law, expand_laws, price_laws, reach
+from ._orthants import Orthants, are_orthants, orthants
+from ._scheme import DensityScheme, Source, Tally
 from ._softness import FLOOR, Softness
 
 # Only speed and memory rest on these.
-_BLOCK = 1 << 18  # Numbers in the largest array of one batch of laws: about what a core's cache holds.
-_KEPT_BLOCKS = 16  # A gradient keeps up to this many blocks, and past that works each out again.
+_BLOCK, _ACCELERATOR_BLOCK = 1 << 19, 1 << 23  # Numbers in the largest array of one batch of laws.
+_KEPT = 1 << 22  # A gradient keeps up to this many numbers, and past that works each batch out again.
 # The error estimate rests on these.
 _UNMOVED = 1e-14  # Correlations this close to those of the trains are the same.
 _TAILS = 3  # The tails that are cut at the depth: of the factors, the mixture and the payoff's range.
@@ -42,12 +46,6 @@ _ALIASES = 4  # Twice the two nearest aliases of a factor's rule, since its weig
 _MIXTURE_ROUND_OFF = 16 * EPSILON
 _UNRESOLVED = 0.999  # No train resolves the derivatives of a pair this correlated, and two may agree by chance.
 _BLUNT_DEPTH, _BLUNT_MIXTURE, _BLUNT_RULES = 1, 0.8, 0.9  # What a blunted scheme takes off, and the shares it keeps.
-
-
-def reach(depth: AnyArray) -> AnyArray:
-    """How many standard deviations leave a normal tail of about exp(-depth)."""
-    xp = namespace(depth)
-    return xp.sqrt(2 * depth - xp.log(4 * np.pi * depth))
 
 
 def factor_range(factors: Factors, scale: AnyArray, depth: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -68,15 +66,6 @@ def aliasing(factors: Factors, length: AnyArray, nodes: tuple[int, ...]) -> AnyA
     step = length / (np.array(nodes, float) - 1)[None, None]
     decay = xp.exp(-2 * np.pi**2 * factors.blur[:, None] / step**2)
     return xp.sum(_ALIASES * decay / xp.maximum(1 - decay, 1e-100), axis=2)
-
-
-class Laws(NamedTuple):
-    """Normal laws of the log prices, with leading axes (groups, laws)."""
-
-    weight: Array
-    centre: Array
-    scale: Array
-    certain: Array
 
 
 class Trains(NamedTuple):
@@ -110,38 +99,37 @@ class NormalScheme(DensityScheme):
     ridged: bool = eqx.field(static=True)
     seed: int = eqx.field(static=True)
 
+    def evaluated(self, model: Model, option: Option) -> tuple[np.ndarray, np.ndarray]:
+        """The laws are few, so they are set up and summed on the host. Kernels see only batches of them."""
+        with np.errstate(all="ignore"):
+            return fetch(self.itemised(model, option))
+
     def tally(self, model: Model, option: Option) -> Tally:
-        mixture = self.mixture(model, option)
-        trains = self.follow(stop_gradient(mixture.corr))
-        laws, relative = self.laws(model, option, mixture, trains.factors)
+        xp, mixture = namespace(model.spot), self.mixture(model, option)
+        trains = self.follow(held(mixture.corr))
+        weight, laws, relative = self.laws(model, option, mixture, trains.factors)
         residual = trains.factors.residual(mixture.corr)
+        priced = functools.partial(price_laws, option, resolution=self.resolution, points=self.points)
+        parts = joined(self._by_batches(priced, option, laws, residual, trains))
+        members = (weight.reshape(-1, 1) * parts.value).reshape(*relative.shape, -1, option.strike.size).sum(axis=2)
+        estimate = Tally(members.sum(axis=(0, 1)), xp.sum(held(weight).reshape(-1, 1, 1) * parts.errors, axis=0))
+        estimate = estimate._replace(value=estimate.value * _trust(trains, residual))
 
-        def group(inputs: tuple) -> Tally:
-            laws, *shared = inputs
-            return self._over(lambda law: self._price(option, law, *shared), laws, option, model.assets)
-
-        parts = _map(group, (laws, residual, trains.fine, trains.coarse))
-        members = (laws.weight[:, :, None] * parts.value).reshape(*relative.shape, -1, option.strike.size).sum(axis=2)
-        value = members.sum(axis=(0, 1))
-        estimate = Tally(value, jnp.sum(stop_gradient(laws.weight)[:, :, None, None] * parts.errors, axis=(0, 1)))
-
+        # No error is differentiated.
+        model, option, mixture, members, weight, laws = held((model, option, mixture, members, weight, laws))
         forward = model.forward(option.maturity)
         bound = option.bound(forward)
-        estimate = estimate.plus(Source.TAILS, jnp.sum(relative[:, :, None] * jnp.abs(members), axis=(0, 1)))
+        estimate = estimate.plus(Source.TAILS, xp.sum(relative[:, :, None] * abs(members), axis=(0, 1)))
         if model.assets > 1 or self.size > 1:
-            estimate = estimate.plus(Source.TAILS, _TAILS * jnp.exp(-self.depth) * bound)
+            estimate = estimate.plus(Source.TAILS, _TAILS * xp.exp(-self.depth) * bound)
         if self.size > 1:
             estimate = _with_mixture_errors(estimate, mixture, members, forward / model.spot, bound)
         if trains.fine.is_product and model.assets > 1:
             # Pinsker's inequality bounds the effect of the correlation that a plain product leaves out.
-            left = jnp.sqrt(jnp.sum((residual * (1 - np.eye(model.assets))[None]) ** 2, axis=(1, 2)))
+            left = xp.sqrt(xp.sum((held(residual) * (1 - np.eye(model.assets))[None]) ** 2, axis=(1, 2)))
             estimate = estimate.plus(Source.RANK, (mixture.weight.sum(axis=1) @ left) * bound)
-        narrowest = jnp.where(laws.certain | (laws.scale <= FLOOR), laws.scale, 0).max(axis=2)
-        estimate = estimate.plus(Source.ROUND_OFF, jnp.sum(laws.weight * narrowest) * bound)
-        if trains.coarse is not None or trains.fine.is_product:
-            return estimate
-        unresolved = jnp.max(jnp.abs(residual) * (1 - np.eye(model.assets))[None]) > _UNRESOLVED
-        return estimate._replace(value=estimate.value * jnp.where(unresolved, jnp.nan, 1.0))
+        narrowest = xp.where(laws.certain | (laws.scale <= FLOOR), laws.scale, 0).max(axis=2)
+        return estimate.plus(Source.ROUND_OFF, xp.sum(weight * narrowest) * bound)
 
     def mixture(self, model: Model, option: Option) -> Mixture:
         return self.softness.mixture(model, option.maturity, self.size, self.depth)
@@ -165,86 +153,68 @@ class NormalScheme(DensityScheme):
 
             return Trains(factors, again(old.fine), again(old.coarse))
 
-        return unless(jnp.max(jnp.abs(corr - self.corr)) < _UNMOVED, self.trains, rebuild)
+        return unless(abs(corr - self.corr).max() < _UNMOVED, self.trains, rebuild)
 
-    def laws(self, model: Model, option: Option, mixture: Mixture, factors: Factors) -> tuple[Laws, Array]:
-        """One law for each member of the mixture and each node of the factors, and the quadrature's error bound."""
-        groups, _, assets = mixture.mean.shape
-        low, high = factor_range(factors, stop_gradient(mixture.scale), self.depth)
+    def laws(self, model: Model, option: Option, mixture: Mixture, factors: Factors) -> tuple[AnyArray, Law, AnyArray]:
+        """One law for each member of the mixture and each node of the factors, with leading axes (groups, laws).
+
+        Returns their weights, the laws, and the bound on the error of the factors' quadrature.
+        """
+        xp, (groups, _, assets) = namespace(model.spot), mixture.mean.shape
+        low, high = factor_range(factors, held(mixture.scale), self.depth)
         grid = np.indices(self.factor_nodes).reshape(len(self.factor_nodes), math.prod(self.factor_nodes)).T
         z = low[:, :, None] + (high - low)[:, :, None] * (grid / (np.array(self.factor_nodes) - 1))[None, None]
-        density = jnp.exp(-jnp.sum(z**2, axis=3) / 2)
-        weight = mixture.weight[:, :, None] * density / density.sum(axis=2, keepdims=True)
-        shift = jnp.sum(z[:, :, :, None] * factors.loadings[:, None, None], axis=4)
-        centre = (jnp.log(model.spot)[None, None] + mixture.mean)[:, :, None] + mixture.scale[:, :, None] * shift
-        scale = jnp.broadcast_to((mixture.scale * jnp.sqrt(factors.uniqueness)[:, None])[:, :, None], centre.shape)
-        certain = model.mixture(option.maturity, self.size, self.depth).scale[:, :, None] == 0
+        density = xp.exp(-xp.sum(z**2, axis=3) / 2)
+        weight = mixture.weight[:, :, None] * (density / density.sum(axis=2, keepdims=True))
+        shift = xp.sum(z[:, :, :, None] * factors.loadings[:, None, None], axis=4)
+        centre = (xp.log(model.spot)[None, None] + mixture.mean)[:, :, None] + mixture.scale[:, :, None] * shift
+        scale = self.softness.floored(mixture.scale * xp.sqrt(factors.uniqueness)[:, None])
+        certain = held(model).mixture(held(option.maturity), self.size, self.depth).scale == 0
         certain &= self.softness.growth == 1  # So a jump of the payoff at a certain price shows in its derivatives.
-        columns = (centre, self.softness.floored(scale), jnp.broadcast_to(certain, centre.shape))
-        laws = Laws(weight.reshape(groups, -1), *(column.reshape(groups, -1, assets) for column in columns))
-        return laws, aliasing(factors, high - low, self.factor_nodes)
+        columns = (xp.broadcast_to(each, centre.shape) for each in (centre, scale[:, :, None], certain[:, :, None]))
+        laws = Law(*(column.reshape(groups, -1, assets) for column in columns))
+        return weight.reshape(groups, -1), laws, aliasing(factors, high - low, self.factor_nodes)
 
-    def marginals(self, law: Laws, corr: Array) -> Marginals:
-        tail, scale = reach(self.depth), law.scale
-        forward, tilt = jnp.exp(law.centre + scale**2 / 2), scale[:, None] * corr * scale[None, :]
-        return Marginals(law.centre, scale, -tail * scale, (tail + scale) * scale, forward, law.certain, tilt)
-
-    def _over(self, function: Callable, laws: Laws, option: Option, assets: int) -> Tally:
-        """Applies `function` to each law, in batches that fit the cache."""
-        _, size, rank = self.trains.fine.chain.first.shape
+    def _by_batches(self, function: Callable, option: Option, laws: Law, residual: AnyArray, trains: Trains) -> list:
+        """`function` of a batch of laws and what they have `Shared`, for batches that fit a core's cache."""
+        groups, count, assets = laws.centre.shape
+        _, size, rank = trains.fine.chain.first.shape
         products = option.outline(assets, self.resolution).products
         numbers = products * max(2 * size * rank, assets * max(size, self.points))
-        count = len(laws.weight)
-        batch = max(n for n in range(1, max(1, min(count, _BLOCK // numbers)) + 1) if count % n == 0)
-        stacked = jax.tree.map(lambda leaf: leaf.reshape(count // batch, batch, *leaf.shape[1:]), laws)
-        batched: Callable = jax.vmap(function)
-        if count * (numbers + products * assets**2) > _KEPT_BLOCKS * _BLOCK:
-            batched = jax.checkpoint(batched)  # Keeps a gradient's memory to that of one batch.
-        return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), _map(batched, stacked))
+        most = (_BLOCK if platform_of() == "cpu" else _ACCELERATOR_BLOCK) // numbers
+        batch = max(n for n in range(1, max(1, min(count, most)) + 1) if count % n == 0)
 
-    def _price(self, option: Option, law: Laws, corr: Array, fine: NormalTrain, coarse: NormalTrain | None) -> Tally:
-        marginals = self.marginals(law, corr)
-        expansion = option.expand(marginals, self.resolution, self.depth)
-        weights, check, aliased = self.weights(expansion, law.scale, fine, coarse)
-        if len(corr) == 1:
-            values = contract(fine.chain, weights)
-        else:
-            change = (corr - stop_gradient(corr))[self.order][:, self.order]
-            values = contract_normal(fine.chain, weights, hermite.slopes(fine.envelope, weights.shape[2]), change)
-        checked = None
-        if coarse is not None and check is not None:
-            checked = values + self.caution * (contract(coarse.chain, stop_gradient(check)) - values)
-        estimate = read(expansion, values, checked, relative=isinstance(expansion.factors, Steps))
-        return estimate if aliased is None else estimate.plus(Source.GRID, aliased * option.bound(marginals.forward))
+        def one(chunk: tuple[Law, AnyArray]) -> Any:
+            laws, group = chunk[0], chunk[1][0] if groups > 1 else 0
+            fine, coarse = trains[1:] if groups == 1 else _of_group(trains[1:], group)
+            return function(laws, Shared(residual[group], fine, coarse, self.order, self.depth, self.caution))
 
-    def weights(
-        self, expansion: Expansion, scale: Array, fine: NormalTrain, coarse: NormalTrain | None
-    ) -> tuple[Array, Array | None, Array | None]:
-        """The products' weights for both trains, in the trains' order, and the error of a quadrature among them."""
-        factors, order = expansion.factors, self.order
-        trains = [(train.envelope, len(train.chain.first)) for train in (fine, coarse) if train is not None]
-        aliased = None
-        if isinstance(factors, Steps):
-            columns = (a if a is None or a.shape[1] == 1 else a[:, order] for a in (factors.threshold, *factors[2:]))
-            threshold, *rest = columns
-            steps = Steps(threshold, factors.side, *rest)  # type: ignore[arg-type]
-            weights = [hermite.step_weights(steps, scale[order], *train) for train in trains]
-        else:
-            if not isinstance(factors, Waves):
-                raise ValueError(
-                    "A normal law takes no Ramps. Have `expand` return Steps where `law.tilt` is not None."
-                )
-            back = jnp.argsort(order)
-            line = Line.of(stop_gradient(scale)[order], *trains[0], reach(self.depth), self.points)
-            points = line.points(factors._replace(side=factors.side[order]), self.points)
-            values = factors.function(scale[:, None] * points[back])[:, order]
-            weights = [hermite.wave_weights(values, points, line, *train) for train in trains]
-            aliased = line.error.max()
-        return weights[0], None if coarse is None else weights[1], aliased
+        large = is_traced(laws) and groups * count * (numbers + products * assets**2) > _KEPT
+        rows = jax.tree.map(lambda leaf: leaf.reshape(-1, assets), laws), np.repeat(np.arange(groups), count)
+        return by_chunks(jax.checkpoint(one) if large else one, rows, batch)
 
     def settled(self, model: Model, option: Option) -> "NormalScheme":
         corr = stop_gradient(self.mixture(model, option).corr)
         return dataclasses.replace(self, corr=corr, trains=self.follow(corr), movable=False)
+
+    def near(self, model: Model, option: Option) -> Scheme:
+        model, option = held((model, option))
+        mixture = self.mixture(model, option)
+        trains = self.follow(mixture.corr)
+        _, laws, _ = self.laws(model, option, mixture, trains.factors)
+        residual = trains.factors.residual(mixture.corr)
+        products = option.outline(model.assets, self.resolution).products
+        if model.assets == 1 or laws.centre.size * products * model.assets > _KEPT:
+            return self
+
+        def derivatives(laws: Law, shared: Shared) -> Orthants | None:
+            factors = expand_laws(option, laws, shared.corr, shared.depth, self.resolution)[0].factors
+            return orthants(factors, laws.scale, shared.fine, shared.order) if are_orthants(factors) else None
+
+        found = self._by_batches(derivatives, option, laws, residual, trains._replace(coarse=None))
+        if found[0] is None:
+            return self
+        return _Near(replaced(self, trains=None), trains.factors, found, _trust(trains, residual))
 
     def blunted(self) -> "NormalScheme":
         factors, fine, coarse = self.trains
@@ -268,19 +238,53 @@ class NormalScheme(DensityScheme):
         return Statistics("", rank, size, terms=terms)
 
 
-def _map(function: Callable, inputs: tuple) -> Tally:
-    """`lax.map` without a loop to compile where there is one item."""
-    if len(jax.tree.leaves(inputs)[0]) > 1:
-        return jax.lax.map(function, inputs)
-    return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], inputs)))
+class _Near(Scheme):
+    """A scheme with its trains replaced by the derivatives of their `orthants`, in batches."""
+
+    scheme: NormalScheme
+    factors: Factors
+    orthants: list[Orthants]
+    trust: AnyArray
+
+    def __call__(self, model: Model, option: Option) -> Estimate:
+        scheme, factors = self.scheme, self.factors
+        mixture = scheme.mixture(model, option)
+        weight, laws, _ = scheme.laws(model, option, mixture, factors)
+        corr = jnp.repeat(factors.residual(mixture.corr), weight.shape[1], axis=0)
+
+        def one(law: Law, corr: Array, known: Orthants) -> Array:
+            return known.price(expand_law(option, law, corr, scheme.depth, scheme.resolution)[0], law.scale, corr)
+
+        values = jax.vmap(one)(
+            jax.tree.map(lambda leaf: leaf.reshape(-1, model.assets), laws), corr, joined(self.orthants)
+        )
+        price = model.discount(option.maturity) * self.trust * (weight.reshape(-1) @ values)
+        return Estimate(price, jnp.zeros_like(price))
+
+    def blunted(self) -> Scheme:
+        raise NotImplementedError("Blunt the scheme first.")
+
+
+def _trust(trains: Trains, residual: AnyArray) -> AnyArray:
+    """1, or NaN for a blunted train of a pair that it cannot resolve."""
+    if trains.coarse is not None or trains.fine.is_product:
+        return np.float64(1)
+    off_diagonal = held(residual) * (1 - np.eye(residual.shape[1]))[None]
+    return namespace(off_diagonal).where(abs(off_diagonal).max() > _UNRESOLVED, np.nan, 1.0)
+
+
+@kernel()
+def _of_group(trains: tuple, group: Array) -> tuple:
+    return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, group, 1), trains)
 
 
 def _with_mixture_errors(estimate: Tally, mixture: Mixture, members: Array, growth: Array, bound: Array) -> Tally:
     """Adds what the mixture leaves out of the probability and of the forwards, and its quadrature's error."""
-    shares = mixture.weight[:, :, None] * jnp.exp(mixture.mean + mixture.scale**2 / 2) / growth[None, None]
-    lost = jnp.maximum(jnp.abs(1 - mixture.weight.sum()), jnp.abs(1 - shares.sum(axis=(0, 1))).max())
-    lost = jnp.maximum(lost - _MIXTURE_ROUND_OFF, 0) * bound
+    xp = namespace(members)
+    shares = mixture.weight[:, :, None] * xp.exp(mixture.mean + mixture.scale**2 / 2) / growth[None, None]
+    lost = xp.maximum(abs(1 - mixture.weight.sum()), abs(1 - shares.sum(axis=(0, 1))).max())
+    lost = xp.maximum(lost - _MIXTURE_ROUND_OFF, 0) * bound
     if len(mixture.probes) == 0:
         return estimate.plus(Source.TAILS, lost)
-    centred = members[0] - mixture.weight[0][:, None] * estimate.value[None]
-    return estimate.plus(Source.MIXTURE, lost + jnp.abs(mixture.probes @ centred).sum(axis=0))
+    centred = members[0] - mixture.weight[0][:, None] * members.sum(axis=(0, 1))[None]
+    return estimate.plus(Source.MIXTURE, lost + abs(mixture.probes @ centred).sum(axis=0))

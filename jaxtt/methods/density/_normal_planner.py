@@ -16,7 +16,8 @@ from .._base import EXPONENTIAL
 from . import _hermite as hermite
 from ._factors import Factors, fit_factors, mehler_ratio, order_assets, regular, singular_values
 from ._hermite import Line, NormalTrain
-from ._normal import NormalScheme, Trains, factor_range, reach
+from ._normal import NormalScheme, Trains, factor_range
+from ._normal_kernels import reach
 from ._planner import TOP_LEVEL, Planner, Settings, rank_at
 from ._softness import FLOOR, TWINS
 
@@ -47,6 +48,9 @@ _LEAST_FACTOR_DEPTH, _FEWEST_FACTOR_NODES = 2, 16
 _FINE_STEP, _FINE_STEPS_BELOW = 8, 48  # A small rule grows in steps of 8 nodes, since its size multiplies all work.
 _PLAN_FACTOR_NODES = 1.2
 _FEWEST_POINTS, _POINTS_STEP = 48, 1.3
+# A problem is small if it takes less work than this at the usual shapes: milliseconds, beside a compilation.
+_SMALL = 1.2e8
+_USUAL_LEVEL, _USUAL_NODES = 2, 32
 # Operations for `cost`: on an entry of a cross, with its share of LAPACK for each unit of rank, and on a weight.
 _ENTRY, _ENTRY_PER_RANK, _WEIGHT = 300.0, 12, 300
 _COMPLEX_BY_REAL, _COMPLEX_BY_COMPLEX = 4.0, 8
@@ -151,7 +155,21 @@ class NormalPlanner(Planner):
         outline = option.outline(model.assets, first.resolution)
         tilted = outline.grows and (wide or (outline.oscillates and _closest(mixture) > _CLOSE))
         first = first._replace(resolution=first.resolution._replace(tilted=tilted))
+        self._usual = False
         self._count, self.first = self._choose_factors(mixture, first, accuracy, limits)
+        self._take_usual_shapes(limits)
+
+    def _take_usual_shapes(self, limits: Limits) -> None:
+        """Small problems are made larger than they need be, so that most share their kernels and take one step."""
+        level, resolution = self.first.level, self.first.resolution
+        usual = self.first._replace(
+            level=level and max(level, _USUAL_LEVEL),
+            resolution=resolution._replace(nodes=max(resolution.nodes, _USUAL_NODES) if resolution.nodes > 1 else 1),
+        )
+        self._usual = True
+        cost = self.cost(usual)
+        self._usual = cost.work < _SMALL and not cost.passes(limits, _SMALL)
+        self.first = usual if self._usual else self.first
 
     def _choose_factors(
         self, mixture: Mixture, first: Settings, accuracy: float, limits: Limits
@@ -196,7 +214,7 @@ class NormalPlanner(Planner):
         step = np.pi * np.sqrt(2 * factors.blur[:, None] / np.maximum(exponent, _LEAST_FACTOR_DEPTH)[:, :, None])
         needed = ((high - low) / step + 1).max(axis=(0, 1)) * (_PLAN_FACTOR_NODES if settings.movable else 1)
         sizes = (_FINE_STEP * math.ceil(n / _FINE_STEP) if n < _FINE_STEPS_BELOW else round_up(n) for n in needed)
-        return tuple(max(_FEWEST_FACTOR_NODES, size) for size in sizes)
+        return tuple(max(_USUAL_NODES if self._usual else _FEWEST_FACTOR_NODES, size) for size in sizes)
 
     def _points(self, settings: Settings, mixture: Mixture, structure: _Structure) -> int:
         if not self._option.outline(self._model.assets, settings.resolution).oscillates:
@@ -271,6 +289,9 @@ class NormalPlanner(Planner):
             movable=settings.movable,
             seed=self._seed if settings.movable or self._ridged else 0,
         )
+
+    def model(self) -> Model:
+        return self._model
 
     def needs_ridge(self) -> bool:
         return _closest(self._mixture(self.first.depth, 0)) > 1 - TWINS

@@ -4,6 +4,7 @@ import abc
 from typing import NamedTuple
 
 from ..._core.limits import Cost
+from ...dynamics._base import Model
 from ...payoffs._expansion import Resolution
 from ._scheme import DensityScheme
 from ._softness import Softness
@@ -54,6 +55,10 @@ class Planner(abc.ABC):
 
     @abc.abstractmethod
     def build(self, settings: Settings) -> DensityScheme: ...
+
+    @abc.abstractmethod
+    def model(self) -> Model:
+        """The model, on the host or on the device, as its schemes' `evaluated` takes it."""
 
     def needs_ridge(self) -> bool:
         """Whether derivatives must be taken at shrunken correlations."""

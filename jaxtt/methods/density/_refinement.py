@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._core.arrays import round_up
 from ..._core.conditions import Refusal
+from ..._core.kernels import ready, side_by_side
 from ..._core.limits import Cost, Limits
 from ..._core.plan import Scheme, Schemes
 from ..._core.search import Discretisation, Search, Step
@@ -19,7 +20,7 @@ from .._base import USUAL_PRICE, Problem
 from ._fourier_planner import FourierPlanner
 from ._normal_planner import NormalPlanner
 from ._planner import TOP_LEVEL, Planner, Settings
-from ._scheme import DensityScheme, Source, evaluate
+from ._scheme import DensityScheme, Source
 from ._softness import FLOOR, SLOPE_STEP, Softness
 
 # The first guess.
@@ -29,6 +30,7 @@ _FIRST_DEPTHS = (8, 36)
 _ACCURACIES = (1e-15, 1e-2)
 _QUADRATURE_MARGIN = 6  # The payoff's quadrature aims this much deeper than the tolerance.
 _RESERVE = 0.7  # The share of the work that a guess leaves for steps that are measured.
+_SHORTEST_LADDER = 8  # Further strikes cost a price little, so all ladders up to this share their kernels.
 _NOISE = 1e-10  # Errors below this share of the payoff's bound may be round-off.
 
 # The steps. A source this many times over the tolerance takes two at once.
@@ -79,9 +81,12 @@ class Refinement(Discretisation):
         return self.planner.cost(settings)
 
     def evaluate(self, settings: Settings) -> tuple[DensityScheme, np.ndarray, np.ndarray]:
-        scheme = self.planner.build(settings)
-        price, errors = evaluate(self.planner.trial(scheme, settings), self._model, self._option)
-        return scheme, np.asarray(price), np.asarray(errors)
+        with side_by_side():
+            scheme = self.planner.build(settings)
+            trial = self.planner.trial(scheme, settings)
+            price, errors = trial.evaluated(self.planner.model(), self._option._padded(_SHORTEST_LADDER))
+        count = self._option.strike.size
+        return ready(scheme), price[:count], errors[:, :count]
 
     def sharper(self, settings: Settings, source: int, ratio: float) -> Settings | None:
         resolution, steps = settings.resolution, 2 if ratio > _DOUBLE_STEP.get(Source(source), math.inf) else 1
@@ -171,7 +176,7 @@ class Supply(Schemes):
             return
         step = self.best if planner.differentiable else self._with_room(movable=True)
         settings = step.settings._replace(softness=Softness(np.float64(SLOPE_STEP)))
-        yield planner.build(settings)
+        yield ready(planner.build(settings))
         # Rank costs the most, so it waits for one round unless it is the price's largest source of error.
         with_rank, spent = bool(np.argmax(step.ratios) == Source.RANK), 0.0
         while True:
@@ -179,7 +184,7 @@ class Supply(Schemes):
             sharper = refinement.sharper_in_all(settings, with_rank, effort, spent)
             if sharper == settings:
                 return
-            yield planner.build(sharper)
+            yield ready(planner.build(sharper))
             settings, with_rank = sharper, True
 
     def _ridged(self, effort: float) -> Iterator[Scheme]:
@@ -200,7 +205,7 @@ class Supply(Schemes):
             if number and not refinement.allows(settings, effort, spent):
                 return
             spent += effort * refinement.cost(settings).work
-            yield refinement.planner.build(settings)
+            yield ready(refinement.planner.build(settings))
 
     def _with_room(self, movable: bool) -> Step:
         """A scheme well within the tolerance, if the limits allow. Unless `movable`, only spots may move."""

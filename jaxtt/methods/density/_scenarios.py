@@ -2,13 +2,13 @@
 
 from typing import cast
 
-import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from ..._core.arrays import round_up
 from ..._core.batches import in_chunks, replicated, sharded
+from ..._core.kernels import kernel
 from ..._core.limits import Limits
 from ..._core.plan import Scheme
 from ..._core.pytree import replaced
@@ -83,6 +83,6 @@ class _Surfaces:
         return in_chunks(lambda rows: _read_rows(surface, rows, mesh), self._moves[:, order], _CHUNK * mesh.size)
 
 
-@jax.jit(static_argnums=2)
+@kernel(2)
 def _read_rows(surface: Surface, moves: Array, mesh: Mesh) -> Array:
     return sharded(Surface.__call__, mesh, _BATCH)(surface, moves)

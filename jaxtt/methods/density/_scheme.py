@@ -6,12 +6,12 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import EPSILON
+from ..._core.arrays import EPSILON, held, namespace
+from ..._core.kernels import fetch, kernel
 from ..._core.plan import Estimate, Scheme
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
@@ -44,7 +44,7 @@ class Tally(NamedTuple):
 
     def plus(self, source: Source, error: Array) -> "Tally":
         only = (np.arange(len(Source)) == source)[:, None]
-        return Tally(self.value, self.errors + jnp.where(only, jax.lax.stop_gradient(error)[None], 0))
+        return Tally(self.value, self.errors + namespace(error).where(only, held(error)[None], 0))
 
 
 class DensityScheme(Scheme):
@@ -58,8 +58,12 @@ class DensityScheme(Scheme):
         value, errors = self.tally(model, option)
         discount = model.discount(option.maturity)
         if option.outline(model.assets, self.resolution).positive:  # Only the value is raised to 0, not its slope.
-            value = value - jax.lax.stop_gradient(jnp.minimum(value, 0))
-        return discount * value, jax.lax.stop_gradient(discount) * errors
+            value = value - held(namespace(value).minimum(value, 0))
+        return discount * value, held(discount) * errors
+
+    def evaluated(self, model: Model, option: Option) -> tuple[np.ndarray, np.ndarray]:
+        """`itemised` for the search, on the host."""
+        return fetch(_itemised(self, model, option))
 
     def __call__(self, model: Model, contract: Option) -> Estimate:
         price, errors = self.itemised(model, contract)
@@ -74,27 +78,32 @@ class DensityScheme(Scheme):
 
 def train_error(expansion: Expansion, difference: Array) -> Array:
     """What a difference between two sets of expectations says of the error in each strike's value."""
-    samples = expansion.gather(difference)
+    samples = expansion.samples(difference)
     if expansion.checks is None:
         return jnp.abs(expansion.weights) @ jnp.abs(samples if jnp.iscomplexobj(expansion.weights) else samples.real)
     return jnp.abs(_apply(expansion.checks, samples)).sum(axis=1)
 
 
-def read(expansion: Expansion, fine: Array, coarse: Array | None, relative: bool) -> Tally:
+def value_of(expansion: Expansion, samples: Array) -> Array:
+    return expansion.constant + _apply(expansion.weights, samples)
+
+
+def read(expansion: Expansion, fine: Array, coarse: Array | None, relative: Array | bool) -> Tally:
     """The value from the finer train's expectations. `relative` says that small ones keep their relative accuracy."""
-    samples = expansion.gather(fine)
-    value = expansion.constant + _apply(expansion.weights, samples)
-    errors = [jnp.zeros_like(value)] * len(Source)
+    samples = expansion.samples(fine)
+    value = value_of(expansion, samples)
+    expansion, samples, fine, coarse = held((expansion._replace(factors=None), samples, fine, coarse))  # type: ignore[arg-type]
+    errors = [jnp.zeros(value.shape)] * len(Source)
     if coarse is not None:
         errors[Source.RANK] = train_error(expansion, fine - coarse)
     if expansion.probes is not None:
         errors[Source.QUADRATURE] += jnp.abs(_apply(expansion.probes, samples)).sum(axis=1)
     errors[Source.QUADRATURE] = jnp.where(expansion.valid, errors[Source.QUADRATURE], jnp.inf)
-    sizes = jnp.abs(samples) + (0.0 if relative and not expansion.cancels else _CANCELLED)
+    sizes = jnp.abs(samples) + jnp.where(relative & jnp.logical_not(expansion.cancels), 0.0, _CANCELLED)
     errors[Source.ROUND_OFF] = (
         _ROUND_OFF_UNITS * EPSILON * (jnp.abs(expansion.weights) @ sizes + jnp.abs(expansion.constant))
     )
-    return Tally(value, jax.lax.stop_gradient(jnp.stack(errors)))
+    return Tally(value, jnp.stack(errors))
 
 
 def _apply(rules: Array, samples: Array) -> Array:
@@ -102,6 +111,6 @@ def _apply(rules: Array, samples: Array) -> Array:
     return real - rules.imag @ samples.imag if jnp.iscomplexobj(rules) else real
 
 
-@jax.jit
-def evaluate(scheme: DensityScheme, model: Model, option: Option) -> tuple[Array, Array]:
+@kernel()
+def _itemised(scheme: DensityScheme, model: Model, option: Option) -> tuple[Array, Array]:
     return scheme.itemised(model, option)

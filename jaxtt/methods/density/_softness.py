@@ -6,12 +6,10 @@ that no quadrature sees. A blunted scheme moves further in, so a derivative's er
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import stop_gradient
 
-from ..._core.arrays import AnyArray, namespace
+from ..._core.arrays import AnyArray, held, is_traced, namespace, to_host
 from ..._core.pytree import replaced
 from ...dynamics._base import Domain, Model
 from ...dynamics._laws import Mixture
@@ -45,7 +43,7 @@ class Softness(NamedTuple):
     def floored(self, scale: Array) -> Array:
         """Only the value is raised, so that a vega at zero is the one from above."""
         least = FLOOR * self.growth
-        return jnp.where(scale > least, scale, least + (scale - stop_gradient(scale)))
+        return namespace(scale).where(scale > least, scale, least + (scale - held(scale)))
 
     def mixture(self, model: Model, maturity: AnyArray, size: int, depth: AnyArray) -> Mixture:
         positive = [name for name, domain in model.domains.items() if domain == Domain.POSITIVE and name != "spot"]
@@ -55,6 +53,8 @@ class Softness(NamedTuple):
             for power, name in enumerate(positive, start=2)
         }
         mixture = replaced(model, **moved).mixture(maturity, size, depth)
+        if not is_traced(model):  # A user's hook may answer with JAX's arrays.
+            mixture = to_host(mixture)  # type: ignore[assignment]
         return mixture._replace(
             corr=mixture.corr * (1 - self.ridge * self.growth**2 * (1 - np.eye(model.assets)))[None]
         )

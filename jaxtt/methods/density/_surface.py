@@ -15,11 +15,13 @@ from jax import Array
 
 from ..._core import chebyshev
 from ..._core.arrays import round_up
+from ..._core.kernels import kernel
 from ...dynamics._base import Model
 from ...payoffs._option import Option
 from ...tt._contraction import Chain, contract
 from ...tt._rounding import round_sum
-from ._normal import Laws, NormalScheme
+from ._normal import NormalScheme
+from ._normal_kernels import Law, weights
 
 _BULK = 8  # Only speed rests on this: the widths that the payoff's nodes span, which grow with the scenarios' reach.
 
@@ -55,19 +57,19 @@ def tabulate(
     return _tabulate(scheme, model, option, reach, sketch), order
 
 
-@jax.jit
+@kernel()
 def _tabulate(scheme: NormalScheme, model: Model, option: Option, reach: Array, sketch: Array) -> Surface:
     assets, _, points, _ = sketch.shape
     positions, to_series = chebyshev.grid(points)
     mixture = scheme.mixture(model, option)
-    laws, _ = scheme.laws(model, option, mixture, scheme.trains.factors)
+    odds, laws, _ = scheme.laws(model, option, mixture, scheme.trains.factors)
     corr = scheme.trains.factors.residual(mixture.corr)[0]
     train = jax.tree.map(lambda leaf: leaf[0], scheme.trains.fine)
     discount = model.discount(option.maturity)
 
-    def separate(law: Laws) -> tuple[Array, ...]:
+    def separate(odds: Array, law: Law) -> tuple[Array, ...]:
         """One law's coefficient and weights for each product, and its part that is linear in the spots."""
-        base = scheme.marginals(law, corr)
+        base = law.marginals(corr, scheme.depth)
         wide = base._replace(lower=base.lower - reach, upper=base.upper + reach, width=base.width + reach / 2)
 
         def constant(growth: Array) -> Array:
@@ -77,17 +79,17 @@ def _tabulate(scheme: NormalScheme, model: Model, option: Option, reach: Array, 
         expansion = option.expand(wide, scheme.resolution, scheme.depth)
 
         def shifted(position: Array) -> Array:
-            moved = expansion._replace(factors=expansion.factors.shifted(position * reach))  # type: ignore[union-attr]
-            return scheme.weights(moved, law.scale, train, None)[0]
+            moved = expansion.factors.shifted(position * reach)  # type: ignore[union-attr]
+            return weights(moved, law.scale, [train], scheme.order, scheme.depth, scheme.points)[0][0]
 
-        weights = jax.vmap(shifted, out_axes=2)(jnp.asarray(positions))
-        value = jax.linear_transpose(lambda v: expansion.weights[0] @ expansion.gather(v), weights[0, :, 0, 0])
+        table = jax.vmap(shifted, out_axes=2)(jnp.asarray(positions))
+        value = jax.linear_transpose(lambda v: expansion.weights[0] @ expansion.samples(v), table[0, :, 0, 0])
         level, slope = jax.value_and_grad(constant)(jnp.ones(assets))
-        scale = discount * law.weight
-        return scale * value(jnp.ones((), complex))[0], weights, scale * (level - slope.sum()), scale * slope
+        scale = discount * odds
+        return scale * value(jnp.ones((), complex))[0], table, scale * (level - slope.sum()), scale * slope
 
-    coefficients, weights, level, slope = jax.vmap(separate)(jax.tree.map(lambda leaf: leaf[0], laws))
-    weights = jnp.moveaxis(weights, 1, 0).reshape(assets, -1, *weights.shape[3:])
-    first, middle, last = round_sum(train.chain, coefficients.reshape(-1), weights, sketch)
+    coefficients, table, level, slope = jax.vmap(separate)(*jax.tree.map(lambda leaf: leaf[0], (odds, laws)))
+    table = jnp.moveaxis(table, 1, 0).reshape(assets, -1, *table.shape[3:])
+    first, middle, last = round_sum(train.chain, coefficients.reshape(-1), table, sketch)
     chain = Chain(to_series @ first, jnp.einsum("ma,kras->krms", to_series, middle), last @ to_series.T)
     return Surface(chain, level.sum(), slope.sum(axis=0)[scheme.order], reach[scheme.order])

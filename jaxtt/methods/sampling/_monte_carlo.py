@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..._core import inputs
+from ..._core.kernels import kernel
 from ..._core.statistics import Statistics
 from ...dynamics._laws import Sampler
 from ...payoffs._contract import Contract
@@ -44,8 +45,8 @@ class MonteCarlo(Sampling):
     def solve(self, problem: Problem) -> Outcome:
         sample = Sample(problem)
         block = block_size(sample.sampler.dimension + 1 + sample.prices)
-        moments = _moments(sample.sampler, problem.model.spot, problem.contract, self.samples, _short(self.seed), block)
-        mean, variance = map(np.asarray, moments)
+        moments = _moments(sample.sampler, problem.model.spot, sample.padded, self.samples, _short(self.seed), block)
+        mean, variance = sample.own(moments).T
         deviation = sample.discount * np.sqrt(np.maximum(variance, 0) / (self.samples - 1))
         error = np.where(deviation > 0, STANDARD_ERRORS * deviation, sample.unseen_payoff(self.samples))
         statistics = Statistics(
@@ -63,10 +64,9 @@ def _short(seed: int) -> int:
     return int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]) >> (64 - _KEY_BITS)
 
 
-@jax.jit(static_argnums=5)
-def _moments(
-    sampler: Sampler, spot: Array, contract: Contract, samples: Array, seed: Array, block: int
-) -> tuple[Array, Array]:
+@kernel(5)
+def _moments(sampler: Sampler, spot: Array, contract: Contract, samples: Array, seed: Array, block: int) -> Array:
+    """The mean and the variance of each payoff, (prices, 2)."""
     key = jax.random.key(seed)
     # Sums are taken about today's payoff, so that a small variance is not lost beside a large mean.
     offset = paid(contract, spot[:, None])
@@ -80,4 +80,4 @@ def _moments(
         return sums + jnp.stack([gain.sum(axis=1), jnp.sum(gain**2, axis=1)])
 
     mean, square = jax.lax.fori_loop(0, -(-samples // block), add, jnp.zeros((2, len(offset)))) / samples
-    return offset[:, 0] + mean, square - mean**2
+    return jnp.stack([offset[:, 0] + mean, square - mean**2], axis=1)

@@ -2,13 +2,13 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import ambient_devices
+from ..._core.arrays import platform_of
 from ..._core.functions import REHEARSED
+from ..._core.kernels import fetch
 from ..._core.parts import stamped
 from ...dynamics._base import Model
 from ...dynamics._laws import Sampler
@@ -38,12 +38,18 @@ class Sample:
 
     def __init__(self, problem: Problem) -> None:
         self._model, self._contract = problem.model, problem.contract
+        #: The contract as kernels take it, and its number of prices. The problem's own come first.
+        self.padded = self._contract._padded()
         maturity = self._contract.dates[0]
         sampler = self._model.sampler(maturity)
         self.sampler: Sampler = stamped(sampler, {"__call__": lambda draw: draw(jnp.ones((draw.dimension, REHEARSED)))})
-        self.prices = math.prod(self._contract.shape)
+        self.prices = math.prod(self.padded.shape)
         self.forward = np.asarray(self._model.forward(maturity))
         self.discount = np.asarray(self._model.discount(maturity))
+
+    def own(self, results: Array) -> np.ndarray:
+        """A kernel's `results` (padded prices, ...) on the host, for the problem's own prices."""
+        return fetch(results)[: math.prod(self._contract.shape)]
 
     def unseen_payoff(self, samples: int) -> float:
         """The error where no draw paid."""
@@ -77,5 +83,4 @@ def paid(contract: Contract, prices: Array) -> Array:
 
 def block_size(width: int) -> int:
     """Draws in one block, a power of two, for draws of `width` numbers. An accelerator wants far larger blocks."""
-    on_cpu = (ambient_devices() or jax.devices())[0].platform == "cpu"
-    return 1 << max(6, ((_BLOCK if on_cpu else _ACCELERATOR_BLOCK) // width).bit_length())
+    return 1 << max(6, ((_BLOCK if platform_of() == "cpu" else _ACCELERATOR_BLOCK) // width).bit_length())

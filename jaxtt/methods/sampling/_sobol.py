@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from ..._core import inputs
+from ..._core.arrays import to_device
+from ..._core.kernels import kernel
 from ..._core.statistics import Statistics
 from ...dynamics._laws import Sampler
 from .._base import USUAL_PRICE, Outcome, Problem
@@ -67,10 +69,11 @@ class QuasiMonteCarlo(Sampling):
         dimension = sample.sampler.dimension + (not contract.offers("smoothed"))
         directions, first = _net(dimension, block, self.seed)
         round_off = _ROUND_OFF * contract.bound(sample.forward)
-        blocks, sums = 0, np.zeros((sample.prices, _SCRAMBLES))
+        blocks, sums = 0, np.zeros((math.prod(contract.shape), _SCRAMBLES))
+        shared = to_device((sample.sampler, np.log(model.spot), sample.padded, directions, first))
         while True:
             more = max(2 * blocks, _FIRST // block, 1)
-            sums += np.asarray(_sums(sample.sampler, np.log(model.spot), contract, directions, first, blocks, more))
+            sums += sample.own(_sums(*shared, blocks, more))
             blocks, samples = more, more * block * _SCRAMBLES
             means = sample.discount * sums / (blocks * block)
             value, deviation = means.mean(axis=1), means.std(axis=1, ddof=1) / np.sqrt(_SCRAMBLES)
@@ -109,7 +112,7 @@ def block_of_points(directions: Array, first: Array, number: Array) -> Array:
     return first ^ shift[:, :, None]
 
 
-@jax.jit
+@kernel()
 def _sums(
     sampler: Sampler, log_spot: Array, contract: Any, directions: Array, first: Array, start: Array, stop: Array
 ) -> Array:

@@ -1,0 +1,53 @@
+"""How hard XLA works on a kernel. The choice follows from the kernel's shapes alone, so a call repeats its bits."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend import core
+
+# Only speed rests on these. On a CPU, optimising takes about as long for each operation of a kernel as this many of
+# its numbers then save in one call. So it is skipped where it would take more than that many calls to repay.
+_NUMBERS_PER_OPERATION = 2e6
+_CALLS = 400
+_TRIPS = 1e6  # Taken for the trips of a loop whose length is not known.
+#: These run in libraries or move no numbers, whatever the optimiser does.
+_UNAFFECTED = frozenset({"dot_general", "reshape", "squeeze", "broadcast_in_dim", "stop_gradient"})
+
+# Two modules keep two cores busy. XLA's own 32 cost a kernel twice the memory maps.
+_ON_CPU: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
+if jax.__version_info__ < (0, 11):  # The older emitters compile in half the time, and their code is no slower.
+    _ON_CPU["xla_cpu_use_fusion_emitters"] = False
+
+
+class Size(NamedTuple):
+    """The operations in a program's text, and the numbers that they write when it runs."""
+
+    operations: int
+    numbers: float
+
+    @classmethod
+    def of(cls, program: Any) -> "Size":
+        operations, numbers = 0, 0.0
+        for equation in getattr(program, "jaxpr", program).eqns:
+            name, inner = equation.primitive.name, [cls.of(each) for each in core.jaxprs_in_params(equation.params)]
+            if inner:
+                trips = _TRIPS if name == "while" else equation.params["length"] if name == "scan" else 1
+                operations += sum(size.operations for size in inner)
+                numbers += trips * sum(size.numbers for size in inner)
+            else:
+                operations += 1
+                if name not in _UNAFFECTED:
+                    numbers += sum(math.prod(variable.aval.shape) for variable in equation.outvars)
+        return cls(operations, numbers)
+
+
+def compilation(traced: Any, platform: str) -> tuple[Callable[[], Any], int]:
+    """The step from a traced function to its executable that needs no Python, and the function's operations."""
+    size, lowered = Size.of(traced.jaxpr), traced.lower()
+    light = size.numbers * _CALLS < size.operations * _NUMBERS_PER_OPERATION
+    # Higher levels than 1 take twice as long to compile, and run no faster.
+    level = 0 if light or jax.config.read("jax_disable_most_optimizations") else 1
+    options = _ON_CPU | {"xla_backend_optimization_level": level} if platform == "cpu" else None
+    return lambda: lowered.compile(options), size.operations

@@ -1,0 +1,196 @@
+"""The library's jitted functions, in a bounded cache of their own.
+
+JAX keeps every executable for as long as its function lives. Each holds memory maps, and a process that runs out of
+those aborts. So a kernel that is called on known values is compiled here, and dropped when it is the least recently
+used. Under a transformation it is an ordinary `jax.jit`, and becomes part of the caller's program.
+"""
+
+import collections
+import contextlib
+import contextvars
+import functools
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from .arrays import ambient_mesh, platform_of
+from .compiler import compilation
+
+Result = TypeVar("Result")
+Tree = TypeVar("Tree")
+
+# Only speed and memory rest on these. A kernel holds memory maps for itself, and more for each of its operations.
+_CAPACITY = 150_000  # Operations in the cache.
+_LEAST_WEIGHT = 500  # What a kernel counts for beside its operations.
+
+_SETTINGS = ("jax_enable_x64", "jax_default_device", "jax_default_prng_impl", "jax_threefry_partitionable")
+_AHEAD = contextvars.ContextVar("ahead", default=False)
+with jax.core.eval_context():
+    _UNTRACED = core.get_opaque_trace_state()
+
+
+class _Compilation:
+    """An executable, which another thread may still be compiling, and the shapes that it returns."""
+
+    def __init__(self, traced: Any, platform: str) -> None:
+        self._compile, operations = compilation(traced, platform)
+        self.weight, self.shapes = _LEAST_WEIGHT + operations, traced.out_info
+        self._future: Future = Future()
+
+    def run(self) -> None:
+        try:
+            self._future.set_result(self._compile())
+        except BaseException as error:
+            self._future.set_exception(error)
+        del self._compile
+
+    def done(self) -> bool:
+        return self._future.done()
+
+    def failed(self) -> bool:
+        return self.done() and self._future.exception() is not None
+
+    def __call__(self, leaves: list) -> Any:
+        arrays = [leaf.result() if isinstance(leaf, Pending) else leaf for leaf in leaves]
+        return self._future.result()(*arrays)
+
+
+class _Cache:
+    def __init__(self) -> None:
+        self._entries: collections.OrderedDict[Hashable, _Compilation] = collections.OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable) -> _Compilation | None:
+        with self._lock:
+            entry = self._entries.get(key)
+            if entry is None or entry.failed():
+                return None
+            self._entries.move_to_end(key)
+            return entry
+
+    def add(self, key: Hashable, entry: _Compilation) -> None:
+        with self._lock:
+            self._entries[key] = entry
+            while len(self._entries) > 1 and sum(each.weight for each in self._entries.values()) > _CAPACITY:
+                self._entries.popitem(last=False)
+
+
+_CACHE = _Cache()
+
+
+class Pending:
+    """An array from a kernel that was still compiling when it was called. Other kernels take it as it is."""
+
+    def __init__(self, like: jax.ShapeDtypeStruct, results: Callable[[], list], place: int) -> None:
+        self.like, self._results, self._place = like, results, place
+        self.shape, self.dtype = like.shape, like.dtype
+
+    def result(self) -> jax.Array:
+        return self._results()[self._place]
+
+
+def ready(tree: Tree) -> Tree:
+    """`tree` with an array for everything `Pending` in it."""
+    return jax.tree.map(lambda leaf: leaf.result() if isinstance(leaf, Pending) else leaf, tree)
+
+
+def fetch(tree: Any) -> Any:
+    """Kernels' results as NumPy arrays. All travel at once, so the host waits for the device only once."""
+    return jax.device_get(ready(tree))
+
+
+@contextlib.contextmanager
+def side_by_side() -> Iterator[None]:
+    """Kernels compile in other threads, while the caller goes on to trace the next. Their results may be `Pending`."""
+    token = _AHEAD.set(True)
+    try:
+        yield
+    finally:
+        _AHEAD.reset(token)
+
+
+class Kernel(Generic[Result]):
+    """A jitted function of positional arguments. Those at the places `static` are hashable, and the rest pytrees."""
+
+    def __init__(self, function: Callable[..., Result], static: tuple[int, ...]) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._static = function, static
+        self.jitted = jax.jit(function, static_argnums=static)
+
+    def __call__(self, *arguments: Any) -> Result:
+        if core.get_opaque_trace_state() != _UNTRACED or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return self.jitted(*ready(arguments))
+        fixed = {place: arguments[place] for place in self._static}
+        leaves, structure = jax.tree.flatten([None if place in fixed else each for place, each in enumerate(arguments)])
+        kinds = tuple(map(_kind, leaves))
+        # A `Pending` does not say where it will live, so committed arrays take the plain way.
+        ahead = _AHEAD.get() and not any(kind.sharding for kind in kinds)
+        key = (self, tuple(fixed.values()), structure, kinds, _settings())
+        if (entry := _CACHE.get(key)) is None:
+            entry = self._compilation(fixed, structure, leaves)
+            _CACHE.add(key, entry)
+            if ahead:
+                threading.Thread(target=entry.run).start()
+            else:
+                entry.run()
+        if ahead and (not entry.done() or any(isinstance(leaf, Pending) for leaf in leaves)):
+            return _deferred(entry, leaves)
+        return entry(leaves)
+
+    def _compilation(self, fixed: dict[int, Any], structure: Any, leaves: list) -> _Compilation:
+        # JAX's own caches hold this function weakly, and so let go of its trace along with the entry.
+        def flat(*leaves: Any) -> Any:
+            arguments = enumerate(jax.tree.unflatten(structure, leaves))
+            return self._function(*(fixed.get(place, each) for place, each in arguments))
+
+        flat.__name__ = self._function.__name__
+        examples = [leaf.like if isinstance(leaf, Pending) else leaf for leaf in leaves]
+        return _Compilation(jax.jit(flat).trace(*examples), platform_of(examples))
+
+
+def kernel(*static: int) -> Callable[[Callable[..., Result]], Kernel[Result]]:
+    """Makes a function a `Kernel`, with the arguments at these places static."""
+    return lambda function: Kernel(function, static)
+
+
+class _Kind(NamedTuple):
+    """All of an argument that an executable depends on."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    weak: bool = False
+    sharding: Any = None
+
+
+def _kind(leaf: Any) -> _Kind:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return _Kind(leaf.shape, leaf.dtype)
+    if isinstance(leaf, Pending):
+        return _Kind(leaf.shape, leaf.dtype, leaf.like.weak_type)
+    if isinstance(leaf, jax.Array):
+        return _Kind(leaf.shape, leaf.dtype, leaf.weak_type, leaf.sharding if leaf.committed else None)
+    return _Kind((), type(leaf), True)
+
+
+def _settings() -> Hashable:
+    """Those of JAX's settings that change what a kernel traces to, or where it runs."""
+    return *(getattr(jax.config, name) for name in _SETTINGS), ambient_mesh()
+
+
+def _deferred(entry: _Compilation, leaves: list) -> Any:
+    """The results of a call that is made when the first of them is needed."""
+    shapes, structure = jax.tree.flatten(entry.shapes)
+    call = [functools.partial(entry, leaves)]
+
+    @functools.cache
+    def results() -> list:
+        values = jax.tree.leaves(call[0]())
+        call.clear()  # Frees the arguments.
+        return values
+
+    return jax.tree.unflatten(structure, [Pending(like, results, place) for place, like in enumerate(shapes)])
