@@ -9,7 +9,7 @@ CUDA = $(filter gpu,$(DEVICE))$(shell command -v nvidia-smi)
 .PHONY: demo test lint paper examples reliability bench
 
 demo: $(VENV)/.has-experiments
-	$(RUN) experiments.demo --device $(DEVICE)
+	$(RUN) experiments.demo --device $(DEVICE) --kernels $(VENV)/kernels
 
 test: $(VENV)/.has-test
 	$(RUN) pytest -n 2 --dist loadfile $(TESTS)

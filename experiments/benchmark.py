@@ -1,13 +1,11 @@
 """Every comparison of speed in one run: cold and warm times and peak memory, at equal accuracy."""
 
+import contextlib
 import functools
 import importlib.util
 import multiprocessing
 import re
-import resource
-import subprocess
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -18,23 +16,41 @@ import numpy as np
 import jaxtt
 import models
 
-from . import contenders
+from . import contenders, processes
 from ._harness import Record, Run, cell, column, series, table, timed, use_device
 
-TRIVIAL = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
+
+@contextlib.contextmanager
+def counted_compilations() -> Iterator[list[int]]:
+    """Yields a list whose last entry counts the kernels that are compiled."""
+    counts = [0]
+
+    def note(event: str, seconds: float, **_: Any) -> None:
+        counts[-1] += event.endswith("backend_compile_duration")
+
+    jax.monitoring.register_event_duration_secs_listener(note)  # type: ignore[arg-type]
+    try:
+        yield counts
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)  # type: ignore[arg-type]
 
 
 def measure(device: str, seed: int, task: str, arguments: tuple, repeats: int) -> Record:
-    """The first call, and the median of later ones. Slow contenders stop repeating after a few seconds."""
+    """The first call, and the median of later ones that compile nothing. Slow ones stop after a few seconds."""
     use_device(device)
     contender = getattr(contenders, task)(device, *arguments)
     times: list[float] = []
     results = []
-    while len(times) <= repeats and (len(times) < 3 or sum(times[1:]) < 5):
-        call, judge = contender(np.random.default_rng([seed, len(times)]))
-        value, seconds = timed(call)
-        times.append(seconds)
-        results.append(judge(value))
+    with counted_compilations() as counts:
+        for number in range(3 * repeats):
+            call, judge = contender(np.random.default_rng([seed, number]))
+            counts.append(0)
+            value, seconds = timed(call)
+            if number == 0 or counts[-1] == 0:
+                times.append(seconds)
+                results.append(judge(value))
+            if len(times) > repeats or (len(times) > 2 and sum(times[1:]) > 5):
+                break
     error, stretch, operations = np.array(results[1:]).T
     warm = float(np.median(times[1:] * stretch))
     return {
@@ -43,15 +59,8 @@ def measure(device: str, seed: int, task: str, arguments: tuple, repeats: int) -
         "extrapolated": bool(np.any(stretch != 1)),
         "error": float(np.median(error)),
         "rate": float(np.median(operations / times[1:])),
-        "memory": _peak_megabytes(),
+        "memory": processes.megabytes(),
     }
-
-
-def _peak_megabytes() -> float:
-    # On Linux a new process inherits its parent's ru_maxrss, but not its VmHWM.
-    status = Path("/proc/self/status")
-    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
-    return int(found[1]) / 1024 if found else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -75,16 +84,13 @@ def error_against_time(device: str, seed: int) -> list[Record]:
 def compilations(device: str, seed: int) -> list[int]:
     """How many kernels each of twenty different five-stock markets compiles, priced in a row."""
     use_device(device)
-    rng, counts = np.random.default_rng(seed), [0] * 20
-
-    def note(event: str, seconds: float, **_: Any) -> None:
-        counts[number] += event.endswith("backend_compile_duration")
-
-    jax.monitoring.register_event_duration_secs_listener(note)  # type: ignore[arg-type]
-    for number in range(20):  # noqa: B007
-        market = models.stock_market(list(rng.choice(models.TICKERS, 5, replace=False)), rng.uniform(90, 110, 5))
-        jaxtt.price(market, jaxtt.MinPut(100, rng.uniform(0.25, 2)))
-    return counts
+    rng = np.random.default_rng(seed)
+    with counted_compilations() as counts:
+        for _ in range(20):
+            market = models.stock_market(list(rng.choice(models.TICKERS, 5, replace=False)), rng.uniform(90, 110, 5))
+            counts.append(0)
+            jaxtt.price(market, jaxtt.MinPut(100, rng.uniform(0.25, 2)))
+    return counts[1:]
 
 
 def multiplication_rate(device: str) -> float:
@@ -98,16 +104,21 @@ def readme_example() -> str:
     return re.findall(r"```python\n(.*?)```", text, re.DOTALL)[0]
 
 
-def cold_start(device: str) -> tuple[float, float]:
-    """Median seconds of fresh processes: the README's example, and a script with one trivial jitted function."""
-    settings = {"jax_default_device": device, "jax_enable_compilation_cache": False}
-    start = "import jax\n" + "".join(f"jax.config.update({name!r}, {value!r})\n" for name, value in settings.items())
-    run = functools.partial(subprocess.run, check=True, capture_output=True)
-    times = [
-        [timed(run, [sys.executable, "-c", start + code])[1] for code in (readme_example(), TRIVIAL)] for _ in range(5)
+def whole_processes(device: str, seed: int) -> list[str]:
+    """A table of first calls, and sentences on a long run and on workers."""
+    rows = []
+    for task, pairs in processes.first_calls(device, seed).items():
+        (title, target), ratios = processes.FIRST_CALLS[task], (f"{own / start:.1f}" for own, start in pairs)
+        rows.append([title, float(np.median([own for own, _ in pairs])), ", ".join(ratios), target])
+    used = np.array(in_fresh_process(processes.all_day, device, seed))
+    (maps, megabytes), (later_maps, later_megabytes) = (half.max(axis=0) for half in np.split(used, 2))
+    alone, together = (processes.in_a_pool(device, workers) for workers in (1, 2))
+    return [
+        table(["in a fresh process", "seconds", "starts of JAX, on three seeds", "target"], rows),
+        f"Greeks of {len(used)} shapes: at most {maps:,.0f} memory maps and {megabytes:,.0f} MB in the first half, "
+        f"{later_maps:,.0f} and {later_megabytes:,.0f} MB in the second.",
+        f"A ten-stock price takes {alone:.3f} s alone, and {together / alone:.2f} times that in each of two workers.",
     ]
-    example, trivial = np.median(times, axis=0)
-    return example, trivial
 
 
 def _installed(way: Any) -> bool:
@@ -123,7 +134,12 @@ def _line(row: Record) -> list[Any]:
 
 
 def main(argv: list[str] | None = None) -> list[Record]:
-    run = Run("benchmark", __doc__, argv, only={"default": "", "help": "keep the rows whose title has this text"})
+    run = Run(
+        "benchmark",
+        __doc__,
+        argv,
+        only={"default": "", "help": "keep the rows whose title has this text, or `processes`"},
+    )
     device, whole = run.args.device, not run.quick and not run.args.only
     chosen = [work for work in contenders.WORK if (run.args.only or "") in work.title]
     if run.quick:
@@ -140,15 +156,15 @@ def main(argv: list[str] | None = None) -> list[Record]:
         records.append(record | ours | {f"peer_{key}": value for key, value in peer.items()})
     notes = ["* Extrapolated: Sobol at 1/n, plain Monte Carlo at 1/√n, scenarios from 20 of them."]
     if whole:
-        example, trivial = cold_start(device)
         peak = in_fresh_process(multiplication_rate, device)
         reached = next(row["rate"] for row in records if row["work"].startswith("20 stocks"))
         notes += [
-            f"Cold start: {example:.1f} s for the README's example, {example / trivial:.1f} times a trivial script.",
             f"Kernels compiled by each of twenty markets in a row: {in_fresh_process(compilations, device, run.seed)}.",
             f"Twenty stocks reach {reached / 1e9:.0f} Gflop/s, {reached / peak:.0%} of a large product's rate.",
         ]
         records += in_fresh_process(error_against_time, device, run.seed)
+    if whole or run.args.only == "processes":
+        notes += whole_processes(device, run.seed)
 
     runs = run.save(records)
     header = [

@@ -2,7 +2,6 @@
 
 import functools
 import multiprocessing
-import os
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -118,18 +117,11 @@ def _judge_in_worker(task: Task, device: str) -> Record | None:
         market.kind, 5
     )
     jax.config.update("jax_disable_most_optimizations", small and task.kind != SINGULAR and device == "cpu")
-    record = judge(task, device)
-    if task.kind:  # These compile several times as many kernels.
-        jax.clear_caches()
-    return record
+    return judge(task, device)
 
 
 def _in_workers(tasks: Iterable[Task], device: str, workers: int) -> Iterable[Record | None]:
-    """Workers are replaced as they fill with compiled kernels."""
-    if jax.__version_info__ < (0, 11):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")  # Compiles three times as fast.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=40) as pool:
+    with multiprocessing.get_context("spawn").Pool(workers) as pool:
         yield from pool.imap_unordered(functools.partial(_judge_in_worker, device=device), tasks)
 
 

@@ -49,12 +49,12 @@ def assert_near(actual, expected, rtol):
 
 @contextlib.contextmanager
 def compilations():
-    """Yields a list that gains an entry for each kernel that is compiled."""
+    """Yields a list that gains the name of each kernel that is compiled."""
     seen = []
 
-    def note(event, seconds, **_):
+    def note(event, seconds, fun_name=None, **_):
         if event.endswith("backend_compile_duration"):
-            seen.append(seconds)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(note)
     try:

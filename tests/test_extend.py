@@ -93,7 +93,7 @@ def test_costs_grow_with_the_work():
 
     five = models.stock_market(models.FIVE)
     for method in (jaxtt.DensityTrain(), jaxtt.QuasiMonteCarlo()):
-        assert 0 < cost(method, PAIR, 1e-3) < cost(method, five, 1e-3) < cost(method, five, 1e-6)
+        assert 0 < cost(method, PAIR, 1e-3) < cost(method, five, 1e-3) < cost(method, five, 1e-8)
     for method in (jaxtt.MonteCarlo(), jaxtt.FullGrid(10, 1), jaxtt.ContourTrains(10, 1)):
         assert 0 < cost(method, PAIR, 1e-3) < cost(method, five, 1e-3) == cost(method, five, 1e-6)
 

@@ -200,19 +200,23 @@ def checked(
     Prices that are `solved` already stand in for the scheme's.
     """
     model, option = parts
-    stand_ins = [scheme.near(model, option._unexpired()) if wanted.is_near else scheme for scheme in schemes]
+    # Where the price must be worked out too, a gradient of the scheme itself gives both for less.
+    near = wanted.is_near and (solved is not None or wanted.greeks)
+    stand_ins = [scheme.near(model, option._unexpired()) if near else scheme for scheme in schemes]
     if solved is None and stand_ins[0] is schemes[0]:
         (price, *fine), accuracy = tensors_of(wanted, schemes[0], parts, rtol, atol)
     else:
-        if solved is None:
-            (price,), accuracy = tensors_of(Wanted(), schemes[0], parts, rtol, atol)
-        else:
-            price, accuracy = solved
+        price, accuracy = solved or _price(schemes[0], parts, rtol, atol)
         fine = _derivatives(wanted, stand_ins[0], parts)
     if not fine:
         return Checked(price, accuracy, [])
     coarse = _derivatives(wanted, stand_ins[1], parts)
     return Checked(price, accuracy, judge(wanted, price, accuracy, fine, coarse, parts, rtol, atol))
+
+
+def _price(scheme: Scheme, parts: Parts, rtol: Array, atol: Array | None) -> tuple[Array, Accuracy]:
+    (price,), accuracy = tensors_of(Wanted(), scheme, parts, rtol, atol)
+    return price, accuracy
 
 
 def twins(wanted: Wanted, scheme: Scheme, parts: Parts) -> tuple[Scheme, ...]:

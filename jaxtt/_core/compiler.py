@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
-# Only speed rests on these. On a CPU, optimising takes about as long for each operation of a kernel as this many of
-# its numbers then save in one call. So it is skipped where it would take more than that many calls to repay.
+# Only speed rests on these. On a CPU, optimising one operation of a kernel takes about as long as it then saves on
+# this many numbers. So it is skipped where a kernel would not repay it in the calls that it may expect: more if
+# many problems share it.
 _NUMBERS_PER_OPERATION = 2e6
-_CALLS = 400
+_CALLS, _SHARED_CALLS = 400, 2000
 _TRIPS = 1e6  # Taken for the trips of a loop whose length is not known.
 #: These run in libraries or move no numbers, whatever the optimiser does.
 _UNAFFECTED = frozenset({"dot_general", "reshape", "squeeze", "broadcast_in_dim", "stop_gradient"})
@@ -43,10 +44,10 @@ class Size(NamedTuple):
         return cls(operations, numbers)
 
 
-def compilation(traced: Any, platform: str) -> tuple[Callable[[], Any], int]:
+def compilation(traced: Any, platform: str, shared: bool) -> tuple[Callable[[], Any], int]:
     """The step from a traced function to its executable that needs no Python, and the function's operations."""
     size, lowered = Size.of(traced.jaxpr), traced.lower()
-    light = size.numbers * _CALLS < size.operations * _NUMBERS_PER_OPERATION
+    light = size.numbers * (_SHARED_CALLS if shared else _CALLS) < size.operations * _NUMBERS_PER_OPERATION
     # Higher levels than 1 take twice as long to compile, and run no faster.
     level = 0 if light or jax.config.read("jax_disable_most_optimizations") else 1
     options = _ON_CPU | {"xla_backend_optimization_level": level} if platform == "cpu" else None

@@ -37,8 +37,8 @@ with jax.core.eval_context():
 class _Compilation:
     """An executable, which another thread may still be compiling, and the shapes that it returns."""
 
-    def __init__(self, traced: Any, platform: str) -> None:
-        self._compile, operations = compilation(traced, platform)
+    def __init__(self, traced: Any, platform: str, shared: bool) -> None:
+        self._compile, operations = compilation(traced, platform, shared)
         self.weight, self.shapes = _LEAST_WEIGHT + operations, traced.out_info
         self._future: Future = Future()
 
@@ -117,9 +117,9 @@ def side_by_side() -> Iterator[None]:
 class Kernel(Generic[Result]):
     """A jitted function of positional arguments. Those at the places `static` are hashable, and the rest pytrees."""
 
-    def __init__(self, function: Callable[..., Result], static: tuple[int, ...]) -> None:
+    def __init__(self, function: Callable[..., Result], static: tuple[int, ...], shared: bool) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static = function, static
+        self._function, self._static, self._shared = function, static, shared
         self.jitted = jax.jit(function, static_argnums=static)
 
     def __call__(self, *arguments: Any) -> Result:
@@ -150,12 +150,12 @@ class Kernel(Generic[Result]):
 
         flat.__name__ = self._function.__name__
         examples = [leaf.like if isinstance(leaf, Pending) else leaf for leaf in leaves]
-        return _Compilation(jax.jit(flat).trace(*examples), platform_of(examples))
+        return _Compilation(jax.jit(flat).trace(*examples), platform_of(examples), self._shared)
 
 
-def kernel(*static: int) -> Callable[[Callable[..., Result]], Kernel[Result]]:
-    """Makes a function a `Kernel`, with the arguments at these places static."""
-    return lambda function: Kernel(function, static)
+def kernel(*static: int, shared: bool = False) -> Callable[[Callable[..., Result]], Kernel[Result]]:
+    """Makes a function a `Kernel`, with the arguments at these places static. It is `shared` if many problems use it."""
+    return lambda function: Kernel(function, static, shared)
 
 
 class _Kind(NamedTuple):

@@ -1,5 +1,7 @@
 """The built-in methods: which is the default, and which would take a problem that another refuses."""
 
+import functools
+
 from ..dynamics._base import Model
 from ..payoffs._contract import Contract
 from ._base import Method
@@ -7,6 +9,7 @@ from .density import DensityTrain
 from .sampling import MonteCarlo, QuasiMonteCarlo
 
 
+@functools.cache
 def default_method() -> Method:
     return DensityTrain()
 

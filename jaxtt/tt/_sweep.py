@@ -15,6 +15,7 @@ from ._matrix import interpolate
 
 #: For predictions of work: the operations that a cross spends on each complex entry, for each unit of rank.
 COMPLEX_CROSS_WORK = 50.0
+TABULATED = 3  # Up to this many axes, all values cost no more than a cross.
 _FEWEST_FRESH = 8  # Only speed rests on this: fresh columns at a site, where half the rank is fewer.
 
 #: `fibres(site, behind, rows, columns)` has shape (rows, size, columns). Its entry (a, i, b) is the function where
@@ -107,6 +108,20 @@ def approximate(fibres: Fibres, draws: Array, rank: int) -> Chain:
     """The train that interpolates a function of two or more axes."""
     cores, _, pivots = sweep(fibres, draws, rank)
     return Chain(cores[-1, 0, 0], cores[-1, 1:], last_core(fibres, pivots[-1]))
+
+
+def tabulate(fibres: Fibres, dimension: int, size: int) -> Chain:
+    """Two or three axes need no cross: all their values, between identities, are an exact train of rank `size`."""
+    indices = jnp.tile(jnp.arange(size)[:, None], (1, dimension))
+
+    def slab(row: Array) -> Array:
+        return fibres(jnp.asarray(1), jnp.arange(dimension) < 1, row[None], indices[: size if dimension == 3 else 1])[0]
+
+    table = jax.lax.map(jax.checkpoint(slab), indices) if dimension == 3 else jax.vmap(slab)(indices)
+    identity = jnp.eye(size, dtype=table.dtype)
+    if dimension == 3:
+        return Chain(identity, table[None], identity)
+    return Chain(identity, jnp.zeros((0, size, size, size), table.dtype), table[:, :, 0])
 
 
 def evaluations(dimension: int, size: int, rank: int, sweeps: int, columns: int) -> int:

@@ -16,9 +16,7 @@ from ..._core.loops import scan
 from ...tt._contraction import Chain, contract, push
 from ...tt._matrix import matmul
 
-# Only speed rests on these. A scan needs a stack of one height, so the stack grows in up to this many stages, of at
-# least this many axes.
-_STAGES, _SHORTEST_STAGE = 3, 2
+_STAGES = 3  # Only speed rests on this. A scan needs a stack of one height, so the stack grows in this many stages.
 
 
 @jax.custom_jvp
@@ -91,9 +89,7 @@ class _Walk(NamedTuple):
             stack = jnp.where(slot[:, None, None], joining[None], stack)
             return jax.vmap(push, (0, None, None))(stack, weights, core), jnp.sum(stack * opposite[None], axis=2)
 
-        for stage in filter(
-            len, np.array_split(np.arange(count - 1), np.clip((count - 1) // _SHORTEST_STAGE, 1, _STAGES))
-        ):
+        for stage in filter(len, np.array_split(np.arange(count - 1), _STAGES)):
             part, height = slice(stage[0], stage[-1] + 1), stage[-1] + 1
             stack = jnp.pad(stack, ((0, height - len(stack)), (0, 0), (0, 0)))
             slots = np.eye(height, dtype=bool)[part]

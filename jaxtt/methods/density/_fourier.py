@@ -20,7 +20,7 @@ from ...payoffs._sums import MOST_DAMPING
 from ...tt._contraction import Chain, contract
 from ...tt._frozen import Pivots
 from ._comebacks import comebacks
-from ._fourier_train import Axes, Function, Law, follow, tabulate
+from ._fourier_train import Axes, Function, Law, follow, table
 from ._fourier_weights import Grid, factor_weights
 from ._probes import FLOOR, exponent
 from ._scheme import DensityScheme, Source, Tally, read, train_error
@@ -164,7 +164,7 @@ class FourierScheme(DensityScheme):
 
         if isinstance(self.fine, Pivots) and isinstance(self.coarse, Pivots):
             return follow(phi, axes, self.fine), follow(phi, axes, self.coarse)
-        exact = tabulate(phi, axes)
+        exact = table(phi, axes)
         return exact, exact
 
     def _marginal_spectra(self, phi: Function) -> Array:

@@ -13,7 +13,7 @@ from ...dynamics._base import Model
 from ...payoffs._option import Option
 from ...tt._contraction import Chain
 from ...tt._frozen import Pivots
-from ...tt._sweep import COMPLEX_CROSS_WORK, evaluations, oversampled
+from ...tt._sweep import COMPLEX_CROSS_WORK, TABULATED, evaluations, oversampled
 from .._base import EXPONENTIAL
 from ._factors import mehler_ratio, order_assets
 from ._fourier import FourierScheme
@@ -46,7 +46,6 @@ _NODES_PER_OCTAVE, _FREE_MODES = 0.35, 32  # and this share more for each doubli
 _LEAST_RATIO = 0.1  # Of successive singular values, however weak the correlation.
 _BASIS_STEP, _BASIS_MULTIPLE = 1.25, 4
 # The cross.
-_TABULATED = 3  # Up to this many assets, φ at every node costs no more than a cross.
 _FIRST_LEVEL, _FIRST_LEVEL_REACHES = 2, 3e-6  # A tighter accuracy starts one level higher.
 _SWEEPS = 2  # A plan takes one more, since it freezes the last two.
 # Room in a plan. One asset needs no cross, so there it is cheap.
@@ -97,7 +96,7 @@ class FourierPlanner(Planner):
         nodes = first.resolution.nodes
         self.first = first._replace(
             depth=_DEPTH_STEP * math.ceil(first.depth / _DEPTH_STEP),
-            level=0 if model.assets <= _TABULATED else _FIRST_LEVEL + (accuracy <= _FIRST_LEVEL_REACHES),
+            level=0 if model.assets <= TABULATED else _FIRST_LEVEL + (accuracy <= _FIRST_LEVEL_REACHES),
             resolution=first.resolution._replace(nodes=round_up(_PAYOFF_NODES * nodes) if nodes > 1 else 1),
         )
 
@@ -127,7 +126,7 @@ class FourierPlanner(Planner):
         ratio = mehler_ratio(1 / np.linalg.inv(self._survey.corr).diagonal().max())
         size = max(for_grid, math.log(self._accuracy) / math.log(max(float(ratio), _LEAST_RATIO)))
         # A table's size is its rank. The guess errs high, so one past the limit may still do.
-        if self._model.assets <= _TABULATED and size > self._limits.rank:
+        if self._model.assets <= TABULATED and size > self._limits.rank:
             return max(self._limits.rank / _PLAN_BASIS - _BASIS_MULTIPLE, _BASIS_MULTIPLE)
         return size
 
@@ -151,7 +150,7 @@ class FourierPlanner(Planner):
             return _TrainCost(1, 0, 0.0, 0)
         largest = (2 * layout.modes + 1) * _FIBRES_PER_NODE * size * nudged
         values = 0 if layout in self._store else assets * largest * nudged
-        if assets <= _TABULATED:
+        if assets <= TABULATED:
             return _TrainCost(size, values + size**assets * nudged, _TABLE_TERM * products * size**assets, largest)
         work = 0.0
         for each in (level - 1, level):
@@ -200,7 +199,7 @@ class FourierPlanner(Planner):
         return self._store[layout, level]
 
     def build(self, settings: Settings) -> FourierScheme:
-        layout, several, crossed = self._layout(settings), self._model.assets > 1, self._model.assets > _TABULATED
+        layout, several, crossed = self._layout(settings), self._model.assets > 1, self._model.assets > TABULATED
         return FourierScheme(
             depth=np.float64(settings.depth),
             probe=self._law.probe,

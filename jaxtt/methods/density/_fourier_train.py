@@ -14,7 +14,7 @@ from ...dynamics._base import Model
 from ...tt._contraction import Chain
 from ...tt._frozen import Pivots, assemble, freeze
 from ...tt._matrix import interpolate, matmul
-from ...tt._sweep import Fibres, approximate, columns_at, pointwise
+from ...tt._sweep import Fibres, approximate, columns_at, pointwise, tabulate
 from ._probes import FLAT, RADII, exponent
 
 _DAMPING = 4  # Only speed rests on this: the cross weights frequency u by (1 + this·u²)^(-1/2).
@@ -141,18 +141,9 @@ def cross_movable(law: Law, axes: Axes, draws: Array, nudges: tuple, rank: int) 
     return freeze(_fibres(law.function(), axes), [_fibres(law.slope(nudge), axes) for nudge in nudges], draws, rank)
 
 
-def tabulate(phi: Function, axes: Axes) -> Chain:
-    """Two or three axes need no cross: φ at all their nodes, between identities, is an exact train."""
-    assets, size = axes.nodes.shape
-    fibres, identity = _fibres(phi, axes), jnp.eye(size, dtype=complex)
-    indices = jnp.tile(jnp.arange(size)[:, None], (1, assets))
-
-    def slab(row: AnyArray) -> Array:
-        return fibres(jnp.asarray(1), jnp.arange(assets) < 1, row[None], indices[: size if assets == 3 else 1])[0]
-
-    if assets == 2:
-        return Chain(identity, jnp.zeros((0, size, size, size), complex), jax.vmap(slab)(indices)[:, :, 0])
-    return Chain(identity, jax.lax.map(jax.checkpoint(slab), indices)[None], identity)
+def table(phi: Function, axes: Axes) -> Chain:
+    """The exact train of `phi` at all nodes."""
+    return tabulate(_fibres(phi, axes), *axes.nodes.shape)
 
 
 def follow(phi: Function, axes: Axes, pivots: Pivots) -> Chain:

@@ -18,7 +18,7 @@ from ..._core.loops import scan
 from ...payoffs._expansion import Steps, Waves
 from ...tt._contraction import Chain
 from ...tt._matrix import matmul
-from ...tt._sweep import approximate, draw_columns, oversampled
+from ...tt._sweep import TABULATED, approximate, draw_columns, oversampled, tabulate
 
 _FAR = 37.0  # h_0 is about to underflow here.
 # Only speed rests on these.
@@ -108,7 +108,7 @@ def _joined(chains: list[Chain]) -> Chain:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *chains)
 
 
-@kernel(3, 4)
+@kernel(3, 4, shared=True)
 def _cross_normal(corr: Array, envelope: Array, fresh: Array, rank: int, size: int) -> Chain:
     """For a stack of one."""
     corr, envelope = corr[0], envelope[0]
@@ -129,7 +129,8 @@ def _cross_normal(corr: Array, envelope: Array, fresh: Array, rank: int, size: i
         across = image[:split] @ u[split:].T
         return jnp.exp((along[:split] + middle[None])[:, :, None] + along[split:].T[None] - across[:, None])
 
-    first, middle, last = approximate(fibres, fresh, rank)
+    whole = len(corr) <= TABULATED and rank == size
+    first, middle, last = tabulate(fibres, len(corr), size) if whole else approximate(fibres, fresh, rank)
     to_series = axis.to_series * np.exp(-log_weight)[None]
     cores = to_series @ first, jnp.einsum("ma,kras->krms", to_series, middle), last @ to_series.T
     return Chain(*(core[None] for core in cores))

@@ -102,7 +102,7 @@ class _Expectations(NamedTuple):
     aliased: Array | None
 
 
-@kernel(3)
+@kernel(3, shared=True)
 def _expect(factors: Steps | Waves, scale: Array, shared: Shared, points: int) -> _Expectations:
     fine, coarse = jax.tree.map(lambda leaf: leaf[0], (shared.fine, shared.coarse))
     order = shared.order

@@ -11,7 +11,7 @@ from ..._core.limits import Cost, Limits
 from ...dynamics._base import Model
 from ...dynamics._laws import Mixture
 from ...payoffs._option import Option
-from ...tt._sweep import evaluations, oversampled
+from ...tt._sweep import TABULATED, evaluations, oversampled
 from .._base import EXPONENTIAL
 from . import _hermite as hermite
 from ._factors import Factors, fit_factors, mehler_ratio, order_assets, regular, singular_values
@@ -29,6 +29,7 @@ _EXACT = 1e-14  # A train that drops less than this has no rate.
 # Only speed rests on the rest, which were fitted to real stocks. First, the shape of a train.
 _SIZES = (7, 9, 11, 13, 15, 17, 21, 25, 33, 49, 65, 97, 129, 193, 257, 385, 513)
 _PRICE_GAIN, _PRICE_GAIN_WITH_FACTORS = 30, 250  # A price's error is this many times below the dropped singular value.
+_WHOLE_FROM = 32  # From this rank, few assets get no more nodes than it, and so an exact table in place of a cross.
 _SLIGHT = 1e-3  # Where the factors leave every asset less than this of its variance, the train matters less.
 _TOP_POWERS = (1.2, 1.4)  # What the two highest levels drop, as powers of what the one below does.
 _BASIS_MARGIN, _BASIS_DEPTH, _BASIS_DEPTH_PER_LEVEL = 6, 7, 2.5  # How deep the basis keeps the marginals right.
@@ -120,6 +121,8 @@ class _Structure:
             needed = min(np.max(np.log(dropped / np.maximum(self._weight, dropped)) / ratio) + 1, rank + 1)
             least = max(needed, shapes[-1].size + 1 if shapes else 0)
             size = next((size for size in _SIZES if size >= least), 2 * int(least) + 1)
+            if self.corr.shape[1] <= TABULATED and rank >= _WHOLE_FROM:
+                size = min(size, rank - 1)
             exact = size ** min(self.corr.shape[1] // 2, 4)
             depth = max(_BASIS_MARGIN - math.log(dropped), _BASIS_DEPTH + _BASIS_DEPTH_PER_LEVEL * level)
             shapes.append(_Shape(min(rank, exact), size, depth))
