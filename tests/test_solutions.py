@@ -92,6 +92,13 @@ def test_a_worker_may_unpickle_before_it_enables_float64():
     assert jaxtt.price(model, option, rtol=1e-10, plan=plan) == pytest.approx(float(solution.price), rel=1e-10)
 
 
+def test_public_methods_pass_through_jit_as_arguments():
+    apply = jax.jit(lambda method, *arguments: method(*arguments))
+    assert apply(CALL.payoff, np.array([103.0])) == 3
+    assert apply(MODEL.log_characteristic, np.array([1.0]), 1.0) == pytest.approx(-0.02 - 0.02j)
+    assert apply(jaxtt.tt.TensorTrain([[[[1.0], [2.0]]]]).sum) == 3
+
+
 def test_leaves_cast_to_float32_are_priced_in_float64():
     def narrow(tree):
         return jax.tree.map(lambda leaf: leaf.astype(jnp.float32) if leaf.dtype == float else leaf, tree)

@@ -154,7 +154,10 @@ class Kernel(Generic[Result]):
 
 
 def kernel(*static: int, shared: bool = False) -> Callable[[Callable[..., Result]], Kernel[Result]]:
-    """Makes a function a `Kernel`, with the arguments at these places static. It is `shared` if many problems use it."""
+    """Makes a function a `Kernel`, with the arguments at these places static.
+
+    It is `shared` if many problems use it, and then worth more of the compiler's time.
+    """
     return lambda function: Kernel(function, static, shared)
 
 

@@ -18,7 +18,6 @@ from .functions import capture
 from .pytree import Pytree, replaced
 
 Hook = TypeVar("Hook", bound=Callable[..., Any])
-_BOUND_AS_PYTREES = frozenset({"payoff", "log_characteristic"})  # Users may pass these through JAX's transformations.
 
 
 def optional(hook: Hook) -> Hook:
@@ -50,12 +49,6 @@ class Extensible(Pytree):
     """A pytree whose hooks run in kernels. `_stamp` keeps a kernel from outliving what a user's hooks did."""
 
     _stamp: Hashable = eqx.field(static=True, default=None, kw_only=True, repr=False)
-
-    if not TYPE_CHECKING:
-
-        def __getattribute__(self, name: str) -> Any:
-            # Equinox makes a pytree of each method that is looked up, which would take a third of a warm price.
-            return (Pytree if name in _BOUND_AS_PYTREES else object).__getattribute__(self, name)
 
 
 def stamped(module: Any, rehearsals: dict[str, Callable[..., Any]], *context: Any) -> Any:

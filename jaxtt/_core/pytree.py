@@ -1,6 +1,6 @@
 """The base of the library's immutable objects."""
 
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,15 @@ class Pytree(eqx.Module):
     JAX's own arrays drop to float32 if they are unpickled before float64 is on, as a worker process does with its
     arguments. So they travel as NumPy arrays, and stay such until float64 is on.
     """
+
+    #: Equinox makes a pytree of each method that is looked up, which would take a third of a warm price. Only these,
+    #: which users may pass through JAX's transformations, are made one.
+    _bound_as_pytrees: ClassVar[frozenset[str]] = frozenset()
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            return (eqx.Module if name in type(self)._bound_as_pytrees else object).__getattribute__(self, name)
 
     def __getstate__(self) -> dict[str, Any]:
         def pack(leaf: Any) -> Any:

@@ -50,6 +50,7 @@ class Model(Part):
     #: The range of each field that is not `Domain.REAL`.
     domains: ClassVar[dict[str, Domain]] = {"spot": Domain.POSITIVE}
     _definitions: ClassVar[tuple[str, ...]] = ("log_characteristic", "exponent", "covariance", "forward")
+    _bound_as_pytrees: ClassVar[frozenset[str]] = frozenset({"log_characteristic"})
 
     @property
     def assets(self) -> int:

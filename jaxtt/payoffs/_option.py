@@ -37,6 +37,7 @@ class Option(Contract):
 
     _definitions: ClassVar[tuple[str, ...]] = ("cash_flows", "payoff", "pays")
     _times: ClassVar[tuple[str, ...]] = ("maturity",)
+    _bound_as_pytrees: ClassVar[frozenset[str]] = frozenset({"payoff"})
 
     def __init__(self, strike: Any, maturity: Any, weights: Any = None) -> None:
         require_float64()

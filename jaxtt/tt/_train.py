@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,8 @@ class TensorTrain(Pytree):
     """
 
     cores: tuple[Array, ...]
+
+    _bound_as_pytrees: ClassVar[frozenset[str]] = frozenset({"sum", "full", "inner", "norm", "round"})
 
     def __init__(self, cores: Sequence[Any]) -> None:
         require_float64()

@@ -50,7 +50,7 @@ _FINE_STEP, _FINE_STEPS_BELOW = 8, 48  # A small rule grows in steps of 8 nodes,
 _PLAN_FACTOR_NODES = 1.2
 _FEWEST_POINTS, _POINTS_STEP = 48, 1.3
 # A problem is small if it takes less work than this at the usual shapes: milliseconds, beside a compilation.
-_SMALL = 1.2e8
+_SMALL = 1.6e8
 _USUAL_LEVEL, _USUAL_NODES = 2, 32
 # Operations for `cost`: on an entry of a cross, with its share of LAPACK for each unit of rank, and on a weight.
 _ENTRY, _ENTRY_PER_RANK, _WEIGHT = 300.0, 12, 300
@@ -153,26 +153,22 @@ class NormalPlanner(Planner):
         self._head_start = first.depth - math.log(_FACTOR_MARGIN / accuracy)
         self._softness, self._ridged = first.softness, bool(first.softness.ridge)
         self._mixture = functools.cache(self._mixture)  # type: ignore[method-assign]
+        self._factor_nodes = functools.cache(self._factor_nodes)  # type: ignore[method-assign]
         mixture = self._mixture(first.depth, 0)
         wide = bool(np.any(mixture.scale[mixture.weight > _FELT] > _WIDE))
         outline = option.outline(model.assets, first.resolution)
         tilted = outline.grows and (wide or (outline.oscillates and _closest(mixture) > _CLOSE))
         first = first._replace(resolution=first.resolution._replace(tilted=tilted))
-        self._usual = False
-        self._count, self.first = self._choose_factors(mixture, first, accuracy, limits)
-        self._take_usual_shapes(limits)
+        self._count, first = self._choose_factors(mixture, first, accuracy, limits)
+        self.first = self._usual(first, limits)
 
-    def _take_usual_shapes(self, limits: Limits) -> None:
+    def _usual(self, needed: Settings, limits: Limits) -> Settings:
         """Small problems are made larger than they need be, so that most share their kernels and take one step."""
-        level, resolution = self.first.level, self.first.resolution
-        usual = self.first._replace(
-            level=level and max(level, _USUAL_LEVEL),
-            resolution=resolution._replace(nodes=max(resolution.nodes, _USUAL_NODES) if resolution.nodes > 1 else 1),
-        )
-        self._usual = True
+        level, nodes = needed.level, needed.resolution.nodes
+        resolution = needed.resolution._replace(nodes=max(nodes, _USUAL_NODES) if nodes > 1 else 1)
+        usual = needed._replace(level=level and max(level, _USUAL_LEVEL), resolution=resolution)
         cost = self.cost(usual)
-        self._usual = cost.work < _SMALL and not cost.passes(limits, _SMALL)
-        self.first = usual if self._usual else self.first
+        return usual if cost.work < _SMALL and not cost.passes(limits, _SMALL) else needed
 
     def _choose_factors(
         self, mixture: Mixture, first: Settings, accuracy: float, limits: Limits
@@ -211,13 +207,14 @@ class NormalPlanner(Planner):
             self._store[key] = _Structure(mixture.corr, weight, self._count, self._ridged)
         return self._store[key]
 
-    def _factor_nodes(self, settings: Settings, mixture: Mixture, factors: Factors) -> tuple[int, ...]:
-        low, high = factor_range(factors, mixture.scale, settings.depth)
-        exponent = settings.depth - self._head_start + np.log(np.maximum(mixture.weight / mixture.weight.max(), _FELT))
+    def _factor_nodes(self, structure: _Structure, depth: float, steps: int, movable: bool) -> tuple[int, ...]:
+        mixture, factors = self._mixture(depth, steps), structure.factors
+        low, high = factor_range(factors, mixture.scale, depth)
+        exponent = depth - self._head_start + np.log(np.maximum(mixture.weight / mixture.weight.max(), _FELT))
         step = np.pi * np.sqrt(2 * factors.blur[:, None] / np.maximum(exponent, _LEAST_FACTOR_DEPTH)[:, :, None])
-        needed = ((high - low) / step + 1).max(axis=(0, 1)) * (_PLAN_FACTOR_NODES if settings.movable else 1)
+        needed = ((high - low) / step + 1).max(axis=(0, 1)) * (_PLAN_FACTOR_NODES if movable else 1)
         sizes = (_FINE_STEP * math.ceil(n / _FINE_STEP) if n < _FINE_STEPS_BELOW else round_up(n) for n in needed)
-        return tuple(max(_USUAL_NODES if self._usual else _FEWEST_FACTOR_NODES, size) for size in sizes)
+        return tuple(max(_FEWEST_FACTOR_NODES, size) for size in sizes)
 
     def _points(self, settings: Settings, mixture: Mixture, structure: _Structure) -> int:
         if not self._option.outline(self._model.assets, settings.resolution).oscillates:
@@ -238,7 +235,11 @@ class NormalPlanner(Planner):
         structure = self._structure(mixture)
         groups, members, assets = mixture.mean.shape
         shapes = structure.shapes[settings.level - 1 : settings.level + 1] if settings.level else [_Shape(1, 3, 0)]
-        laws = groups * members * math.prod(self._factor_nodes(settings, mixture, structure.factors))
+        laws = (
+            groups
+            * members
+            * math.prod(self._factor_nodes(structure, settings.depth, settings.mixture, settings.movable))
+        )
         products = self._option.outline(assets, settings.resolution).products
         points = self._points(settings, mixture, structure)
         work, values = laws * products * assets * points * EXPONENTIAL, 0
@@ -286,7 +287,7 @@ class NormalPlanner(Planner):
             softness=settings.softness,
             ridged=self._ridged,
             size=mixture.weight.size,
-            factor_nodes=self._factor_nodes(settings, mixture, structure.factors),
+            factor_nodes=self._factor_nodes(structure, settings.depth, settings.mixture, settings.movable),
             resolution=settings.resolution,
             points=self._points(settings, mixture, structure),
             movable=settings.movable,
