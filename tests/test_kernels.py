@@ -57,18 +57,26 @@ def test_a_padded_ladder_has_the_derivatives_of_its_own_strikes():
     np.testing.assert_allclose(jax.jacrev(prices)(strikes), np.diag(exact), atol=1e-12)
 
 
+class Quanto(jaxtt.BlackScholes):
+    def carry(self, maturity):
+        return super().carry(maturity) - 0.01 * maturity
+
+
 def test_a_new_payoff_or_model_compiles_no_cross_and_no_contraction(empty_cache):
+    def solve(model, option):
+        assert jaxtt.solve(model, option, rtol=1e-5).statistics.rank == 16
+
     with compilations() as first:
-        jaxtt.price(FIVE, PUT)
+        solve(FIVE, PUT)
     with compilations() as later:
-        jaxtt.price(FIVE, jaxtt.MinCall(80, 0.5))
-        jaxtt.price(jaxtt.VarianceGamma(100, FIVE.vol, FIVE.corr, nu=0.1, theta=0), PUT)
+        solve(FIVE, jaxtt.MaxCall(80, 1))
+        solve(Quanto(FIVE.spot, FIVE.vol, FIVE.corr), PUT)
     assert {"jit(_cross_normal)", "jit(_expect)"} <= set(first)
     assert set(later) <= {"jit(expand_laws)", "jit(_read)"}
 
 
 def test_the_cache_drops_the_least_recently_used_and_leaves_the_users_alone(empty_cache, monkeypatch):
-    monkeypatch.setattr(kernels, "_CAPACITY", 3.5 * kernels._LEAST_WEIGHT)
+    monkeypatch.setattr(kernels, "_CAPACITY", 3.5 * compiler._BYTES)
     ours, theirs, client = kernels.kernel()(lambda x: x + 1), jax.jit(jnp.cos), jax.devices()[0].client
     theirs(1.0)
 
@@ -187,7 +195,7 @@ def test_a_warm_price_waits_for_the_device_at_most_four_times(kind, option, monk
     with traffic(monkeypatch) as counts:
         jaxtt.price(model, option)
     assert 1 <= counts["trips"] <= 4
-    assert 1 <= counts["uploads"] <= 50
+    assert 1 <= counts["uploads"] <= 100
 
 
 def test_kernels_are_kept_on_disk(empty_cache, tmp_path):

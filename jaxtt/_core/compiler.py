@@ -18,8 +18,12 @@ _UNAFFECTED = frozenset({"dot_general", "reshape", "squeeze", "broadcast_in_dim"
 
 # Two modules keep two cores busy. XLA's own 32 cost a kernel twice the memory maps.
 _ON_CPU: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
-if jax.__version_info__ < (0, 11):  # The older emitters compile in half the time, and their code is no slower.
+# The older emitters compile in half the time, and their code is no slower. JAX 0.11 has only the newer.
+_OLDER_EMITTERS = jax.__version_info__ < (0, 11)
+if _OLDER_EMITTERS:
     _ON_CPU["xla_cpu_use_fusion_emitters"] = False
+# The memory that a compiled kernel holds for itself, and for each operation, as measured on a CPU.
+_BYTES, _BYTES_PER_OPERATION = 2e6, 1.4e4 if _OLDER_EMITTERS else 7e4
 
 
 class Size(NamedTuple):
@@ -44,11 +48,11 @@ class Size(NamedTuple):
         return cls(operations, numbers)
 
 
-def compilation(traced: Any, platform: str, shared: bool) -> tuple[Callable[[], Any], int]:
-    """The step from a traced function to its executable that needs no Python, and the function's operations."""
+def compilation(traced: Any, platform: str, shared: bool) -> tuple[Callable[[], Any], float]:
+    """The step from a traced function to its executable that needs no Python, and the bytes that this holds."""
     size, lowered = Size.of(traced.jaxpr), traced.lower()
     light = size.numbers * (_SHARED_CALLS if shared else _CALLS) < size.operations * _NUMBERS_PER_OPERATION
     # Higher levels than 1 take twice as long to compile, and run no faster.
     level = 0 if light or jax.config.read("jax_disable_most_optimizations") else 1
     options = _ON_CPU | {"xla_backend_optimization_level": level} if platform == "cpu" else None
-    return lambda: lowered.compile(options), size.operations
+    return lambda: lowered.compile(options), _BYTES + _BYTES_PER_OPERATION * size.operations

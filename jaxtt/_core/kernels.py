@@ -24,9 +24,8 @@ from .compiler import compilation
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
 
-# Only speed and memory rest on these. A kernel holds memory maps for itself, and more for each of its operations.
-_CAPACITY = 150_000  # Operations in the cache.
-_LEAST_WEIGHT = 500  # What a kernel counts for beside its operations.
+#: What the cache may hold, as `compilation` estimates it. A process then stays far below its limit on memory maps too.
+_CAPACITY = 1.6e9
 
 _SETTINGS = ("jax_enable_x64", "jax_default_device", "jax_default_prng_impl", "jax_threefry_partitionable")
 _AHEAD = contextvars.ContextVar("ahead", default=False)
@@ -38,8 +37,8 @@ class _Compilation:
     """An executable, which another thread may still be compiling, and the shapes that it returns."""
 
     def __init__(self, traced: Any, platform: str, shared: bool) -> None:
-        self._compile, operations = compilation(traced, platform, shared)
-        self.weight, self.shapes = _LEAST_WEIGHT + operations, traced.out_info
+        self._compile, self.bytes = compilation(traced, platform, shared)
+        self.shapes = traced.out_info
         self._future: Future = Future()
 
     def run(self) -> None:
@@ -76,7 +75,7 @@ class _Cache:
     def add(self, key: Hashable, entry: _Compilation) -> None:
         with self._lock:
             self._entries[key] = entry
-            while len(self._entries) > 1 and sum(each.weight for each in self._entries.values()) > _CAPACITY:
+            while len(self._entries) > 1 and sum(each.bytes for each in self._entries.values()) > _CAPACITY:
                 self._entries.popitem(last=False)
 
 
@@ -97,6 +96,13 @@ class Pending:
 def ready(tree: Tree) -> Tree:
     """`tree` with an array for everything `Pending` in it."""
     return jax.tree.map(lambda leaf: leaf.result() if isinstance(leaf, Pending) else leaf, tree)
+
+
+def send(tree: Tree) -> Tree:
+    """`tree` with its NumPy arrays on the device, so that they travel once for many calls."""
+    leaves, structure = jax.tree.flatten(tree)
+    sent = jax.device_put([leaf if isinstance(leaf, np.ndarray | np.generic) else None for leaf in leaves])
+    return jax.tree.unflatten(structure, [old if new is None else new for old, new in zip(leaves, sent, strict=True)])
 
 
 def fetch(tree: Any) -> Any:

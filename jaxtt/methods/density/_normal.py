@@ -19,7 +19,7 @@ from jax.lax import stop_gradient
 
 from ..._core.arrays import EPSILON, AnyArray, held, is_traced, namespace, platform_of
 from ..._core.batches import by_chunks, joined
-from ..._core.kernels import fetch, kernel
+from ..._core.kernels import fetch, kernel, send
 from ..._core.loops import unless
 from ..._core.plan import Estimate, Scheme
 from ..._core.pytree import replaced
@@ -109,7 +109,7 @@ class NormalScheme(DensityScheme):
         trains = self.follow(held(mixture.corr))
         weight, laws, relative = self.laws(model, option, mixture, trains.factors)
         residual = trains.factors.residual(mixture.corr)
-        priced = functools.partial(price_laws, option, resolution=self.resolution, points=self.points)
+        priced = functools.partial(price_laws, resolution=self.resolution, points=self.points)
         parts = joined(self._by_batches(priced, option, laws, residual, trains))
         members = (weight.reshape(-1, 1) * parts.value).reshape(*relative.shape, -1, option.strike.size).sum(axis=2)
         estimate = Tally(members.sum(axis=(0, 1)), xp.sum(held(weight).reshape(-1, 1, 1) * parts.errors, axis=0))
@@ -176,18 +176,23 @@ class NormalScheme(DensityScheme):
         return weight.reshape(groups, -1), laws, aliasing(factors, high - low, self.factor_nodes)
 
     def _by_batches(self, function: Callable, option: Option, laws: Law, residual: AnyArray, trains: Trains) -> list:
-        """`function` of a batch of laws and what they have `Shared`, for batches that fit a core's cache."""
+        """`function` of the option, a batch of laws and what they have `Shared`. A batch fits a core's cache."""
         groups, count, assets = laws.centre.shape
         _, size, rank = trains.fine.chain.first.shape
         products = option.outline(assets, self.resolution).products
         numbers = products * max(2 * size * rank, assets * max(size, self.points))
         most = (_BLOCK if platform_of() == "cpu" else _ACCELERATOR_BLOCK) // numbers
+        # One member's laws are the batch that all models can share.
+        member = math.prod(self.factor_nodes)
+        most = member if most / 2 < member < most else most
         batch = max(n for n in range(1, max(1, min(count, most)) + 1) if count % n == 0)
+        common = option, trains[1:], (self.order, self.depth, self.caution)
+        option, pair, settings = common if is_traced(laws) or groups * count == batch else send(common)
 
         def one(chunk: tuple[Law, AnyArray]) -> Any:
             laws, group = chunk[0], chunk[1][0] if groups > 1 else 0
-            fine, coarse = trains[1:] if groups == 1 else _of_group(trains[1:], group)
-            return function(laws, Shared(residual[group], fine, coarse, self.order, self.depth, self.caution))
+            fine, coarse = pair if groups == 1 else _of_group(pair, group)
+            return function(option, laws, Shared(residual[group], fine, coarse, *settings))
 
         large = is_traced(laws) and groups * count * (numbers + products * assets**2) > _KEPT
         rows = jax.tree.map(lambda leaf: leaf.reshape(-1, assets), laws), np.repeat(np.arange(groups), count)
@@ -207,7 +212,7 @@ class NormalScheme(DensityScheme):
         if model.assets == 1 or laws.centre.size * products * model.assets > _KEPT:
             return self
 
-        def derivatives(laws: Law, shared: Shared) -> Orthants | None:
+        def derivatives(option: Option, laws: Law, shared: Shared) -> Orthants | None:
             factors = expand_laws(option, laws, shared.corr, shared.depth, self.resolution)[0].factors
             return orthants(factors, laws.scale, shared.fine, shared.order) if are_orthants(factors) else None
 

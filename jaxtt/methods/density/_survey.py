@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import AnyArray, to_device
+from ..._core.arrays import AnyArray
 from ..._core.conditions import Refusal
-from ..._core.kernels import fetch, side_by_side
+from ..._core.kernels import fetch, send, side_by_side
 from ...dynamics._base import Model
 from ._comebacks import CELL, Comebacks
 from ._probes import FLOOR, POINTS, RADII, along_axes, along_ridges, find_comebacks, find_frame
@@ -40,7 +40,7 @@ class Survey:
 
     def __init__(self, model: Model, maturity: AnyArray, grows: bool) -> None:
         """If the payoff `grows`, the tails are also probed with each asset as numeraire."""
-        self.model, self.maturity = law = to_device((model, maturity))
+        self.model, self.maturity = law = send((model, maturity))
         self.box = functools.cache(self.box)  # type: ignore[method-assign]
         self._tail_tables = functools.cache(self._tail_tables)  # type: ignore[method-assign]
         with side_by_side():

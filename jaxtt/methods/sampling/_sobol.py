@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..._core import inputs
-from ..._core.arrays import to_device
-from ..._core.kernels import kernel
+from ..._core.kernels import kernel, send
 from ..._core.statistics import Statistics
 from ...dynamics._laws import Sampler
 from .._base import USUAL_PRICE, Outcome, Problem
@@ -70,7 +69,7 @@ class QuasiMonteCarlo(Sampling):
         directions, first = _net(dimension, block, self.seed)
         round_off = _ROUND_OFF * contract.bound(sample.forward)
         blocks, sums = 0, np.zeros((math.prod(contract.shape), _SCRAMBLES))
-        shared = to_device((sample.sampler, np.log(model.spot), sample.padded, directions, first))
+        shared = send((sample.sampler, np.log(model.spot), sample.padded, directions, first))
         while True:
             more = max(2 * blocks, _FIRST // block, 1)
             sums += sample.own(_sums(*shared, blocks, more))
