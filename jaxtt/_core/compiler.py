@@ -9,9 +9,9 @@ from jax.extend import core
 
 # Only speed rests on these. On a CPU, optimising one operation of a kernel takes about as long as it then saves on
 # this many numbers. So it is skipped where a kernel would not repay it in the calls that it may expect: more if
-# many problems share it.
+# many problems share it, and few if the user has turned on JAX's `jax_disable_most_optimizations`.
 _NUMBERS_PER_OPERATION = 2e6
-_CALLS, _SHARED_CALLS = 400, 2000
+_CALLS, _SHARED_CALLS, _HURRIED_CALLS = 400, 2000, 10
 _TRIPS = 1e6  # Taken for the trips of a loop whose length is not known.
 #: These run in libraries or move no numbers, whatever the optimiser does.
 _UNAFFECTED = frozenset({"dot_general", "reshape", "squeeze", "broadcast_in_dim", "stop_gradient"})
@@ -51,8 +51,9 @@ class Size(NamedTuple):
 def compilation(traced: Any, platform: str, shared: bool) -> tuple[Callable[[], Any], float]:
     """The step from a traced function to its executable that needs no Python, and the bytes that this holds."""
     size, lowered = Size.of(traced.jaxpr), traced.lower()
-    light = size.numbers * (_SHARED_CALLS if shared else _CALLS) < size.operations * _NUMBERS_PER_OPERATION
+    hurried = jax.config.read("jax_disable_most_optimizations")
+    calls = _HURRIED_CALLS if hurried else _SHARED_CALLS if shared else _CALLS
     # Higher levels than 1 take twice as long to compile, and run no faster.
-    level = 0 if light or jax.config.read("jax_disable_most_optimizations") else 1
+    level = int(size.numbers * calls > size.operations * _NUMBERS_PER_OPERATION)
     options = _ON_CPU | {"xla_backend_optimization_level": level} if platform == "cpu" else None
     return lambda: lowered.compile(options), _BYTES + _BYTES_PER_OPERATION * size.operations
