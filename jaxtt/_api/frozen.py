@@ -16,7 +16,7 @@ from .._core.conditions import all_hold
 from .._core.derivatives import Levels, Tensors, differentiate, subsets, with_curvature
 from .._core.kernels import kernel
 from .._core.parts import stamped
-from .._core.plan import Estimate, Scheme
+from .._core.plan import Estimate, Pricer, Scheme
 from ..dynamics._base import Model
 from ..payoffs._contract import Contract
 from .tolerance import UNBOUNDED, allowed_by_field, largest_by_field, target_of, to_entries
@@ -58,7 +58,7 @@ class Wanted(NamedTuple):
         return _GRADIENT * math.prod(sum(leaves[place].size for place in level) for level in self.derivatives[-1][1:])
 
 
-def _alive_or_expired(scheme: Scheme, model: Model, option: Contract) -> Estimate:
+def _alive_or_expired(scheme: Pricer, model: Model, option: Contract) -> Estimate:
     alive = option.dates[-1] > 0
     value, error = scheme(model, option._unexpired())
     return Estimate(jnp.where(alive, value, option._intrinsic(model.spot)), jnp.where(alive, error, 0.0))
@@ -107,7 +107,7 @@ def tensors_of(wanted: Wanted, scheme: Scheme, parts: Parts, rtol: Array, atol: 
 
 
 @kernel(0)
-def _derivatives(wanted: Wanted, scheme: Scheme, parts: Parts) -> list[Array]:
+def _derivatives(wanted: Wanted, scheme: Pricer, parts: Parts) -> list[Array]:
     """The derivatives alone, so that no error is compiled."""
     return _tensors(wanted, lambda parts: _alive_or_expired(scheme, *parts), parts)[0][1:]
 

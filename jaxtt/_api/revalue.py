@@ -1,6 +1,5 @@
 """Prices for many scenarios of the spots."""
 
-import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -209,8 +208,8 @@ def _direct(wanted: Wanted, scheme: Scheme, parts: Parts, rtol: Any, atol: Any, 
     if is_traced((shared, spots)):
         results = _price_rows(shared, padded(spots, batch * mesh.size), wanted, mesh, batch)
         return jax.tree.map(lambda part: part[: len(spots)], results)
-    kernel = functools.partial(_price_rows, replicated(shared, mesh))
-    return in_chunks(lambda rows: kernel(rows, wanted, mesh, batch), spots, _STEPS * batch * mesh.size)
+    shared = replicated(shared, mesh)
+    return in_chunks(lambda rows: _price_rows(shared, rows, wanted, mesh, batch), spots, _STEPS * batch * mesh.size)
 
 
 @kernel()

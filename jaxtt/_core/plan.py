@@ -1,8 +1,8 @@
 """A frozen discretisation, which makes the price a pure function."""
 
 import abc
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -19,6 +19,10 @@ class Estimate(NamedTuple):
 
     price: Array
     error: Array
+
+
+#: A pytree that is called like a `Scheme`.
+Pricer: TypeAlias = Callable[[Any, Any], Estimate]
 
 
 class Scheme(Extensible):
@@ -43,7 +47,7 @@ class Scheme(Extensible):
         """The scheme with whatever is free of the spots worked out once, for many calls that differ only in them."""
         return self
 
-    def near(self, model: Any, contract: Any) -> "Scheme":
+    def near(self, model: Any, contract: Any) -> Pricer:
         """A stand-in that is cheaper to differentiate, and need estimate no error.
 
         At these parameters it has the scheme's first derivatives, and its second ones in the spots.

@@ -21,8 +21,8 @@ from ..._core.arrays import EPSILON, AnyArray, held, is_traced, namespace, platf
 from ..._core.batches import by_chunks, joined
 from ..._core.kernels import fetch, kernel, send
 from ..._core.loops import unless
-from ..._core.plan import Estimate, Scheme
-from ..._core.pytree import replaced
+from ..._core.plan import Estimate, Pricer
+from ..._core.pytree import Pytree, replaced
 from ..._core.statistics import Statistics
 from ...dynamics._base import Model
 from ...dynamics._laws import Mixture
@@ -37,7 +37,7 @@ from ._softness import FLOOR, Softness
 
 # Only speed and memory rest on these.
 _BLOCK, _ACCELERATOR_BLOCK = 1 << 19, 1 << 23  # Numbers in the largest array of one batch of laws.
-_KEPT = 1 << 22  # A gradient keeps up to this many numbers, and past that works each batch out again.
+_KEPT = 1 << 22  # A derivative keeps up to this many numbers, and past that works each batch out again.
 # The error estimate rests on these.
 _UNMOVED = 1e-14  # Correlations this close to those of the trains are the same.
 _TAILS = 3  # The tails that are cut at the depth: of the factors, the mixture and the payoff's range.
@@ -202,7 +202,7 @@ class NormalScheme(DensityScheme):
         corr = stop_gradient(self.mixture(model, option).corr)
         return dataclasses.replace(self, corr=corr, trains=self.follow(corr), movable=False)
 
-    def near(self, model: Model, option: Option) -> Scheme:
+    def near(self, model: Model, option: Option) -> Pricer:
         model, option = held((model, option))
         mixture = self.mixture(model, option)
         trains = self.follow(mixture.corr)
@@ -243,7 +243,7 @@ class NormalScheme(DensityScheme):
         return Statistics("", rank, size, terms=terms)
 
 
-class _Near(Scheme):
+class _Near(Pytree):
     """A scheme with its trains replaced by the derivatives of their `orthants`, in batches."""
 
     scheme: NormalScheme
@@ -265,9 +265,6 @@ class _Near(Scheme):
         )
         price = model.discount(option.maturity) * self.trust * (weight.reshape(-1) @ values)
         return Estimate(price, jnp.zeros_like(price))
-
-    def blunted(self) -> Scheme:
-        raise NotImplementedError("Blunt the scheme first.")
 
 
 def _trust(trains: Trains, residual: AnyArray) -> AnyArray:
