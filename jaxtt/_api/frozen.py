@@ -89,6 +89,7 @@ class Accuracy(NamedTuple):
 
 def _tensors(wanted: Wanted, prices: Callable[[Parts], Estimate], parts: Parts) -> Tensors:
     leaves, structure = jax.tree.flatten(parts)
+    prices = jax.jit(prices, inline=True)  # JAX differentiates a finished trace faster than the Python that made it.
 
     def function(moved: list) -> Tensors:
         price, error = prices(jax.tree.unflatten(structure, moved))
