@@ -159,8 +159,8 @@ class NormalPlanner(Planner):
         outline = option.outline(model.assets, first.resolution)
         tilted = outline.grows and (wide or (outline.oscillates and _closest(mixture) > _CLOSE))
         first = first._replace(resolution=first.resolution._replace(tilted=tilted))
-        self._count, first = self._choose_factors(mixture, first, accuracy, limits)
-        self.first = self._usual(first, limits)
+        self._count, self._needed = self._choose_factors(mixture, first, accuracy, limits)
+        self.first = self._usual(self._needed, limits)
 
     def _usual(self, needed: Settings, limits: Limits) -> Settings:
         """Small problems are made larger than they need be, so that most share their kernels and take one step."""
@@ -296,6 +296,9 @@ class NormalPlanner(Planner):
 
     def model(self) -> Model:
         return self._model
+
+    def lean(self, settings: Settings) -> Settings:
+        return self._needed if settings == self.first else settings
 
     def needs_ridge(self) -> bool:
         return _closest(self._mixture(self.first.depth, 0)) > 1 - TWINS

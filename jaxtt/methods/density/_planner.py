@@ -60,6 +60,10 @@ class Planner(abc.ABC):
     def model(self) -> Model:
         """The model, on the host or on the device, as its schemes' `evaluated` takes it."""
 
+    def lean(self, settings: Settings) -> Settings:
+        """`settings` without what was added only to share kernels, for a scheme that will be called many times."""
+        return settings
+
     def needs_ridge(self) -> bool:
         """Whether derivatives must be taken at shrunken correlations."""
         return False

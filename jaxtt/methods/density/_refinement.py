@@ -209,7 +209,7 @@ class Supply(Schemes):
 
     def _with_room(self, movable: bool) -> Step:
         """A scheme well within the tolerance, if the limits allow. Unless `movable`, only spots may move."""
-        settings = self.best.settings
+        settings = self._refinement.planner.lean(self.best.settings)
         nodes = settings.resolution.nodes
         resolution = settings.resolution._replace(nodes=round_up(nodes + 1) if nodes > 1 else 1)
         softness = Softness(np.clip(_PLAN_STEP * self._refinement.accuracy, FLOOR, SLOPE_STEP))
