@@ -163,10 +163,10 @@ def main(argv: list[str] | None = None) -> list[Record]:
             f"Twenty stocks reach {reached / 1e9:.0f} Gflop/s, {reached / peak:.0%} of a large product's rate.",
         ]
         records += in_fresh_process(error_against_time, device, run.seed)
+    runs = run.save(records)
     if whole or run.args.only == "processes":
         notes += whole_processes(device, run.seed)
 
-    runs = run.save(records)
     header = [
         "work",
         "cold s",

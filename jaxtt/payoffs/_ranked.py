@@ -93,7 +93,8 @@ class Ranked(OnLevel):
         place = self._place(len(centre))
         # Nodes move with the asset that bounds M's range, which keeps the Greeks sharp however narrow it is.
         bounds = jax.lax.stop_gradient(centre + (law.lower if place == 1 else law.upper))
-        anchor = jnp.argmax(bounds == self._select(bounds))
+        # Not by equality with `_select`: XLA may work `bounds` out twice, and round the two differently.
+        anchor = jnp.argsort(bounds)[-place]
         origin = centre[anchor]
         peaks = jax.lax.stop_gradient(centre - origin)
         low, high = jax.lax.stop_gradient((self._select(peaks + law.lower), self._select(peaks + law.upper)))

@@ -21,22 +21,28 @@ from ._hermite import NormalTrain
 from ._normal_kernels import in_order
 from ._scheme import value_of
 
+# Two kernels work the thresholds out. Round-off over the least standard deviation parts them by less than this, and
+# a different choice of nodes by more.
+_SAME = 0.02
+
 
 class Orthants(NamedTuple):
-    """P (products,) and its derivatives (products, d) and (products, d, d); or with a leading axis, for many laws."""
+    """P at z (products, d) and its two derivatives there; or with a leading axis, for many laws."""
 
+    z: Array
     value: Array
     gradient: Array
     hessian: Array
 
     def price(self, expansion: Expansion, scale: Array, corr: Array) -> Array:
-        """One law's undiscounted prices. The arguments must have the values at which P was worked out."""
+        """One law's undiscounted prices. They are NaN unless the thresholds are those at which P was worked out."""
         assert isinstance(expansion.factors, Steps)
         z = expansion.factors.side * expansion.factors.threshold / scale[None]
         move, change = z - stop_gradient(z), (corr - stop_gradient(corr)) * (1 - np.eye(len(corr)))
         slope = self.gradient + jnp.einsum("pij,pj->pi", self.hessian, move) / 2
         chance = self.value + jnp.sum(slope * move, axis=1) + jnp.tensordot(self.hessian, change / 2)
-        return value_of(expansion, expansion.samples(chance))
+        apart = jnp.abs(jnp.arctan(stop_gradient(z)) - jnp.arctan(self.z)).max()
+        return value_of(expansion, expansion.samples(chance)) * jnp.where(apart < _SAME, 1.0, jnp.nan)
 
 
 def are_orthants(factors: object) -> bool:
@@ -48,11 +54,12 @@ def orthants(steps: Steps, scale: Array, train: NormalTrain, order: Array) -> Or
     """For a batch of laws, and a stack of one train."""
     chain, envelope = jax.tree.map(lambda leaf: leaf[0], train)
     steps, back, laws = in_order(steps, order), jnp.argsort(order), len(scale)
+    side = jnp.ravel(steps.side)[0]
     # All laws' products are swept as one list.
     rows = (steps.threshold / scale[:, None, order]).reshape(-1, len(order))
-    weights, first, second = hermite.step_slopes(Steps(rows, jnp.ravel(steps.side)[0]), envelope, len(chain.first))
+    weights, first, second = hermite.step_slopes(Steps(rows, side), envelope, len(chain.first))
     value, opened, pairs = marked_sweeps(True, chain, weights, first)
     slope, bend = (jnp.sum(opened * each, axis=2).real for each in (first, second))
     hessian = pairs.real + pairs.real.transpose(1, 0, 2) + np.eye(len(order))[:, :, None] * bend[None]
-    found = value.real, slope[back].T, hessian[back][:, back].transpose(2, 0, 1)
+    found = side * rows[:, back], value.real, slope[back].T, hessian[back][:, back].transpose(2, 0, 1)
     return Orthants(*(each.reshape(laws, -1, *each.shape[1:]) for each in found))
