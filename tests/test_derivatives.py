@@ -11,7 +11,7 @@ import models
 from experiments.oracles import black
 from experiments.references import reference
 
-from .helpers import market
+from .helpers import assert_near, market
 
 CALL = jaxtt.Call(100, 1)
 
@@ -127,3 +127,17 @@ def test_gamma_near_a_lattice_sees_returns_that_the_price_can_do_without():
     down, middle, up = (reference(plain._replace(spot=plain.spot + h), CALL)[0] for h in (-0.01, 0, 0.01))
     gamma = jax.hessian(lambda spot: jaxtt.price(plain._replace(spot=spot).model(), CALL))(100.0)
     assert gamma == pytest.approx((down - 2 * middle + up) / 0.01**2, rel=0.01)
+
+
+def test_the_stand_in_has_the_schemes_derivatives_and_is_nan_elsewhere():
+    """The thresholds' nodes follow the lowest asset, which changes from one market and one law to the next."""
+    rng, option = np.random.default_rng(0), jax.device_get(jaxtt.MinPut([80, 100], 1))
+    base = models.stock_market(models.FIVE[:4])
+    scheme = jax.device_get(jaxtt.solve(base, option).plan._scheme)
+    slopes = jax.jit(jax.grad(lambda model, pricer: pricer(model, option).price.sum()))
+    for _ in range(10):
+        model = jax.device_get(jaxtt.BlackScholes(rng.lognormal(4.6, 0.1, 4), rng.uniform(0.2, 0.5, 4), base.corr))
+        near, direct = slopes(model, scheme.near(model, option)), slopes(model, scheme)
+        for name in ("spot", "vol", "corr"):
+            assert_near(getattr(near, name), getattr(direct, name), 1e-4)
+    assert np.isnan(slopes(base, scheme.near(model, option)).spot).all()
