@@ -43,7 +43,14 @@ def use_everything():
     put, call, one = jaxtt.MinPut(100, 1), jaxtt.MinCall(100, 1), jaxtt.BlackScholes(100, 0.2)
     train = jaxtt.tt.cross(lambda i: i.sum(axis=1), (3, 3)).train
     train(np.zeros(2, int)), train.sum(), train.full(), train.norm()
-    jax.grad(lambda a: jaxtt.tt.cross(lambda i: a * i.sum(axis=1), (3, 3)).train.sum())(1.0)
+    factor = {}
+
+    def total(a):
+        factor["a"] = a
+        return jaxtt.tt.cross(lambda i: factor["a"] * i.sum(axis=1), (3, 3)).train.sum()
+
+    jax.grad(total)(1.0)
+    factor["a"] = 1.0  # The export traces the function again, once the gradient's tracer is dead.
     jaxtt.greeks(four, put, rtol=1e-2)
     jaxtt.price(jaxtt.Merton(100, four.vol, four.corr, **JUMPS), put, rtol=1e-2)
     jaxtt.revalue(pair, put, np.full((3000, 2), 100.0), rtol=1e-2, devices=jax.devices()[:1])
