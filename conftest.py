@@ -23,9 +23,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_disable_most_optimizations", _LIGHT and jax.default_backend() == "cpu")
 jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(
-    200_000
-)  # Tracing makes millions of small objects, and full collections would take a tenth of the time.
+gc.set_threshold(200_000)  # Tracing makes millions of small objects, which set off needless collections.
 
 
 def pytest_report_header() -> str:

@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 import jaxtt
 import models
+from experiments.differences import derivatives
 from experiments.oracles import black
 from experiments.references import reference
 
@@ -26,18 +27,10 @@ def test_the_nearest_correlation_matrix():
     corr = np.asarray(jaxtt.nearest_correlation([[1, 0.9, 0.2], [0.9, 1, 0.9], [0.2, 0.9, 1]]))
     values, vectors = np.linalg.eigh(corr)
     plain = market([100, 96, 104], [0.2, 0.3, 0.25], corr)._replace(directions=vectors[:, 1:] * np.sqrt(values[1:]))
-    option, step = jaxtt.MinPut(100, 1), 0.01
-    corners = [
-        a * b * reference(plain._replace(spot=plain.spot * (1 + step * np.array([a, b, 0]))), option)[0]
-        for a in (1, -1)
-        for b in (1, -1)
-    ]
-    slope = jax.grad(lambda corr: jaxtt.price(jaxtt.BlackScholes(plain.spot, [0.2, 0.3, 0.25], corr, 0.03), option))(
-        corr
-    )
-    assert abs(values[0]) < 1e-10 and 2 * slope[0, 1] == pytest.approx(
-        0.2 * 0.3 * sum(corners) / (2 * step) ** 2, rel=2e-3
-    )
+    option = jaxtt.MinPut(100, 1)
+    exact = next(each.exact for each in derivatives(plain, option) if each.name == "correlation")
+    slope = jax.grad(jaxtt.price)(plain.model(), option).corr
+    assert abs(values[0]) < 1e-10 and abs(slope[0, 1] - exact / 2) < 1e-3 * abs(slope).max()
 
 
 def test_at_zero_volatility_vega_is_the_slope_from_above_and_gamma_is_refused():

@@ -10,11 +10,17 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .arrays import AnyArray, ambient_mesh, is_traced, namespace
+from .arrays import AnyArray, ambient_mesh, is_traced, namespace, platform_of
 from .kernels import fetch
 
 _AXIS = "scenarios"
 _ROWS = PartitionSpec(_AXIS)
+_ACCELERATOR_BLOCK = 1 << 23  # Only speed and memory rest on it.
+
+
+def block(on_cpu: int) -> int:
+    """The numbers to work on at once: so many on a CPU, to fit a core's cache, and far more on an accelerator."""
+    return on_cpu if platform_of() == "cpu" else _ACCELERATOR_BLOCK
 
 
 def mesh_of(devices: Any) -> Mesh:

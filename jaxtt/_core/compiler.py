@@ -1,6 +1,8 @@
 """How hard XLA works on a kernel. The choice follows from the kernel's shapes alone, so a call repeats its bits."""
 
+import ctypes
 import math
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -57,3 +59,12 @@ def compilation(traced: Any, platform: str, shared: bool) -> tuple[Callable[[], 
     level = int(size.numbers * calls > size.operations * _NUMBERS_PER_OPERATION)
     options = _ON_CPU | {"xla_backend_optimization_level": level} if platform == "cpu" else None
     return lambda: lowered.compile(options), _BYTES + _BYTES_PER_OPERATION * size.operations
+
+
+def release_memory() -> None:
+    """Hands free pages back to the system.
+
+    glibc keeps what compilations and dropped kernels have freed, in a pool for each thread, and those only grow.
+    """
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -11,7 +11,7 @@ import contextvars
 import functools
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -19,13 +19,15 @@ import numpy as np
 from jax.extend import core
 
 from .arrays import ambient_mesh, platform_of
-from .compiler import compilation
+from .compiler import compilation, release_memory
 
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
 
 #: What the cache may hold, as `compilation` estimates it. A process then stays far below its limit on memory maps too.
 _CAPACITY = 1.6e9
+#: Few and lasting, since each thread allocates from a pool of its own, and reuses only the gaps in that one.
+_COMPILERS = ThreadPoolExecutor(2, "jaxtt")
 
 _SETTINGS = ("jax_enable_x64", "jax_default_device", "jax_default_prng_impl", "jax_threefry_partitionable")
 _AHEAD = contextvars.ContextVar("ahead", default=False)
@@ -75,8 +77,11 @@ class _Cache:
     def add(self, key: Hashable, entry: _Compilation) -> None:
         with self._lock:
             self._entries[key] = entry
+            before = len(self._entries)
             while len(self._entries) > 1 and sum(each.bytes for each in self._entries.values()) > _CAPACITY:
                 self._entries.popitem(last=False)
+            if len(self._entries) < before:
+                release_memory()
 
 
 _CACHE = _Cache()
@@ -141,7 +146,7 @@ class Kernel(Generic[Result]):
             entry = self._compilation(fixed, structure, leaves)
             _CACHE.add(key, entry)
             if ahead:
-                threading.Thread(target=entry.run).start()
+                _COMPILERS.submit(entry.run)
             else:
                 entry.run()
         if ahead and (not entry.done() or any(isinstance(leaf, Pending) for leaf in leaves)):

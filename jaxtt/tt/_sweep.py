@@ -63,8 +63,12 @@ def columns_at(uniform: AnyArray, odds: AnyArray) -> AnyArray:
     """The same from `uniform` numbers (d, sweeps, count), on the host or in a kernel."""
     xp = namespace(uniform, odds)
     bounds = xp.cumsum(odds, axis=1)
-    below = bounds[:, None, None] <= (uniform * bounds[:, -1:, None])[..., None]
-    return xp.moveaxis(below.sum(axis=3), 0, 2).astype(np.int32)
+    levels = uniform * bounds[:, -1:, None]
+    if xp is np:
+        places = np.array([np.searchsorted(*axis, side="right") for axis in zip(bounds, levels, strict=True)])
+    else:  # A kernel's axes are short, and comparing with every bound needs no loop.
+        places = (bounds[:, None, None] <= levels[..., None]).sum(axis=3)
+    return xp.moveaxis(places, 0, 2).astype(np.int32)
 
 
 def sweep(fibres: Fibres, draws: Array, rank: int) -> Skeleton:

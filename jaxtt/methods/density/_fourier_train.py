@@ -15,7 +15,7 @@ from ...tt._contraction import Chain
 from ...tt._frozen import Pivots, assemble, freeze
 from ...tt._matrix import interpolate, matmul
 from ...tt._sweep import Fibres, approximate, columns_at, pointwise, tabulate
-from ._probes import FLAT, RADII, exponent
+from ._probes import FLAT, RADII, exponent, mean_and_scale
 
 _DAMPING = 4  # Only speed rests on this: the cross weights frequency u by (1 + this·u²)^(-1/2).
 # Only speed rests on these: fresh columns are drawn from the weighted modulus of φ, to this power.
@@ -38,7 +38,7 @@ class Law(NamedTuple):
         """The mean and scale of each log return."""
         axes = jnp.diag(self.probe)
         curved, flat = exponent(self.model, self.maturity, jnp.concatenate([axes, FLAT * axes])).reshape(2, -1)
-        return flat.imag / (FLAT * self.probe), jnp.sqrt(-2 * curved.real) / self.probe
+        return mean_and_scale(self.probe, curved, flat)
 
     def function(self) -> Function:
         """φ of the standardised log returns, at points (batch, d)."""

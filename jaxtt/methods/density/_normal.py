@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..._core.arrays import EPSILON, AnyArray, held, is_traced, namespace, platform_of
-from ..._core.batches import by_chunks, joined
+from ..._core.arrays import EPSILON, AnyArray, held, is_traced, namespace
+from ..._core.batches import block, by_chunks, joined
 from ..._core.kernels import fetch, kernel, send
 from ..._core.loops import unless
 from ..._core.plan import Estimate, Pricer
@@ -36,7 +36,7 @@ from ._scheme import DensityScheme, Source, Tally
 from ._softness import FLOOR, Softness
 
 # Only speed and memory rest on these.
-_BLOCK, _ACCELERATOR_BLOCK = 1 << 19, 1 << 23  # Numbers in the largest array of one batch of laws.
+_BLOCK = 1 << 19  # Numbers in the largest array of one batch of laws.
 _KEPT = 1 << 22  # A derivative keeps up to this many numbers, and past that works each batch out again.
 # The error estimate rests on these.
 _UNMOVED = 1e-14  # Correlations this close to those of the trains are the same.
@@ -181,7 +181,7 @@ class NormalScheme(DensityScheme):
         _, size, rank = trains.fine.chain.first.shape
         products = option.outline(assets, self.resolution).products
         numbers = products * max(2 * size * rank, assets * max(size, self.points))
-        most = (_BLOCK if platform_of() == "cpu" else _ACCELERATOR_BLOCK) // numbers
+        most = block(_BLOCK) // numbers
         # One member's laws are the batch that all models can share.
         member = math.prod(self.factor_nodes)
         most = member if most / 2 < member < most else most

@@ -235,11 +235,8 @@ class NormalPlanner(Planner):
         structure = self._structure(mixture)
         groups, members, assets = mixture.mean.shape
         shapes = structure.shapes[settings.level - 1 : settings.level + 1] if settings.level else [_Shape(1, 3, 0)]
-        laws = (
-            groups
-            * members
-            * math.prod(self._factor_nodes(structure, settings.depth, settings.mixture, settings.movable))
-        )
+        nodes = self._factor_nodes(structure, settings.depth, settings.mixture, settings.movable)
+        laws = groups * members * math.prod(nodes)
         products = self._option.outline(assets, settings.resolution).products
         points = self._points(settings, mixture, structure)
         work, values = laws * products * assets * points * EXPONENTIAL, 0

@@ -45,6 +45,11 @@ class Frame(NamedTuple):
     growth: AnyArray
 
 
+def mean_and_scale(probe: Array, curved: Array, flat: Array) -> tuple[Array, Array]:
+    """From log φ on each axis: at its `probe`, and at `FLAT` times that."""
+    return flat.imag / (FLAT * probe), jnp.sqrt(jnp.maximum(-2 * curved.real, 0)) / probe
+
+
 def _on_rays(model: Model, maturity: Array, directions: AnyArray, radii: AnyArray, shift: AnyArray = 0.0) -> Array:
     """log φ (d, radii) along one direction for each asset."""
     points = radii[None, :, None] * directions[:, None] - 1j * shift
@@ -57,8 +62,8 @@ def find_frame(model: Model, maturity: Array) -> Frame:
     curved, flat = jnp.split(_on_rays(model, maturity, np.eye(model.assets), ladders), 2, axis=1)
     rung = jnp.argmax(curved.real < _CURVED, axis=1)
     probe, chosen = ladders[rung], (np.arange(model.assets), rung)
-    scale = jnp.sqrt(jnp.maximum(-2 * curved.real[chosen], 0)) / probe
-    return Frame(probe, flat.imag[chosen] / (FLAT * probe), scale, jnp.log(model.forward(maturity) / model.spot))
+    growth = jnp.log(model.forward(maturity) / model.spot)
+    return Frame(probe, *mean_and_scale(probe, curved[chosen], flat[chosen]), growth)
 
 
 @kernel()

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import platform_of
+from ..._core.batches import block
 from ..._core.functions import REHEARSED
 from ..._core.kernels import fetch
 from ..._core.parts import stamped
@@ -15,9 +15,7 @@ from ...dynamics._laws import Sampler
 from ...payoffs._contract import Contract
 from .._base import EXPONENTIAL, Method, Problem
 
-# Only speed rests on these.
-_BLOCK = 1 << 15  # Numbers in one block of draws: small enough for a core's cache.
-_ACCELERATOR_BLOCK = 1 << 23
+_BLOCK = 1 << 15  # Numbers in one block of draws. Only speed rests on it.
 # The error estimate rests on these.
 STANDARD_ERRORS = 3
 _UNSEEN = 3  # An event that no draw shows is rarer than this many in the sample, with 95% confidence.
@@ -38,7 +36,7 @@ class Sample:
 
     def __init__(self, problem: Problem) -> None:
         self._model, self._contract = problem.model, problem.contract
-        #: The contract as kernels take it, and its number of prices. The problem's own come first.
+        #: The contract as kernels take it. The problem's own prices come first.
         self.padded = self._contract._padded()
         maturity = self._contract.dates[0]
         sampler = self._model.sampler(maturity)
@@ -82,5 +80,5 @@ def paid(contract: Contract, prices: Array) -> Array:
 
 
 def block_size(width: int) -> int:
-    """Draws in one block, a power of two, for draws of `width` numbers. An accelerator wants far larger blocks."""
-    return 1 << max(6, ((_BLOCK if platform_of() == "cpu" else _ACCELERATOR_BLOCK) // width).bit_length())
+    """Draws in one block, a power of two, for draws of `width` numbers."""
+    return 1 << max(6, (block(_BLOCK) // width).bit_length())
