@@ -20,10 +20,9 @@ _UNAFFECTED = frozenset({"dot_general", "reshape", "squeeze", "broadcast_in_dim"
 
 # Two modules keep two cores busy. XLA's own 32 cost a kernel twice the memory maps.
 _ON_CPU: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
-# The older emitters compile in half the time, and their code is no slower. JAX 0.11 has only the newer.
-_OLDER_EMITTERS = jax.__version_info__ < (0, 11)
-if _OLDER_EMITTERS:
-    _ON_CPU["xla_cpu_use_fusion_emitters"] = False
+# The older emitters compile in half the time. JAX 0.11 has only the newer, whose code for long chains of arithmetic is
+# up to twice as fast. They are for kernels that repay optimising this many times over, as those of sampling do.
+_OLDER_EMITTERS, _LONG_RUNNING = jax.__version_info__ < (0, 11), 1000
 # The memory that a compiled kernel holds for itself, and for each operation, as measured on a CPU.
 _BYTES, _BYTES_PER_OPERATION = 2e6, 1.4e4 if _OLDER_EMITTERS else 7e4
 
@@ -53,12 +52,19 @@ class Size(NamedTuple):
 def compilation(traced: Any, platform: str, shared: bool) -> tuple[Callable[[], Any], float]:
     """The step from a traced function to its executable that needs no Python, and the bytes that this holds."""
     size, lowered = Size.of(traced.jaxpr), traced.lower()
+    options = _cpu_options(size, shared) if platform == "cpu" else None
+    return lambda: lowered.compile(options), _BYTES + _BYTES_PER_OPERATION * size.operations
+
+
+def _cpu_options(size: Size, shared: bool) -> dict[str, Any]:
     hurried = jax.config.read("jax_disable_most_optimizations")
     calls = _HURRIED_CALLS if hurried else _SHARED_CALLS if shared else _CALLS
+    saved, spent = size.numbers * calls, size.operations * _NUMBERS_PER_OPERATION
     # Higher levels than 1 take twice as long to compile, and run no faster.
-    level = int(size.numbers * calls > size.operations * _NUMBERS_PER_OPERATION)
-    options = _ON_CPU | {"xla_backend_optimization_level": level} if platform == "cpu" else None
-    return lambda: lowered.compile(options), _BYTES + _BYTES_PER_OPERATION * size.operations
+    options = _ON_CPU | {"xla_backend_optimization_level": int(saved > spent)}
+    if _OLDER_EMITTERS and saved <= _LONG_RUNNING * spent:
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
 
 
 def release_memory() -> None:
