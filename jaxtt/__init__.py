@@ -1,4 +1,4 @@
-"""Multi-asset European options by Fourier integration, compressed with tensor trains."""
+"""Multi-asset options and notes by Fourier integration, compressed with tensor trains."""
 
 from . import extend, tt
 from ._api.calibrate import Calibration, calibrate
@@ -21,14 +21,22 @@ from .market._correlation import nearest_correlation
 from .methods._base import Method
 from .methods.contour import ContourTrains, FullGrid
 from .methods.density import DensityTrain
+from .methods.induction import Induction
 from .methods.sampling import MonteCarlo, QuasiMonteCarlo
 from .payoffs._basket import BasketCall, BasketPut, SpreadCall, SpreadPut
 from .payoffs._digital import DigitalCall, DigitalPut
 from .payoffs._option import Option
 from .payoffs._rainbow import MaxCall, MaxPut, MinCall, MinPut, NthBestCall, NthBestPut
 from .payoffs._vanilla import Call, Put
+from .payoffs.dated._asian import Asian
+from .payoffs.dated._autocallable import Autocallable, NoteDetails
+from .payoffs.dated._barrier import Barrier
+from .payoffs.dated._path_option import PathOption
 
 __all__ = [
+    "Asian",
+    "Autocallable",
+    "Barrier",
     "BasketCall",
     "BasketPut",
     "BlackScholes",
@@ -43,6 +51,7 @@ __all__ = [
     "FullGrid",
     "Greeks",
     "Heston",
+    "Induction",
     "Limits",
     "MaxCall",
     "MaxPut",
@@ -53,9 +62,11 @@ __all__ = [
     "Model",
     "MonteCarlo",
     "NormalInverseGaussian",
+    "NoteDetails",
     "NthBestCall",
     "NthBestPut",
     "Option",
+    "PathOption",
     "Plan",
     "Put",
     "QuasiMonteCarlo",

@@ -65,6 +65,10 @@ def use_everything():
         jaxtt.ContourTrains(4, 1, 2, 2, 2),
     ):
         jaxtt.solve(pair, call, method)
+    barrier = jaxtt.Barrier(put, [0.5], down=70)
+    jaxtt.price(four, barrier, jaxtt.Induction(), rtol=1e-2)
+    jaxtt.price(models.correlated_normal(one), barrier, rtol=1e-2)
+    jaxtt.PathOption(jnp.mean, [1]).size(np.ones((1, 1)))
     return jaxtt.solve(models.correlated_normal(four), put, rtol=1e-2).plan
 
 

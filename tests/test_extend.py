@@ -109,8 +109,9 @@ def test_an_overridden_payoff_is_priced_as_such_or_refused():
     for method in (jaxtt.QuasiMonteCarlo(), jaxtt.MonteCarlo(1e5)):
         solution = jaxtt.solve(PAIR, option, method, rtol=1e-3)
         assert abs(solution.price - exact) < solution.error < 0.03
+    assert jaxtt.price(PAIR, option, rtol=1e-3) == pytest.approx(exact, rel=1e-3)
     plan = jaxtt.solve(ONE, jaxtt.Put(100, 1)).plan
-    for arguments in ({}, {"plan": plan}):
+    for arguments in ({"method": jaxtt.DensityTrain()}, {"plan": plan}):
         with pytest.raises(ValueError, match=r"Capped overrides `payoff`.*Use method=jaxtt.QuasiMonteCarlo\(\)"):
             jaxtt.price(ONE, option, **arguments)
     assert jaxtt.price(ONE, Capped(80, 0, 1)) == 5
@@ -156,8 +157,9 @@ def test_a_contract_that_only_says_what_it_pays():
     solution = jaxtt.solve(ONE, Cliquet([1.0]), jaxtt.QuasiMonteCarlo(), rtol=1e-3)
     assert solution.converged and solution.price == pytest.approx(0.07965567, rel=1e-3)
     assert extend.check_contract(Cliquet([0.5, 1.0]), ONE) == []
-    with pytest.raises(ValueError, match=r"Cliquet has no `expand`.*No built-in method.*a single date"):
-        jaxtt.price(ONE, Cliquet([0.5, 1.0]))
+    twice = jaxtt.solve(ONE, Cliquet([0.5, 1.0]), rtol=1e-3)
+    assert twice.price == pytest.approx(0.05637198 + 0.07965567, rel=1e-3)
+    assert twice.statistics.method == "QuasiMonteCarlo"
     with pytest.raises(TypeError, match="does not say what it pays"):
         jaxtt.Option(100, 1)
 

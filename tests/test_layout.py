@@ -50,9 +50,13 @@ def upward(modules):
     ]
 
 
+def _is_in_a_method(module):
+    return module[1] == "methods" and len(module) > 3 and module[2] != "_common"
+
+
 def trespasses(modules):
     """Imports that reach into a method's folder from outside it, or name a concrete method in the front end."""
-    concrete = [(name, target) for name, target in edges(modules) if target[1] == "methods" and len(target) > 3]
+    concrete = [(name, target) for name, target in edges(modules) if _is_in_a_method(target)]
     outside = [(name, target) for name, target in concrete if name[:3] != target[:3]]
     return [(name, target) for name, target in outside if target[3] != "__init__" or name[1] == "_api"]
 

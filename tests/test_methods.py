@@ -66,7 +66,6 @@ def test_contour_trains_on_one_asset():
         (plain("kou").model(), jaxtt.MinCall(100, 1), jaxtt.FullGrid(50, 0.5, 9), "model's strip"),
         (models.paper_market(10), jaxtt.MinCall(100, 1), jaxtt.FullGrid(50, 0.5), "too large"),
         (models.paper_market(2), jaxtt.MinCall(100, 1), jaxtt.ContourTrains(50, 0.5, 3, 10, 999), "Limits\\(rank"),
-        (plain("Heston").model(), jaxtt.MinCall(100, 1), jaxtt.MonteCarlo(), "no exact sampler"),
         (plain("kou").model(), jaxtt.MinCall(100, 1), jaxtt.QuasiMonteCarlo(), "no exact sampler"),
     ],
 )

@@ -59,9 +59,9 @@ class Wanted(NamedTuple):
 
 
 def _alive_or_expired(scheme: Pricer, model: Model, option: Contract) -> Estimate:
-    alive = option.dates[-1] > 0
+    alive = option.observed.max() > 0
     value, error = scheme(model, option._unexpired())
-    return Estimate(jnp.where(alive, value, option._intrinsic(model.spot)), jnp.where(alive, error, 0.0))
+    return Estimate(jnp.where(alive, value, option._intrinsic(model)), jnp.where(alive, error, 0.0))
 
 
 def estimate(scheme: Scheme, model: Model, option: Contract) -> Estimate:

@@ -38,7 +38,7 @@ class Greeks(Pytree):
         vega: ∂V/∂vol, (d,). Divide by 100 for one point of volatility. None for a model with no `vol`.
         correlation: (d, d). Entry (i, j) moves both ρ_ij and ρ_ji. None for a model with no `corr`.
         rho: ∂V/∂rate.
-        theta: −∂V/∂maturity, per year.
+        theta: −∂V/∂maturity, per year. All of a contract's dates move together.
         parameters: the derivative in every field of the model, as `jax.grad` gives it.
         error: the same fields, holding estimated absolute errors.
         labels: the assets' names, if the model has them.
@@ -111,7 +111,8 @@ def _collect(tensors: list, accuracy: Accuracy, gaps: list, parts: Parts, labels
     def arrange(price: Array, derivatives: tuple[Parts, Array], sign: int, error: Greeks | None) -> Greeks:
         (model, option), gamma = derivatives
         vega, corr = getattr(model, "vol", None), getattr(model, "corr", None)
-        named, theta = replaced(model, labels=labels), sign * option.dates.sum(axis=-1)
+        named = replaced(model, labels=labels)
+        theta: Any = sign * sum(getattr(option, name).reshape(*shape, -1).sum(axis=-1) for name in option._times)
         pairs = None if corr is None else 2 * corr
         return Greeks(price.reshape(shape), model.spot, gamma, vega, pairs, model.rate, theta, named, error, labels)
 
@@ -150,7 +151,9 @@ def greeks(
         >>> [round(float(value), 4) for value in (result.delta[0], result.gamma[0, 0], result.theta)]
         [0.6368, 0.0188, -6.414]
     """
-    request = Request.of(model, option, method, rtol, atol, plan)
+    request = Request.of(
+        model, option._for_theta() if isinstance(option, Contract) else option, method, rtol, atol, plan
+    )
     if plan is None:
         outcome = request.outcome()
         request.schemes(outcome, "derivatives")

@@ -36,7 +36,7 @@ def planned_solution(request: Request, plan: Plan, value: Array, accuracy: Accur
     known = to_host(accuracy)
     converged = accuracy.holds().all() if known is None else bool(known.holds().all())
     value, error = request.shaped(value, accuracy.error)
-    return Solution(value, error, converged, plan._statistics(request.option), plan)
+    return Solution(value, error, converged, plan._statistics(request.option), plan, request.details())
 
 
 def solve(
@@ -53,7 +53,8 @@ def solve(
     Args:
         model: the dynamics and today's market.
         option: the contract.
-        method: `DensityTrain()` by default.
+        method: by default `DensityTrain()` for a European option. Other contracts get `Induction()` or, where that
+            cannot meet the tolerance, `QuasiMonteCarlo()`. The solution's statistics say which.
         rtol: the target is error ≤ max(rtol·|price|, atol).
         atol: by default `rtol` times 1% of the option's natural size: today's level of what it is written on (the
             larger leg of a spread), or 1 for a digital.

@@ -16,7 +16,7 @@ from .._core.statistics import Statistics, Target
 from .._core.threads import solving
 from ..dynamics._base import Model
 from ..methods._base import Method, Outcome, Problem
-from ..methods._catalogue import default_method, what_would_work
+from ..methods._catalogue import default_method, what_gives_schemes, what_would_work
 from ..payoffs._contract import Contract
 from .expired import Expired
 from .tolerance import checked_tolerances, target_of
@@ -25,6 +25,8 @@ NEEDS_PLAN = """Under jit, vmap or scan the parameters are unknown, so jaxtt can
 Choose them once, outside:
     plan = jaxtt.solve(model, option).plan
     jax.jit(lambda model: jaxtt.price(model, option, plan=plan))(model)"""
+
+_DETAILS_TOLERANCE = 10  # The manual states it: details are within this many times rtol.
 
 
 class Request(NamedTuple):
@@ -61,7 +63,7 @@ class Request(NamedTuple):
             known[0]._validate()
             known[0]._audit()
             known[1]._validate()
-        method = default_method() if method is None else method
+        method = default_method(option) if method is None else method
         return cls(model, option, method, *checked_tolerances(rtol, atol), known, device)
 
     @property
@@ -74,6 +76,10 @@ class Request(NamedTuple):
         model, option = replaced(self.known[0], **fields), self.known[1]
         rtol, atol = to_host((self.rtol, self.atol))  # type: ignore[misc]
         return self._replace(model=model, option=option, rtol=rtol, atol=atol, known=(model, option))
+
+    def arguments(self) -> tuple:
+        """As a user would pass them."""
+        return self.model._unstamped(), self.option._unstamped(), self.method, self.rtol, self.atol
 
     def is_known(self) -> bool:
         return self.known is not None and to_host((self.rtol, self.atol)) is not None
@@ -89,15 +95,17 @@ class Request(NamedTuple):
             raise ValueError(NEEDS_PLAN)
         model, option = self.known  # type: ignore[misc]
         with solving(self.device):
-            if option.dates[-1] == 0:
-                paid = np.asarray(option._intrinsic(model.spot))
+            if option.observed.max() == 0:
+                paid = np.asarray(option._intrinsic(model))
                 return Outcome(paid, np.zeros_like(paid), Statistics("the option has expired"), Expired())
             _refuse(self.method, type(self.method).__name__, model, option)
-            return self.method.solve(Problem(model, option, self.target(), {} if store is None else store))
+            return self.method._named(
+                self.method.solve(Problem(model, option, self.target(), {} if store is None else store))
+            )
 
     def schemes(self, outcome: Outcome, purpose: str) -> Schemes:
         if outcome.schemes is None:
-            raise ValueError(f"{type(self.method).__name__} gives no {purpose}. Use the default method for them.")
+            raise ValueError(f"{outcome.statistics.method} gives no {purpose}. {what_gives_schemes(*self.parts)}")
         return outcome.schemes
 
     def shaped(self, *arrays: AnyArray) -> list:
@@ -114,7 +122,10 @@ class Request(NamedTuple):
         converged = self.is_within(price, error)
         price, error = self.shaped(price, error)
         plan = None if outcome.schemes is None else _PlanMaker(self.at(), outcome)
-        return Solution(price, error, converged, outcome.statistics, plan)
+        return Solution(price, error, converged, outcome.statistics, plan, self.details())
+
+    def details(self) -> Callable[[], Any] | None:
+        return _Details(self.at()) if self.is_known() else None
 
     def insist(self, solution: Solution) -> None:
         """Raises if the solution is known to have missed its tolerance."""
@@ -136,7 +147,9 @@ class Request(NamedTuple):
         return schemes
 
     def plan(self, scheme: Scheme) -> Plan:
-        origin = Origin(type(self.method), type(self.model), self.model.assets, type(self.option).__name__)
+        origin = Origin(
+            type(self.method._planning(*self.parts)), type(self.model), self.model.assets, type(self.option).__name__
+        )
         return Plan(to_device(scheme), origin, scheme.statistics(*self.parts))
 
 
@@ -172,24 +185,53 @@ class _PlanMaker:
     def __init__(self, request: Request, outcome: Outcome) -> None:
         self._request, self._outcome = request, outcome
 
-    def _arguments(self) -> tuple:
-        request = self._request
-        return request.model._unstamped(), request.option._unstamped(), request.method, request.rtol, request.atol
-
     def __call__(self) -> Plan:
         with solving(self._request.device):
-            now = Request.of(*self._arguments(), None)  # type: ignore[call-arg]
+            now = Request.of(*self._request.arguments(), None)  # type: ignore[call-arg]
             # A user's function may have changed since the solve.
             unchanged = jax.tree.structure(now.parts) == jax.tree.structure(self._request.parts)  # type: ignore[operator]
             return _plan_of(now, self._outcome if unchanged else now.outcome())
 
     def __reduce__(self) -> tuple[Callable, tuple]:
-        try:
-            pickle.dumps(self._arguments())
-        except (pickle.PicklingError, AttributeError, TypeError):
+        if not _travels(self._request.arguments()):
             # The model holds a function that cannot travel, such as a lambda. Its plan holds none.
             return _same, (self() if self._request.is_within(self._outcome.price, self._outcome.error) else None,)
-        return functools.partial, (_solve_again, *self._arguments())
+        return functools.partial, (_solve_again, *self._request.arguments())
+
+
+class _Details:
+    """Works out a contract's details when they are first asked for. A pickle holds the problem, if that can travel."""
+
+    def __init__(self, request: Request) -> None:
+        self._request = request
+
+    def __call__(self) -> Any:
+        with solving(self._request.device):
+            return _details(*self._request.arguments())
+
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        arguments = self._request.arguments()
+        return (functools.partial, (_details, *arguments)) if _travels(arguments) else (_same, (self(),))
+
+
+def _details(model: Model, option: Contract, method: Method, rtol: Any, atol: Any) -> Any:
+    def price(contract: Contract) -> np.ndarray:
+        allowed = np.maximum(rtol, (atol or 0) / option._size(model.spot))
+        request = Request.of(model, contract, method, 0.0, _DETAILS_TOLERANCE * allowed, None)
+        outcome = request.outcome()
+        if not outcome.fixed_size:
+            request.insist(request.solution(outcome))
+        return np.asarray(outcome.price)
+
+    return option._details(price)
+
+
+def _travels(arguments: tuple) -> bool:
+    try:
+        pickle.dumps(arguments)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
 
 
 def _solve_again(model: Model, option: Contract, method: Method, rtol: Any, atol: Any) -> Plan:
@@ -202,5 +244,5 @@ def _plan_of(request: Request, outcome: Outcome) -> Plan:
     return request.plan(request.schemes(outcome, "plans").for_plan())
 
 
-def _same(plan: Plan | None) -> Plan | None:
-    return plan
+def _same(value: Any) -> Any:
+    return value

@@ -47,7 +47,7 @@ class Miss(NamedTuple):
         place = np.unravel_index(np.argmax(verdict.excess), verdict.excess.shape)
         if verdict.excess[place] <= 1:
             return None
-        names = [jax.tree_util.keystr(path[1:]).lstrip(".") for path, _ in jax.tree.leaves_with_path(parts)]
+        names = [jax.tree_util.keystr(path[1:]).lstrip("._") for path, _ in jax.tree.leaves_with_path(parts)]
         fields = [names[level[number]] for level, number in zip(levels, place[-len(levels) :], strict=True)]
         return cls(float(verdict.excess[place]), fields, bool(verdict.unbounded[place]))
 

@@ -64,12 +64,13 @@ def not_negative(name: str, value: AnyArray, remedy: str = "") -> Condition:
     return Condition(value >= 0, lambda: f"{name} cannot be negative, but holds {np.min(value):g}. {remedy}".strip())
 
 
-def fraction(name: str, value: AnyArray, limit: float) -> Condition:
+def fraction(name: str, value: AnyArray, limit: float, remedy: str = "") -> Condition:
     """That the field `name` is below `limit` in size, past which it is taken for a percentage."""
 
     def message() -> str:
         worst = np.ravel(value)[np.argmax(np.abs(value))]
-        return f"{name} holds {worst:g}, which looks like a percentage. Write {worst:g}% as {worst / 100:g}."
+        slip = f"{name} holds {worst:g}, which looks like a percentage. Write {worst:g}% as {worst / 100:g}."
+        return f"{slip} {remedy}".strip()
 
     return Condition(abs(value) < limit, message)
 

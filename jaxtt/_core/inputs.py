@@ -1,5 +1,6 @@
 """Turns what users type into float64 arrays, aligned by label."""
 
+import datetime
 import numbers
 from collections.abc import Hashable
 from typing import Any
@@ -41,6 +42,33 @@ def scalar(name: str, value: Any, remedy: str = "") -> AnyArray:
     if array.ndim:
         raise ValueError(f"{name} must be a single number, not an array of shape {array.shape}. {remedy}".strip())
     return array
+
+
+def times(name: str, value: Any) -> AnyArray:
+    """A row of times. A single number stands for a row of one."""
+    if not is_traced(value) and _is_calendar(value):
+        raise ValueError(
+            f"{name} must be times in years from today, not calendar dates. Convert them, for example by "
+            f"(pd.to_datetime({name}) - pd.Timestamp(today)) / pd.Timedelta(days=365)."
+        )
+    array = floats(name, value)
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(f"{name} must be one row of at least one time, not an array of shape {array.shape}.")
+    return array.reshape(-1)
+
+
+def _is_calendar(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_is_calendar, value))
+    array = np.asarray(value)
+    kinds = (str, datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+    return array.dtype.kind in "MmUS" or (array.dtype.kind == "O" and any(isinstance(x, kinds) for x in array.flat))
+
+
+def flag(name: str, value: Any) -> bool:
+    if is_traced(value) or np.ndim(value) or value not in (True, False):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def count(name: str, value: Any, least: int = 1) -> int:

@@ -134,4 +134,6 @@ class Plan(Pytree):
             f"the plan fixes the discretisation. If it misses the tolerance, {cause}. "
             "Make a new one here: jaxtt.solve(model, option, rtol=...).plan"
         )
-        return Statistics(reason, self._sizes.rank, self._sizes.grid, terms=self._sizes.terms)
+        return Statistics(
+            reason, self._sizes.rank, self._sizes.grid, terms=self._sizes.terms, method=self._origin.method.__name__
+        )

@@ -1,4 +1,4 @@
-"""Carries a solution's statistics and plan through JAX's transformations.
+"""Carries a solution's statistics, plan and details through JAX's transformations.
 
 They cannot be static, or no two solutions would share a structure, and each would be traced anew. They cannot be
 leaves either: a reason is text, a plan may not exist yet, and two plans differ in shape. So they ride in a static
@@ -20,14 +20,14 @@ from .arrays import is_traced
 from .plan import Plan
 from .statistics import Statistics
 
-_FIGURES = tuple(field.name for field in dataclasses.fields(Statistics) if field.name != "reason")
+_FIGURES = tuple(field.name for field in dataclasses.fields(Statistics) if field.type is not str)
 _SERIALS = itertools.count()
 _RECORDS: "weakref.WeakValueDictionary[float, _Record]" = weakref.WeakValueDictionary()
 
 
 class _Record:
-    def __init__(self, statistics: Statistics, plan: Plan | Callable[[], Plan] | None) -> None:
-        self.statistics, self.plan = statistics, plan
+    def __init__(self, statistics: Statistics, plan: Plan | Callable[[], Plan] | None, details: Any) -> None:
+        self.statistics, self.plan, self.details = statistics, plan, details
         # Scattered, so that no sum or mean of two tickets is a third.
         self.ticket = random.Random(next(_SERIALS)).random()
         _RECORDS[self.ticket] = self
@@ -47,9 +47,9 @@ class Provenance:
         self._record, self._ticket, self._figures, self._traced_plan = record, ticket, figures, traced_plan
 
     @classmethod
-    def of(cls, statistics: Statistics, plan: Plan | Callable[[], Plan] | None) -> "Provenance":
+    def of(cls, statistics: Statistics, plan: Plan | Callable[[], Plan] | None, details: Any) -> "Provenance":
         traced_plan = plan if isinstance(plan, Plan) and is_traced(plan) else None
-        record = _Record(statistics, plan if traced_plan is None else None)
+        record = _Record(statistics, plan if traced_plan is None else None, details)
         return cls(record, record.ticket, tuple(getattr(statistics, name) for name in _FIGURES), traced_plan)
 
     def statistics(self) -> Statistics:
@@ -66,6 +66,11 @@ class Provenance:
             self._record.plan = self._record.plan()
         return self._record.plan
 
+    def details(self) -> Any:
+        if callable(self._record.details):
+            self._record.details = self._record.details()
+        return self._record.details
+
     def tree_flatten(self) -> tuple[tuple, _Record]:
         return (self._ticket, self._figures, self._traced_plan), self._record
 
@@ -78,7 +83,7 @@ class Provenance:
 
     def __reduce__(self) -> tuple[Callable, tuple]:
         plan = self._record.plan if self._traced_plan is None else self.plan()
-        return Provenance.of, (self._record.statistics, plan)
+        return Provenance.of, (self._record.statistics, plan, self._record.details)
 
 
 def _is_readable(ticket: Any) -> bool:

@@ -1,6 +1,7 @@
 """The result of a solve, and the error that a miss raises."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 from jax import Array
@@ -32,9 +33,10 @@ class Solution(Pytree):
         converged: bool | Array,
         statistics: Statistics,
         plan: Plan | Callable[[], Plan] | None,
+        details: Callable[[], Any] | None = None,
     ) -> None:
         self.price, self.error, self.converged = price, error, converged
-        self._provenance = Provenance.of(statistics, plan)
+        self._provenance = Provenance.of(statistics, plan, details)
 
     @property
     def statistics(self) -> Statistics:
@@ -48,6 +50,14 @@ class Solution(Pytree):
         It is made on first use, and finer than the solve, so that parameters have room to move.
         """
         return self._provenance.plan()
+
+    @property
+    def details(self) -> Any:
+        """What the contract tells beside its price, such as `NoteDetails`; None if nothing, or under `jit`.
+
+        They take a solve of their own, on first use.
+        """
+        return self._provenance.details()
 
     def __repr__(self) -> str:
         return f"Solution(price={self.price}, error={self.error}, converged={self.converged}, {self.statistics})"

@@ -28,11 +28,12 @@ class Statistics:
 
     Attributes:
         reason: why it stopped and, if it missed the tolerance, what to change.
-        rank: the rank of the train.
+        rank: the rank of the train; 0 where a dense array took its place.
         grid: the number of frequencies on each axis.
         evaluations: values of the characteristic function and the payoff's transform, or samples drawn.
         terms: how many products of one-asset functions were contracted with the train.
         standard_error: of a sampling method; the largest over the strikes.
+        method: the name of the method that gave the price.
     """
 
     reason: str
@@ -41,3 +42,4 @@ class Statistics:
     evaluations: int = 0
     terms: int = 0
     standard_error: float = 0.0
+    method: str = ""

@@ -16,7 +16,7 @@ from .._core.kernels import kernel
 from .._core.parts import Part, is_users, optional, stamped
 from .._core.pytree import replaced
 from ._formulas import covariance
-from ._laws import Mixture, Sampler
+from ._laws import Mixture, Paths, Sampler
 
 MAX_ASSETS = 1000
 _MAX_RATE = 1.5  # A larger rate or yield is taken for a percentage.
@@ -98,6 +98,19 @@ class Model(Part):
     def fades(self) -> None:
         """Offering this promises that |φ| never comes back once it has died out, which spares the search for that."""
 
+    @optional
+    def independent_increments(self) -> None:
+        """Offering this promises that the log prices, over their forwards, move in independent steps.
+
+        The law of a step must depend on its length alone. Then `sampler` gives paths too, and `exponent` is carried
+        from date to date unchecked.
+        """
+
+    @optional
+    def paths(self, times: np.ndarray, level: int) -> Paths:
+        """Draws on increasing positive `times`, by time steps that halve with each `level`. It is built on the host."""
+        raise NotImplementedError(f"{type(self).__name__} has no paths.")
+
     def lacks(self, hook: str) -> str | None:
         if hook != "exponent":
             return super().lacks(hook)
@@ -136,6 +149,10 @@ class Model(Part):
 
     def _has_users_law(self) -> bool:
         return is_users(type(self), "exponent") or is_users(type(self), "log_characteristic")
+
+    def _has_users_exponent(self) -> bool:
+        """Whether the exponent is a user's, whose properties must be found out."""
+        return self._has_users_law()
 
     def _examples(self) -> tuple[np.ndarray, np.ndarray]:
         """Frequencies and a maturity on which to trace a user's function."""

@@ -38,6 +38,9 @@ class BlackScholes(Diffusion):
     def _mean(self, maturity: AnyArray) -> AnyArray:
         return self.carry(maturity) - self.vol**2 * maturity / 2
 
+    def independent_increments(self) -> None:
+        """The log prices are a Lévy process."""
+
     def exponent(self, u: Array, maturity: Array) -> Array:
         return 1j * linear(u, self._mean(maturity)) - quadratic(u, self.covariance() * (maturity / 2))
 

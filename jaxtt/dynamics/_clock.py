@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +13,7 @@ from jax import Array
 from .._core import conditions
 from .._core.arrays import AnyArray, namespace, round_up
 from .._core.conditions import Condition
+from .._core.pytree import replaced
 from ._base import MAX_ASSETS, Diffusion, Domain
 from ._formulas import linear, quadratic
 from ._laws import Mixture, Sampler, split_covariance
@@ -30,6 +32,10 @@ class Clock(eqx.Module):
     @abc.abstractmethod
     def __call__(self, normal: Array) -> tuple[Array, Array]:
         """Maps standard normals to values of the clock and their weights."""
+
+    def flips(self) -> bool:
+        """Whether the weights are not all 1. Those of a normal and of its negative must then add up to 2."""
+        return False
 
 
 class Subordinated(Diffusion):
@@ -90,6 +96,9 @@ class Subordinated(Diffusion):
     def _drift(self, maturity: AnyArray) -> AnyArray:
         return self.carry(maturity) - maturity * self._cumulant(self.theta + self.vol**2 / 2)
 
+    def independent_increments(self) -> None:
+        """The log prices are a Lévy process."""
+
     def exponent(self, u: Array, maturity: Array) -> Array:
         per_tick = 1j * linear(u, self.theta) - quadratic(u, self.covariance() / 2)
         return 1j * linear(u, self._drift(maturity)) + maturity * self._cumulant(per_tick)
@@ -132,13 +141,21 @@ class _ClockSampler(Sampler):
     theta: AnyArray
     common: AnyArray
     components: AnyArray
+    #: Whether one more normal picks the sign of the clock's, with the odds of their weights, which it then replaces.
+    flipped: bool = eqx.field(static=True, default=False)
 
     @property
     def dimension(self) -> int:
-        return len(self.drift)
+        return len(self.drift) + self.flipped
+
+    def unweighted(self) -> Sampler:
+        return replaced(self, flipped=self.clock.flips())
 
     def __call__(self, normals: Array) -> tuple[Array, Array, Array]:
         time, weight = self.clock(normals[0])
+        if self.flipped:
+            kept = jax.lax.erfc(normals[-1] * 0.5**0.5) < weight
+            time, weight, normals = self.clock(jnp.where(kept, normals[0], -normals[0]))[0], jnp.ones(()), normals[:-1]
         root = jnp.sqrt(time)
         returns = self.drift[:, None] + self.theta[:, None] * time[None] + root[None] * (self.components @ normals[1:])
         return returns, self.common * root, weight

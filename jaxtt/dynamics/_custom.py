@@ -70,6 +70,9 @@ class CustomModel(Model):
             )
         return values.astype(jnp.complex128)
 
+    def _has_users_exponent(self) -> bool:
+        return True
+
     def _stamped(self) -> Self:
         model = self._unstamped()
         try:

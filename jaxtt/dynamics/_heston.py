@@ -4,12 +4,15 @@ from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core import conditions
 from .._core.conditions import Condition
 from ._base import MAX_ASSETS, Diffusion, Domain
 from ._formulas import linear, log1p_ratio, quadratic
+from ._heston_paths import HestonPaths
+from ._laws import Paths
 
 _MAX_VARIANCE, _MAX_VOL_OF_VOL = 16.0, 20.0  # Larger values are taken for percentages.
 
@@ -92,6 +95,9 @@ class Heston(Diffusion):
 
     def fades(self) -> None:
         """With no jumps, the law is never near a lattice."""
+
+    def paths(self, times: np.ndarray, level: int) -> Paths:
+        return HestonPaths.of(self, times, level)
 
     def exponent(self, u: Array, maturity: Array) -> Array:
         # With the decaying exponential the logarithm stays on its principal branch at any maturity (Albrecher et

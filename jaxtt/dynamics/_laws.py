@@ -46,6 +46,35 @@ class Sampler(Extensible):
     def __call__(self, normals: Array) -> tuple[Array, Array, Array]:
         """Maps normals (dimension, batch) to Y (d, batch), c and the draws' weights, whose mean is 1."""
 
+    def unweighted(self) -> "Sampler":
+        """The same law with weights of 1, for the steps of a path: a product of many weights is all noise."""
+        return self
+
+
+class Paths(Extensible):
+    """Draws of the log returns from each date to the next, in the form that a `Sampler` gives for one.
+
+    Attributes:
+        deviation: the standard deviation of each log return to the last date, (d,).
+        substeps: the lengths of the time steps of one further driver, such as a variance. It may be empty.
+    """
+
+    deviation: AnyArray
+    substeps: AnyArray
+
+    @property
+    @abc.abstractmethod
+    def dimension(self) -> int:
+        """How many standard normals a draw takes for each date."""
+
+    @abc.abstractmethod
+    def __call__(self, normals: Array, driver: Array) -> tuple[Array, Array]:
+        """Maps normals (dimension, dates, batch) and (substeps, batch) to Y (d, dates, batch) and c (dates, batch)."""
+
+    def coarser(self) -> "Paths | None":
+        """The same on time steps twice as long, from the same normals. None if the draws are exact."""
+        return None
+
 
 def split_covariance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The largest c, and A of shape (d, d - 1) by principal components, with matrix = c²·11ᵀ + AAᵀ."""

@@ -83,6 +83,9 @@ class Merton(Diffusion):
         compensator = self.jump_intensity * namespace(self.jump_mean).expm1(self._jump_growth())
         return self.carry(maturity) - (self.vol**2 / 2 + compensator) * maturity
 
+    def independent_increments(self) -> None:
+        """The log prices are a Lévy process."""
+
     def exponent(self, u: Array, maturity: Array) -> Array:
         jump = 1j * linear(u, self.jump_mean) - quadratic(u, covariance(self.jump_vol, self.jump_corr) / 2)
         diffusion = 1j * linear(u, self._drift(maturity)) - quadratic(u, self.covariance() * (maturity / 2))

@@ -46,6 +46,9 @@ class _InverseGaussianClock(Clock):
 
     shape: AnyArray
 
+    def flips(self) -> bool:
+        return True
+
     def __call__(self, normal: Array) -> tuple[Array, Array]:
         half = normal / (2 * jnp.sqrt(self.shape))
         larger = (jnp.abs(half) + jnp.sqrt(half**2 + 1)) ** 2

@@ -69,6 +69,15 @@ class Method(Pytree):
     def solve(self, problem: Problem) -> Outcome:
         """Prices a problem that the method does not refuse."""
 
+    def _named(self, outcome: Outcome) -> Outcome:
+        """With this method's name in its statistics, unless another gave the price."""
+        statistics = dataclasses.replace(outcome.statistics, method=outcome.statistics.method or type(self).__name__)
+        return dataclasses.replace(outcome, statistics=statistics)
+
+    def _planning(self, model: Model, contract: Contract) -> "Method":
+        """The method whose schemes its solves hand out."""
+        return self
+
     def scenarios(self, scheme: Scheme, problem: Problem, spots: np.ndarray, mesh: Mesh) -> np.ndarray | None:
         """Prices (n, prices) for very many `spots` (n, d) by a shortcut, if the method has one.
 

@@ -4,25 +4,39 @@ import functools
 
 from ..dynamics._base import Model
 from ..payoffs._contract import Contract
+from ._automatic import Automatic
 from ._base import Method
 from .density import DensityTrain
+from .induction import Induction
 from .sampling import MonteCarlo, QuasiMonteCarlo
 
 
 @functools.cache
-def default_method() -> Method:
-    return DensityTrain()
+def _defaults() -> tuple[Method, Method]:
+    return DensityTrain(), Automatic()
+
+
+def default_method(contract: Contract) -> Method:
+    return _defaults()[0 if contract.offers("expand") else 1]
+
+
+def what_gives_schemes(model: Model, contract: Contract) -> str:
+    """A sentence for a request of derivatives or plans that a method does not give."""
+    if any(method.refusal(model, contract) is None for method in (DensityTrain(), Induction())):
+        return "Use the default method for them."
+    return "No other method takes this pair. For a Greek, take a difference of two prices with the same seed."
 
 
 def what_would_work(model: Model, contract: Contract) -> str:
     """A sentence for the end of a refusal."""
     refusals = {
         type(method).__name__: method.refusal(model, contract)
-        for method in (DensityTrain(), QuasiMonteCarlo(), MonteCarlo())
+        for method in (DensityTrain(), Induction(), QuasiMonteCarlo(), MonteCarlo())
     }
     if able := [f"method=jaxtt.{name}()" for name, refusal in refusals.items() if refusal is None]:
         return f"Use {' or '.join(able)}."
     return (
         "No built-in method prices this pair. DensityTrain needs the model's `exponent` or `mixture` and the option's "
-        "`expand`; sampling needs the model's `sampler` and a single date. jaxtt.extend describes these hooks."
+        "`expand`; Induction needs an `exponent` that is linear in time and the contract's `legs`; sampling needs the "
+        "model's `sampler` or `paths`. jaxtt.extend describes these hooks."
     )

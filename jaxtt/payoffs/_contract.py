@@ -11,7 +11,7 @@ from jax import Array
 
 from .._core.arrays import AnyArray
 from .._core.functions import REHEARSED
-from .._core.parts import Part, stamped
+from .._core.parts import Part, optional, stamped
 
 
 class Contract(Part):
@@ -29,15 +29,41 @@ class Contract(Part):
     _definitions: ClassVar[tuple[str, ...]] = ("cash_flows",)
     #: The fields that hold times, which theta moves together.
     _times: ClassVar[tuple[str, ...]] = ("dates",)
+    #: A low guess at the price, as a share of the size. Only a search's first step rests on it.
+    _usual_price: ClassVar[float] = 0.05
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the price."""
         return ()
 
+    @property
+    def observed(self) -> AnyArray:
+        """The times at which it reads the prices, in any order. By default they are the dates."""
+        return self.dates
+
+    @property
+    def payments(self) -> AnyArray:
+        """The times at which it pays. By default they are the dates."""
+        return self.dates
+
     @abc.abstractmethod
     def cash_flows(self, paths: Array) -> Array:
-        """What is paid on each date, (dates, prices, batch), for the assets' prices on them, (dates, d, batch)."""
+        """What is paid, (payments, prices, batch), for the assets' prices as observed, (observed, d, batch)."""
+
+    @optional
+    def smoothed_flows(self, log_paths: Array, loadings: Array, normal: Array) -> Array:
+        """Like `cash_flows`, averaged over a further move of all log prices by `loadings` times one standard normal.
+
+        The `loadings` (observed, batch) are not negative. A contract that integrates only a part of that move exactly
+        may use the `normal` (batch,) for the rest.
+        """
+        raise NotImplementedError
+
+    @optional
+    def legs(self, assets: int) -> tuple[Any, ...]:
+        """Its rule for each date, as `Leg`s and `Average`s whose values add up. It runs on the host and in kernels."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def size(self, spots: AnyArray) -> AnyArray:
@@ -53,10 +79,18 @@ class Contract(Part):
     def _size(self, spot: AnyArray) -> AnyArray:
         return self.size(spot[:, None])[0]
 
-    def _intrinsic(self, spot: AnyArray) -> Array:
-        """What it pays, (prices,), if all its dates are today."""
-        paths = jnp.broadcast_to(spot[None, :, None], (len(self.dates), len(spot), 1))
-        return self.cash_flows(paths).sum(axis=0)[:, 0]
+    def _intrinsic(self, model: Any) -> Array:
+        """Its value, (prices,), if all that it observes is today's spots."""
+        paths = jnp.broadcast_to(model.spot[None, :, None], (len(self.observed), model.assets, 1))
+        return jnp.asarray(model.discount(self.payments)) @ self.cash_flows(paths)[:, :, 0]
+
+    def _details(self, price: Callable[["Contract"], np.ndarray]) -> Any:
+        """What a solution tells beside the price. `price` values another contract in the same market."""
+        return None
+
+    def _for_theta(self) -> Self:
+        """The contract in the form whose `_times` the Greeks are taken in."""
+        return self
 
     def _padded(self, least: int = 2) -> Self:
         """On the host, with prices repeated at the end up to one of a few counts, so that contracts share kernels.
@@ -66,7 +100,7 @@ class Contract(Part):
         return self
 
     def _unexpired(self) -> Self:
-        """A stand-in with time left, for a kernel that must also take a contract with none."""
+        """A stand-in with time left, for a kernel that must also take a contract with none. It undoes `_for_theta`."""
         return self
 
     def _in_order_of(self, labels: Any) -> Self:
@@ -80,7 +114,13 @@ class Contract(Part):
     def _rehearsals(self, assets: int) -> dict[str, Callable[[Any], Any]]:
         prices = np.ones((assets, REHEARSED))
         return {
-            "cash_flows": lambda self: self.cash_flows(jnp.stack([prices] * len(self.dates))),
+            "cash_flows": lambda self: self.cash_flows(jnp.stack([prices] * len(self.observed))),
+            "smoothed_flows": lambda self: self.smoothed_flows(
+                jnp.stack([prices] * len(self.observed)), jnp.ones((len(self.observed), REHEARSED)), prices[0]
+            ),
+            "legs": lambda self: self.legs(assets),
+            "observed": lambda self: self.observed,
+            "payments": lambda self: self.payments,
             "size": lambda self: self.size(jnp.asarray(prices)),
             "bound": lambda self: self.bound(jnp.ones(assets)),
             "conditions": Contract._rehearse_conditions,

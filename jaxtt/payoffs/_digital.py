@@ -8,7 +8,7 @@ from jax import Array
 
 from .._core.arrays import AnyArray
 from ._expansion import TIE, Expansion, Marginals, Outline, Resolution, Steps, Transform, safe_log
-from ._level import normal_cdf
+from ._level import normal_cdf, score
 from ._one_asset import NEIGHBOURS, around, pick
 from ._ranked import Ranked
 
@@ -22,7 +22,7 @@ class _Digital(Ranked):
 
     def smoothed(self, log_prices: Array, common: Array) -> Array:
         distance = self._sign * (self._log_level(log_prices)[None] - safe_log(self.strikes)[:, None])
-        return normal_cdf((distance - TIE) / jnp.maximum(common, 1e-150).reshape(1, -1))
+        return normal_cdf(score(distance - TIE, common.reshape(1, -1)))
 
     def size(self, spots: AnyArray) -> AnyArray:
         return np.ones(spots.shape[1])

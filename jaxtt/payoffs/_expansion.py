@@ -34,6 +34,8 @@ class Marginals(NamedTuple):
         forward: E[S].
         certain: whether the asset has no randomness at all.
         tilt: for a normal law, row j is how all centres move when asset j is the numeraire. Otherwise None.
+        edges: where barriers cut the law off, the deviations at which its density jumps, (sides, d). Otherwise None.
+            Its `forward` is then that of the paths that are left. A quadrature over thresholds must break at them.
     """
 
     centre: Array
@@ -43,6 +45,7 @@ class Marginals(NamedTuple):
     forward: Array
     certain: Array
     tilt: Array | None
+    edges: Array | None = None
 
     def thresholds(self, levels: Array, side: int) -> Array:
         """The thresholds of `Steps` that are 1 where side·S_j > side·levels_j, for prices `levels` (products, d).

@@ -11,6 +11,8 @@ from .._core.arrays import AnyArray
 from ._expansion import safe_log
 from ._option import Option
 
+_NEVER = 1e3  # A normal score whose tail has underflowed, also after a shift by any standard deviation.
+
 
 class OnLevel(Option):
     """Pays max(sign·(level − strike), 0)."""
@@ -28,6 +30,11 @@ class OnLevel(Option):
 
 def normal_cdf(x: Array) -> Array:
     return jax.lax.erfc(x * -(0.5**0.5)) / 2
+
+
+def score(distance: Array, common: Array) -> Array:
+    """The normal at which a move of `common` times it covers `distance`. With no such move, none does."""
+    return jnp.clip(distance / jnp.maximum(common, 1e-150), -_NEVER, _NEVER)
 
 
 def black(log_level: Array, strike: Array, common: Array, sign: Array | int) -> Array:

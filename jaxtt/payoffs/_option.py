@@ -98,6 +98,12 @@ class Option(Contract):
         """Like `pays`, averaged over a further move of all log prices by `common` times one standard normal."""
         raise NotImplementedError
 
+    def smoothed_flows(self, log_paths: Array, loadings: Array, normal: Array) -> Array:
+        return self.smoothed(log_paths[0], loadings[0])[None]
+
+    def lacks(self, hook: str) -> str | None:
+        return super().lacks("smoothed" if hook == "smoothed_flows" else hook)
+
     @optional
     def expand(self, law: Marginals, resolution: Resolution, depth: Array) -> Expansion:
         """The undiscounted payoff as a sum of products, leaving out tails of exp(-depth)."""

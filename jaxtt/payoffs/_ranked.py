@@ -15,7 +15,7 @@ from .._core.conditions import Condition
 from ._expansion import FAR, Expansion, Gather, Marginals, Outline, Resolution, Steps, Transform, safe_log
 from ._level import OnLevel, black
 from ._one_asset import NEIGHBOURS, vanilla
-from ._thresholds import Rule, first_nodes, partial_integrals
+from ._thresholds import Rule, first_nodes, partial_integrals, piecewise_integrals
 
 
 class Ranked(OnLevel):
@@ -98,11 +98,16 @@ class Ranked(OnLevel):
         origin = centre[anchor]
         peaks = jax.lax.stop_gradient(centre - origin)
         low, high = jax.lax.stop_gradient((self._select(peaks + law.lower), self._select(peaks + law.upper)))
-        widths = law.width
+        limit, widths = safe_log(self.strikes) - origin, law.width
         if law.tilt is not None and place in (1, len(centre)):
             # Any other normal asset that matters is at least as wide as its distance from this one.
             peaks, widths = jnp.zeros(1), law.width[anchor][None]
-        rule = partial_integrals(safe_log(self.strikes) - origin, self._sign, low, high, peaks, widths, nodes)
+        if law.edges is None:
+            rule = partial_integrals(limit, self._sign, low, high, peaks, widths, nodes)
+        else:
+            kinks = jnp.clip(law.edges + (centre - origin)[None], low, high).reshape(-1)
+            edges = jnp.concatenate([jnp.stack([low, high]), kinks])
+            rule = piecewise_integrals(limit, self._sign, edges, law.width[anchor], nodes)
         return origin, low if self._sign > 0 else high, rule
 
     def _expand_by_shares(self, law: Marginals, centre: Array, nodes: int) -> Expansion:

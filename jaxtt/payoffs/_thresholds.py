@@ -15,6 +15,7 @@ from .._core.loops import scan
 _CORE = 3.0  # Nodes are about evenly spaced within this many widths of a peak, and thin out beyond.
 _NODES_PER_DEPTH, _SPARED_NODES, _FEWEST_NODES = 1.75, 6, 16  # The first guess, fitted to worst-ofs on real stocks.
 _SLIVER = 1e-3  # The least length of the range, in cores, where all strikes lie beyond it.
+_SAME_EDGE = 1e-9  # A strike this close below an edge counts as on it, so none falls between two that are equal.
 _BISECTIONS = 54  # One for each bit of a node.
 # The error estimate rests on these: it is this share of the sum of this many last coefficients.
 _TAIL_SHARE, _TAIL_TERMS = 0.25, 3
@@ -53,7 +54,7 @@ def partial_integrals(
     def stretch(k: Array) -> Array:
         return jnp.arcsinh((k[:, None] - peaks[None]) / cores[None]).sum(axis=1)
 
-    points, to_series = chebyshev.grid(nodes)
+    points, _ = chebyshev.grid(nodes)
     ends = stretch(jnp.concatenate([jnp.stack([low, high]), limit]))
     middle, half = jax.lax.stop_gradient(((ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2))
     targets = middle + half * points
@@ -67,8 +68,34 @@ def partial_integrals(
 
         (k, _), _ = scan(bisect, (jnp.full(nodes, (low + high) / 2), (high - low) / 4), length=_BISECTIONS)
     slope = half / jnp.sum(jax.lax.rsqrt((k[:, None] - peaks[None]) ** 2 + cores[None] ** 2), axis=1)
+    return _to_end(k, slope, (ends[2:] - middle) / half, side)
 
-    series = chebyshev.polynomials((ends[2:] - middle) / half, nodes + 1)
-    at_end = float(side) ** np.arange(nodes + 1)
+
+def piecewise_integrals(limit: Array, side: int, edges: Array, width: Array, nodes: int) -> Rule:
+    """The same from the lowest of the `edges` to the highest, for an f that peaks at 0 and has a kink at each.
+
+    Each piece has its own nodes, which move with its ends, so no derivative ever sees a kink pass a node.
+    """
+    core, points = _CORE * jax.lax.stop_gradient(width), chebyshev.grid(nodes)[0]
+    ends, limit = jnp.arcsinh(jnp.sort(edges) / core), jnp.arcsinh(limit / core)
+
+    def piece(start: Array, stop: Array) -> Rule:
+        middle, half = (start + stop) / 2, (stop - start) / 2
+        begun, ended = limit >= start - _SAME_EDGE, limit >= stop - _SAME_EDGE
+        inside = begun & ~ended
+        position = jnp.where(inside, (limit - middle) / jnp.where(inside, half, 1.0), jnp.where(ended, 1.0, -1.0))
+        targets = middle + half * points
+        return _to_end(core * jnp.sinh(targets), half * core * jnp.cosh(targets), position, side)
+
+    k, weights, probes = jax.vmap(piece)(ends[:-1], ends[1:])
+    apart = probes[:, :, None] * np.eye(len(k))[:, None, :, None]
+    return Rule(k.reshape(-1), weights.transpose(1, 0, 2).reshape(len(limit), -1), apart.reshape(-1, k.size))
+
+
+def _to_end(k: Array, slope: Array, positions: Array, side: int) -> Rule:
+    """From each of the `positions` in [-1, 1] to the end `side`, where the Chebyshev points map to `k`."""
+    _, to_series = chebyshev.grid(len(k))
+    series = chebyshev.polynomials(positions, len(k) + 1)
+    at_end = float(side) ** np.arange(len(k) + 1)
     weights = side * (at_end[None] - series.T) @ np.polynomial.chebyshev.chebint(to_series)
     return Rule(k, weights * slope[None], to_series[-_TAIL_TERMS:] * _TAIL_SHARE * slope[None])

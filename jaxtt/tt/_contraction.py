@@ -34,6 +34,10 @@ class Chain(NamedTuple):
         )
         return jnp.concatenate([ends[0][None], self.middle, ends[1][None]])
 
+    def reversed(self) -> "Chain":
+        """The same train with its axes in the opposite order."""
+        return Chain(self.last.T, self.middle[::-1].transpose(0, 3, 2, 1), self.first.T)
+
     def cores(self) -> list[Array]:
         return [self.first[None], *self.middle, self.last[..., None]]
 

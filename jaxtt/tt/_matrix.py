@@ -1,8 +1,16 @@
 """Matrix cross: the interpolation of a tall matrix from a few of its rows."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
+
+#: The name under which `jax.checkpoint` must save what `span` chose. Ties might fall otherwise a second time.
+CHOICES = "choices"
+# The accuracy of derivatives rests on this. Directions this far below the largest are round-off, and stay as they are.
+_NULL = 1e-11
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -20,19 +28,75 @@ def matmul(left: Array, right: Array) -> Array:
     return jax.lax.complex(real[..., :columns] - imag[..., columns:], real[..., columns:] + imag[..., :columns])
 
 
-def interpolate(matrix: Array, rank: int) -> tuple[Array, Array]:
-    """Returns `basis` and `rows` such that `basis @ matrix[rows]` is close to the best fit of that rank.
+class _Factors(NamedTuple):
+    """matrix @ directions = lower @ upper, where lower[rows] is a unit triangle with this `inverse`."""
 
-    The leading directions come from the Gram matrix. That resolves singular values only down to 1e-8 of the
-    largest, but its eigenvectors merely mix the columns, so below that level they act as a random sketch and no
-    digit is lost. Pivoted LU then picks the rows. Only its unit triangle is inverted, so even the zero matrix will do.
+    directions: Array
+    lower: Array
+    upper: Array
+    rows: Array
+    inverse: Array
+
+
+def _factorise(matrix: Array, rank: int) -> _Factors:
+    """The leading directions come from the Gram matrix.
+
+    That resolves singular values only down to 1e-8 of the largest, but its eigenvectors merely mix the columns, so
+    below that level they act as a random sketch and no digit is lost. Pivoted LU then picks the rows. Only its unit
+    triangle is inverted, so even the zero matrix will do.
     """
     largest = jnp.max(jnp.maximum(jnp.abs(matrix.real), jnp.abs(matrix.imag)))
-    matrix = matrix * (1 / jnp.where(largest > 0, largest, 1))
+    scale = 1 / jnp.where(largest > 1e-300, largest, 1)
+    matrix = matrix * scale
     _, directions = jnp.linalg.eigh(matmul(matrix.conj().T, matrix), symmetrize_input=False)
-    factors, _, order = jax.lax.linalg.lu(matmul(matrix, directions[:, ::-1][:, :rank]))
+    directions = directions[:, ::-1][:, :rank]
+    factors, _, order = jax.lax.linalg.lu(matmul(matrix, directions))
     lower = jnp.tril(factors, -1) + jnp.eye(len(factors), rank, dtype=factors.dtype)
     identity = jnp.eye(rank, dtype=factors.dtype)
     inverse = jax.lax.linalg.triangular_solve(lower[:rank], identity, left_side=True, lower=True, unit_diagonal=True)
     position = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype), unique_indices=True)
-    return matmul(lower[position], inverse), order[:rank]
+    return _Factors(directions * scale, lower[position], factors[:rank], order[:rank], inverse)
+
+
+def interpolate(matrix: Array, rank: int) -> tuple[Array, Array]:
+    """Returns `basis` and `rows` such that `basis @ matrix[rows]` is close to the best fit of that rank."""
+    factors = _factorise(matrix, rank)
+    return matmul(factors.lower, factors.inverse), factors.rows
+
+
+def span(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
+    """The same fit as `basis @ inverse @ matrix[rows]`, in factors that can be differentiated.
+
+    The rows and the mix of columns are frozen, so the basis is linear in the matrix. Its later columns have huge
+    derivatives, which meet tiny rows of `inverse @ matrix[rows]`. They would swamp the rest with round-off if
+    `inverse` were multiplied into the basis.
+    """
+    factors = _factorise(jax.lax.stop_gradient(matrix), rank)
+    pivots = abs(factors.upper.diagonal())
+    resolved = pivots > _NULL * pivots.max()
+    upper = jnp.where(resolved[:, None] & resolved[None], jnp.triu(factors.upper), jnp.eye(rank))
+    mix = jax.lax.linalg.triangular_solve(upper, factors.directions * resolved[None], left_side=False, lower=False)
+    mix, lower, rows, inverse = checkpoint_name((mix, factors.lower, factors.rows, factors.inverse), CHOICES)
+    basis = _product(matrix, mix, lower)
+    return basis, _inverse(basis[rows], inverse), rows
+
+
+@jax.custom_jvp
+def _product(matrix: Array, mix: Array, known: Array) -> Array:
+    """`matrix @ mix`, which is `known`, for a constant `mix`."""
+    return known
+
+
+_product.defjvp(lambda primals, tangents: (_product(*primals), matmul(tangents[0], primals[1])))
+
+
+@jax.custom_jvp
+def _inverse(matrix: Array, known: Array) -> Array:
+    """The inverse of `matrix`, which is `known`."""
+    return known
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -matmul(inverse, matmul(tangents[0], inverse))

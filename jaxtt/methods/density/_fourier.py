@@ -5,7 +5,6 @@ import functools
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,30 +15,20 @@ from ..._core.statistics import Statistics
 from ...dynamics._base import Model
 from ...payoffs._expansion import Expansion, Marginals, safe_log
 from ...payoffs._option import Option
-from ...payoffs._sums import MOST_DAMPING
 from ...tt._contraction import Chain, contract
 from ...tt._frozen import Pivots
-from ._comebacks import comebacks
-from ._fourier_train import Axes, Function, Law, follow, table
-from ._fourier_weights import Grid, factor_weights
-from ._probes import FLOOR, exponent
-from ._scheme import DensityScheme, Source, Tally, read, train_error
-from ._softness import SLOPE_STEP, off_zero
+from .._common._comebacks import comebacks
+from .._common._law import CERTAIN, Function, Law, noise_error, unfrozen
+from .._common._probes import exponent
+from .._common._series import Grid, fade, wave_gain
+from .._common._tally import Source, Tally, read, train_error
+from ._fourier_train import Axes, follow, table
+from ._fourier_weights import factor_weights
+from ._scheme import DensityScheme
 
-_FADE_MIDDLE, _FADE_WIDTH = 0.75, 0.06  # Of the top frequency. Only speed rests on these.
 # The error estimate rests on these.
 _COARSE = 0.75  # The check uses this share of the frequencies.
 _UNFADED = 0.45  # Returns of φ count as lost from this share of the top frequency, where the check begins to fade.
-_BETWEEN = 0.382  # Mass outside the box is sought at this share of a step: far from any simple fraction.
-_WAVE_EDGE = 10  # Undoing a series' damping magnifies the edge of the box, by its exponential over this.
-_CERTAIN = 1.001 * FLOOR  # A narrower asset has nothing but the added noise.
-_FELT_NOISE = 1e3 * FLOOR  # On a narrower asset the added noise counts as an error:
-_NOISE_EFFECT = 0.25  # this share of its variance over the asset's width, as for a kink at the density's peak.
-
-
-def _filter(modes: int, share: float) -> Array:
-    """Fades the series out, so that a rough peak does not ripple across the box."""
-    return jax.lax.erfc((jnp.abs(jnp.arange(-modes, modes + 1.0)) / (share * modes) - _FADE_MIDDLE) / _FADE_WIDTH) / 2
 
 
 class FourierScheme(DensityScheme):
@@ -60,11 +49,13 @@ class FourierScheme(DensityScheme):
     share: float = eqx.field(static=True, default=1.0)
 
     def tally(self, model: Model, option: Option) -> Tally:
-        law = Law(model if self.share == 1 else self._unfrozen(model, option), option.maturity, self.probe)
+        law = Law(model, option.maturity, self.probe)
+        if self.share != 1:
+            law = law._replace(model=unfrozen(model, law.frame()[1]))
         mean, scale = law.frame()
         marginals = self._marginals(jnp.log(model.spot) + mean, scale, model.forward(option.maturity))
         expansion = option.expand(marginals, self.resolution, self.depth)
-        spectra = self._marginal_spectra(law.function())
+        spectra = self.grid.spectra(law.function(), self.modes)
         values, checks, aliased = self._expectations(law, expansion, spectra, scale)
 
         bound = option.bound(marginals.forward)
@@ -75,27 +66,17 @@ class FourierScheme(DensityScheme):
             tally = self._with_comebacks(tally, law, option, stop_gradient(scale), expansion.factors.damping, bound)
         lost = self._lost(law.function(), stop_gradient(spectra), stop_gradient(scale), marginals, option)
         tally = tally.plus(Source.TAILS, (lost + jnp.exp(-self.depth)) * bound)
-        noise = jnp.where(scale.min() < _FELT_NOISE, FLOOR**2 / scale.min(), 0)
-        return tally.plus(Source.ROUND_OFF, _NOISE_EFFECT * noise * bound)
-
-    def _unfrozen(self, model: Model, option: Option) -> Model:
-        """The model with its zeros moved a little, if an asset is certain.
-
-        At a kink of the payoff that asset's price may then have a corner in such a parameter, with a slope of zero
-        that holds on neither side. Only blunted schemes move, so the derivative's error shows it.
-        """
-        certain = stop_gradient(Law(model, option.maturity, self.probe).frame()[1]).min() < _CERTAIN
-        return jax.tree.map(lambda leaf: off_zero(leaf, jnp.where(certain, SLOPE_STEP, 0.0)), model)
+        return tally.plus(Source.ROUND_OFF, noise_error(scale) * bound)
 
     def _marginals(self, mean: Array, scale: Array, forward: Array) -> Marginals:
         """From the mean and scale of the log prices."""
         low, high, peak, width = self.grid
         ends = scale * (low - peak), scale * (high - peak)
-        return Marginals(mean + scale * peak, scale * width, *ends, forward, scale < _CERTAIN, None)
+        return Marginals(mean + scale * peak, scale * width, *ends, forward, scale < CERTAIN, None)
 
     def _bases(self, spectra: Array) -> list[Array]:
         """The scheme's own basis, one with fewer frequencies and, for a train, a poorer interpolation."""
-        sharp, blunt = _filter(self.modes, self.share)[None, :, None], _filter(self.modes, _COARSE)[None, :, None]
+        sharp, blunt = fade(self.modes, self.share)[None, :, None], fade(self.modes, _COARSE)[None, :, None]
         if self.axes is None:
             return [spectra[:, :, None] * sharp, spectra[:, :, None] * blunt]
         own, fewer = (basis[jnp.argsort(self.axes.order)] for basis in (self.axes.fine, self.axes.coarse))
@@ -137,20 +118,14 @@ class FourierScheme(DensityScheme):
         )
 
     def _lost(self, phi: Function, spectra: Array, scale: Array, marginals: Marginals, option: Option) -> Array:
-        """The share of the law that lies outside the box, weighted as the payoff weights it.
-
-        That mass wraps into the box. This is invisible on the grid, and shows in φ between its points.
-        """
-        grid, series = self.grid, spectra * _filter(self.modes, self.share)[None]
-        between = _BETWEEN * 2 * np.pi / (grid.high - grid.low)
-        lost = jnp.abs(phi(jnp.diag(between)) - grid.integral(series, 1j * between))
+        """The share of the law that lies outside the box, weighted as the payoff weights it."""
+        grid, series = self.grid, spectra * fade(self.modes, self.share)[None]
+        lost = grid.wrapped(phi, series)
         outline = option.outline(len(scale), self.resolution)
         if len(scale) > 1 and outline.grows:
             within = grid.integral(series, scale, scale * -grid.peak)
             lost = jnp.maximum(lost, jnp.abs(jnp.exp(marginals.centre) * within / marginals.forward - 1))
-        if outline.oscillates:
-            lost = lost * jnp.maximum(jnp.exp(jnp.minimum(self.depth, MOST_DAMPING) / 4) / _WAVE_EDGE, 1)
-        return lost.max()
+        return lost.max() * (wave_gain(self.depth) if outline.oscillates else 1)
 
     def _trains(self, law: Law) -> tuple[Chain, Chain]:
         axes = self.axes
@@ -166,12 +141,6 @@ class FourierScheme(DensityScheme):
             return follow(phi, axes, self.fine), follow(phi, axes, self.coarse)
         exact = table(phi, axes)
         return exact, exact
-
-    def _marginal_spectra(self, phi: Function) -> Array:
-        """φ along each axis, (d, frequencies)."""
-        positive, axes = self.grid.frequencies(self.modes)[:, self.modes :], np.eye(len(self.probe))
-        half = phi((positive[:, :, None] * axes[:, None]).reshape(-1, len(axes))).reshape(positive.shape)
-        return jnp.concatenate([half[:, :0:-1].conj(), half], axis=1)
 
     def settled(self, model: Model, option: Option) -> "FourierScheme":
         if self.axes is None:

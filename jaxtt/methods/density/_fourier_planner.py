@@ -15,12 +15,14 @@ from ...tt._contraction import Chain
 from ...tt._frozen import Pivots
 from ...tt._sweep import COMPLEX_CROSS_WORK, TABULATED, evaluations, oversampled
 from .._base import EXPONENTIAL
-from ._factors import mehler_ratio, order_assets
+from .._common._factors import mehler_ratio, order_assets
+from .._common._law import Law
+from .._common._planner import Planner, Settings, rank_at
+from .._common._series import Grid
+from .._common._survey import Survey
 from ._fourier import FourierScheme
-from ._fourier_train import Axes, Law, compress, cross_law, cross_movable, fresh_columns
-from ._fourier_weights import OVERSAMPLING, Grid
-from ._planner import Planner, Settings, rank_at
-from ._survey import Survey
+from ._fourier_train import Axes, compress, cross_law, cross_movable, fresh_columns
+from ._fourier_weights import OVERSAMPLING
 
 # The error estimate rests on these, since it can see only what the fibres and the nudges show.
 _NUDGE, _LEAST_NUDGED = 0.05, 0.1  # A plan must see each parameter move by this share of itself, or at least of 0.1.
@@ -211,9 +213,6 @@ class FourierPlanner(Planner):
             resolution=settings.resolution,
         )
 
-    def model(self) -> Model:
-        return self._law.model
-
     def movable(self, settings: Settings) -> Settings:
         if self._model.assets > 1:
             return settings._replace(movable=True)
@@ -221,8 +220,9 @@ class FourierPlanner(Planner):
             movable=True, depth=settings.depth + _PLAN_DEPTH_OF_ONE, grid=settings.grid + _PLAN_GRID_OF_ONE
         )
 
-    def trial(self, scheme: Any, settings: Settings) -> FourierScheme:
-        return dataclasses.replace(scheme, nudge=self._nudges(3)[0]) if settings.movable and scheme.axes else scheme
+    def evaluate(self, scheme: Any, settings: Settings, contract: Option) -> tuple[np.ndarray, np.ndarray]:
+        trial = dataclasses.replace(scheme, nudge=self._nudges(3)[0]) if settings.movable and scheme.axes else scheme
+        return trial.evaluated(self._law.model, contract)
 
 
 def _through(rng: np.random.Generator, corr: np.ndarray, top: np.ndarray, reach: float, count: int) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The train of a characteristic function that is a black box."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import AnyArray
 from ..._core.kernels import kernel
-from ...dynamics._base import Model
 from ...tt._contraction import Chain
 from ...tt._frozen import Pivots, assemble, freeze
 from ...tt._matrix import interpolate, matmul
 from ...tt._sweep import Fibres, approximate, columns_at, pointwise, tabulate
-from ._probes import FLAT, RADII, exponent, mean_and_scale
+from .._common._law import Function, Law
+from .._common._probes import RADII
 
 _DAMPING = 4  # Only speed rests on this: the cross weights frequency u by (1 + this·u²)^(-1/2).
 # Only speed rests on these: fresh columns are drawn from the weighted modulus of φ, to this power.
@@ -23,44 +21,6 @@ _FLATTENING, _LEAST_ODDS = 0.9, 1e-12
 # The error estimate rests on these.
 _COARSE_BASIS = 0.75  # The share of the nodes that the poorer interpolation has.
 _PINV_CUTOFF = 1e-10  # Directions that its fit at the finer one's nodes leaves out.
-
-Function = Callable[[Array], Array]
-
-
-class Law(NamedTuple):
-    """A model at a maturity, in standard units that follow its parameters. Most of a move then leaves φ as it was."""
-
-    model: Model
-    maturity: AnyArray
-    probe: AnyArray
-
-    def frame(self) -> tuple[Array, Array]:
-        """The mean and scale of each log return."""
-        axes = jnp.diag(self.probe)
-        curved, flat = exponent(self.model, self.maturity, jnp.concatenate([axes, FLAT * axes])).reshape(2, -1)
-        return mean_and_scale(self.probe, curved, flat)
-
-    def function(self) -> Function:
-        """φ of the standardised log returns, at points (batch, d)."""
-        mean, scale = self.frame()
-
-        def phi(points: Array) -> Array:
-            u = points * (1 / scale)[None]
-            return jnp.exp(exponent(self.model, self.maturity, u) - 1j * jnp.sum(u * mean[None], axis=1))
-
-        return phi
-
-    def slope(self, nudge: Any) -> Function:
-        """The derivative of `function` along `nudge`, a tangent of (model, maturity)."""
-
-        def derivative(points: Array) -> Array:
-            def phi(model: Model, maturity: Array) -> Array:
-                return Law(model, maturity, self.probe).function()(points)
-
-            values = jax.jvp(phi, (self.model, self.maturity), nudge)[1]
-            return jnp.where(jnp.isfinite(values), values, 0)
-
-        return derivative
 
 
 class Axes(NamedTuple):

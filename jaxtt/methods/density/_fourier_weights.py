@@ -9,34 +9,14 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..._core.arrays import AnyArray
 from ..._core.loops import scan
 from ...payoffs._expansion import Ramps, Steps, Waves
 from ...tt._matrix import matmul
-from ._hermite import WAVE_HEIGHT
+from .._common._series import LINE_GROWTH, WAVE_HEIGHT, Grid
 
 # Only speed and memory rest on these: the waves' rule bounds its own error.
 OVERSAMPLING = 8  # Points of the waves' quadrature for each positive frequency.
-_LINE_GROWTH = 4  # Off the real axis the top frequency grows by at most exp(4).
 _BLOCK = 1 << 19
-
-
-class Grid(NamedTuple):
-    """Each asset's box in standard units, with the place and width of its density's peak."""
-
-    low: AnyArray
-    high: AnyArray
-    peak: AnyArray
-    width: AnyArray
-
-    def frequencies(self, modes: int) -> AnyArray:
-        return (2 * np.pi / (self.high - self.low))[:, None] * np.arange(-modes, modes + 1)[None]
-
-    def integral(self, series: Array, rate: Array, offset: Array | float = 0.0) -> Array:
-        """E[exp(rate·y + offset)] of each marginal's series (d, frequencies) over its box."""
-        low, high, u = self.low, self.high, self.frequencies(series.shape[1] // 2)
-        ends = -jnp.exp(rate * high + offset) * jnp.expm1(rate * (low - high)) / (high - low)
-        return ends * jnp.sum(series * jnp.exp(-1j * u * high[:, None]) / (rate[:, None] - 1j * u), axis=1)
 
 
 def factor_weights(
@@ -116,7 +96,7 @@ def _wave_weights(waves: Waves, grid: Grid, basis: Array, scale: Array) -> tuple
     """By the trapezoid rule on a line off the real axis, where the waves die out instead of oscillating."""
     modes = basis.shape[1] // 2
     count, u = OVERSAMPLING * modes, grid.frequencies(modes)
-    height = jnp.minimum(_LINE_GROWTH / u[:, -1], WAVE_HEIGHT / stop_gradient(scale))
+    height = jnp.minimum(LINE_GROWTH / u[:, -1], WAVE_HEIGHT / stop_gradient(scale))
     start = grid.low + 1j * waves.side * height
     shifted = basis * jnp.exp(-1j * u * start[:, None])[:, :, None] / count
     padded = jnp.roll(jnp.pad(shifted, ((0, 0), (0, count - u.shape[1]), (0, 0))), -modes, axis=1)

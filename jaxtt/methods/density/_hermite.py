@@ -19,6 +19,7 @@ from ...payoffs._expansion import Steps, Waves
 from ...tt._contraction import Chain
 from ...tt._matrix import matmul
 from ...tt._sweep import TABULATED, approximate, draw_columns, oversampled, tabulate
+from .._common._series import WAVE_HEIGHT
 
 _FAR = 37.0  # h_0 is about to underflow here.
 # Only speed rests on these.
@@ -26,8 +27,6 @@ SWEEPS = 2
 _DAMPING = 64  # The cross weights frequency u by (1 + this·u²)^(-1/2).
 _FLATTENING = 0.4  # Fresh columns are drawn from the squared weighted marginal, to this power.
 _LINE_GROWTH, _LINE_HEIGHT = 5, 2  # Off the real axis the basis grows by at most exp(5), and the line is at most 2 up.
-#: The line's greatest height in the log price. The waves are bounded up to π/2, and die fastest about half way.
-WAVE_HEIGHT = 0.75
 # The error estimate rests on these: the line runs this far past the basis' last turning point, and past the tails.
 _PAST_BASIS, _PAST_TAILS = 2, 1
 

@@ -1,21 +1,24 @@
-"""The method itself: what it takes, and how a solve begins and ends."""
+"""The method itself: what it takes, and which planner serves it."""
 
-import equinox as eqx
+from typing import cast
+
 import numpy as np
 from jax.sharding import Mesh
 
-from ..._core import inputs
-from ..._core.limits import Limits
 from ..._core.plan import Scheme
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
-from .._base import Method, Outcome, Problem
-from ._refinement import Refinement, Supply
+from ...payoffs._option import Option
+from .._base import Problem
+from .._common._method import Adaptive
+from .._common._planner import Planner, Settings, first_resolution
+from ._fourier_planner import FourierPlanner
+from ._normal_planner import NormalPlanner
 from ._scenarios import by_surface
 
 
-class DensityTrain(Method):
-    """The default method: a tensor train of the characteristic function, contracted with the payoff.
+class DensityTrain(Adaptive):
+    """The default for European options: a tensor train of the characteristic function, contracted with the payoff.
 
     Box, grid, quadratures, asset order and rank are chosen to meet the tolerance, and the error covers them all.
 
@@ -30,23 +33,14 @@ class DensityTrain(Method):
         11.37
     """
 
-    seed: int = eqx.field(static=True)
-    limits: Limits = eqx.field(static=True)
-    progress: bool = eqx.field(static=True)
-
-    def __init__(self, *, seed: int = 0, limits: Limits | None = None, progress: bool = False) -> None:
-        self.seed, self.limits, self.progress = inputs.count("seed", seed, 0), limits or Limits(), progress
-
     def refusal(self, model: Model, contract: Contract) -> str | None:
         return contract.lacks("expand") or (None if model.offers("mixture") else model.lacks("exponent"))
 
-    def cost(self, problem: Problem) -> float:
-        refinement = Refinement(problem, self.seed, self.limits)
-        return refinement.cost(refinement.planner.first).work
-
-    def solve(self, problem: Problem) -> Outcome:
-        supply = Supply(problem, self.seed, self.limits, self.progress)
-        return Outcome(supply.best.price, supply.best.errors.sum(axis=0), supply.statistics, supply)
+    def _planner(self, problem: Problem, first: Settings, accuracy: float) -> Planner:
+        model, option = problem.model, cast(Option, problem.contract)
+        first = first._replace(resolution=first_resolution(option, model.assets, accuracy))
+        planner = NormalPlanner if model.offers("mixture") else FourierPlanner
+        return planner(model, option, first, accuracy, self.seed, self.limits, problem.store)
 
     def scenarios(self, scheme: Scheme, problem: Problem, spots: np.ndarray, mesh: Mesh) -> np.ndarray | None:
         return by_surface(scheme, problem, spots, mesh, self.seed, self.limits)

@@ -27,13 +27,14 @@ from ..._core.statistics import Statistics
 from ...dynamics._base import Model
 from ...dynamics._laws import Mixture
 from ...payoffs._option import Option
+from .._common._factors import Factors, fit_factors
+from .._common._softness import FLOOR, Softness
+from .._common._tally import Source, Tally
 from . import _hermite as hermite
-from ._factors import Factors, fit_factors
 from ._hermite import NormalTrain
 from ._normal_kernels import Law, Shared, expand_law, expand_laws, price_laws, reach
 from ._orthants import Orthants, are_orthants, orthants
-from ._scheme import DensityScheme, Source, Tally
-from ._softness import FLOOR, Softness
+from ._scheme import DensityScheme
 
 # Only speed and memory rest on these.
 _BLOCK = 1 << 19  # Numbers in the largest array of one batch of laws.

@@ -18,10 +18,10 @@ from ..._core.kernels import kernel
 from ...payoffs._expansion import Expansion, Marginals, Ramps, Resolution, Steps, Waves
 from ...payoffs._option import Option
 from ...tt._contraction import contract
+from .._common._tally import Source, Tally, read
 from . import _hermite as hermite
 from ._correlation_slopes import contract_normal
 from ._hermite import Line, NormalTrain
-from ._scheme import Source, Tally, read
 
 Factors = TypeVar("Factors", bound=Steps | Waves)
 

@@ -13,13 +13,13 @@ from ...dynamics._laws import Mixture
 from ...payoffs._option import Option
 from ...tt._sweep import TABULATED, evaluations, oversampled
 from .._base import EXPONENTIAL
+from .._common._factors import Factors, fit_factors, mehler_ratio, order_assets, regular, singular_values
+from .._common._planner import TOP_LEVEL, Planner, Settings, rank_at
+from .._common._softness import FLOOR, TWINS
 from . import _hermite as hermite
-from ._factors import Factors, fit_factors, mehler_ratio, order_assets, regular, singular_values
 from ._hermite import Line, NormalTrain
 from ._normal import NormalScheme, Trains, factor_range
 from ._normal_kernels import reach
-from ._planner import TOP_LEVEL, Planner, Settings, rank_at
-from ._softness import FLOOR, TWINS
 
 # The error estimate rests on these. They turn the predicted rate of convergence into `caution`.
 _CAUTION_MARGIN, _CAUTIONS = 1.3, (0.25, 2)
@@ -291,8 +291,8 @@ class NormalPlanner(Planner):
             seed=self._seed if settings.movable or self._ridged else 0,
         )
 
-    def model(self) -> Model:
-        return self._model
+    def evaluate(self, scheme: NormalScheme, settings: Settings, contract: Option) -> tuple[np.ndarray, np.ndarray]:
+        return scheme.evaluated(self._model, contract)
 
     def lean(self, settings: Settings) -> Settings:
         return self._needed if settings == self.first else settings

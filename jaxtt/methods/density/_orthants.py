@@ -15,11 +15,11 @@ from jax.lax import stop_gradient
 
 from ..._core.kernels import kernel
 from ...payoffs._expansion import Expansion, Steps
+from .._common._tally import value_of
 from . import _hermite as hermite
 from ._correlation_slopes import marked_sweeps
 from ._hermite import NormalTrain
 from ._normal_kernels import in_order
-from ._scheme import value_of
 
 # Two kernels work the thresholds out. Round-off over the least standard deviation parts them by less than this, and
 # a different choice of nodes by more.

@@ -9,19 +9,19 @@ from jax import Array
 from ..._core import inputs
 from ..._core.kernels import kernel
 from ..._core.statistics import Statistics
-from ...dynamics._laws import Sampler
 from ...payoffs._contract import Contract
 from .._base import Outcome, Problem
-from ._normals import normal_quantile
-from ._shared import STANDARD_ERRORS, Sample, Sampling, block_size, paid, work_of_draws
+from ._draws import Draws
+from ._normals import normal_quantile, short
+from ._shared import FIXED_LEVEL, STANDARD_ERRORS, Sample, Sampling, work_of_draws
 
-_KEY_BITS = 63  # What `jax.random.key` takes of a seed.
+_FEWEST_IN_BLOCK = 256  # Only speed rests on this.
 
 
 class MonteCarlo(Sampling):
-    """The mean payoff over exact draws of the final prices, in bounded memory.
+    """The mean payoff over random draws of the prices or their paths, in bounded memory.
 
-    The error is three standard errors. `price` returns the mean whatever the tolerance.
+    The error is three standard errors, and the bias of any time steps. `price` returns the mean whatever the tolerance.
 
     Args:
         samples: the number of draws.
@@ -43,41 +43,36 @@ class MonteCarlo(Sampling):
         return work_of_draws(problem, self.samples)
 
     def solve(self, problem: Problem) -> Outcome:
-        sample = Sample(problem)
-        block = block_size(sample.sampler.dimension + 1 + sample.prices)
-        moments = _moments(sample.sampler, problem.model.spot, sample.padded, self.samples, _short(self.seed), block)
-        mean, variance = sample.own(moments).T
-        deviation = sample.discount * np.sqrt(np.maximum(variance, 0) / (self.samples - 1))
+        sample = Sample(problem, spread=False, level=FIXED_LEVEL)
+        arguments = sample.draws, sample.padded, self.samples, short(self.seed), sample.block(_FEWEST_IN_BLOCK)
+        means, variances = sample.own(_moments(*arguments)).transpose(1, 2, 0)
+        deviation, *bias_deviation = np.sqrt(np.maximum(variances, 0) / (self.samples - 1))
         error = np.where(deviation > 0, STANDARD_ERRORS * deviation, sample.unseen_payoff(self.samples))
+        error += abs(means[1:]).sum(axis=0) + sum(bias_deviation)
         statistics = Statistics(
             "samples fixes the work; the error is three standard errors and falls with its square root",
             evaluations=self.samples,
             standard_error=float(deviation.max()),
         )
-        return Outcome(sample.discount * mean, error + sample.out_of_reach(self.samples), statistics, fixed_size=True)
+        return Outcome(means[0], error + sample.out_of_reach(self.samples), statistics, fixed_size=True)
 
 
-def _short(seed: int) -> int:
-    """A seed that is too long for a key is hashed, so that all its digits count."""
-    if seed >> _KEY_BITS == 0:
-        return seed
-    return int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]) >> (64 - _KEY_BITS)
-
-
-@kernel(5)
-def _moments(sampler: Sampler, spot: Array, contract: Contract, samples: Array, seed: Array, block: int) -> Array:
-    """The mean and the variance of each payoff, (prices, 2)."""
+@kernel(4)
+def _moments(draws: Draws, contract: Contract, samples: Array, seed: Array, block: int) -> Array:
+    """The mean and the variance of each value, and of what longer time steps would add to it: (prices, 2, versions)."""
     key = jax.random.key(seed)
-    # Sums are taken about today's payoff, so that a small variance is not lost beside a large mean.
-    offset = paid(contract, spot[:, None])
+    # Sums are taken about the value at today's spots, so that a small variance is not lost beside a large mean.
+    today = jnp.broadcast_to(jnp.exp(draws.log_spot)[None, :, None], (len(contract.observed), len(draws.log_spot), 1))
+    offset = jnp.pad(draws.discounted(contract.cash_flows(today))[None], ((0, draws.versions - 1), (0, 0), (0, 0)))
 
     def add(number: Array, sums: Array) -> Array:
-        bits = jax.random.bits(jax.random.fold_in(key, number), (sampler.dimension + 1, block), jnp.uint32)
-        normals = normal_quantile(bits)
-        returns, common, weight = sampler(normals[1:])
-        gain = paid(contract, spot[:, None] * jnp.exp(returns + (common * normals[0])[None])) - offset
-        gain = gain * jnp.where(number * block + jnp.arange(block) < samples, weight, 0)[None]
-        return sums + jnp.stack([gain.sum(axis=1), jnp.sum(gain**2, axis=1)])
+        own = jax.random.fold_in(key, number)
+        values, weight = draws(
+            contract, normal_quantile(jax.random.bits(own, (draws.dimension, block), jnp.uint32)), own
+        )
+        gain = jnp.concatenate([values[:1], values[1:] - values[:1]]) - offset
+        gain = gain * jnp.where(number * block + jnp.arange(block) < samples, weight, 0)[None, None]
+        return sums + jnp.stack([gain.sum(axis=2), jnp.sum(gain**2, axis=2)])
 
-    mean, square = jax.lax.fori_loop(0, -(-samples // block), add, jnp.zeros((2, len(offset)))) / samples
-    return jnp.stack([offset[:, 0] + mean, square - mean**2], axis=1)
+    mean, square = jax.lax.fori_loop(0, -(-samples // block), add, jnp.zeros((2, *offset.shape[:2]))) / samples
+    return jnp.stack([offset[:, :, 0] + mean, square - mean**2]).transpose(2, 0, 1)

@@ -11,6 +11,14 @@ from jax import Array
 _SHIFT = 4.0  # Keeps the series' variable smooth at the centre.
 _LARGEST_LOG = 21.6  # The most that −log(1 − x²) reaches with 32 bits.
 _DEGREE = 21
+_KEY_BITS = 63  # What `jax.random.key` takes of a seed.
+
+
+def short(seed: int) -> int:
+    """A seed that is too long for a key is hashed, so that all its digits count."""
+    if seed >> _KEY_BITS == 0:
+        return seed
+    return int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]) >> (64 - _KEY_BITS)
 
 
 @functools.cache

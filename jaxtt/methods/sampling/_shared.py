@@ -7,43 +7,79 @@ import numpy as np
 from jax import Array
 
 from ..._core.batches import block
+from ..._core.conditions import Refusal
 from ..._core.functions import REHEARSED
 from ..._core.kernels import fetch
 from ..._core.parts import stamped
 from ...dynamics._base import Model
-from ...dynamics._laws import Sampler
+from ...dynamics._laws import Paths
 from ...payoffs._contract import Contract
+from ...payoffs._legs import SAME_DATE
 from .._base import EXPONENTIAL, Method, Problem
+from ._draws import Draws, OnOneDate, OnPaths, principal_components
+from ._steps import IndependentSteps, for_kernels
 
-_BLOCK = 1 << 15  # Numbers in one block of draws. Only speed rests on it.
+# Only speed and memory rest on these: the numbers in one block of draws, the most in any, and in a single path.
+_BLOCK, _LARGEST_BLOCK, _LONGEST_PATH = 1 << 15, 1 << 21, 1 << 20
 # The error estimate rests on these.
 STANDARD_ERRORS = 3
+FIXED_LEVEL = 1  # Of the time steps, where they are not refined.
 _UNSEEN = 3  # An event that no draw shows is rarer than this many in the sample, with 95% confidence.
 _WIDE = 1.5  # Past this standard deviation of a log price, part of its mean lies beyond any sample.
 
 
 class Sampling(Method):
     def refusal(self, model: Model, contract: Contract) -> str | None:
+        if model.offers("paths"):
+            return None
         if lack := model.lacks("sampler"):
-            return f"there is no exact sampler ({lack}), and time steps would add a bias that no standard error shows"
-        if len(contract.dates) > 1:
-            return f"it draws the prices on one date, and {type(contract).__name__} has {len(contract.dates)}"
+            return f"there is no exact sampler ({lack}), and no `paths` by time steps"
+        if len(contract.observed) > 1 and (lack := model.lacks("independent_increments")):
+            return f"a sampler gives the prices on one date, but not their paths ({lack})"
         return None
 
 
 class Sample:
-    """What the draws for one problem are made from, and what they cannot show."""
+    """What the draws for one problem are made from, and what they cannot show.
 
-    def __init__(self, problem: Problem) -> None:
-        self._model, self._contract = problem.model, problem.contract
+    If they are `spread` evenly, as Sobol's points are, the contract smooths them and paths lead with their principal
+    components. Any time steps halve with each `level`.
+    """
+
+    def __init__(self, problem: Problem, spread: bool, level: int) -> None:
+        self._model, self._contract = model, contract = problem.model, problem.contract
         #: The contract as kernels take it. The problem's own prices come first.
-        self.padded = self._contract._padded()
-        maturity = self._contract.dates[0]
-        sampler = self._model.sampler(maturity)
-        self.sampler: Sampler = stamped(sampler, {"__call__": lambda draw: draw(jnp.ones((draw.dimension, REHEARSED)))})
+        self.padded = contract._padded()
         self.prices = math.prod(self.padded.shape)
-        self.forward = np.asarray(self._model.forward(maturity))
-        self.discount = np.asarray(self._model.discount(maturity))
+        times, shared = (
+            np.asarray(contract.observed),
+            (np.log(model.spot), np.asarray(model.discount(contract.payments))),
+        )
+        self.forward, self._discount = np.asarray(model.forward(times.max())), shared[1].max()
+        self.draws: Draws
+        if len(times) == 1 and model.offers("sampler"):
+            self.draws = OnOneDate(
+                *shared, spread and contract.offers("smoothed"), for_kernels(model.sampler(times[0]))
+            )
+            self._deviation = np.asarray(self.draws.sampler.deviation)
+            return
+        dates, observed = _distinct(times)
+        paths = _paths(model, dates, level)
+        steps = np.diff(dates, prepend=0), np.asarray(paths.substeps)
+        components = (principal_components(each, paths.dimension + 2)[:, : None if spread else 0] for each in steps)
+        self.draws = OnPaths(*shared, spread and contract.offers("smoothed_flows"), paths, observed, *components)
+        self._deviation = np.asarray(paths.deviation)
+        if self.draws.width > _LONGEST_PATH:
+            raise Refusal(
+                f"One path takes {self.draws.width:,} normals, above the limit of {_LONGEST_PATH:,}. "
+                "Use fewer dates or assets, or loosen rtol if the model takes time steps."
+            )
+
+    def block(self, least: int) -> int:
+        """Draws in one block: a power of two, and at `least` so many unless their paths are too long for that."""
+        width = max(self.draws.width, self._model.assets) + self.prices
+        usual, largest = (1 << (numbers // width).bit_length() for numbers in (block(_BLOCK), block(_LARGEST_BLOCK)))
+        return min(max(usual, least), largest)
 
     def own(self, results: Array) -> np.ndarray:
         """A kernel's `results` (padded prices, ...) on the host, for the problem's own prices."""
@@ -61,24 +97,35 @@ class Sample:
         """
         from scipy.special import ndtr, ndtri
 
-        deviation = np.asarray(self.sampler.deviation)
-        missed = np.where(deviation > _WIDE, ndtr(deviation + ndtri(1 / samples)), 0) * self.forward * self.discount
+        deviation = self._deviation
+        missed = np.where(deviation > _WIDE, ndtr(deviation + ndtri(1 / samples)), 0) * self.forward * self._discount
         if self._contract.offers("exposure"):
             return self._contract.exposure(missed)  # type: ignore[attr-defined]
         return float(self._contract._size(self.forward) * np.sum(missed / self.forward))
 
 
+def _distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The dates after today, each once, and the number of each of the `times` among today and them."""
+    every, which = np.unique(np.append(times, 0), return_inverse=True)
+    new = np.append([True, True], np.diff(every[1:]) > SAME_DATE)
+    return every[new][1:], (np.cumsum(new) - 1)[which[:-1]]
+
+
+def _paths(model: Model, dates: np.ndarray, level: int) -> Paths:
+    if not model.offers("paths"):
+        return IndependentSteps.of(model, dates)
+
+    def rehearse(paths: Paths) -> list:
+        normals = jnp.ones((paths.dimension, len(dates), REHEARSED)), jnp.ones((len(paths.substeps), REHEARSED))
+        return [each(*normals) for each in (paths, paths.coarser()) if each]
+
+    return stamped(model.paths(dates, level), {"__call__": rehearse})
+
+
 def work_of_draws(problem: Problem, samples: float) -> float:
-    """Each asset takes a normal and an exponential, and each price about as much."""
-    assets = problem.model.assets
-    return samples * (EXPONENTIAL * (2 * assets + math.prod(problem.contract.shape)) + 2.0 * assets**2)
-
-
-def paid(contract: Contract, prices: Array) -> Array:
-    """The payoff (prices, batch) of a contract with one date, for the prices (d, batch) on it."""
-    return contract.cash_flows(prices[None])[0]
-
-
-def block_size(width: int) -> int:
-    """Draws in one block, a power of two, for draws of `width` numbers."""
-    return 1 << max(6, (block(_BLOCK) // width).bit_length())
+    """On each date an asset takes a normal and an exponential, and each price about as much."""
+    model, dates = problem.model, len(problem.contract.observed)
+    if model.offers("paths") and not (dates == 1 and model.offers("sampler")):
+        dates += len(model.paths(_distinct(np.asarray(problem.contract.observed))[0], FIXED_LEVEL).substeps)
+    on_a_date = EXPONENTIAL * 2 * model.assets + 2.0 * model.assets**2
+    return samples * (dates * on_a_date + EXPONENTIAL * math.prod(problem.contract.shape))

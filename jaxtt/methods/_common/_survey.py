@@ -48,9 +48,11 @@ class Survey:
             batches = {(0, tilted): self._probe(0, tilted) for tilted in {False, grows}}
             ridges = along_ridges(*law, frame.scale) if model.assets > 1 else None
             returns = None if model.offers("fades") else find_comebacks(*law, frame.scale)
-        (_, self.mean, self.scale, growth), self._batches, ridges, returns = fetch((frame, batches, ridges, returns))
+        (_, self.mean, self.scale, self.growth), self._batches, ridges, returns = fetch(
+            (frame, batches, ridges, returns)
+        )
         self.probe = frame.probe
-        if not np.isfinite(growth).all():
+        if not np.isfinite(self.growth).all():
             raise Refusal(
                 "log_cf, the model's exponent, must be finite and real at u = −i on each axis, where it is "
                 "log E[S_T / S_0]. Check that params give every asset a finite mean."
@@ -71,11 +73,14 @@ class Survey:
         rows = np.vstack([2 * np.pi * _ORDERS / windows[:, None], RADII, RADII + _PHASE_STEP])
         return along_axes(self.model, self.maturity, self._frame, rows, np.float64(tilted))
 
-    def bandwidth(self, accuracy: float, power: float, alone: bool = False) -> np.ndarray:
-        """The frequency past which |φ(u)| / u^power stays below `accuracy`, for each asset `alone` or among all."""
-        logs = np.log(RADII)[None]
-        ridge = -np.inf if alone else self._ridge - (power + 1) * logs
-        large = np.maximum(self._decay - power * logs, ridge) > np.log(accuracy)
+    def bandwidth(self, accuracy: float, power: float, alone: bool = False, share: float = 1.0) -> np.ndarray:
+        """The frequency past which |φ(u)| / u^power stays below `accuracy`, for each asset `alone` or among all.
+
+        Here and below, a law with independent increments may be taken at a `share` of the maturity.
+        """
+        logs = np.log(RADII * share**0.5)[None]
+        ridge = -np.inf if alone else share * self._ridge - (power + 1) * logs
+        large = np.maximum(share * self._decay - power * logs, ridge) > np.log(accuracy)
         return np.maximum(RADII[np.minimum(POINTS - np.argmax(large[:, ::-1], axis=1), POINTS - 1)], _LEAST_BANDWIDTH)
 
     def moduli(self) -> np.ndarray:
@@ -87,48 +92,49 @@ class Survey:
         start = np.searchsorted(RADII, np.minimum(self._fading, bandwidth / 2))
         return self._phases[np.arange(len(start)), start]
 
-    def _tail_tables(self, tilted: bool) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _tail_tables(self, tilted: bool, share: float) -> list[tuple[np.ndarray, np.ndarray]]:
         """Smoothed distribution functions on ever narrower windows, by the inversion formula of Gil-Pelaez."""
         widest = _WIDEST_WINDOW / self.scale[self.scale > 2 * FLOOR].min(initial=1.0)
         doublings = int(np.log2(widest / _NARROWEST_WINDOW)) + 1
-        tables = [self._tail_table(power, tilted) for power in range(doublings, -1, -1)]
+        tables = [self._tail_table(power, tilted, share) for power in range(doublings, -1, -1)]
         # A moment that explodes, as under Heston at long maturities, leaves a tail that needs wider windows still.
         for power in range(doublings + 1, doublings + 1 + _MORE_DOUBLINGS):
             points, cdf = tables[0]
             if np.abs(np.minimum(cdf, 1 - cdf)[:, abs(points) > points[-1] / 2]).max() < _CLEAR_OF_NOISE:
                 break
-            tables.insert(0, self._tail_table(power, tilted))
+            tables.insert(0, self._tail_table(power, tilted, share))
         return tables
 
-    def _tail_table(self, power: int, tilted: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _tail_table(self, power: int, tilted: bool, share: float) -> tuple[np.ndarray, np.ndarray]:
         batch, row = divmod(power, _WINDOWS)
         if (batch, tilted) not in self._batches:
             self._batches[batch, tilted] = fetch(self._probe(batch, tilted))
-        terms = np.exp(self._batches[batch, tilted][row] - _SMOOTHING * (_ORDERS / POINTS) ** 2) / _ORDERS
+        terms = np.exp(share * self._batches[batch, tilted][row] - _SMOOTHING * (_ORDERS / POINTS) ** 2) / _ORDERS
         points = np.arange(-POINTS, POINTS)
         sums = np.fft.fft(terms, 2 * POINTS)[:, points] * np.exp(-0.5j * np.pi * points / POINTS)
         return points * _NARROWEST_WINDOW * 2.0**power / (2 * POINTS), 0.5 - sums.imag / np.pi
 
-    def _quantiles(self, depth: np.ndarray, tilted: bool) -> Box:
+    def _quantiles(self, depth: np.ndarray, tilted: bool, share: float) -> Box:
         """Zooms in for as long as both tails fit, so that a rare, far jump is never folded into the bulk."""
         assets = len(self.scale)
         low, high, open_ = np.zeros(assets), np.zeros(assets), np.ones(assets, bool)
         mass = np.exp(-np.minimum(depth, _RESOLVED_DEPTH))[:, None]
-        for points, cdf in self._tail_tables(tilted):
+        for points, cdf in self._tail_tables(tilted, share):
             lower = points[np.maximum(np.argmax(cdf > mass, axis=1) - 1, 0)]
             upper = points[::-1][np.maximum(np.argmax(1 - cdf[:, ::-1] > mass, axis=1) - 1, 0)]
             low, high = np.where(open_, lower, low), np.where(open_, upper, high)
             open_ &= np.maximum(-lower, upper) < _FITS * points[-1]
         return Box(low, high)
 
-    def box(self, depth: float, grows: bool) -> Box:
+    def box(self, depth: float, grows: bool, share: float = 1.0) -> Box:
         """The range outside which each tail weighs exp(-depth); if the payoff `grows`, counted with the weight S."""
         depths = np.full(len(self.scale), depth)
-        box = self._quantiles(depths, False)
+        box = self._quantiles(depths, False, share)
         if grows:
-            high = np.maximum(box.high, self._quantiles(depths, True).high)
+            high = np.maximum(box.high, self._quantiles(depths, True, share).high)
             # The left tail wraps round to the top of the box, where the payoff is large.
-            box = Box(self._quantiles(depths + np.maximum(high * self.scale + self.mean, 0), False).low, high)
+            growth = np.maximum(high * self.scale + share * self.mean, 0)
+            box = Box(self._quantiles(depths + growth, False, share).low, high)
         stretch = 1 + max(depth - _RESOLVED_DEPTH, 0) / _RESOLVED_DEPTH
         return Box(box.low * stretch, box.high * stretch)
 

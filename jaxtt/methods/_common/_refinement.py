@@ -1,11 +1,11 @@
-"""What the adaptive loop refines for the density train: for a price, and further for plans and derivatives.
+"""What the adaptive loop refines: for a price, and further for plans and derivatives.
 
 No constant here enters an error estimate. They set the first guess, the steps from it, and the room in a plan.
 """
 
 import math
-from collections.abc import Iterator
-from typing import cast
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,20 +15,17 @@ from ..._core.kernels import ready, side_by_side
 from ..._core.limits import Cost, Limits
 from ..._core.plan import Scheme, Schemes
 from ..._core.search import Discretisation, Search, Step
-from ...payoffs._option import Option
+from ...payoffs._expansion import Resolution
 from .._base import USUAL_PRICE, Problem
-from ._fourier_planner import FourierPlanner
-from ._normal_planner import NormalPlanner
-from ._planner import TOP_LEVEL, Planner, Settings
-from ._scheme import DensityScheme, Source
+from ._planner import Planner, Settings
+from ._scheme import ItemisedScheme
 from ._softness import FLOOR, SLOPE_STEP, Softness
+from ._tally import Source
 
 # The first guess.
-_SMALL_PRICE = 20  # The tails are cut for a price this many times below the option's size.
 _TAIL_MARGIN = 30  # The tails get one part in this many of the tolerance.
 _FIRST_DEPTHS = (8, 36)
 _ACCURACIES = (1e-15, 1e-2)
-_QUADRATURE_MARGIN = 6  # The payoff's quadrature aims this much deeper than the tolerance.
 _RESERVE = 0.7  # The share of the work that a guess leaves for steps that are measured.
 _SHORTEST_LADDER = 8  # Further strikes cost a price little, so all ladders up to this share their kernels.
 _NOISE = 1e-10  # Errors below this share of the payoff's bound may be round-off.
@@ -38,6 +35,7 @@ _DOUBLE_STEP = {Source.QUADRATURE: 300, Source.GRID: 100, Source.BASIS: 10, Sour
 _TAIL_AIM, _LONGEST_DEPTH_STEP = 10, 10  # Tails are cut to this many times below the tolerance, in steps up to this.
 _DERIVATIVE_STEP = 3  # A derivative that misses is refined as if each source were this many times too large.
 _DEEPEST = 80.0
+_EFFORT_PER_COPY = 3  # A derivative keeps one more copy of what a gradient remembers for this much of its effort.
 _MOST_NODES = 1 << 13
 
 # For twin assets: how many ridges to try, starting from the accuracy, the ratio between them, and the least.
@@ -58,40 +56,46 @@ _NAMES = {
 }
 
 
+class Setup(NamedTuple):
+    """What a method brings to the search. Its `planner` takes the problem, first settings and a relative accuracy."""
+
+    name: str
+    planner: Callable[[Problem, Settings, float], Planner]
+    limits: Limits
+    progress: bool
+
+
 class Refinement(Discretisation):
     sources = tuple(_NAMES[source] for source in Source)
     dearest = Source.RANK
 
-    def __init__(self, problem: Problem, seed: int, limits: Limits, softness: Softness = Softness()) -> None:  # noqa: B008
-        model, option, target = problem.model, cast(Option, problem.contract), problem.target
-        self._model, self._option, self._limits = model, option, limits
-        size = option._size(model.spot)
-        bound = option.bound(model.spot / min(float(model.discount(option.maturity)), 1)).max()
+    def __init__(self, problem: Problem, setup: Setup, softness: Softness = Softness()) -> None:  # noqa: B008
+        model, contract, target = problem.model, problem.contract, problem.target
+        self._model, self._contract, self._limits, self._name = model, contract, setup.limits, setup.name
+        size = contract._size(model.spot)
+        bound = contract.bound(model.spot / min(float(model.discount(contract.observed.max())), 1)).max()
         self.noise = _NOISE * bound
-        depth = float(np.clip(np.log(_TAIL_MARGIN * bound / target.allowed(size / _SMALL_PRICE)), *_FIRST_DEPTHS))
+        allowed = target.allowed(size * contract._usual_price)
+        depth = float(np.clip(np.log(_TAIL_MARGIN * bound / allowed), *_FIRST_DEPTHS))
         self.accuracy = accuracy = float(
             np.clip(target.allowed(size / USUAL_PRICE) / (size / USUAL_PRICE), *_ACCURACIES)
         )
-        first = Settings(depth, 0, option.first_resolution(model.assets, _QUADRATURE_MARGIN - math.log(accuracy)))
-        first = first._replace(softness=softness)
-        planner = NormalPlanner if model.offers("mixture") else FourierPlanner
-        self.planner: Planner = planner(model, option, first, accuracy, seed, limits, problem.store)
+        self.planner = setup.planner(problem, Settings(depth, 0, Resolution(), softness=softness), accuracy)
 
     def cost(self, settings: Settings) -> Cost:
         return self.planner.cost(settings)
 
-    def evaluate(self, settings: Settings) -> tuple[DensityScheme, np.ndarray, np.ndarray]:
+    def evaluate(self, settings: Settings) -> tuple[ItemisedScheme, np.ndarray, np.ndarray]:
         with side_by_side():
             scheme = self.planner.build(settings)
-            trial = self.planner.trial(scheme, settings)
-            price, errors = trial.evaluated(self.planner.model(), self._option._padded(_SHORTEST_LADDER))
-        count = self._option.strike.size
+            price, errors = self.planner.evaluate(scheme, settings, self._contract._padded(_SHORTEST_LADDER))
+        count = math.prod(self._contract.shape)
         return ready(scheme), price[:count], errors[:, :count]
 
     def sharper(self, settings: Settings, source: int, ratio: float) -> Settings | None:
         resolution, steps = settings.resolution, 2 if ratio > _DOUBLE_STEP.get(Source(source), math.inf) else 1
         match source:
-            case Source.RANK if settings.level < TOP_LEVEL:
+            case Source.RANK if settings.level < self.planner.top_level:
                 return settings._replace(level=settings.level + 1)
             case Source.QUADRATURE if 1 < resolution.nodes < _MOST_NODES:
                 nodes = round_up(2 * resolution.nodes if steps > 1 else resolution.nodes + 1)
@@ -120,14 +124,25 @@ class Refinement(Discretisation):
 
     def allows(self, settings: Settings, effort: float, spent: float) -> bool:
         cost = self.cost(settings)
-        return not cost._replace(work=effort * cost.work).passes(self._limits, spent)
+        memory = cost.memory + self._remembered(settings, effort)
+        return not cost._replace(work=effort * cost.work, memory=memory).passes(self._limits, spent)
+
+    def _remembered(self, settings: Settings, effort: float) -> float:
+        return self.planner.remembered(settings) * (effort / _EFFORT_PER_COPY + (effort > _EFFORT_PER_COPY))
+
+    def require_memory(self, settings: Settings, effort: float) -> None:
+        if passed := self._limits.passed(memory=self._remembered(settings, effort)):
+            raise Refusal(
+                f"The price converges, but these derivatives need {passed}. Raise that limit in "
+                f"{self._name}(limits=...), loosen rtol, or take first derivatives alone with jax.grad."
+            )
 
     def advice(self, error: float, source: int, passed: str | None) -> str:
         if not np.isfinite(error):
             return "the result is NaN or infinite. For a CustomModel, check that log_cf is finite for every real u"
         looser = f"Loosen rtol or atol to allow an error of {error:.1e}"
         if passed:
-            cause, remedy = f"the next step needs {passed}", ", or raise that limit in DensityTrain(limits=...)"
+            cause, remedy = f"the next step needs {passed}", f", or raise that limit in {self._name}(limits=...)"
         else:
             cause, remedy = "refining does not reduce it", ""
         other = "" if source == Source.ROUND_OFF else self._alternative()
@@ -141,7 +156,7 @@ class Refinement(Discretisation):
             settings = settings._replace(level=min(settings.level, self.planner.lowest_level))
         if passed := self.cost(settings).passes(self._limits, 0):
             raise Refusal(
-                f"Even the first step needs {passed}. Pass higher limits, as in DensityTrain(limits=Limits(...)), "
+                f"Even the first step needs {passed}. Pass higher limits, as in {self._name}(limits=Limits(...)), "
                 f"or loosen rtol{self._alternative()}."
             )
         return settings
@@ -153,14 +168,14 @@ class Refinement(Discretisation):
 class Supply(Schemes):
     """The search for a price, which can be taken further."""
 
-    def __init__(self, problem: Problem, seed: int, limits: Limits, progress: bool) -> None:
-        self._problem, self._seed, self._limits, self._progress = problem, seed, limits, progress
-        self._refinement = Refinement(problem, seed, limits)
+    def __init__(self, problem: Problem, setup: Setup) -> None:
+        self._problem, self._setup = problem, setup
+        self._refinement = Refinement(problem, setup)
         self._search, self.best = self._solve(self._refinement)
         self.statistics = self._search.statistics(self.best)
 
     def _solve(self, refinement: Refinement) -> tuple[Search, Step]:
-        search = Search(refinement, self._problem.target, self._limits, self._progress)
+        search = Search(refinement, self._problem.target, self._setup.limits, self._setup.progress)
         return search, search.refine(refinement.affordable(refinement.planner.first, _RESERVE))
 
     def for_plan(self) -> Scheme:
@@ -176,6 +191,7 @@ class Supply(Schemes):
             return
         step = self.best if planner.differentiable else self._with_room(movable=True)
         settings = step.settings._replace(softness=Softness(np.float64(SLOPE_STEP)))
+        refinement.require_memory(settings, effort)
         yield ready(planner.build(settings))
         # Rank costs the most, so it waits for one round unless it is the price's largest source of error.
         with_rank, spent = bool(np.argmax(step.ratios) == Source.RANK), 0.0
@@ -194,7 +210,7 @@ class Supply(Schemes):
             ridge = max(self._refinement.accuracy / _RIDGE_STEP**number, _LEAST_RIDGE)
             softness = Softness(np.float64(SLOPE_STEP), np.float64(ridge))
             try:
-                refinement = Refinement(self._problem, self._seed, self._limits, softness)
+                refinement = Refinement(self._problem, self._setup, softness)
                 settings = self._solve(refinement)[1].settings
             except Refusal:
                 if number == 0:

@@ -1,15 +1,19 @@
 """The host-side planner that turns the search's settings into schemes."""
 
 import abc
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..._core.limits import Cost
-from ...dynamics._base import Model
 from ...payoffs._expansion import Resolution
-from ._scheme import DensityScheme
+from ...payoffs._option import Option
+from ._scheme import ItemisedScheme
 from ._softness import Softness
 
 TOP_LEVEL = 8
+_QUADRATURE_MARGIN = 6  # Only speed rests on this: the payoff's quadrature first aims this much deeper than needed.
 
 
 class Settings(NamedTuple):
@@ -17,7 +21,7 @@ class Settings(NamedTuple):
 
     Attributes:
         depth: tails of probability exp(-depth) are dropped.
-        level: the train has rank 4·2^level, and is checked against one of half that. 0 is the product of marginals.
+        level: steps of the train's rank. At 0 there is no cross.
         resolution: of the payoff.
         grid: steps of refinement past the planner's first guess.
         mixture: the same for the quadrature over a clock.
@@ -37,16 +41,18 @@ class Settings(NamedTuple):
 
 
 class Planner(abc.ABC):
-    """Turns settings into schemes for one model and option.
+    """Turns settings into schemes for one model and contract.
 
     Attributes:
         first: the settings to start from.
         lowest_level: below this there is no scheme to fall back on, if the limits allow no more.
+        top_level: above this there is none either.
         differentiable: whether a scheme that is not `movable` has the right derivatives all the same.
     """
 
     first: Settings
     lowest_level: int
+    top_level: int = TOP_LEVEL
     differentiable: bool
 
     @abc.abstractmethod
@@ -54,11 +60,15 @@ class Planner(abc.ABC):
         """What `build` and one evaluation would take, known before either."""
 
     @abc.abstractmethod
-    def build(self, settings: Settings) -> DensityScheme: ...
+    def build(self, settings: Settings) -> ItemisedScheme: ...
 
     @abc.abstractmethod
-    def model(self) -> Model:
-        """The model, on the host or on the device, as its schemes' `evaluated` takes it."""
+    def evaluate(self, scheme: Any, settings: Settings, contract: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The scheme's prices and their errors by source, on the host, as the search is to judge them."""
+
+    def remembered(self, settings: Settings) -> float:
+        """The bytes that a gradient keeps for its way back, beyond those of `cost`."""
+        return 0.0
 
     def lean(self, settings: Settings) -> Settings:
         """`settings` without what was added only to share kernels, for a scheme that will be called many times."""
@@ -72,10 +82,11 @@ class Planner(abc.ABC):
         """Settings from which to search for a plan."""
         return settings._replace(movable=True)
 
-    def trial(self, scheme: DensityScheme, settings: Settings) -> DensityScheme:
-        """The scheme by whose error the search judges `scheme`."""
-        return scheme
-
 
 def rank_at(level: int) -> int:
+    """Of a train on one date, which is checked against one of half that."""
     return 4 << level
+
+
+def first_resolution(option: Option, assets: int, accuracy: float) -> Resolution:
+    return option.first_resolution(assets, _QUADRATURE_MARGIN - math.log(accuracy))

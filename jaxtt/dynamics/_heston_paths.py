@@ -1,0 +1,104 @@
+"""Heston's paths, by the quadratic-exponential scheme of Andersen (2008).
+
+Only the variance takes time steps. Given its path the log prices are normal, so they take one draw a date.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.arrays import AnyArray
+from .._core.loops import scan
+from .._core.pytree import replaced
+from ._laws import Paths, split_covariance
+
+# Only speed rests on these, since the bias is measured. At level 0, a step is at most this many years, this share of
+# the time to the last date, and this share of the time in which the variance reverts.
+_LONGEST, _OF_HORIZON, _OF_REVERSION = 1 / 16, 1 / 8, 0.5
+_MOST_STEPS = 1 << 10  # That reversion alone may ask for.
+_SWITCH = 1.5  # Of the next variance's squared coefficient of variation. Above it that variance may be zero.
+
+
+class HestonPaths(Paths):
+    """Attributes:
+    ends: how many of the `substeps` have passed on each date. Each is even.
+    variance: v0, kappa, theta and vol_of_vol.
+    paired: whether two steps are taken as one.
+    """
+
+    ends: AnyArray
+    variance: tuple
+    carry: AnyArray
+    vol: AnyArray
+    rho: AnyArray
+    common: AnyArray
+    components: AnyArray
+    paired: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def of(cls, model: Any, times: np.ndarray, level: int) -> "HestonPaths":
+        horizon, steps = times[-1], np.diff(times, prepend=0)
+        longest = min(_LONGEST, _OF_HORIZON * horizon, max(_OF_REVERSION / model.kappa, horizon / _MOST_STEPS))
+        counts = 2 * np.ceil(steps / (2 * longest) - 1e-9).clip(1).astype(int) << level
+        mean = model.theta * horizon - (model.v0 - model.theta) * math.expm1(-model.kappa * horizon) / model.kappa
+        tied = model.vol * model.rho
+        return cls(
+            model.vol * np.sqrt(max(mean, 0)),
+            np.repeat(steps / counts, counts),
+            np.cumsum(counts),
+            (model.v0, model.kappa, model.theta, model.vol_of_vol),
+            np.diff([np.asarray(model.carry(time)) for time in (0.0, *times)], axis=0).T,
+            model.vol,
+            model.rho,
+            *split_covariance(model.covariance() - np.outer(tied, tied)),
+        )
+
+    @property
+    def dimension(self) -> int:
+        return self.components.shape[1]
+
+    def coarser(self) -> "HestonPaths":
+        return replaced(self, paired=True)
+
+    def __call__(self, normals: Array, driver: Array) -> tuple[Array, Array]:
+        steps, ends = self.substeps, self.ends
+        if self.paired:
+            steps, ends, driver = 2 * steps[::2], ends // 2, (driver[::2] + driver[1::2]) * 0.5**0.5
+
+        def step(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            variance, *gains = self._next(state[0], *inputs)
+            totals = state[1] + jnp.stack(gains)
+            return (variance, totals), totals
+
+        start = jnp.full(driver.shape[1], self.variance[0]), jnp.zeros((2, driver.shape[1]))
+        totals = scan(step, start, (steps, driver))[1][ends - 1]
+        area, noise = jnp.diff(totals, axis=0, prepend=0.0).transpose(1, 0, 2)
+        vol, root = self.vol[:, None, None], jnp.sqrt(jnp.maximum(area, 0))
+        drift = self.carry[:, :, None] - vol**2 * area[None] / 2 + vol * self.rho[:, None, None] * noise[None]
+        return drift + root[None] * jnp.tensordot(self.components, normals, axes=1), self.common * root
+
+    def _next(self, variance: Array, step: Array, normal: Array) -> tuple[Array, Array, Array]:
+        """The variance a `step` later, with ∫ v dt and ∫ √v dZ over it. Nothing divides by a small vol_of_vol."""
+        _, kappa, theta, vol_of_vol = self.variance
+        decay, duration = jnp.exp(-kappa * step), -jnp.expm1(-kappa * step) / kappa
+        mean = jnp.maximum(variance * decay + theta * kappa * duration, 1e-100)
+        spread = duration * (variance * decay + theta * kappa * duration / 2)
+        ratio = vol_of_vol**2 * spread / mean**2
+
+        # Its distance from the mean, over vol_of_vol: by the square of a normal, or by an exponential with an atom.
+        small = jnp.minimum(ratio, _SWITCH)
+        divisor = 2 - small + jnp.sqrt(2 * (2 - small))
+        root = jnp.sqrt(small / divisor)
+        by_square = jnp.sqrt(spread / divisor) * (2 * normal + root * (normal**2 - 1)) / (1 + root**2)
+        positive = 2 / (ratio + 1)
+        exponential = jnp.maximum(jnp.log(2 * positive / jax.lax.erfc(normal * 0.5**0.5)), 0) / positive
+        surprise = jnp.where(ratio <= _SWITCH, by_square, mean * (exponential - 1) / vol_of_vol)
+
+        weight = jnp.tanh(kappa * step / 2) / kappa
+        area = theta * step + (variance - theta) * duration + weight * vol_of_vol * surprise
+        return jnp.maximum(mean + vol_of_vol * surprise, 0), area, surprise * (1 + kappa * weight)

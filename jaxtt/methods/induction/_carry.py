@@ -1,0 +1,138 @@
+"""The loop over a leg's dates, and what it finds."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from ..._core.kernels import kernel
+from ..._core.loops import scan, unless
+from ..._core.pytree import replaced
+from ...dynamics._base import Model
+from ...payoffs._expansion import FAR, Resolution
+from ...payoffs._legs import Average, Leg
+from ...tt._matrix import CHOICES
+from .._common._law import unfrozen
+from .._common._tally import Source
+from ._densities import Dense, Densities, Step, Trains
+from ._ending import Last, ending_value
+from ._layout import Layout, epoch_of
+from ._operators import masses
+from ._schedule import Schedule, horizon_of, schedule_for
+from ._steps import StepLaw, step_law
+
+# The error of derivatives rests on this. A blunted scheme reads the law at the last date over this, so a parameter
+# that would make the exponent curve in time shows as an error.
+_STRETCH = 2.0
+
+
+class Reading(NamedTuple):
+    """What one discretisation makes of a leg, discounted.
+
+    Attributes:
+        price: (prices,).
+        errors: those of the last date's quadrature and round-off, (sources, prices).
+        cash: the part of the prices that is paid on each date.
+        checks: further sums by which two readings are compared, (prices, checks).
+        ending: the part of the price that its options make.
+        mass: of the paths that those are paid on.
+    """
+
+    price: Array
+    errors: Array
+    cash: Array
+    checks: Array
+    ending: Array
+    mass: Array
+
+
+class Options(NamedTuple):
+    """The static choices of a reading. If it is `blunt`, it serves to check derivatives."""
+
+    prices: int
+    resolution: Resolution
+    blunt: bool = False
+
+
+@kernel(0, shared=True)
+def read_leg(options: Options, layout: Layout, model: Model, leg: Any, probe: Array | None, depth: Array) -> Reading:
+    if options.blunt:
+        model = unfrozen(model, step_law(model, horizon_of(leg), probe).scale)
+    law = step_law(model, horizon_of(leg), probe, _STRETCH if options.blunt else 1.0)
+    schedule = schedule_for(leg)(leg, model, law, exact=not options.blunt)
+    cash = getattr(leg, "cash", None)
+    densities, row, chances = _carried(leg, schedule, law, layout, cash is not None)
+
+    zeros = jnp.zeros(options.prices)
+    reading = Reading(zeros, jnp.zeros((len(Source), len(zeros))), jnp.zeros(1), zeros[:, None], zeros, jnp.ones(()))
+    if cash is not None:
+        values = schedule.chances(chances) * cash.amounts * model.discount(cash.paid)[:, None, None]
+        price = zeros + values.sum() if cash.slots is None else zeros.at[cash.slots].add(values)
+        reading = reading._replace(price=price, cash=values.sum(axis=(1, 2)))
+    if (ending := leg.ending) is None:
+        return reading
+    box = layout.box(0)
+    window = (end[:, 0] for end in schedule.regions(row)) if ending.sides else box  # type: ignore[union-attr]
+    last = Last(densities, box, layout.modes, schedule.centre, *window)
+    tally, checks, mass = ending_value(ending, last, law, schedule.keeps_all, options.resolution, depth)
+    discount = model.discount(ending.option.maturity)
+    value = discount * tally.value
+    return Reading(reading.price + value, discount * tally.errors, reading.cash, discount * checks, value, mass)
+
+
+class _Date(NamedTuple):
+    """A train's first date is taken twice. The `rehearsal` only finds pivots."""
+
+    elapsed: Array
+    epoch: Array
+    row: Any
+    live: Array
+    rehearsal: Array
+    number: Array
+
+
+def _carried(
+    leg: Leg | Average, schedule: Schedule, law: StepLaw, layout: Layout, pays: bool
+) -> tuple[Densities, Any, Any]:
+    """The densities on the last date and its row; if it `pays`, each date's masses (dates, layers, regions + 1)."""
+    kind, clock = Trains if layout.rank else Dense, schedule.clock(leg)
+    count, start = len(clock.live), kind.at_origin(schedule.start, layout)
+    epochs = epoch_of(stop_gradient(clock.elapsed), len(layout.boxes.low))
+    dates = _Date(clock.elapsed, epochs, schedule.rows, clock.live, jnp.zeros(count, bool), jnp.arange(count))
+    opening = jax.tree.map(lambda leaf: leaf[jnp.argmax(clock.live)], dates)
+    if layout.rank:
+        rehearsal = opening._replace(rehearsal=jnp.ones((), bool), number=opening.number - 1)
+        dates = jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), rehearsal, dates)
+    tables = kind.tables(law, layout)
+
+    def measured(densities: Densities, date: _Date) -> Array | None:
+        if not pays:
+            return None
+        lower, upper = schedule.regions(date.row)  # type: ignore[misc]
+        everywhere = np.full((len(lower), 1), FAR)
+        ends = jnp.hstack([lower, -everywhere]), jnp.hstack([upper, everywhere])
+        weights = masses(layout.box(date.epoch), layout.modes, *ends)
+        return jnp.stack([densities.expectations(layer, weights, real=True) for layer in range(len(start.layers))])
+
+    def advance(densities: Densities, before: _Date, date: _Date) -> tuple[tuple[Densities, _Date], Array | None]:
+        box = layout.box(date.epoch)
+        rule = schedule.rule(before.row, layout.box(before.epoch), box, layout)
+        after = densities.advanced(rule, Step(date.elapsed - before.elapsed, box, date.number), law, layout, tables)
+        if layout.rank:
+            kept = (densities.layers, before), (after.layers, date)
+            layers, date = jax.tree.map(functools.partial(jnp.where, date.rehearsal), *kept)
+            after = replaced(after, layers=layers)
+        return (after, date), measured(after, date)
+
+    @functools.partial(jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names(CHOICES), prevent_cse=False)
+    def step(state: tuple[Densities, _Date], date: _Date) -> tuple[tuple[Densities, _Date], Array | None]:
+        nothing = jnp.zeros(leg.cash.amounts.shape[1:]) if pays else None  # type: ignore[union-attr]
+        return unless(~date.live, (state, nothing), lambda: advance(*state, date))
+
+    today = opening._replace(elapsed=jnp.zeros(()), row=schedule.first)
+    (densities, last), chances = scan(step, (start, today), dates)
+    return densities, last.row, chances[-count:] if pays else None

@@ -1,0 +1,222 @@
+"""Chooses one leg's boxes, frequencies and rank, and whether its densities are arrays or trains.
+
+Only speed rests on what is here: the scheme measures the error of whatever is chosen.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core.arrays import round_up
+from ..._core.limits import Cost, Limits
+from ...payoffs._expansion import Outline
+from ...tt._product import Nested
+from .._base import EXPONENTIAL
+from .._common._factors import order_assets, singular_values
+from .._common._planner import Settings
+from .._common._series import FADE_MIDDLE, FADE_WIDTH, fade
+from ._layout import EPOCHS, Layout, epoch_of
+from ._operators import Box
+from ._outlook import Outlook
+from ._schedule import schedule_for
+from ._scheme import Twins
+
+#: The rank at each level. The coarser train has the one two levels down.
+RANKS = (0, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 256, 320, 384, 512)
+LOWEST_LEVEL = 5
+# A price's error is about this share of the first singular value of φ that the train drops, and for the windows' own
+# rank this much more, which falls by this factor for each unit of rank. Both are fitted to notes on real stocks.
+_RANK_ERROR, _WINDOW_ERROR, _WINDOW_RATIO = 0.03, 5e-3, 0.58
+
+# The grid.
+# The coarser grid's error is about this share of |φ| / u at its top frequency. For cash it is the second share, and
+# falls with the step's part of the time so far, as the paths near a level thin out.
+_GRID_ERROR, _CASH_GRID_ERROR, _ROUGHEST = 0.1, 0.06, 0.05
+_COARSE_OF_FEW, _COARSE_OF_MANY, _FEW = 0.65, 0.82, 2  # Its share of the frequencies, on few axes and on more.
+_STEP_OF_FEW, _STEP_OF_MANY = 1.4, 1.15
+_FEWEST_MODES, _FEWEST_FADED_MODES = 8, 40
+_SLOW = 2.5  # φ falls slowly if a hundredth of the error takes this many times the bandwidth. Then the series fades,
+_FADED_ACCURACY = 30  # which gains about this factor in accuracy.
+_RARE_STEP = 4  # A step this many times shorter than the median is left to the search.
+_EARLY_DEPTH = 2.0  # Boxes before the last are this much deeper, since their tails add up.
+_GRID_RESERVE = 4  # The first guess stays this many times below the limit on the grid.
+
+# The cross.
+_FRESH_SHARE, _FEWEST_FRESH, _FRESH_SETS = 1 / 3, 8, 8
+_NEAR = 5  # Every other fresh column is a pivot, moved by up to this many modes.
+_BLUR_SHARE, _BLURS = 0.01, (1e-9, 1e-6)  # The blur's variance, as a share of the accuracy, and its limits.
+
+# For `cost`: operations on a number that is only moved, on a term of a complex product, on a point of an FFT for each
+# of its levels, on a value of ψ that is not quadratic, and on a date whatever its size.
+_PASS, _TERM, _BUTTERFLY, _VALUE, _DATE = 40.0, 8.0, 40.0, 2500.0, 2e6
+_SITE = 1e7
+_DENSE_ARRAYS, _SITE_ARRAYS = 12, 10  # Alive at once.
+
+
+class Shape(NamedTuple):
+    """All that a layout's cost depends on."""
+
+    epochs: int
+    long: bool
+    modes: int
+    rank: int
+
+
+class Choice:
+    """Attributes:
+    level: the first guess at the level of its rank; 0 if it is dense.
+    """
+
+    def __init__(
+        self, leg: Any, law: Outlook, outline: Outline, grows: bool, first: Settings, accuracy: float, limits: Limits
+    ) -> None:
+        self._leg, self._law, self._grows, self._accuracy = leg, law, grows, accuracy
+        self._limits, self._outline, self._kind = limits, outline, schedule_for(leg)
+        self._assets, self._few = len(law.scale), len(law.scale) <= _FEW
+        clock = self._kind.clock(leg)
+        self._elapsed, sharpness = clock.elapsed[clock.live], clock.sharpness[clock.live]
+        self._sharpness = np.append(sharpness[0], np.maximum(sharpness[1:], np.median(sharpness) / _RARE_STEP))
+        finest = float(self._sharpness.min())
+        slow = law.bandwidth(accuracy / 100, finest).max() > _SLOW * law.bandwidth(accuracy, finest).max()
+        # Where a map smooths the later dates' view of the first ones, a faded series need not resolve those.
+        self._faded = slow or (self._kind.smooths and law.probe is not None)
+        if self._faded and self._kind.smooths:
+            self._sharpness = np.full(len(sharpness), sharpness[-1])
+        self._boxes = functools.cache(self._boxes)  # type: ignore[method-assign]
+
+        ways = [(1, False), (EPOCHS, False)] + [(1, True)] * (not self._kind.smooths)
+        levels = [0] * (self._assets <= _FEW + 2) + ([] if self._few else [self._first_level()])
+        if len(self._elapsed) == 1 or (law.probe is not None and self._sharpness[0] >= np.median(self._sharpness) / 2):
+            del ways[1]  # Tails with jumps hardly narrow, and take long to find.
+        candidates = [(way, level) for way in ways for level in levels]
+        self._way, self.level = min(candidates, key=lambda each: self._rating(first, *each))
+
+    def _rating(self, settings: Settings, way: tuple[int, bool], level: int) -> tuple[bool, float]:
+        cost = self._cost(self._shape(settings, way, level))
+        return cost.memory > self._limits.memory, cost.work
+
+    def _first_level(self) -> int:
+        dropped = singular_values(self._law.corr[self._order][:, self._order], RANKS[-7] + 1)
+        errors = _RANK_ERROR * dropped + _WINDOW_ERROR * _WINDOW_RATIO ** np.arange(len(dropped))
+        enough = (level for level in range(LOWEST_LEVEL, len(RANKS) - 6) if errors[RANKS[level - 2]] < self._accuracy)
+        return next(enough, len(RANKS) - 6)
+
+    @functools.cached_property
+    def _order(self) -> np.ndarray:
+        return order_assets(self._law.corr)
+
+    def _boxes(self, depth: float, count: int) -> Box:
+        """Boxes before the first date's are there for a plan, whose dates draw nearer."""
+        law, lag = self._law, self._kind.lag(self._law.drift, self._law.scale)
+        earliest = epoch_of(self._elapsed[:1], count)[0]
+
+        @functools.cache
+        def box(epoch: int) -> Box:
+            low, high = law.box(depth + _EARLY_DEPTH * bool(epoch) + math.log(max(epoch, 1)), self._grows, 0.5**epoch)
+            return Box(low, high + 0.5**epoch * lag)
+
+        last = count if law.probe is None else earliest + 1
+        return Box(*map(np.array, zip(*(box(min(epoch, last)) for epoch in range(count)), strict=True)))
+
+    def _coarse_share(self) -> float:
+        return _COARSE_OF_FEW if self._few or self._faded else _COARSE_OF_MANY
+
+    def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
+        lengths, epochs = self._boxes(settings.depth, way[0]).length, epoch_of(self._elapsed, way[0])
+        pays = getattr(self._leg, "cash", None) is not None
+        shares = _CASH_GRID_ERROR * self._sharpness / self._elapsed if pays else np.full(len(epochs), _GRID_ERROR)
+
+        def bandwidth(dates: np.ndarray) -> np.ndarray:
+            accuracy = self._accuracy * (_FADED_ACCURACY if self._faded else 1) / shares[dates].max()
+            return self._law.bandwidth(min(accuracy, _ROUGHEST), float(self._sharpness[dates].min()))
+
+        turns = max(np.max(bandwidth(epochs == epoch) * lengths[epoch]) for epoch in np.unique(epochs))
+        modes = turns / (2 * np.pi) / (FADE_MIDDLE - FADE_WIDTH if self._faded else 1)
+        modes = max(modes, _FEWEST_FADED_MODES if self._faded else _FEWEST_MODES) / self._coarse_share()
+        modes = min(modes, self._limits.grid / 2 / _GRID_RESERVE)
+        modes *= (_STEP_OF_FEW if self._few or self._faded else _STEP_OF_MANY) ** settings.grid
+        # Few sizes mean few compilations, but each step costs much where there are many axes.
+        unit = 1 << max(int(modes).bit_length() - 4, 0)
+        whole = round_up(modes) - way[1] if self._few else unit * math.ceil(modes / unit)
+        return Shape(*way, whole, RANKS[level])
+
+    def _shapes(self, settings: Settings, level: int) -> tuple[Shape, Shape]:
+        fine = self._shape(settings, self._way, level)
+        return fine, fine._replace(modes=int(self._coarse_share() * fine.modes), rank=RANKS[max(level - 2, 0)])
+
+    def cost(self, settings: Settings, level: int, outline: Outline) -> Cost:
+        self._outline = outline
+        fine, coarse = map(self._cost, self._shapes(settings, level))
+        return fine._replace(work=fine.work + coarse.work, evaluations=fine.evaluations + coarse.evaluations)
+
+    def remembered(self, settings: Settings, level: int) -> float:
+        _, _, modes, rank = self._shapes(settings, level)[0]
+        size = 2 * modes + 1
+        each = 2 * 16.0 * self._assets * size * rank**2 if rank else 8.0 * size**self._assets
+        return len(self._leg.times) * len({move.target for move in self._moves}) * each
+
+    @property
+    def _moves(self) -> Any:
+        return getattr(self._leg, "moves", self._kind.moves)
+
+    def _cost(self, shape: Shape) -> Cost:
+        assets, size, rank, products = self._assets, 2 * shape.modes + 1, shape.rank, self._outline.products
+        moved = [move for move in self._moves if move.region is not None or shape.epochs > 1]
+        layers, value = len({move.target for move in self._moves}), 0 if self._law.probe is None else _VALUE
+        # One operator: to make it, and on each coefficient that it takes.
+        if shape.long:
+            making, each = 3 * size * EXPONENTIAL, 6 * _BUTTERFLY * math.log2(size)
+        else:
+            making, each = size**2 * (2 * EXPONENTIAL if self._kind.smooths else 4 * _PASS), _TERM * size + _PASS
+        date = _DATE + assets * making * len({move.region for move in moved})
+        if rank:
+            columns = rank + _fresh_count(rank)
+            numbers, entries = assets * size * rank**2, layers * (assets - 2) * rank * size * columns
+            date += len(moved) * numbers * each + _SITE * layers * (assets - 1)
+            date += entries * (value + _PASS * 10 + _TERM * rank * (2 * len(self._moves) / layers + 4))
+            memory = 16.0 * (entries / (assets - 2) * (_SITE_ARRAYS + assets * bool(value)) + 4 * len(moved) * numbers)
+        else:
+            numbers = entries = size**assets
+            date += len({move[1:] for move in moved}) * assets * numbers * each / (1 if shape.long else 2)
+            date += numbers * (layers * 4 * _PASS + value * (1 if shape.epochs > 1 else 0.4))
+            memory = 8.0 * numbers * (layers * _DENSE_ARRAYS * (1 + shape.long) + 4 * assets * bool(value))
+        points = 16 * shape.modes if self._outline.oscillates else 1
+        ending = products * (_TERM * numbers + assets * size * (EXPONENTIAL + _TERM * points))
+        ending += assets * points * (products + size) * 2 * EXPONENTIAL
+        memory += 16.0 * (0 if shape.long else 4 * assets * size**2) + 64.0 * products * numbers / (
+            rank * assets or size
+        )
+        dates = len(self._elapsed) + bool(rank)
+        return Cost(rank, size, memory, dates * date + ending, dates * entries, products)
+
+    def twins(self, settings: Settings, level: int, seed: int) -> Twins:
+        boxes = self._boxes(settings.depth, self._way[0])
+
+        def layout(shape: Shape, blur: float) -> Layout:
+            factors = fade(shape.modes, xp=np) if self._faded else np.ones(2 * shape.modes + 1)
+            if not shape.rank:
+                return Layout(boxes, factors, 0, shape.long, self._grows)
+            fresh, matrix = _draws(self._assets, shape.modes, shape.rank, seed)
+            return Layout(boxes, factors, shape.rank, shape.long, self._grows, self._order, fresh, blur * matrix)
+
+        blur = float(np.clip(_BLUR_SHARE * self._accuracy, *_BLURS))
+        fine, coarse = self._shapes(settings, level)
+        return Twins(layout(fine, blur), layout(coarse, 2 * blur))
+
+
+def _fresh_count(rank: int) -> int:
+    return max(_FEWEST_FRESH, math.ceil(_FRESH_SHARE * rank))
+
+
+@functools.lru_cache(maxsize=32)
+def _draws(assets: int, modes: int, rank: int, seed: int) -> tuple[Nested, np.ndarray]:
+    """Fresh columns, as `Layout` describes them, and a covariance with no pattern."""
+    rng, shape = np.random.default_rng([seed, rank]), (_FRESH_SETS, assets - 1, _fresh_count(rank))
+    near, spread = np.arange(shape[2]) % 2 == 0, rng.random(shape)
+    offsets = np.floor(np.where(near, (_NEAR + 1.0) ** spread, (modes + 1.0) ** spread - rng.random(shape)))
+    offsets *= rng.choice([-1, 1], shape)
+    root = rng.standard_normal((assets, assets))
+    fresh = Nested(rng.integers(rank, size=shape, dtype=np.int32), offsets.astype(np.int32))
+    return fresh, root @ root.T / assets

@@ -1,0 +1,186 @@
+"""The Fourier coefficients of a leg's layers: as dense arrays for few assets, and as trains for more."""
+
+import abc
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core.arrays import AnyArray
+from ..._core.pytree import replaced
+from ...payoffs._legs import Move
+from ...tt._contraction import Chain, contract
+from ...tt._matrix import matmul
+from ...tt._product import Nested, cross_product
+from ._layout import Layout
+from ._operators import Box, Operator
+from ._steps import StepLaw, quadratic_on_sums
+
+_FIRST_MODES = 4  # Only speed rests on this: the first pivots are among so many of the lowest frequencies.
+
+
+class Rule(NamedTuple):
+    """One date's moves, with the operator for each of their regions. One that is None changes nothing."""
+
+    moves: Sequence[Move]
+    gains: Array
+    operators: dict[int | None, Operator | None]
+
+    def into(self, target: int) -> list[tuple[Move, Array]]:
+        return [(move, self.gains[number]) for number, move in enumerate(self.moves) if move.target == target]
+
+
+class Step(NamedTuple):
+    """The way to the next date: its share of the time, its box, and its number."""
+
+    share: Array
+    box: Box
+    number: Array
+
+
+class Densities(eqx.Module):
+    layers: tuple
+
+    @classmethod
+    @abc.abstractmethod
+    def at_origin(cls, weights: Array, layout: Layout) -> "Densities":
+        """Each layer has its weight at the origin."""
+
+    @classmethod
+    @abc.abstractmethod
+    def tables(cls, law: StepLaw, layout: Layout) -> Any:
+        """What `advanced` can work out once for all dates."""
+
+    @abc.abstractmethod
+    def advanced(self, rule: Rule, step: Step, law: StepLaw, layout: Layout, tables: Any) -> "Densities":
+        """After the moves of one date, and the step to the next."""
+
+    @abc.abstractmethod
+    def expectations(self, layer: int, weights: Array, real: bool) -> Array:
+        """Of products whose factors have these `weights` (d, products, size), and may be known to be `real`."""
+
+
+class Dense(Densities):
+    """A real density has F(−u) = conj F(u), so the real array Re F + Im F holds it all (Hartley, 1942)."""
+
+    @classmethod
+    def at_origin(cls, weights: Array, layout: Layout) -> "Dense":
+        shape = layout.fade.shape * layout.boxes.low.shape[1]
+        return cls(tuple(jnp.full(shape, weight) for weight in weights))
+
+    @classmethod
+    def tables(cls, law: StepLaw, layout: Layout) -> Array | None:
+        return law.on_grid(layout.box(0).frequencies(layout.modes)) if layout.is_fixed else None
+
+    def advanced(self, rule: Rule, step: Step, law: StepLaw, layout: Layout, tables: Array | None) -> "Dense":
+        exponent = law.on_grid(step.box.frequencies(layout.modes)) if tables is None else tables
+        fades = jnp.meshgrid(*[layout.fade] * exponent.ndim, indexing="ij", sparse=True)
+        phi = functools.reduce(operator.mul, fades, jnp.exp(step.share * exponent))
+
+        def layer(target: int) -> Array:
+            by_region: dict[int | None, Any] = {}
+            for move, gain in rule.into(target):
+                by_region[move.region] = by_region.get(move.region, 0) + gain * self.layers[move.source]
+            return _folded(phi * sum(_on_each_axis(rule.operators[key], part) for key, part in by_region.items()))
+
+        return Dense(tuple(map(layer, range(len(self.layers)))))
+
+    def expectations(self, layer: int, weights: Array, real: bool) -> Array:
+        array = self.layers[layer]
+        if not real:
+            array = ((1 + 1j) * array + (1 - 1j) * jnp.flip(array)) / 2
+        sums = matmul(weights[0], array.reshape(len(array), -1))
+        for weight in weights[1:]:
+            sums = jnp.sum(sums.reshape(*weight.shape, -1) * weight[:, :, None], axis=1)
+        return (sums.real - sums.imag if real else sums)[:, 0]
+
+
+def _folded(image: Array) -> Array:
+    """An operator that keeps densities real acts on Hartley's array as on F, once its image is folded like this."""
+    return image.real - jnp.flip(image.imag) if jnp.iscomplexobj(image) else image
+
+
+def _on_each_axis(operators: Operator | None, array: Array) -> Array:
+    if operators is None:
+        return array
+    for axis in range(array.ndim):  # Each pass takes the first axis, and leaves it last.
+        own = jax.tree.map(operator.itemgetter(axis), operators)
+        array = _folded(own(array.reshape(len(array), -1).T)).reshape(array.shape)
+    return array
+
+
+class Trains(Densities):
+    """Each date takes one sweep, and turns the `order` of the axes round for the next."""
+
+    pivots: tuple[Nested, ...]
+    order: Array
+
+    @classmethod
+    def at_origin(cls, weights: Array, layout: Layout) -> "Trains":
+        assets, size, rank = len(layout.order), len(layout.fade), layout.rank
+        edge = np.ones((size, 1), complex) * np.eye(1, rank)
+        middle = jnp.broadcast_to(jnp.eye(rank, 1)[:, None] * jnp.asarray(edge)[None], (assets - 2, rank, size, rank))
+        draws = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1).reshape(assets - 1, -1)[:, -rank:], layout.fresh)
+        layers = tuple(Chain(weight * edge, middle, jnp.asarray(edge.T)) for weight in weights)
+        draws = draws._replace(index=layout.modes + jnp.sign(draws.index) * (abs(draws.index) % _FIRST_MODES))
+        return cls(layers, (draws,) * len(layers), jnp.asarray(layout.order))
+
+    @classmethod
+    def tables(cls, law: StepLaw, layout: Layout) -> None:
+        return None
+
+    def advanced(self, rule: Rule, step: Step, law: StepLaw, layout: Layout, tables: None) -> "Trains":
+        points = step.box.frequencies(layout.modes)[self.order][:, :, None] * jnp.eye(len(self.order))[self.order, None]
+        # Payoffs damp each frequency in proportion, so the cross spends its rank on low ones.
+        damping = (1.0 + np.arange(-layout.modes, layout.modes + 1) ** 2) ** -0.5
+        fresh = jax.tree.map(lambda leaf: leaf[step.number % len(leaf)], layout.fresh)
+
+        def phi(*parts: Array) -> Array:
+            return jnp.exp(step.share * (law.on_sums(*parts) + quadratic_on_sums(layout.blur, *parts)))
+
+        def term(move: Move, gain: Array) -> Chain:
+            chain = self._on_each_core(rule.operators[move.region], self.layers[move.source])
+            return _scaled(chain._replace(first=gain * chain.first), damping * layout.fade)
+
+        def layer(target: int) -> tuple[Chain, Nested]:
+            terms = jax.tree.map(lambda *cores: jnp.stack(cores), *(term(*each) for each in rule.into(target)))
+            columns = _columns(self.pivots[target], fresh, layout.modes)
+            chain, pivots = cross_product(phi, points, terms, columns, layout.rank)
+            return _scaled(chain, 1 / damping).reversed(), pivots
+
+        layers, pivots = zip(*map(layer, range(len(self.layers))), strict=True)
+        return replaced(self, layers=layers, pivots=pivots, order=self.order[::-1])
+
+    def _on_each_core(self, operators: Operator | None, chain: Chain) -> Chain:
+        if operators is None:
+            return chain
+
+        def apply(own: Operator, core: Array) -> Array:
+            rows = jnp.swapaxes(core, 1, 2)
+            return jnp.swapaxes(own(rows.reshape(-1, core.shape[1])).reshape(rows.shape), 1, 2)
+
+        ordered = jax.tree.map(lambda leaf: leaf[self.order], operators)
+        first, middle, last = (jax.tree.map(operator.itemgetter(part), ordered) for part in (0, slice(1, -1), -1))
+        return Chain(first(chain.first.T).T, jax.vmap(apply)(middle, chain.middle), last(chain.last))
+
+    def expectations(self, layer: int, weights: Array, real: bool) -> Array:
+        sums = contract(self.layers[layer], weights[self.order])
+        return sums.real if real else sums
+
+
+def _columns(pivots: Nested, fresh: Nested, modes: int) -> Nested:
+    """Random columns alone would all but miss the ridge of a strongly correlated law, so half stay near the pivots."""
+    near = (np.arange(fresh.index.shape[1]) % 2 == 0)[None]
+    parent, index = (jnp.take_along_axis(leaf, fresh.parent, axis=1) for leaf in pivots)
+    index = jnp.clip(jnp.where(near, index, modes) + fresh.index, 0, 2 * modes)
+    return Nested(jnp.hstack([pivots.parent, jnp.where(near, parent, fresh.parent)]), jnp.hstack([pivots.index, index]))
+
+
+def _scaled(chain: Chain, factor: AnyArray) -> Chain:
+    return Chain(chain.first * factor[:, None], chain.middle * factor[None, None, :, None], chain.last * factor[None])

@@ -1,0 +1,131 @@
+"""A European option on the paths that reach the last date."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from ..._core.loops import scan
+from ..._core.parts import is_users
+from ...payoffs._expansion import Expansion, Marginals, Ramps, Resolution, Steps, Waves
+from ...payoffs._legs import Ending
+from ...tt._matrix import matmul
+from .._common._law import CERTAIN
+from .._common._series import LINE_GROWTH, WAVE_HEIGHT
+from .._common._tally import Tally, applied, read
+from ._densities import Densities
+from ._operators import Box, cis, masses
+from ._steps import StepLaw
+
+# The accuracy of waves rests on these. Their path has one panel of this many Gauss points for each mode, and on each
+# way to and from the real axis, panels that end at these shares of its height.
+_GAUSS, _RISERS = 16, np.array([0, 1 / 512, 1 / 64, 1 / 8, 1])
+_PARTS = 4  # The error estimate rests on this: an expansion with no `checks` is compared in this many parts.
+
+
+class Last(NamedTuple):
+    """The last date: where the paths are, and which of them count, in standard units, (d,) each."""
+
+    densities: Densities
+    box: Box
+    modes: int
+    centre: Array
+    lower: Array
+    upper: Array
+
+    def chance_and_forward(self, scale: Array) -> tuple[Array, Array]:
+        """The mass of the paths that count, and each asset's mean price on them."""
+        ends = self.lower[:, None], self.upper[:, None]
+        plain, grown = masses(self.box, self.modes, *ends), masses(self.box, self.modes, *ends, scale)
+        weights = jnp.where(np.eye(len(scale), len(scale) + 1, dtype=bool)[:, :, None], grown, plain)
+        sums = self.densities.expectations(0, weights, real=True)
+        return sums[-1], jnp.exp(self.centre) * sums[:-1] / jnp.where(abs(sums[-1]) > 1e-100, sums[-1], 1)
+
+
+def ending_value(
+    ending: Ending, last: Last, law: StepLaw, keeps_all: bool, resolution: Resolution, depth: Array
+) -> tuple[Tally, Array, Array]:
+    """Undiscounted, with sums (prices, checks) by which two densities can be compared, and the paths' mass.
+
+    An expansion is written for a law of mass 1. So it is given the law of the paths that count, scaled up to that.
+    """
+    option, scale, box = ending.option, law.scale, last.box
+    mass, forward = (jnp.ones(()), jnp.exp(last.centre - law.drift)) if keeps_all else last.chance_and_forward(scale)
+    # A user's quadrature may not break at the edges. It must then stand still, as they do, when the spots move.
+    centre = stop_gradient(last.centre) if ending.sides and is_users(type(option), "expand") else last.centre
+    shift = last.centre - centre
+    edges = jnp.stack([scale * box.cut(last.lower, last.upper)[side] + shift for side in ending.sides] or [shift])
+    marginals = Marginals(
+        centre,
+        scale,
+        scale * box.low,
+        scale * box.high,
+        forward,
+        scale < CERTAIN,
+        None,
+        edges if ending.sides else None,
+    )
+    expansion = option.expand(marginals, resolution, depth)
+    expansion = expansion._replace(constant=mass * expansion.constant)
+    weights = _weights(expansion.factors, last, scale, shift)
+    sums = last.densities.expectations(0, weights, real=_is_real(expansion.factors))
+    tally, holding = read(expansion, sums, None, relative=False), ending.holding
+    return Tally(holding @ tally.value, tally.errors @ abs(holding).T), holding @ _checks(expansion, sums), mass
+
+
+def _checks(expansion: Expansion, sums: Array) -> Array:
+    samples = expansion.samples(sums)
+    if expansion.checks is not None:
+        return applied(expansion.checks, samples)
+    parts = np.arange(len(samples))[None] * _PARTS // len(samples) == np.arange(_PARTS)[:, None]
+    return applied(expansion.weights[:, None] * parts[None], samples)
+
+
+def _is_real(factors: Steps | Ramps | Waves) -> bool:
+    match factors:
+        case Steps():
+            return not any(jnp.iscomplexobj(part) for part in (factors.base, factors.gain) if part is not None)
+        case Ramps():
+            return True
+    return False
+
+
+def _weights(factors: Steps | Ramps | Waves, last: Last, scale: Array, shift: Array) -> Array:
+    """Each factor's integral against each term of the series, over the part of the axis that counts."""
+    box, modes, lower, upper = last.box, last.modes, last.lower[:, None], last.upper[:, None]
+    if isinstance(factors, Waves):
+        return _wave_weights(factors.shifted(shift), last, scale)
+    threshold = (factors.threshold.T - shift[:, None]) / scale[:, None]
+    below = lower + 0 * threshold, jnp.minimum(threshold, upper)
+    if isinstance(factors, Ramps):
+        grown = jnp.exp(shift)[:, None, None] * masses(box, modes, *below, scale)
+        return jnp.exp(factors.threshold.T)[:, :, None] * masses(box, modes, *below) - grown
+    if factors.spike is not None:
+        raise ValueError("Induction takes no spikes. Have `expand` leave them out where `law.tilt` is None.")
+    weights = masses(box, modes, *(below if factors.side < 0 else (jnp.maximum(threshold, lower), upper)))
+    if factors.gain is not None:
+        weights = weights * factors.gain.T[:, :, None]
+    return weights if factors.base is None else weights + factors.base.T[:, :, None] * masses(box, modes, lower, upper)
+
+
+def _wave_weights(waves: Waves, last: Last, scale: Array) -> Array:
+    """By Gauss's rule on a path that leaves the real axis, where the waves die out instead of oscillating."""
+    u, (lower, upper) = last.box.frequencies(last.modes), last.box.cut(last.lower, last.upper)
+    rise = 1j * waves.side * jnp.minimum(LINE_GROWTH / u[:, -1], WAVE_HEIGHT / stop_gradient(scale))
+    across = np.linspace(0, 1, last.modes + 1)[1:-1]
+    shares = np.concatenate([0 * _RISERS, across, 0 * _RISERS + 1])[:, None]
+    heights = np.concatenate([_RISERS, 0 * across + 1, _RISERS[::-1]])[:, None]
+    corners = lower[None] + shares * (upper - lower)[None] + heights * rise[None]
+    points, rule = np.polynomial.legendre.leggauss(_GAUSS)
+
+    def add(total: Array, panel: tuple[Array, Array]) -> tuple[Array, None]:
+        middle, half = (panel[0] + panel[1])[:, None] / 2, (panel[1] - panel[0])[:, None] / 2
+        y = middle + half * points[None]
+        terms = cis(-y[:, :, None] * u[:, None]) * (half * rule[None] / last.box.length[:, None])[:, :, None]
+        return total + jax.vmap(matmul, (1, 0))(waves.at(scale[:, None] * y), terms), None
+
+    start = jnp.zeros((len(u), len(waves.rate), u.shape[1]), complex)
+    return scan(jax.checkpoint(add), start, (corners[:-1], corners[1:]))[0]

@@ -1,0 +1,53 @@
+"""The discretisation of one leg."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..._core.arrays import AnyArray, namespace
+from ..._core.pytree import Pytree
+from ...tt._product import Nested
+from ._operators import Box
+
+EPOCHS = 16  # Only speed rests on this: how many times a box may halve its time, going back from the last date.
+
+
+class Layout(Pytree):
+    """Attributes:
+    boxes: in standard units, (epochs, d). Box e holds the paths until a share 2^-e of the time has passed.
+    fade: a factor on each frequency at each step, (size,).
+    rank: of a train; 0 for a dense array.
+    long: whether windows are taken by FFT. There is then a single box.
+    grows: whether right tails count with the weight S.
+    order: the asset on each axis of a train.
+    fresh: the columns that a cross adds to its pivots. Each field has a first axis, through which the dates cycle.
+        The `index` counts from frequency 0. In even places it moves the pivot that `parent` names instead.
+    blur: a faint normal step (d, d), which a train adds to the law's. Without it, a train of independent assets
+        would have no room for the derivative in their correlation.
+    """
+
+    boxes: Box
+    fade: AnyArray
+    rank: int = eqx.field(static=True)
+    long: bool = eqx.field(static=True)
+    grows: bool = eqx.field(static=True)
+    order: AnyArray = None
+    fresh: Nested | None = None
+    blur: AnyArray = None
+
+    @property
+    def modes(self) -> int:
+        return len(self.fade) // 2
+
+    @property
+    def is_fixed(self) -> bool:
+        return len(self.boxes.low) == 1
+
+    def box(self, epoch: AnyArray) -> Box:
+        return Box(*(jnp.asarray(ends)[epoch] for ends in self.boxes))
+
+
+def epoch_of(elapsed: AnyArray, epochs: int) -> AnyArray:
+    """The narrowest box that holds the paths after these shares of the time."""
+    # The margin keeps a date on the edge of two epochs in the same one on the host and in a kernel.
+    return namespace(elapsed).sum(elapsed[:, None] < 0.999 * 0.5 ** np.arange(1, epochs)[None], axis=1)

@@ -1,0 +1,32 @@
+"""The method itself."""
+
+from ...dynamics._base import Model
+from ...payoffs._contract import Contract
+from .._base import Problem
+from .._common._method import Adaptive
+from .._common._planner import Planner, Settings
+from ._planner import InductionPlanner
+
+
+class Induction(Adaptive):
+    """Carries the density of the paths from date to date, as a Fourier series: dense, or a tensor train.
+
+    It takes notes, barriers and Asian options under any model with independent increments. Boxes, grid and rank are
+    chosen to meet the tolerance, and the error covers them all. The arguments are those of `DensityTrain`.
+
+    Example:
+        >>> barrier = jaxtt.Barrier(jaxtt.MinPut(100, 1), dates=[0.5, 1], down=70, knock="in")
+        >>> round(float(jaxtt.price(jaxtt.BlackScholes([100, 100], 0.3, 0.5), barrier, jaxtt.Induction())), 2)
+        9.99
+    """
+
+    def refusal(self, model: Model, contract: Contract) -> str | None:
+        if lack := contract.lacks("legs") or model.lacks("exponent"):
+            return lack
+        # A user's exponent promises nothing, and is checked on the contract's dates.
+        if model.offers("independent_increments") or model._has_users_exponent():
+            return None
+        return f"the increments of {type(model).__name__} are not independent"
+
+    def _planner(self, problem: Problem, first: Settings, accuracy: float) -> Planner:
+        return InductionPlanner(problem, first, accuracy, self.seed, self.limits)

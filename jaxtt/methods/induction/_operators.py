@@ -1,0 +1,107 @@
+"""What a date does to each axis of a Fourier series, and the integrals of such series.
+
+A density on a box of length L is Σ F_n·exp(−i·u_n·y) / L, with F_n = E[exp(i·u_n·y)] at u_n = 2πn / L. All arrays here
+have a first axis over the assets.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core.arrays import AnyArray, round_up
+from ...tt._matrix import matmul
+
+# Below this rate over a box, the trapezoid rule is as exact as the difference of the two ends is above it.
+_FLAT = 1e-6
+
+
+class Box(NamedTuple):
+    """The ends of each axis, (d,)."""
+
+    low: AnyArray
+    high: AnyArray
+
+    @property
+    def length(self) -> AnyArray:
+        return self.high - self.low
+
+    def frequencies(self, modes: int) -> Array:
+        return (2 * np.pi / self.length)[:, None] * np.arange(-modes, modes + 1)[None]
+
+    def cut(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The part of each interval (d, ...) that lies in the box."""
+        low, high = (end.reshape((-1,) + (1,) * (lower.ndim - 1)) for end in self)
+        lower = jnp.clip(lower, low, high)
+        return lower, jnp.clip(upper, lower, high)
+
+
+def cis(angle: Array) -> Array:
+    return jnp.exp(1j * angle)
+
+
+def integral(rate: Array, at_lower: Array, at_upper: Array, length: Array) -> Array:
+    """∫ exp(rate·y) dy over an interval of this `length`, from the integrand at its two ends."""
+    flat = abs(rate.real) + abs(rate.imag) < _FLAT
+    return jnp.where(flat, length * (at_lower + at_upper) / 2, (at_upper - at_lower) * (1 / jnp.where(flat, 1, rate)))
+
+
+def masses(box: Box, modes: int, lower: Array, upper: Array, growth: Array | None = None) -> Array:
+    """The weights (d, intervals, size) that integrate a series times exp(growth·y) over intervals (d, intervals)."""
+    rate = -1j * box.frequencies(modes)[:, None] + (0 if growth is None else growth[:, None, None])
+    lower, upper = (end[:, :, None] for end in box.cut(lower, upper))
+    return integral(rate, jnp.exp(rate * lower), jnp.exp(rate * upper), upper - lower) / box.length[:, None, None]
+
+
+class Matrices(NamedTuple):
+    """From the old coefficients to the new, (d, size, size)."""
+
+    matrix: Array
+
+    def __call__(self, series: Array) -> Array:
+        """One axis' operator, on rows of coefficients (batch, size)."""
+        return matmul(series, self.matrix)
+
+    @classmethod
+    def window(cls, old: Box, new: Box, modes: int, lower: Array, upper: Array) -> "Matrices":
+        """Keeps the paths between `lower` and `upper` (d,), and takes them to another box."""
+        u, v = old.frequencies(modes), new.frequencies(modes)
+        lower, upper = (end[:, None] for end in old.cut(lower, upper))
+        ends = (cis(-u * end)[:, :, None] * cis(v * end)[:, None] for end in (lower, upper))
+        rate = 1j * (v[:, None] - u[:, :, None])
+        return cls(integral(rate, *ends, (upper - lower)[:, None]) / old.length[:, None, None])  # type: ignore[call-arg]
+
+    @classmethod
+    def mapping(cls, old: Box, new: Box, modes: int, images: Array) -> "Matrices":
+        """Moves the paths at each of the `nodes` to its image, (d, size). The density must vanish at the box's ends."""
+        size = 2 * modes + 1
+        waves = cis(images[:, :, None] * new.frequencies(modes)[:, None])
+        sums = jnp.fft.fftshift(jnp.fft.fft(waves, axis=1), axes=1)
+        return cls(sums * cis(-old.frequencies(modes) * nodes(old, modes)[:, :1])[:, :, None] / size)
+
+
+def nodes(box: Box, modes: int) -> Array:
+    """Evenly spaced points, as many as the series has terms."""
+    size = 2 * modes + 1
+    return box.low[:, None] + box.length[:, None] * ((np.arange(size) + 0.5) / size)[None]
+
+
+class Convolutions(NamedTuple):
+    """On one box a window's matrix is Toeplitz, so long axes take it by FFT. This is its spectrum, (d, padded)."""
+
+    spectrum: Array
+
+    def __call__(self, series: Array) -> Array:
+        size = series.shape[1]
+        whole = jnp.fft.ifft(jnp.fft.fft(series, len(self.spectrum), axis=1) * self.spectrum[None], axis=1)
+        return whole[:, size - 1 : 2 * size - 1]
+
+    @classmethod
+    def window(cls, old: Box, new: Box, modes: int, lower: Array, upper: Array) -> "Convolutions":
+        """As `Matrices.window`, where both boxes are the same."""
+        diagonals = masses(old, 2 * modes, lower[:, None], upper[:, None])[:, 0, ::-1]
+        return cls(jnp.fft.fft(diagonals, round_up(4 * modes + 1), axis=1))
+
+
+Operator = Matrices | Convolutions

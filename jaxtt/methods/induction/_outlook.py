@@ -1,0 +1,98 @@
+"""What the planner knows of a law on the host: its tails and its bandwidth, at any share of the time."""
+
+import abc
+import math
+import statistics
+
+import numpy as np
+
+from ..._core.arrays import AnyArray, to_host
+from ..._core.conditions import Refusal
+from ..._core.kernels import fetch
+from ...dynamics._base import Model
+from .._common._factors import regular
+from .._common._probes import FLOOR
+from .._common._survey import Survey
+from ._operators import Box
+from ._steps import is_linear
+
+# Only speed rests on these: the scheme measures the error of whatever is guessed here.
+_RIDGE_POWER = 0.1  # Correlation stretches φ by the power of what it leaves of an asset's variance.
+_TWINS = 1e-3  # Below that share, the ridge of φ is as good as endless, and stretches it in full.
+_DEEPEST = 700.0
+
+
+class Outlook(abc.ABC):
+    """Attributes:
+    probe: of the standard units, or None for a normal law.
+    """
+
+    probe: AnyArray
+    drift: np.ndarray
+    scale: np.ndarray
+    corr: np.ndarray
+
+    @abc.abstractmethod
+    def box(self, depth: float, grows: bool, share: float) -> Box:
+        """As `Survey.box`."""
+
+    @abc.abstractmethod
+    def bandwidth(self, accuracy: float, share: float) -> np.ndarray:
+        """For each asset, the frequency past which a step of this `share` adds less than `accuracy` to a chance."""
+
+
+def outlook(model: Model, times: np.ndarray, horizon: np.ndarray, depth: float, grows: bool, store: dict) -> Outlook:
+    if (
+        model.offers("independent_increments")
+        and model.offers("mixture")
+        and model.mixture_size(float(horizon), depth) == 1
+    ):
+        return _Normal(model, horizon)
+    if float(horizon) not in store:
+        store[float(horizon)] = Survey(model, horizon, grows)
+    survey: Survey = store[float(horizon)]
+    if not model.offers("independent_increments") and not fetch(is_linear(survey.model, times, survey.scale)):
+        raise Refusal(
+            f"The exponent of {type(model).__name__} is not proportional to time, so its increments are not "
+            "independent and its law on each date says too little of its paths. Write it as maturity times a function "
+            "of u, with no logarithm of φ itself, or give the model `paths` and sample them."
+        )
+    return _Surveyed(survey, model, horizon)
+
+
+class _Normal(Outlook):
+    probe = None
+
+    def __init__(self, model: Model, horizon: np.ndarray) -> None:
+        _, mean, scale, corr, _ = to_host(model.mixture(horizon, 1, np.ones(())))  # type: ignore[misc]
+        self.drift = mean[0, 0] - np.log(np.asarray(model.forward(horizon)) / model.spot)
+        self.scale = np.hypot(scale[0, 0], FLOOR)
+        own = scale[0, 0] / self.scale
+        self.corr = regular(np.where(np.eye(model.assets, dtype=bool), 1, corr[0] * np.outer(own, own)))
+        own = 1 / np.linalg.inv(self.corr).diagonal()
+        self._stretch = own**-_RIDGE_POWER * np.maximum(_TWINS / own, 1) ** (0.5 - _RIDGE_POWER)
+
+    def box(self, depth: float, grows: bool, share: float) -> Box:
+        def reach(depths: np.ndarray) -> np.ndarray:
+            quantile = statistics.NormalDist(0, share**0.5).inv_cdf
+            return -np.array([quantile(math.exp(-min(each, _DEEPEST))) for each in depths])
+
+        depths = np.full(len(self.scale), depth)
+        high = reach(depths) + grows * share * self.scale
+        return Box(-reach(depths + grows * np.maximum(self.scale * high + share * self.drift, 0)), high)
+
+    def bandwidth(self, accuracy: float, share: float) -> np.ndarray:
+        squared = -2 * math.log(accuracy)
+        return self._stretch * math.sqrt((squared - math.log(squared)) / share)
+
+
+class _Surveyed(Outlook):
+    def __init__(self, survey: Survey, model: Model, horizon: np.ndarray) -> None:
+        self._survey, self.probe, self.scale, self.corr = survey, survey.probe, survey.scale, survey.corr
+        self.drift = survey.mean - survey.growth
+
+    def box(self, depth: float, grows: bool, share: float) -> Box:
+        return Box(*self._survey.box(depth, grows, share))
+
+    def bandwidth(self, accuracy: float, share: float) -> np.ndarray:
+        return self._survey.bandwidth(accuracy, 1, share=share)

@@ -1,0 +1,110 @@
+"""Turns the search's settings into schemes, and evaluates them in kernels that contracts share."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._core.arrays import to_host
+from ..._core.kernels import fetch, send
+from ..._core.limits import Cost, Limits
+from ...payoffs._contract import Contract
+from ...payoffs._expansion import Outline, Resolution
+from .._base import Problem
+from .._common._planner import Planner, Settings, first_resolution
+from .._common._tally import Source
+from ._choice import LOWEST_LEVEL, RANKS, Choice
+from ._outlook import outlook
+from ._schedule import horizon_of
+from ._scheme import InductionScheme, form_of_legs, gap
+
+# Only speed rests on these.
+_SHALLOWER = 0.9  # The first depth is this much below that of a European option, since a wider box costs more here.
+_FEWEST_DATES, _DATES_STEP = 16, 4  # Dates are padded to the first of 16, 64, 256, ... with ones that are skipped.
+_LEAST_GRID_SHARE = 0.3  # Of the gap between two trains. Below this the grid is not to blame.
+
+
+class InductionPlanner(Planner):
+    lowest_level = LOWEST_LEVEL
+    top_level = len(RANKS) - 1
+    differentiable = True
+
+    def __init__(self, problem: Problem, first: Settings, accuracy: float, seed: int, limits: Limits) -> None:
+        self._model, self._target, self._seed = problem.model, problem.target, seed
+        model, legs = problem.model, _legs(problem.contract, problem.model.assets)
+        self._legs, endings = legs, [leg.ending for leg in legs if leg.ending is not None]
+        resolution = first_resolution(endings[0].option, model.assets, accuracy) if endings else Resolution()
+        first = first._replace(depth=first.depth - _SHALLOWER, resolution=resolution)
+        grows = [self._grows(leg, resolution) for leg in legs]
+        times = max((leg.padded(_padded(leg)).times for leg in legs), key=len)
+        self._law = outlook(model, times, np.asarray(horizon_of(legs[0])), first.depth, any(grows), problem.store)
+        self._choices = [
+            Choice(leg, self._law, self._outline(leg, resolution), each, first, accuracy, limits)
+            for leg, each in zip(legs, grows, strict=True)
+        ]
+        self.first = first._replace(level=max(choice.level for choice in self._choices))
+
+    def _outline(self, leg: Any, resolution: Resolution) -> Outline:
+        if leg.ending is None:
+            return Outline(1, grows=False)
+        outline = leg.ending.option.outline(self._model.assets, resolution._replace(tilted=False))
+        pieces = 1 if outline.oscillates else 1 + len(leg.ending.sides) * self._model.assets
+        return outline._replace(products=outline.products * pieces)
+
+    def _grows(self, leg: Any, resolution: Resolution) -> bool:
+        """A call that is priced by parity needs the forward of the paths that are left, and so their right tail."""
+        if leg.ending is None:
+            return False
+        option, assets = leg.ending.option, self._model.assets
+        exposed = not option.offers("exposure") or option.exposure(np.ones(assets)) > 0
+        return bool((assets > 1 and self._outline(leg, resolution).grows) or (exposed and hasattr(leg, "moves")))
+
+    def _levels(self, settings: Settings) -> list[int]:
+        return [settings.level if choice.level else 0 for choice in self._choices]
+
+    def cost(self, settings: Settings) -> Cost:
+        each = zip(self._choices, self._levels(settings), self._legs, strict=True)
+        costs = [choice.cost(settings, level, self._outline(leg, settings.resolution)) for choice, level, leg in each]
+        rank, grid, memory, work, evaluations, terms = zip(*costs, strict=True)
+        return Cost(max(rank), max(grid), max(memory), sum(work), sum(evaluations), sum(terms))
+
+    def remembered(self, settings: Settings) -> float:
+        each = zip(self._choices, self._levels(settings), strict=True)
+        return sum(choice.remembered(settings, level) for choice, level in each)
+
+    def build(self, settings: Settings) -> InductionScheme:
+        each = zip(self._choices, self._levels(settings), strict=True)
+        return InductionScheme(
+            resolution=settings.resolution._replace(tilted=False),
+            twins=tuple(choice.twins(settings, level, self._seed) for choice, level in each),
+            probe=self._law.probe,
+            depth=np.float64(settings.depth),
+            form=form_of_legs(self._legs),
+        )
+
+    def evaluate(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> tuple[Any, Any]:
+        legs = _legs(contract, self._model.assets)
+        model, padded = send((self._model, [leg.padded(_padded(leg)) for leg in legs]))
+        readings = fetch([scheme.readings(model, contract, *each) for each in enumerate(padded)])
+        price, errors = to_host(scheme.summed(self._model, contract, legs, readings))  # type: ignore[misc]
+        if np.any(errors[Source.RANK] > _LEAST_GRID_SHARE * self._target.allowed(price)) and np.any(
+            errors.sum(axis=0) > self._target.allowed(price)
+        ):
+            errors = errors.copy()
+            for (fine, coarse), leg, (reading, _, bounds) in zip(scheme.twins, padded, readings, strict=True):
+                if fine.rank:
+                    fewer = dataclasses.replace(fine, fade=np.pad(coarse.fade, fine.modes - coarse.modes))
+                    blamed = bounds.doubt * gap(reading, fetch(scheme.reading(model, contract, fewer, leg)))
+                    blamed = np.minimum(blamed, errors[Source.RANK])
+                    errors[Source.RANK] -= blamed
+                    errors[Source.GRID] += blamed
+        return price, errors
+
+
+def _legs(contract: Contract, assets: int) -> tuple:
+    return to_host(contract.legs(assets))  # type: ignore[return-value]
+
+
+def _padded(leg: Any) -> int:
+    return _FEWEST_DATES * _DATES_STEP ** max(math.ceil(math.log(len(leg.times) / _FEWEST_DATES, _DATES_STEP)), 0)

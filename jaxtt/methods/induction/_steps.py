@@ -1,0 +1,151 @@
+"""The law of the steps between dates, in standard units at the last date.
+
+A step of a share s of the whole time has the characteristic function exp(s·ψ), for one exponent ψ.
+"""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core.kernels import kernel
+from ...dynamics._base import Model
+from ...dynamics._formulas import quadratic
+from ...payoffs._level import normal_cdf
+from .._common._comebacks import comebacks
+from .._common._law import Law
+from .._common._probes import FLOOR
+from .._common._series import Grid, fade
+
+# The error estimate rests on these.
+_TAIL_MODES = 384  # The series by which the mass outside a box is found.
+_LINEAR_RADII, _LINEAR_SLACK = np.geomspace(0.2, 200, 6), 1e-9  # Where, and how nearly, log φ must be linear in time.
+
+
+class StepLaw(eqx.Module):
+    """Attributes:
+    drift: the mean of each log(S_T / F_T).
+    scale: the unit of each log price.
+    """
+
+    drift: Array
+    scale: Array
+
+    @abc.abstractmethod
+    def exponent(self, points: Array) -> Array:
+        """ψ at points (batch, d)."""
+
+    @abc.abstractmethod
+    def outside(self, low: Array, high: Array, share: Array, grows: bool) -> Array:
+        """For each asset, the mass outside a box after this `share` of the time; if it `grows`, weighted by S too."""
+
+    def on_grid(self, frequencies: Array) -> Array:
+        """ψ at every combination of the `frequencies` (d, size)."""
+        points = jnp.stack(jnp.meshgrid(*frequencies, indexing="ij"), axis=-1)
+        return self.exponent(points.reshape(-1, len(frequencies))).reshape(points.shape[:-1])
+
+    def on_sums(self, rows: Array, along: Array, columns: Array) -> Array:
+        """ψ at every sum of three points, (rows, along, columns)."""
+        points = rows[:, None, None] + along[None, :, None] + columns[None, None]
+        return self.exponent(points.reshape(-1, rows.shape[1])).reshape(points.shape[:-1])
+
+    def returns(self, share: Array, start: Array) -> Array:
+        """What the returns of a step's φ past the frequencies `start` may add to a probability."""
+        return jnp.zeros(())
+
+
+class Normal(StepLaw):
+    """ψ is real and quadratic, so tables of it are sums of small ones."""
+
+    corr: Array
+
+    def exponent(self, points: Array) -> Array:
+        return -quadratic(points, self.corr) / 2
+
+    def outside(self, low: Array, high: Array, share: Array, grows: bool) -> Array:
+        below, root = normal_cdf(low / jnp.sqrt(share)), jnp.sqrt(share)
+        if not grows:
+            return below + normal_cdf(-high / root)
+        # The left tail wraps round to the top of the box, where the payoff is large.
+        return below * jnp.exp(jnp.maximum(self.scale * high + share * self.drift, 0)) + normal_cdf(
+            self.scale * root - high / root
+        )
+
+    def on_grid(self, frequencies: Array) -> Array:
+        u = jnp.meshgrid(*frequencies, indexing="ij", sparse=True)
+        terms = (u[i] * u[j] * self.corr[i, j] / (1 + (i == j)) for i in range(len(u)) for j in range(i + 1))
+        return -sum(terms, jnp.zeros(()))
+
+    def on_sums(self, rows: Array, along: Array, columns: Array) -> Array:
+        return quadratic_on_sums(self.corr, rows, along, columns)
+
+
+def quadratic_on_sums(matrix: Array, rows: Array, along: Array, columns: Array) -> Array:
+    """−u·matrix·u / 2 at every sum of three points."""
+
+    def pairs(one: Array, two: Array) -> Array:
+        return -(one @ matrix @ two.T) - quadratic(one, matrix)[:, None] / 2
+
+    return pairs(rows, along)[:, :, None] + pairs(along, columns)[None] + pairs(columns, rows).T[:, None]
+
+
+class Levy(StepLaw):
+    """ψ is the model's own, read at the time of the `law` and stretched by `stretch` to the last date."""
+
+    law: Law
+    stretch: float = eqx.field(static=True)
+
+    def exponent(self, points: Array) -> Array:
+        root = self.stretch**0.5
+        return self.stretch * self.law.logarithm()(points / root)
+
+    def outside(self, low: Array, high: Array, share: Array, grows: bool) -> Array:
+        def phi(points: Array) -> Array:
+            return jnp.exp(share * self.exponent(points))
+
+        grid = Grid(low, high, 0.0, 1.0)
+        series = grid.spectra(phi, _TAIL_MODES) * fade(_TAIL_MODES)[None]
+        lost = grid.wrapped(phi, series)
+        return jnp.maximum(lost, abs(grid.integral(series, self.scale, share * self.drift) - 1)) if grows else lost
+
+    def returns(self, share: Array, start: Array) -> Array:
+        if self.law.model.offers("fades"):
+            return super().returns(share, start)
+        found = comebacks(lambda points: share * self.exponent(points), jnp.ones_like(start), start)
+        return jnp.sum(found.weights(1)) / jnp.sqrt(share)
+
+
+def step_law(model: Model, horizon: Array, probe: Array | None, stretch: float = 1.0) -> StepLaw:
+    """The law is normal if there is no `probe`. Otherwise it is read at the horizon over `stretch`."""
+    if probe is None:
+        _, mean, scale, corr, _ = jax.tree.map(jnp.asarray, model.mixture(horizon, 1, jnp.ones(())))
+        wider = jnp.sqrt(scale[0, 0] ** 2 + FLOOR**2)
+        own = scale[0, 0] / wider
+        matrix = jnp.where(np.eye(model.assets, dtype=bool), 1.0, corr[0] * own[:, None] * own[None])
+        return Normal(mean[0, 0] - _carry(model, horizon), wider, matrix)
+    law = Law(model, horizon / stretch, probe)
+    mean, scale = law.frame()
+    return Levy(stretch * (mean - _carry(model, law.maturity)), stretch**0.5 * scale, law, stretch)
+
+
+def _carry(model: Model, time: Array) -> Array:
+    return jnp.log(model.forward(time) / model.spot)
+
+
+@kernel()
+def is_linear(model: Model, times: Array, scale: Array) -> Array:
+    """Whether log φ of the prices over their forwards is proportional to time, at the `times` up to the last."""
+    turns = np.array([np.ones(model.assets), (-1.0) ** np.arange(model.assets)])
+    directions = np.vstack([np.eye(model.assets), turns])
+    u = (directions[:, None] * _LINEAR_RADII[None, :, None]).reshape(-1, model.assets) / scale[None]
+
+    def at(time: Array) -> tuple[Array, Array]:
+        whole = model.log_characteristic(u, time)
+        return whole - 1j * (u @ _carry(model, time)), abs(whole)
+
+    values, sizes = jax.lax.map(at, jnp.where(times > 0, times, times[-1]))
+    gaps = abs(values - jnp.where(times > 0, times / times[-1], 1.0)[:, None] * values[-1:])
+    return jnp.all(gaps <= _LINEAR_SLACK * (1 + sizes[-1:]), where=jnp.isfinite(sizes[-1:]))

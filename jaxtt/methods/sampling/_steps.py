@@ -1,0 +1,85 @@
+"""Exact paths for a model with independent increments, from its sampler for each step."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core.arrays import AnyArray
+from ..._core.conditions import Refusal
+from ..._core.functions import REHEARSED
+from ..._core.parts import is_users, stamped
+from ...dynamics._base import Model
+from ...dynamics._laws import Paths, Sampler
+
+_DIGITS = 12  # Steps that agree to this many decimals share a sampler.
+
+
+def for_kernels(sampler: Sampler) -> Sampler:
+    return stamped(sampler, {"__call__": lambda draw: draw(jnp.ones((draw.dimension, REHEARSED)))})
+
+
+class IndependentSteps(Paths):
+    """Attributes:
+    samplers: for each form that they take, those of all lengths of step, stacked.
+    forms, places: which one each date takes.
+    width: the most normals that one of them takes.
+    """
+
+    samplers: tuple[Sampler, ...]
+    forms: AnyArray
+    places: AnyArray
+    width: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Model, times: np.ndarray) -> "IndependentSteps":
+        steps = np.diff(times, prepend=0)
+        _, firsts, which = np.unique(steps.round(_DIGITS), return_index=True, return_inverse=True)
+        samplers = [for_kernels(model.sampler(step).unweighted()) for step in steps[firsts]]
+        groups: dict[tuple, list[Sampler]] = {}
+        found = []
+        for sampler in samplers:
+            leaves, structure = jax.tree.flatten(sampler)
+            form = structure, *map(np.shape, leaves)
+            groups.setdefault(form, []).append(sampler)
+            found.append((list(groups).index(form), len(groups[form]) - 1))
+        for group in groups.values():
+            _require_no_weights(group[0])
+        stacks = tuple(jax.tree.map(lambda *leaves: np.stack(leaves), *group) for group in groups.values())
+        variance = np.bincount(which) @ np.array([sampler.deviation for sampler in samplers]) ** 2
+        forms, places = np.array(found)[which].T
+        return cls(np.sqrt(variance), np.zeros(0), stacks, forms, places, max(each.dimension for each in samplers))
+
+    @property
+    def dimension(self) -> int:
+        return self.width
+
+    def __call__(self, normals: Array, driver: Array) -> tuple[Array, Array]:
+        dimension, dates, batch = normals.shape
+        if len(self.samplers) == 1 and len(self.samplers[0].deviation) == 1:
+            returns, common = _draw(self.samplers[0], 0, normals.reshape(dimension, dates * batch))
+            return returns.reshape(-1, dates, batch), common.reshape(dates, batch)
+        branches = [functools.partial(_draw, stack) for stack in self.samplers]
+        inputs = self.forms, self.places, normals.transpose(1, 0, 2)
+        returns, common = jax.lax.map(lambda date: jax.lax.switch(date[0], branches, *date[1:]), inputs)
+        return returns.transpose(1, 0, 2), common
+
+
+def _pick(stack: Sampler, place: AnyArray) -> Sampler:
+    return jax.tree.map(lambda leaf: leaf[place], stack)
+
+
+def _draw(stack: Sampler, place: AnyArray, normals: Array) -> tuple[Array, Array]:
+    sampler = _pick(stack, place)
+    returns, common, _ = sampler(normals[: sampler.dimension])
+    return returns, jnp.broadcast_to(common, normals.shape[1:])
+
+
+def _require_no_weights(sampler: Sampler) -> None:
+    if is_users(type(sampler), "__call__"):
+        normals = jnp.asarray(np.random.default_rng(0).standard_normal((sampler.dimension, REHEARSED)))
+        if np.any(np.asarray(sampler(normals)[2]) != 1):
+            raise Refusal(f"{type(sampler).__name__} weights its draws, which paths cannot. Give it `unweighted`.")

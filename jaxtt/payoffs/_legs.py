@@ -1,0 +1,109 @@
+"""The language in which a contract tells a method what happens on each of its dates.
+
+Like an expansion, a leg holds little but numbers, so the kernels that take it serve every contract of its form.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._core.arrays import AnyArray, namespace
+from .._core.pytree import Pytree, replaced
+from ._expansion import FAR, safe_log
+from ._option import Option
+
+#: Two times this close, half a minute in years, are one date that was rounded in two ways.
+SAME_DATE = 1e-6
+
+
+def log_level(level: AnyArray) -> AnyArray:
+    """The logarithm of a price from 0 to infinity, with finite stand-ins for both."""
+    xp = namespace(level)
+    return xp.where(xp.isinf(level), FAR, safe_log(xp.where(xp.isinf(level), 1.0, level)))
+
+
+class Move(NamedTuple):
+    """Adds to the layer `target` a multiple of the paths of `source` that are in `region`; None is everywhere."""
+
+    source: int
+    target: int
+    region: int | None
+
+
+class Ending(Pytree):
+    """European options on the paths of layer 0 that reach the last date, paid at the option's maturity.
+
+    Attributes:
+        option: it must offer `expand`.
+        holding: how many of each strike each price holds, (prices, strikes).
+        sides: if only the paths in the last date's region 0 count, which of its sides may be finite: 0 for the lower
+            and 1 for the upper.
+    """
+
+    option: Option
+    holding: AnyArray
+    sides: tuple[int, ...] = eqx.field(static=True, default=())
+
+
+class Cash(NamedTuple):
+    """Fixed amounts.
+
+    Attributes:
+        amounts: what a path in each layer and region is paid, (dates, layers, regions + 1). The last is everywhere.
+        paid: when, (dates,).
+        slots: the one price to which each amount counts, shaped like them. By default there is only one.
+    """
+
+    amounts: AnyArray
+    paid: AnyArray
+    slots: AnyArray = None
+
+
+class Leg(Pytree):
+    """Paths in a few layers, each with a weight. On each date they earn cash, and then the moves refill the layers.
+
+    Attributes:
+        times: the dates, increasing.
+        live: which of them count. A date that repeats the one before must not.
+        lower, upper: each region is lower < log S < upper on all assets, (dates, regions, d).
+        start: today's weight in each layer.
+        gains: the multiple for each of the `moves`, (dates, moves).
+        moves: the same on every date. Each layer must have one onto itself.
+    """
+
+    times: AnyArray
+    live: AnyArray
+    lower: AnyArray
+    upper: AnyArray
+    start: AnyArray
+    gains: AnyArray
+    moves: tuple[Move, ...] = eqx.field(static=True)
+    cash: Cash | None = None
+    ending: Ending | None = None
+
+    def padded(self, count: int) -> "Leg":
+        """On the host, with `count` dates in all."""
+        rows = {name: getattr(self, name) for name in ("times", "lower", "upper", "gains", "cash")}
+        return replaced(self, **_repeated(rows, count), live=_then_dead(self.live, count))
+
+
+class Average(Pytree):
+    """European options on each asset's mean over the `times` that are `live`."""
+
+    times: AnyArray
+    live: AnyArray
+    ending: Ending
+
+    def padded(self, count: int) -> "Average":
+        """On the host, with `count` dates in all."""
+        return replaced(self, times=_repeated(self.times, count), live=_then_dead(self.live, count))
+
+
+def _repeated(rows: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(count), len(leaf) - 1)], rows)
+
+
+def _then_dead(live: np.ndarray, count: int) -> np.ndarray:
+    return np.concatenate([live, np.zeros(count - len(live), bool)])

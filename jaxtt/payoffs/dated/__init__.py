@@ -1,0 +1,1 @@
+"""Contracts that look at the prices on many dates."""

@@ -1,0 +1,124 @@
+"""Options that a barrier knocks in or out."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from ..._core import conditions
+from ..._core.arrays import AnyArray, namespace
+from ..._core.conditions import Condition
+from ..._core.pytree import replaced
+from .._expansion import FAR, TIE
+from .._legs import SAME_DATE, Ending, Leg, Move, log_level
+from .._level import normal_cdf, score
+from .._option import Option
+from ._base import OnOption
+
+_RAREST = 1e-16  # Keeps a quantile finite where no path is left.
+
+
+class Barrier(OnOption):
+    """Pays `option`, unless on one of the `dates` some asset is at or below `down`, or at or above `up`.
+
+    Args:
+        option: any European option.
+        dates: increasing times in years from today, up to the option's maturity. Nothing is watched between them.
+        down: prices, one for each asset or one for all. They take no weights. 0 leaves an asset unwatched.
+        up: the same, with `inf` for an unwatched asset.
+        knock: with `"in"`, it pays only if a barrier was reached.
+
+    Example:
+        >>> barrier = jaxtt.Barrier(jaxtt.Call(strike=100, maturity=0.2), [0.04, 0.08, 0.12, 0.16, 0.2], down=95)
+        >>> round(float(jaxtt.price(jaxtt.BlackScholes(spot=100, vol=0.3, rate=0.1), barrier)), 3)
+        5.671
+    """
+
+    down: Array | None
+    up: Array | None
+    knock: str = eqx.field(static=True)
+
+    _by_asset: ClassVar[tuple[str, ...]] = ("down", "up")
+    _unbounded: ClassVar[tuple[str, ...]] = ("up",)
+
+    def __init__(self, option: Option, dates: Any, down: Any = None, up: Any = None, knock: str = "out") -> None:
+        if not isinstance(knock, str) or knock not in ("in", "out"):
+            raise ValueError(f'knock must be "in" or "out", not {knock!r}.')
+        if down is None and up is None:
+            raise ValueError("down and up are both missing. Give at least one, as a price.")
+        self.knock = knock
+        self._wrap(option, dates, {"down": down, "up": up})
+
+    def conditions(self) -> Iterable[Condition]:
+        yield from super().conditions()
+        if self.down is not None:
+            yield conditions.not_negative("down", self.down, "It is a price; 0 leaves an asset unwatched.")
+        if self.up is not None:
+            yield conditions.positive("up", self.up, "It is a price; inf leaves an asset unwatched.")
+        if self.down is not None and self.up is not None and len({self.down.size, self.up.size} - {1}) < 2:
+            yield Condition(self.down.reshape(-1) < self.up.reshape(-1), lambda: "down must be below up. Swap them?")
+
+    @property
+    def observed(self) -> AnyArray:
+        """The dates, and then the maturity."""
+        return namespace(self.dates).concatenate([self.dates, self.option.dates])
+
+    def _corridor(self, assets: int) -> tuple[AnyArray, AnyArray]:
+        """The log prices strictly between which a path survives."""
+        ones = np.ones(assets)
+        lower = -FAR * ones if self.down is None else log_level(self.down * ones) + TIE
+        return lower, FAR * ones if self.up is None else log_level(self.up * ones) - TIE
+
+    def cash_flows(self, paths: Array) -> Array:
+        lower, upper = (jnp.exp(jnp.asarray(level))[:, None] for level in self._corridor(paths.shape[1]))
+        survived = jnp.all((paths[:-1].min(axis=0) > lower) & (paths[:-1].max(axis=0) < upper), axis=0)
+        return self.option.cash_flows(paths[-1:]) * (survived == (self.knock == "out"))[None, None]
+
+    def smoothed_flows(self, log_paths: Array, loadings: Array, normal: Array) -> Array:
+        """The common move is drawn from the part of its range that pays, and weighted by the chance of that part."""
+        lower, upper = (level[None, :, None] - log_paths[:-1] for level in self._corridor(log_paths.shape[1]))
+        below = normal_cdf(score(lower.max(axis=1), loadings[:-1]).max(axis=0))
+        survival = jnp.maximum(normal_cdf(score(upper.min(axis=1), loadings[:-1]).min(axis=0)) - below, 0)
+        chance = survival if self.knock == "out" else 1 - survival
+        share = normal_cdf(normal) * chance
+        quantile = below + share if self.knock == "out" else jnp.where(share < below, share, share + survival)
+        move = loadings[-1] * ndtri(jnp.clip(quantile, _RAREST, 1 - _RAREST))
+        return self.option.cash_flows(jnp.exp(log_paths[-1:] + move[None, None])) * chance[None, None]
+
+    def legs(self, assets: int) -> tuple[Leg, ...]:
+        xp, times = namespace(self.dates), self.observed
+        # A last date at the maturity gives way to it, and hands it the barrier.
+        at_end = times[-2] >= times[-1] - SAME_DATE
+        place = np.arange(len(times))
+        live, watched = (place != len(times) - 2) | ~at_end, (place < len(times) - 1) | at_end
+        lower, upper = self._corridor(assets)
+        sides = tuple(side for side, level in enumerate((self.down, self.up)) if level is not None)
+        out = _surviving(
+            times,
+            live,
+            xp.where(watched[:, None], lower[None], -FAR),
+            xp.where(watched[:, None], upper[None], FAR),
+            Ending(self.option, self._each_strike() * (1 if self.knock == "out" else -1), sides),
+        )
+        if self.knock == "out":
+            return (out,)
+        everywhere = np.full((1, assets), FAR)
+        european = Ending(self.option, self._each_strike())
+        return out, _surviving(times[-1:], np.ones(1, bool), -everywhere, everywhere, european)
+
+    def _units(self) -> Self:
+        """Barriers are prices, in whatever currency."""
+
+        def own(level: AnyArray) -> AnyArray:
+            return None if level is None else namespace(level).where((level > 0) & (level < np.inf), level, 1.0)
+
+        return replaced(super()._units(), down=own(self.down), up=own(self.up))
+
+
+def _surviving(times: AnyArray, live: AnyArray, lower: AnyArray, upper: AnyArray, ending: Ending) -> Leg:
+    gains = np.ones((len(times), 1))
+    return Leg(times, live, lower[:, None], upper[:, None], np.ones(1), gains, (Move(0, 0, 0),), ending=ending)

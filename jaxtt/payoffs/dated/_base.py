@@ -1,0 +1,191 @@
+"""What the contracts with dates share: checked times, and terms that follow the assets' labels."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from ..._core import inputs
+from ..._core.arrays import AnyArray, namespace, require_float64
+from ..._core.conditions import Condition
+from ..._core.parts import is_users
+from ..._core.pytree import replaced
+from .._contract import Contract
+from .._legs import SAME_DATE
+from .._option import Option
+
+MAX_DATES = 20_000  # Over fifty years of daily ones.
+# Dates are taken for numbers of days if they pass this many years, or are this many whole numbers, a week apart.
+_MOST_YEARS, _FEWEST_WEEKS, _WEEK = 50, 3, 7
+
+
+def dates_of(name: str, value: Any) -> AnyArray:
+    times = inputs.times(name, value)
+    if len(times) > MAX_DATES:
+        raise ValueError(f"{name} holds {len(times):,} times, above the limit of {MAX_DATES:,}. Observe less often.")
+    return times
+
+
+def schedule(name: str, times: AnyArray, strictly: bool = True) -> Iterable[Condition]:
+    """That the field `name` holds increasing times in years from today."""
+    steps, xp = times[1:] - times[:-1], namespace(times)
+    yield Condition(
+        times >= 0,
+        lambda: (
+            f"{name} holds {times.min():g}, which is past. Leave out the dates that have passed, and enter what "
+            "they decided: knocked_in and missed_coupons for a note, or an adjusted strike for an Asian option."
+        ),
+    )
+    ordered = steps > SAME_DATE if strictly else steps >= 0
+    yield Condition(
+        ordered,
+        lambda: (
+            f"{name} must increase, but {times[np.argmin(ordered)]:g} is followed by "
+            f"{times[np.argmin(ordered) + 1]:g}. Sort them, and give each date once."
+        ),
+    )
+    weeks = (times == xp.round(times)).all() & (steps >= _WEEK).all() & (len(times) >= _FEWEST_WEEKS)
+    yield Condition(
+        (times[-1] <= _MOST_YEARS) & ~weeks,
+        lambda: f"{name} runs to {times[-1]:g} years. Is it in days? Divide it by 365, or business days by 252.",
+    )
+
+
+def not_after(name: str, times: AnyArray, end_name: str, end: AnyArray) -> Condition:
+    return Condition(
+        times[-1] <= end + SAME_DATE,
+        lambda: f"{name} runs to {times[-1]:g}, past {end_name} at {end:g}. Both are times in years from today.",
+    )
+
+
+class Dated(Contract):
+    """A contract whose `dates` are a field."""
+
+    dates: Array  # type: ignore[misc]
+    #: A time that is added to all the others. Only `greeks` has one, of zero, and its derivative gives theta.
+    _time: Array | None = eqx.field(repr=False)
+    #: The fields that were given with labels. They stand in the order of `labels`.
+    _labelled: tuple[str, ...] = eqx.field(static=True, repr=False)
+
+    _times: ClassVar[tuple[str, ...]] = ("_time",)
+    #: The fields that hold one number for each asset, or one for all.
+    _by_asset: ClassVar[tuple[str, ...]] = ()
+    #: The fields that may hold infinity. Their own conditions must refuse NaN.
+    _unbounded: ClassVar[tuple[str, ...]] = ()
+
+    def _fill(self, dates: Any, by_asset: dict[str, Any], others: dict[str, Any], labels: inputs.Labels = None) -> None:
+        """The whole of a constructor. The `others` are converted already."""
+        require_float64()
+        found = {name: own for name, value in by_asset.items() if (own := inputs.labels_of(value))}
+        self.labels = labels = labels or next(iter(found.values()), None)
+        self._time, self._labelled = None, tuple(found)
+        fields = {name: None if value is None else inputs.floats(name, value) for name, value in by_asset.items()}
+        for name, value in fields.items():
+            if value is not None and (value.ndim > 1 or value.size == 0):
+                raise ValueError(f"{name} must be one number for each asset, not an array of shape {value.shape}.")
+            if value is not None and labels and name in found:
+                fields[name] = value[inputs.positions(name, found[name], labels)]
+        self._settle({"dates": dates_of("dates", dates)} | fields | others, [dates, by_asset, others])
+
+    def _parameters(self) -> list[str]:
+        return [name for name in super()._parameters() if name not in self._unbounded]
+
+    def conditions(self) -> Iterable[Condition]:
+        yield from super().conditions()
+        yield from schedule("dates", self.dates)
+
+    def check_assets(self, assets: int) -> None:
+        for name in self._by_asset:
+            if (value := getattr(self, name)) is not None and value.shape not in ((), (assets,)):
+                raise ValueError(f"{name} has {value.size} entries, but there are {assets} assets. Give one for each.")
+
+    def _in_order_of(self, labels: inputs.Labels) -> Self:
+        own, names = self.labels, self._labelled
+        moved = {name: getattr(self, name)[inputs.positions(name, own, labels)] for name in names if own and labels}
+        return replaced(self, **moved, labels=None, _labelled=())
+
+    def _for_theta(self) -> Self:
+        return replaced(self, _time=np.zeros(()))
+
+    def _unexpired(self) -> Self:
+        return self if self._time is None else replaced(self._later(self._time), _time=None)
+
+    def _later(self, time: Array) -> Self:
+        return replaced(self, dates=self.dates + time)
+
+    def _units(self) -> Self:
+        return jax.tree.map(lambda unit: namespace(unit).where(unit < np.inf, unit, 1.0), super()._units())
+
+
+class OnOption(Dated):
+    """Pays a European option at its maturity, on terms that the path decides."""
+
+    option: Option
+
+    def _wrap(self, option: Option, dates: Any, by_asset: dict[str, Any]) -> None:
+        if not isinstance(option, Option):
+            raise ValueError(
+                f"option must be a European option such as jaxtt.MinPut(100, 1), not {type(option).__name__}."
+            )
+        self.option = option
+        self._fill(dates, by_asset, {}, option.labels)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.option.shape
+
+    @property
+    def payments(self) -> AnyArray:
+        return self.option.dates
+
+    def size(self, spots: AnyArray) -> AnyArray:
+        return self.option.size(spots)
+
+    def bound(self, forward: AnyArray) -> AnyArray:
+        return self.option.bound(forward)
+
+    def exposure(self, amounts: np.ndarray) -> float:
+        return self.option.exposure(amounts)
+
+    def lacks(self, hook: str) -> str | None:
+        needed = {"legs": "expand", "exposure": "exposure"}.get(hook)
+        own = None if hook == "exposure" and not is_users(type(self), "cash_flows") else super().lacks(hook)
+        return own or (needed and self.option.lacks(needed))
+
+    def conditions(self) -> Iterable[Condition]:
+        yield from super().conditions()
+        yield from self.option.conditions()
+        yield not_after("dates", self.dates, "the option's maturity", self.option.maturity)
+
+    def check_assets(self, assets: int) -> None:
+        super().check_assets(assets)
+        self.option.check_assets(assets)
+
+    def _each_strike(self) -> np.ndarray:
+        return np.eye(math.prod(self.shape))
+
+    def _in_float64(self) -> Self:
+        return replaced(Dated._in_float64(replaced(self, option=None)), option=self.option._in_float64())  # type: ignore[return-value]
+
+    def _in_order_of(self, labels: inputs.Labels) -> Self:
+        return replaced(super()._in_order_of(labels), option=self.option._in_order_of(labels))
+
+    def _padded(self, least: int = 2) -> Self:
+        own = type(self).__module__.startswith("jaxtt.")  # A subclass may have fields that run over the strikes.
+        return replaced(self, option=self.option._padded(least)) if own else self
+
+    def _later(self, time: Array) -> Self:
+        return replaced(super()._later(time), option=replaced(self.option, maturity=self.option.maturity + time))
+
+    def _stamped(self, assets: int) -> Self:
+        return replaced(super()._stamped(assets), option=self.option._stamped(assets))
+
+    def _unstamped(self) -> Self:
+        return replaced(super()._unstamped(), option=self.option._unstamped())
+
+    def _units(self) -> Self:
+        return replaced(super()._units(), option=self.option._units())

@@ -1,0 +1,160 @@
+"""A note's rule for each date.
+
+One leg follows the paths that are alive, on the note's own dates, as if all were knocked in where that is still open.
+Where a knock-in is watched on other dates, a second leg follows the paths that have not touched it, and gives them
+back what the first took.
+"""
+
+import abc
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core.arrays import AnyArray, namespace
+from ..._core.pytree import replaced
+from .._expansion import FAR
+from .._legs import SAME_DATE, Cash, Ending, Leg, Move
+from .._rainbow import MinPut
+from ._note_terms import NoteTerms
+
+# The regions of the first leg are where the worst performance reaches these levels. With memory there is a fourth,
+# for the lower of the first two: there a path leaves the layer of coupons owed.
+_CALL, _COUPON, _LIMIT, _SETTLED = range(4)
+_ALIVE, _OWED = range(2)
+_EVERYWHERE = -1
+
+
+class Shortfall(NamedTuple):
+    """On the last date, E[shortfall·1(W < x)] = `fixed`·P(W < `level`) + `puts`·E[max(`strike` − W, 0)]."""
+
+    level: AnyArray
+    fixed: AnyArray
+    puts: AnyArray
+    strike: AnyArray
+
+
+class RuledNote(NoteTerms):
+    """A note with legs, whatever it is that they add up."""
+
+    @abc.abstractmethod
+    def _shortfall(self, limit: AnyArray) -> Shortfall:
+        """What a knock-in changes on the paths whose worst performance ends below each `limit`."""
+
+    @abc.abstractmethod
+    def _cash(self, dates: AnyArray, amounts: AnyArray) -> Cash:
+        """A leg's cash. `dates` holds each row's number among the note's dates, or -1; `amounts` are shortfalls."""
+
+    @abc.abstractmethod
+    def _earned(self, shape: tuple[int, ...]) -> AnyArray:
+        """The amounts of the first leg where nothing is knocked in."""
+
+    def cash_flows(self, paths: Array) -> Array:
+        return self.smoothed_flows(jnp.log(paths), jnp.zeros_like(paths[:, 0]), paths[0, 0])
+
+    def exposure(self, amounts: np.ndarray) -> float:
+        return 0.0
+
+    def legs(self, assets: int) -> tuple[Leg, ...]:
+        return (self._alive(assets), self._untouched(assets)) if self._watched else (self._alive(assets),)
+
+    def _alive(self, assets: int) -> Leg:
+        xp, count = namespace(self.dates), len(self.dates)
+        call, coupon, ones = self._each(self.autocall), self._each(self.coupon_barrier), np.ones(count)
+        limit = call[-1:] if self.knocked_in or self._watched else xp.minimum(self.knock_in, call[-1:])
+        shortfall = self._shortfall(limit)
+        levels = [call, coupon, shortfall.level[0] * ones]
+        moves = {Move(_ALIVE, _ALIVE, None): ones, Move(_ALIVE, _ALIVE, _CALL): -ones}
+        start = [xp.ones(())]
+        if self.memory:
+            levels.append(xp.minimum(call, coupon))
+            start.append(self.missed_coupons)
+            for source, gain in ((_OWED, ones), (_ALIVE, self._each(self.coupon))):
+                moves |= {Move(source, _OWED, None): gain, Move(source, _OWED, _SETTLED): -gain}
+        shape = count, len(start), len(levels) + 1
+        below = (np.arange(count) == count - 1)[:, None, None] * _below(shape, _LIMIT)
+        return Leg(
+            self.dates,
+            np.ones(count, bool),
+            *self._regions(xp.stack(levels, axis=1), assets),
+            xp.stack(start),
+            xp.stack(list(moves.values()), axis=1),
+            tuple(moves),
+            self._cash(np.arange(count), self._earned(shape) - shortfall.fixed[0] * below),
+            self._puts(shortfall, -np.ones(1)),
+        )
+
+    def _untouched(self, assets: int) -> Leg:
+        assert self.knock_in_dates is not None
+        xp, count = namespace(self.dates), len(self.dates)
+        # A knock-in date on one of the note's own gives way to it, and hands it the barrier.
+        barrier = xp.where(_among(self.dates, self.knock_in_dates), self.knock_in, 0.0)
+        own = ~_among(self.knock_in_dates, self.dates)
+        order = xp.argsort(xp.concatenate([self.dates, self.knock_in_dates - 2 * SAME_DATE * ~own]))
+        call, watch = self._each(self.autocall), np.ones(len(own))
+
+        def merged(on_dates: AnyArray, between: AnyArray) -> AnyArray:
+            return xp.concatenate([on_dates, between])[order]
+
+        floor = merged(barrier, self.knock_in * watch)
+        levels = xp.stack([floor, xp.maximum(floor, merged(call, np.inf * watch))], axis=1)
+        # No move follows the last date, so there the two regions bound the paths that are given back.
+        shortfall = self._shortfall(xp.stack([xp.minimum(barrier[-1], call[-1]), call[-1]]))
+        last, signs = np.arange(len(order)) == len(order) - 1, np.array([-1.0, 1.0])
+        levels = xp.where(last[:, None], shortfall.level[None], levels)
+        shape = len(order), 1, 3
+        given = sum(sign * shortfall.fixed[region] * _below(shape, region) for region, sign in enumerate(signs))
+        return Leg(
+            merged(self.dates, self.knock_in_dates),
+            merged(np.ones(count, bool), own),
+            *self._regions(levels, assets),
+            np.ones(1),
+            np.tile(-signs, (len(order), 1)),
+            (Move(_ALIVE, _ALIVE, 0), Move(_ALIVE, _ALIVE, 1)),
+            self._cash(np.where(last, count - 1, -1), last[:, None, None] * given),
+            self._puts(shortfall, signs),
+        )
+
+    def _regions(self, levels: AnyArray, assets: int) -> tuple[AnyArray, AnyArray]:
+        lower = self._threshold(levels)[:, :, None] + self._log_fixings(assets)[None, None]
+        return lower, np.full(lower.shape, FAR)
+
+    def _puts(self, shortfall: Shortfall, signs: np.ndarray) -> Ending | None:
+        if shortfall.puts is None:
+            return None
+        fields = {"strike": shortfall.strike, "maturity": self.payments[-1], "weights": 1 / self.fixings}
+        put = replaced(object.__new__(MinPut), **fields, labels=None, _stamp=None)
+        return Ending(put, (signs * shortfall.puts)[None])
+
+
+def place(shape: tuple[int, ...], layer: int, region: int) -> np.ndarray:
+    """1 at one layer and region of the amounts, with a first axis of length 1 for the dates."""
+    amounts = np.zeros((1, *shape[1:]))
+    amounts[0, layer, region] = 1
+    return amounts
+
+
+def _below(shape: tuple[int, ...], region: int) -> np.ndarray:
+    return place(shape, _ALIVE, _EVERYWHERE) - place(shape, _ALIVE, region)
+
+
+class Places(NamedTuple):
+    """The amounts that pay 1 on a call, on a coupon's barrier, what is owed there, and 1 if there is no call."""
+
+    called: np.ndarray
+    coupon: np.ndarray
+    owed: np.ndarray
+    kept: np.ndarray
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...]) -> "Places":
+        owed = place(shape, _OWED, _COUPON) if shape[1] > _OWED else np.zeros((1, 1, 1))
+        return cls(place(shape, _ALIVE, _CALL), place(shape, _ALIVE, _COUPON), owed, _below(shape, _CALL))
+
+
+def _among(times: AnyArray, others: AnyArray) -> AnyArray:
+    """Whether each of the `times` is one of the increasing `others`."""
+    xp = namespace(times, others)
+    nearest = others[xp.minimum(xp.searchsorted(others, times - SAME_DATE), len(others) - 1)]
+    return abs(nearest - times) <= SAME_DATE

@@ -1,0 +1,75 @@
+"""What becomes of a note on each path: exactly, or averaged over a move that all assets share."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core.loops import running, scan
+from .._level import normal_cdf, score
+from ._note_terms import NoteTerms
+
+
+class Fate(NamedTuple):
+    """Chances and mean amounts, (dates, batch) or (batch,).
+
+    Attributes:
+        called: on each date.
+        coupons: paid on each date.
+        knocked: that it is never called, and is knocked in.
+        lost: the same, with the worst performance below the strike.
+        recovered: the mean of performance / strike on those paths, and of 0 on the others.
+    """
+
+    called: Array
+    coupons: Array
+    knocked: Array
+    lost: Array
+    recovered: Array
+
+
+def fate(note: NoteTerms, log_paths: Array, loadings: Array) -> Fate:
+    """With `loadings` of zero, all chances are 0 or 1.
+
+    The worst performance rises with the common normal Z, so each event is that Z lies in an interval. In terms of
+    the uniform Φ(Z), its chance is that interval's length.
+    """
+    count = len(note.dates)
+    worst = jnp.min(log_paths - note._log_fixings(log_paths.shape[1])[None, :, None], axis=1)
+
+    def reaches(level: Array, rows: slice) -> Array:
+        """The Z from which the worst performance is at the level or above."""
+        return score(jnp.reshape(note._threshold(level), (-1, 1)) - worst[rows], loadings[rows])
+
+    dates, last = slice(count), slice(count - 1, count)
+    uncalled = running(jnp.minimum, reaches(note.autocall, dates))
+    after = normal_cdf(uncalled)
+    before = jnp.concatenate([jnp.ones_like(after[:1]), after[:-1]])
+    coupons = _coupons(note, before, normal_cdf(reaches(note.coupon_barrier, dates)))
+
+    knocked = uncalled[-1]
+    if not note.knocked_in:
+        knocked = jnp.minimum(
+            knocked, reaches(note.knock_in, slice(count, None) if note._watched else last).max(axis=0)
+        )
+    lost, loading = jnp.minimum(knocked, reaches(note.strike, last)[0]), loadings[count - 1]
+    recovered = jnp.exp(worst[count - 1] + loading**2 / 2) * normal_cdf(lost - loading) / note.strike
+    return Fate(before - after, coupons, normal_cdf(knocked), normal_cdf(lost), recovered)
+
+
+def _coupons(note: NoteTerms, alive: Array, missed: Array) -> Array:
+    """The note is alive on a date below the uniform `alive`, and misses that date's coupon below `missed`."""
+    amounts = note._each(note.coupon)
+    if not note.memory:
+        return amounts[:, None] * jnp.maximum(alive - missed, 0)
+    amounts, places = amounts.at[0].add(note.missed_coupons), np.arange(len(amounts))
+
+    def pay(owed: Array, date: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        """Each coupon so far is still `owed` below this uniform."""
+        place, alive, missed = date
+        owed = jnp.where((places == place)[:, None], 1.0, owed)
+        paid = amounts @ jnp.maximum(jnp.minimum(owed, alive[None]) - missed[None], 0)
+        return jnp.minimum(owed, missed[None]), paid
+
+    return scan(pay, jnp.zeros_like(alive), (places, alive, missed))[1]

@@ -1,0 +1,146 @@
+"""The terms of an autocallable note, and their checks."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from ..._core import conditions, inputs
+from ..._core.arrays import AnyArray, namespace
+from ..._core.conditions import Condition
+from ..._core.pytree import replaced
+from .._expansion import TIE
+from .._legs import SAME_DATE, log_level
+from ._base import Dated, dates_of, not_after, schedule
+
+# Larger values are taken for percentages: a level, one coupon, and what may add up over the years.
+_MAX_LEVEL, _MAX_COUPON, _MAX_AMOUNT = 5.0, 0.5, 2.0
+_BY_DATE = ("coupon", "coupon_barrier", "autocall", "premium")
+
+
+class NoteTerms(Dated):
+    """`Autocallable` describes the fields."""
+
+    fixings: Array
+    coupon: Array
+    coupon_barrier: Array
+    autocall: Array
+    knock_in: Array
+    premium: Array
+    strike: Array
+    bonus: Array
+    missed_coupons: Array
+    notional: Array
+    knock_in_dates: Array | None
+    payment_dates: Array | None
+    memory: bool = eqx.field(static=True)
+    knocked_in: bool = eqx.field(static=True)
+
+    _by_asset: ClassVar[tuple[str, ...]] = ("fixings",)
+    _unbounded: ClassVar[tuple[str, ...]] = ("autocall",)
+
+    def __init__(
+        self,
+        dates: Any,
+        fixings: Any,
+        coupon: Any = 0,
+        coupon_barrier: Any = 0,
+        autocall: Any = None,
+        knock_in: Any = 0,
+        *,
+        memory: bool = False,
+        missed_coupons: Any = 0,
+        premium: Any = 0,
+        strike: Any = 1,
+        bonus: Any = 0,
+        knocked_in: bool = False,
+        knock_in_dates: Any = None,
+        payment_dates: Any = None,
+        notional: Any = 1,
+    ) -> None:
+        self.memory, self.knocked_in = inputs.flag("memory", memory), inputs.flag("knocked_in", knocked_in)
+        by_date = zip(_BY_DATE, (coupon, coupon_barrier, _never_for_none(autocall), premium), strict=True)
+        single = {"knock_in": 0 if knock_in is None else knock_in, "strike": strike, "bonus": bonus}
+        single |= {"missed_coupons": missed_coupons, "notional": notional}
+        times = {"knock_in_dates": knock_in_dates, "payment_dates": payment_dates}
+        fields = {name: inputs.floats(name, value) for name, value in by_date}
+        fields |= {name: inputs.scalar(name, value) for name, value in single.items()}
+        fields |= {name: None if value is None else dates_of(name, value) for name, value in times.items()}
+        _check_lengths(fields, len(dates_of("dates", dates)))
+        if fixings is None:
+            raise ValueError("fixings is missing. Give each asset's initial price, of which all levels are shares.")
+        self._fill(dates, {"fixings": fixings}, fields)
+
+    def check_assets(self, assets: int) -> None:
+        super().check_assets(assets)
+        _check_lengths(vars(self), len(self.dates))
+
+    def conditions(self) -> Iterable[Condition]:
+        yield from super().conditions()
+        yield conditions.positive("fixings", self.fixings, "They are the assets' initial prices.")
+        yield conditions.positive("notional", self.notional, "For a short position, negate the price.")
+        yield conditions.positive("strike", self.strike)
+        yield conditions.not_negative("autocall", self.autocall, "Write None for a date with no call.")
+        calls = namespace(self.autocall).where(self.autocall < np.inf, self.autocall, 0.0)
+        levels = {"coupon_barrier": self.coupon_barrier, "knock_in": self.knock_in, "strike": self.strike}
+        for name, level in (levels | {"autocall": calls}).items():
+            yield conditions.not_negative(name, level)
+            yield conditions.fraction(name, level, _MAX_LEVEL, "Levels are shares of the fixings.")
+        for name in ("coupon", "premium", "bonus", "missed_coupons"):
+            limit = _MAX_COUPON if name == "coupon" else _MAX_AMOUNT
+            yield conditions.fraction(name, getattr(self, name), limit, "Amounts are shares of the notional.")
+        yield Condition(
+            (self.missed_coupons == 0) | self.memory,
+            lambda: "missed_coupons are paid only by a note with memory=True. Set that, or leave them out.",
+        )
+        if self.knock_in_dates is not None:
+            yield from schedule("knock_in_dates", self.knock_in_dates)
+            yield not_after("knock_in_dates", self.knock_in_dates, "the last of the dates", self.dates[-1])
+        if self.payment_dates is not None:
+            yield from schedule("payment_dates", self.payment_dates, strictly=False)
+            yield Condition(
+                self.payment_dates >= self.dates - SAME_DATE,
+                lambda: "payment_dates must not come before their dates. They are times from today, not lags.",
+            )
+
+    @property
+    def observed(self) -> AnyArray:
+        """The dates, and then any `knock_in_dates` that still matter."""
+        return namespace(self.dates).concatenate([self.dates, self.knock_in_dates]) if self._watched else self.dates
+
+    @property
+    def _watched(self) -> bool:
+        return self.knock_in_dates is not None and not self.knocked_in
+
+    def _each(self, term: AnyArray) -> AnyArray:
+        """A term on each of the dates."""
+        return term * np.ones(len(self.dates))
+
+    def _threshold(self, level: AnyArray) -> AnyArray:
+        """The worst log performance is above this exactly if the performance is at or above `level`."""
+        return log_level(level) - TIE
+
+    def _log_fixings(self, assets: int) -> AnyArray:
+        return namespace(self.fixings).log(self.fixings * np.ones(assets))
+
+    def _later(self, time: Array) -> Self:
+        others = {name: getattr(self, name) for name in ("knock_in_dates", "payment_dates")}
+        return replaced(super()._later(time), **{name: own + time for name, own in others.items() if own is not None})
+
+    def _units(self) -> Self:
+        return replaced(super()._units(), fixings=self.fixings)
+
+
+def _never_for_none(levels: Any) -> Any:
+    if isinstance(levels, list | tuple) or getattr(getattr(levels, "dtype", None), "kind", "") == "O":
+        return [np.inf if level is None else level for level in levels]
+    return np.inf if levels is None else levels
+
+
+def _check_lengths(fields: dict[str, Any], count: int) -> None:
+    for name in (*_BY_DATE, "payment_dates"):
+        if fields[name] is not None and fields[name].shape not in ((), (count,)):
+            choice = "one for each date" + (", or one for all" if name in _BY_DATE else "")
+            raise ValueError(f"{name} has shape {fields[name].shape}, but there are {count} dates. Give {choice}.")
