@@ -4,9 +4,9 @@ A subclass defines a few methods, and each one that it adds lets more pricing me
 
 | Base | Must have | May offer |
 | --- | --- | --- |
-| `Model`, `Diffusion` | `forward` and `discount`, which have defaults | `exponent`, `mixture`, `sampler` |
+| `Model`, `Diffusion` | `forward` and `discount`, which have defaults | `exponent`, `mixture`, `sampler`, `paths` |
 | `Option` | `pays` | `smoothed`, `expand`, `transform` |
-| `Contract` | `dates`, `cash_flows`, `size` | |
+| `Contract` | `dates`, `cash_flows`, `size` | `smoothed_flows`, `legs` |
 | `Method` | `refusal`, `cost`, `solve` | `Schemes` in its `Outcome`, `scenarios` |
 
 `check_model`, `check_contract` and `check_method` test a new class.
@@ -21,27 +21,34 @@ from ._core.plan import Estimate, Scheme, Schemes
 from ._core.statistics import Target
 from .dynamics._base import Diffusion, Domain, Model
 from .dynamics._formulas import covariance, linear, quadratic
-from .dynamics._laws import Mixture, Sampler
+from .dynamics._laws import Mixture, Paths, Sampler
 from .methods._base import Method, Outcome, Problem
 from .payoffs._contract import Contract
 from .payoffs._expansion import Expansion, Gather, Marginals, Outline, Ramps, Resolution, Steps, Transform, Waves
+from .payoffs._legs import Average, Cash, Ending, Leg, Move
 from .payoffs._option import Option
 
 __all__ = [
+    "Average",
+    "Cash",
     "Condition",
     "Contract",
     "Diffusion",
     "Domain",
+    "Ending",
     "Estimate",
     "Expansion",
     "Gather",
+    "Leg",
     "Marginals",
     "Method",
     "Mixture",
     "Model",
+    "Move",
     "Option",
     "Outcome",
     "Outline",
+    "Paths",
     "Problem",
     "Ramps",
     "Resolution",

@@ -4,6 +4,7 @@ from .altiplano import Altiplano
 from .bates import Bates
 from .cross_checked import CrossChecked
 from .custom import cgmy, correlated_normal, fixed_jumps, kou
+from .notes import phoenix
 from .paper import TABLE_ONE, paper_market, paper_option, paper_price
 from .stocks import FIVE, TICKERS, stock_market, stock_parameters
 
@@ -21,6 +22,7 @@ __all__ = [
     "paper_market",
     "paper_option",
     "paper_price",
+    "phoenix",
     "stock_market",
     "stock_parameters",
 ]

@@ -11,6 +11,7 @@ from .._api.pricing import solve
 from .._core.pytree import replaced
 from ..dynamics._black_scholes import BlackScholes
 from ..dynamics._custom import CustomModel
+from ..methods.induction import Induction
 from ..payoffs._contract import Contract
 from .shared import DRAWS, require, sample_mean
 
@@ -38,23 +39,26 @@ def check_contract(contract: Contract, model: BlackScholes, *, seed: int = 0) ->
     """
     contract = contract._in_float64()._in_order_of(model.labels)
     contract.check_assets(model.assets)
-    rng, dates, prices = np.random.default_rng(seed), np.asarray(contract.dates), math.prod(contract.shape)
-    paths = _paths(model, dates, rng)
+    rng, dates, prices = np.random.default_rng(seed), np.asarray(contract.observed), math.prod(contract.shape)
+    distinct, which = np.unique(dates, return_inverse=True)
+    paths = _paths(model, distinct, rng)[which]
     cash = np.asarray(jax.jit(lambda contract, paths: contract.cash_flows(paths))(contract, paths))
-    expected = (len(dates), prices, DRAWS)
+    expected = (len(contract.payments), prices, DRAWS)
     require(cash.shape == expected, contract, f"what it pays has shape {cash.shape}, not {expected}")
     require(np.isfinite(cash), contract, "what it pays is not finite")
     size = np.asarray(contract.size(paths[0]))
     require(size.shape == (DRAWS,) and np.all(size > 0), contract, "`size` must be positive, one for each set of spots")
-    bound = np.asarray(contract.bound(np.asarray(model.forward(dates[-1]))))
+    bound = np.asarray(contract.bound(np.asarray(model.forward(dates.max()))))
     typical = abs(cash).sum(axis=0).mean(axis=1)
     require(bound.shape == (prices,) and np.all(bound >= typical), contract, "`bound` is below the mean payoff")
 
-    offered = [hook for hook in ("smoothed", "expand", "transform") if contract.offers(hook)]
+    offered = [hook for hook in ("smoothed", "expand", "transform", "legs") if contract.offers(hook)]
     if "smoothed" in offered:
         _check_smoothed(contract, paths[0, :, :_PLACES])
     if "expand" in offered:
         _check_expansion(contract, model, cash[0] * np.asarray(model.discount(dates[0])))
+    if "legs" in offered:
+        _check_legs(contract, model, np.tensordot(np.asarray(model.discount(contract.payments)), cash, 1))
     if "transform" in offered and not _check_transform(contract, model.assets, rng):
         offered.remove("transform")
     return offered
@@ -90,6 +94,13 @@ def _check_expansion(option: Any, model: BlackScholes, paid: np.ndarray) -> None
         gap = abs(np.ravel(solution.price) - mean)
         fault = f"`expand` is {gap.max():.2g} from the mean of what it pays, under {name}"
         require(gap <= error + np.ravel(solution.error), option, fault)
+
+
+def _check_legs(contract: Contract, model: BlackScholes, paid: np.ndarray) -> None:
+    solution, (mean, error) = solve(model, contract, Induction(), rtol=_RTOL), sample_mean(paid)
+    require(solution.converged, contract, f"`legs` do not converge: {solution.statistics.reason}")
+    gap = abs(np.ravel(solution.price) - mean)
+    require(gap <= error + np.ravel(solution.error), contract, f"`legs` are {gap.max():.2g} from the mean that it pays")
 
 
 def _as_black_box(model: BlackScholes, u: jax.Array, maturity: jax.Array) -> jax.Array:

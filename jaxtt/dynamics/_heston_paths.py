@@ -17,10 +17,11 @@ from .._core.loops import scan
 from .._core.pytree import replaced
 from ._laws import Paths, split_covariance
 
-# Only speed rests on these, since the bias is measured. At level 0, a step is at most this many years, this share of
-# the time to the last date, and this share of the time in which the variance reverts.
-_LONGEST, _OF_HORIZON, _OF_REVERSION = 1 / 16, 1 / 8, 0.5
-_MOST_STEPS = 1 << 10  # That reversion alone may ask for.
+# The estimate of the bias rests on these: longer steps have one that need not fall when they are halved. At level 0,
+# a step is at most this many years, and this share of the time to the last date. It is also at most this share of the
+# time in which the variance reverts, or in which its noise reaches its mean.
+_LONGEST, _OF_HORIZON, _OF_VARIANCE = 1 / 16, 1 / 8, 0.5
+_MOST_STEPS = 1 << 10  # That the variance alone may ask for.
 _SWITCH = 1.5  # Of the next variance's squared coefficient of variation. Above it that variance may be zero.
 
 
@@ -43,9 +44,10 @@ class HestonPaths(Paths):
     @classmethod
     def of(cls, model: Any, times: np.ndarray, level: int) -> "HestonPaths":
         horizon, steps = times[-1], np.diff(times, prepend=0)
-        longest = min(_LONGEST, _OF_HORIZON * horizon, max(_OF_REVERSION / model.kappa, horizon / _MOST_STEPS))
-        counts = 2 * np.ceil(steps / (2 * longest) - 1e-9).clip(1).astype(int) << level
         mean = model.theta * horizon - (model.v0 - model.theta) * math.expm1(-model.kappa * horizon) / model.kappa
+        speed = max(model.kappa, model.vol_of_vol**2 * horizon / max(mean, 1e-100))
+        longest = min(_LONGEST, _OF_HORIZON * horizon, max(_OF_VARIANCE / speed, horizon / _MOST_STEPS))
+        counts = 2 * np.ceil(steps / (2 * longest) - 1e-9).clip(1).astype(int) << level
         tied = model.vol * model.rho
         return cls(
             model.vol * np.sqrt(max(mean, 0)),

@@ -1,5 +1,6 @@
 """Matrix cross: the interpolation of a tall matrix from a few of its rows."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -38,7 +39,7 @@ class _Factors(NamedTuple):
     inverse: Array
 
 
-def _factorise(matrix: Array, rank: int) -> _Factors:
+def _factorise(matrix: Array, rank: int, multiply: Callable[[Array, Array], Array]) -> _Factors:
     """The leading directions come from the Gram matrix.
 
     That resolves singular values only down to 1e-8 of the largest, but its eigenvectors merely mix the columns, so
@@ -48,9 +49,9 @@ def _factorise(matrix: Array, rank: int) -> _Factors:
     largest = jnp.max(jnp.maximum(jnp.abs(matrix.real), jnp.abs(matrix.imag)))
     scale = 1 / jnp.where(largest > 1e-300, largest, 1)
     matrix = matrix * scale
-    _, directions = jnp.linalg.eigh(matmul(matrix.conj().T, matrix), symmetrize_input=False)
+    _, directions = jnp.linalg.eigh(multiply(matrix.conj().T, matrix), symmetrize_input=False)
     directions = directions[:, ::-1][:, :rank]
-    factors, _, order = jax.lax.linalg.lu(matmul(matrix, directions))
+    factors, _, order = jax.lax.linalg.lu(multiply(matrix, directions))
     lower = jnp.tril(factors, -1) + jnp.eye(len(factors), rank, dtype=factors.dtype)
     identity = jnp.eye(rank, dtype=factors.dtype)
     inverse = jax.lax.linalg.triangular_solve(lower[:rank], identity, left_side=True, lower=True, unit_diagonal=True)
@@ -60,7 +61,7 @@ def _factorise(matrix: Array, rank: int) -> _Factors:
 
 def interpolate(matrix: Array, rank: int) -> tuple[Array, Array]:
     """Returns `basis` and `rows` such that `basis @ matrix[rows]` is close to the best fit of that rank."""
-    factors = _factorise(matrix, rank)
+    factors = _factorise(matrix, rank, matmul)
     return matmul(factors.lower, factors.inverse), factors.rows
 
 
@@ -69,16 +70,24 @@ def span(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
 
     The rows and the mix of columns are frozen, so the basis is linear in the matrix. Its later columns have huge
     derivatives, which meet tiny rows of `inverse @ matrix[rows]`. They would swamp the rest with round-off if
-    `inverse` were multiplied into the basis.
+    `inverse` were multiplied into the basis. Its products stay complex: at these sizes real ones are no faster, and
+    their derivatives take far longer to compile.
     """
-    factors = _factorise(jax.lax.stop_gradient(matrix), rank)
+    factors = _factorise(jax.lax.stop_gradient(matrix), rank, jnp.matmul)
     pivots = abs(factors.upper.diagonal())
     resolved = pivots > _NULL * pivots.max()
     upper = jnp.where(resolved[:, None] & resolved[None], jnp.triu(factors.upper), jnp.eye(rank))
     mix = jax.lax.linalg.triangular_solve(upper, factors.directions * resolved[None], left_side=False, lower=False)
-    mix, lower, rows, inverse = checkpoint_name((mix, factors.lower, factors.rows, factors.inverse), CHOICES)
+    mix, lower, rows, inverse = map(_saved, (mix, factors.lower, factors.rows, factors.inverse))
     basis = _product(matrix, mix, lower)
     return basis, _inverse(basis[rows], inverse), rows
+
+
+def _saved(array: Array) -> Array:
+    """`jax.checkpoint` cannot save a complex array as such."""
+    if jnp.iscomplexobj(array):
+        return jax.lax.complex(_saved(array.real), _saved(array.imag))
+    return checkpoint_name(array, CHOICES)
 
 
 @jax.custom_jvp
@@ -87,7 +96,7 @@ def _product(matrix: Array, mix: Array, known: Array) -> Array:
     return known
 
 
-_product.defjvp(lambda primals, tangents: (_product(*primals), matmul(tangents[0], primals[1])))
+_product.defjvp(lambda primals, tangents: (_product(*primals), tangents[0] @ primals[1]))
 
 
 @jax.custom_jvp
@@ -99,4 +108,4 @@ def _inverse(matrix: Array, known: Array) -> Array:
 @_inverse.defjvp
 def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inverse = _inverse(*primals)
-    return inverse, -matmul(inverse, matmul(tangents[0], inverse))
+    return inverse, -inverse @ tangents[0] @ inverse

@@ -14,7 +14,7 @@ from jax import Array
 from .._core.arrays import AnyArray
 from .._core.loops import scan
 from ._contraction import Chain
-from ._matrix import matmul, span
+from ._matrix import span
 
 #: Maps points (rows, D), (size, D) and (columns, D) to the function at all their sums, (rows, size, columns).
 Factor = Callable[[Array, Array, Array], Array]
@@ -42,11 +42,11 @@ def cross_product(factor: Factor, points: Array, terms: Chain, columns: Nested, 
     def site(state: tuple[Array, Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, tuple[Array, Nested]]:
         (lefts, rows, inverse), (cores, along, right, offset) = state, inputs
         count, width = len(rows), cores.shape[3]
-        partial = jax.vmap(matmul)(lefts, cores.reshape(*cores.shape[:2], -1)).reshape(len(lefts), -1, width)
-        trains = matmul(partial.transpose(1, 0, 2).reshape(count * size, -1), right.reshape(-1, right.shape[2]))
+        partial = jnp.matmul(lefts, cores.reshape(*cores.shape[:2], -1)).reshape(len(lefts), -1, width)
+        trains = jnp.matmul(partial.transpose(1, 0, 2).reshape(count * size, -1), right.reshape(-1, right.shape[2]))
         basis, undo, chosen = span(trains * factor(rows, along, offset).reshape(trains.shape), rank)
         parent, index = jax.lax.div(chosen, jnp.int32(size)), jax.lax.rem(chosen, jnp.int32(size))
-        core = matmul(inverse, basis.reshape(count, -1)).reshape(-1, size, rank)
+        core = jnp.matmul(inverse, basis.reshape(count, -1)).reshape(-1, size, rank)
         return (partial[:, chosen], rows[parent] + along[index], undo), (core, Nested(parent, index))
 
     # The first axis has a single row, and rows of zeros if it is shorter than the rank.
@@ -55,9 +55,9 @@ def cross_product(factor: Factor, points: Array, terms: Chain, columns: Nested, 
     state, (first, head) = site(state, (terms.first[:, None], points[0], rights[0], offsets[0]))  # type: ignore[arg-type]
     inputs = jnp.moveaxis(terms.middle, 1, 0), points[1:-1], rights[1:], offsets[1:]
     (lefts, rows, inverse), (middle, rest) = scan(site, state, inputs)
-    last = jax.vmap(matmul)(lefts, terms.last).sum(axis=0) * factor(rows, points[-1], jnp.zeros_like(rows[:1]))[:, :, 0]
+    last = jnp.matmul(lefts, terms.last).sum(axis=0) * factor(rows, points[-1], jnp.zeros_like(rows[:1]))[:, :, 0]
     pivots = jax.tree.map(lambda one, others: jnp.concatenate([one[None], others]), head, rest)
-    return Chain(first[0], middle, matmul(inverse, last)), pivots
+    return Chain(first[0], middle, jnp.matmul(inverse, last)), pivots
 
 
 def _from_the_right(points: Array, terms: Chain, columns: Nested) -> tuple[Array, Array]:

@@ -51,11 +51,18 @@ class Reading(NamedTuple):
 
 
 class Options(NamedTuple):
-    """The static choices of a reading. If it is `blunt`, it serves to check derivatives."""
+    """The static choices of a reading.
+
+    Attributes:
+        blunt: whether it serves to check derivatives.
+        padded: whether the leg may have many dates that do not count. They are then skipped. Otherwise their work is
+            done and dropped, since a branch would make the loop far slower to differentiate.
+    """
 
     prices: int
     resolution: Resolution
-    blunt: bool = False
+    blunt: bool
+    padded: bool
 
 
 @kernel(0, shared=True)
@@ -65,7 +72,7 @@ def read_leg(options: Options, layout: Layout, model: Model, leg: Any, probe: Ar
     law = step_law(model, horizon_of(leg), probe, _STRETCH if options.blunt else 1.0)
     schedule = schedule_for(leg)(leg, model, law, exact=not options.blunt)
     cash = getattr(leg, "cash", None)
-    densities, row, chances = _carried(leg, schedule, law, layout, cash is not None)
+    densities, row, chances = _carried(leg, schedule, law, layout, cash is not None, options.padded)
 
     zeros = jnp.zeros(options.prices)
     reading = Reading(zeros, jnp.zeros((len(Source), len(zeros))), jnp.zeros(1), zeros[:, None], zeros, jnp.ones(()))
@@ -96,7 +103,7 @@ class _Date(NamedTuple):
 
 
 def _carried(
-    leg: Leg | Average, schedule: Schedule, law: StepLaw, layout: Layout, pays: bool
+    leg: Leg | Average, schedule: Schedule, law: StepLaw, layout: Layout, pays: bool, padded: bool
 ) -> tuple[Densities, Any, Any]:
     """The densities on the last date and its row; if it `pays`, each date's masses (dates, layers, regions + 1)."""
     kind, clock = Trains if layout.rank else Dense, schedule.clock(leg)
@@ -121,17 +128,21 @@ def _carried(
     def advance(densities: Densities, before: _Date, date: _Date) -> tuple[tuple[Densities, _Date], Array | None]:
         box = layout.box(date.epoch)
         rule = schedule.rule(before.row, layout.box(before.epoch), box, layout)
-        after = densities.advanced(rule, Step(date.elapsed - before.elapsed, box, date.number), law, layout, tables)
+        after = densities.advanced(
+            rule, Step(jnp.where(date.live, date.elapsed - before.elapsed, 1.0), box, date.number), law, layout, tables
+        )
         if layout.rank:
             kept = (densities.layers, before), (after.layers, date)
-            layers, date = jax.tree.map(functools.partial(jnp.where, date.rehearsal), *kept)
+            layers, date = jax.tree.map(functools.partial(jax.lax.select, date.rehearsal), *kept)
             after = replaced(after, layers=layers)
         return (after, date), measured(after, date)
 
     @functools.partial(jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names(CHOICES), prevent_cse=False)
     def step(state: tuple[Densities, _Date], date: _Date) -> tuple[tuple[Densities, _Date], Array | None]:
         nothing = jnp.zeros(leg.cash.amounts.shape[1:]) if pays else None  # type: ignore[union-attr]
-        return unless(~date.live, (state, nothing), lambda: advance(*state, date))
+        if padded:
+            return unless(~date.live, (state, nothing), lambda: advance(*state, date))
+        return jax.tree.map(functools.partial(jax.lax.select, date.live), advance(*state, date), (state, nothing))
 
     today = opening._replace(elapsed=jnp.zeros(()), row=schedule.first)
     (densities, last), chances = scan(step, (start, today), dates)

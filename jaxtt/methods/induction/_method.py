@@ -17,7 +17,7 @@ class Induction(Adaptive):
     Example:
         >>> barrier = jaxtt.Barrier(jaxtt.MinPut(100, 1), dates=[0.5, 1], down=70, knock="in")
         >>> round(float(jaxtt.price(jaxtt.BlackScholes([100, 100], 0.3, 0.5), barrier, jaxtt.Induction())), 2)
-        9.99
+        10.22
     """
 
     def refusal(self, model: Model, contract: Contract) -> str | None:

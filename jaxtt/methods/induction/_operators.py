@@ -61,7 +61,7 @@ class Matrices(NamedTuple):
 
     def __call__(self, series: Array) -> Array:
         """One axis' operator, on rows of coefficients (batch, size)."""
-        return matmul(series, self.matrix)
+        return series @ self.matrix if jnp.iscomplexobj(series) else matmul(series, self.matrix)
 
     @classmethod
     def window(cls, old: Box, new: Box, modes: int, lower: Array, upper: Array) -> "Matrices":

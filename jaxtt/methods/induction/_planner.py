@@ -86,7 +86,7 @@ class InductionPlanner(Planner):
     def evaluate(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> tuple[Any, Any]:
         legs = _legs(contract, self._model.assets)
         model, padded = send((self._model, [leg.padded(_padded(leg)) for leg in legs]))
-        readings = fetch([scheme.readings(model, contract, *each) for each in enumerate(padded)])
+        readings = fetch([scheme.readings(model, contract, *each, padded=True) for each in enumerate(padded)])
         price, errors = to_host(scheme.summed(self._model, contract, legs, readings))  # type: ignore[misc]
         if np.any(errors[Source.RANK] > _LEAST_GRID_SHARE * self._target.allowed(price)) and np.any(
             errors.sum(axis=0) > self._target.allowed(price)
@@ -95,7 +95,9 @@ class InductionPlanner(Planner):
             for (fine, coarse), leg, (reading, _, bounds) in zip(scheme.twins, padded, readings, strict=True):
                 if fine.rank:
                     fewer = dataclasses.replace(fine, fade=np.pad(coarse.fade, fine.modes - coarse.modes))
-                    blamed = bounds.doubt * gap(reading, fetch(scheme.reading(model, contract, fewer, leg)))
+                    blamed = bounds.doubt * gap(
+                        reading, fetch(scheme.reading(model, contract, fewer, leg, padded=True))
+                    )
                     blamed = np.minimum(blamed, errors[Source.RANK])
                     errors[Source.RANK] -= blamed
                     errors[Source.GRID] += blamed

@@ -75,19 +75,19 @@ class InductionScheme(ItemisedScheme):
         legs = contract.legs(model.assets)
         return self.summed(model, contract, legs, [self.readings(model, contract, *each) for each in enumerate(legs)])
 
-    def readings(self, model: Model, contract: Contract, number: int, leg: Any) -> tuple:
+    def readings(self, model: Model, contract: Contract, number: int, leg: Any, padded: bool = False) -> tuple:
         """A leg's finer reading and, unless the scheme is blunted, its coarser one and its `Bounds`."""
         fine, coarse = self.twins[number]
-        reading = self.reading(model, contract, fine, leg)
+        reading = self.reading(model, contract, fine, leg, padded)
         if coarse is None:
             return (reading,)
         model, leg = held((model, leg))
         oscillates = leg.ending is not None and leg.ending.option.outline(model.assets, self.resolution).oscillates
         bounds = _bounds(oscillates, Twins(fine, coarse), model, leg, self.probe, self.depth)
-        return reading, self.reading(model, contract, coarse, leg), bounds
+        return reading, self.reading(model, contract, coarse, leg, padded), bounds
 
-    def reading(self, model: Model, contract: Contract, layout: Layout, leg: Any) -> Reading:
-        options = Options(math.prod(contract.shape), self.resolution, self.blunt)
+    def reading(self, model: Model, contract: Contract, layout: Layout, leg: Any, padded: bool) -> Reading:
+        options = Options(math.prod(contract.shape), self.resolution, self.blunt, padded)
         return read_leg(options, layout, model, leg, self.probe, self.depth)
 
     def summed(self, model: Model, contract: Contract, legs: tuple, readings: list[tuple]) -> tuple[Any, Any]:

@@ -16,7 +16,7 @@ from ..._core.statistics import Statistics
 from .._base import USUAL_PRICE, Outcome, Problem
 from ._draws import Draws
 from ._normals import normal_quantile, short
-from ._shared import STANDARD_ERRORS, Sample, Sampling, work_of_draws
+from ._shared import BIAS_FACTOR, STANDARD_ERRORS, Sample, Sampling, work_of_draws
 
 _BITS = 32
 # The error estimate rests on these.
@@ -96,7 +96,7 @@ class QuasiMonteCarlo(Sampling):
             sums = sums + sample.own(_sums(*shared, blocks, more))
             blocks, samples = more, more * block * _SCRAMBLES
             means = np.asarray(sums) / (blocks * block)
-            (value, deviation), (bias, unsure) = _mean(means[:, 0]), _mean(means[:, -1] - means[:, 0])
+            (value, deviation), (bias, unsure) = _mean(means[:, 0]), _mean(BIAS_FACTOR * (means[:, -1] - means[:, 0]))
             biased = np.any(abs(bias) - 2 * unsure > _BIAS_SHARE * target.allowed(value))
             if biased and level < _TOP_LEVEL:
                 return None

@@ -30,7 +30,7 @@ class PathOption(Dated):
     Example:
         >>> lookback = jaxtt.PathOption(lambda prices: prices.max() - prices[-1, 0], dates=[0, 0.5, 1])
         >>> round(float(jaxtt.price(jaxtt.BlackScholes(spot=100, vol=0.2), lookback, rtol=1e-3)), 1)
-        9.9
+        9.8
     """
 
     payoff: Callable[[Array], Array] = eqx.field(static=True)

@@ -1,0 +1,206 @@
+"""Prices of notes and barrier options by Gauss's rule in the log prices. It shares no code with the library.
+
+Each step is a mixture of laws under which the assets are independent normals: over one common factor, and over a
+count of jumps or a clock. Masses at the nodes go from date to date, and the nodes break at every level.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from . import oracles
+from .oracles import Array
+from .problems import Market
+
+_REACH, _PANEL, _ORDER, _FACTOR_NODES = 5.6, 4.0, 8, 14  # In deviations: of the law, and of the narrowest step.
+_SAME = 1e-6
+
+
+def _laws(market: Market, step: float, effort: float) -> Iterator[tuple[float, Array, Array]]:
+    """The weight, the means and the standard deviations of each law of a step."""
+    p, loadings = market.params, np.zeros(1) if len(market.spot) == 1 else market.loadings
+    assert loadings is not None
+    vol, drift = p["vol"], (market.rate - market.dividend) * step
+    if market.kind == "Merton":  # Its jumps must have the diffusion's correlations and proportions.
+        mean, growth = p["jump_intensity"] * step, np.expm1(p["jump_mean"] + p["jump_vol"] ** 2 / 2)
+        counts, odds = oracles.poisson_counts(mean, 0.0)
+        centres = drift - vol**2 * step / 2 - mean * growth + np.outer(counts, p["jump_mean"])
+        scales = np.sqrt(vol**2 * step + np.outer(counts, p["jump_vol"] ** 2))
+    else:
+        odds, centres, scales = np.ones(1), (drift - vol**2 * step / 2)[None], (vol * np.sqrt(step))[None]
+    nodes = 1 if len(vol) == 1 else int(_FACTOR_NODES * effort / np.sqrt(1 - np.max(loadings**2)))
+    factors, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    for odd, centre, scale in zip(odds, centres, scales, strict=True):
+        for factor, weight in zip(factors, odd * weights / weights.sum(), strict=True):
+            if weight > 1e-13:
+                yield weight, centre + factor * loadings * scale, scale * np.sqrt(1 - loadings**2)
+
+
+class _Walk:
+    """Attributes:
+    nodes: the log prices on each axis at which the masses now sit.
+    """
+
+    def __init__(self, market: Market, times: Array, effort: float) -> None:
+        self._steps = [list(_laws(market, step, effort)) for step in np.diff(times, prepend=0)]
+        self._effort, self._number, self._start = effort, 0, np.log(market.spot)
+        self.nodes = list(self._start[:, None])
+        self.origin = np.ones((1,) * len(market.spot))
+
+    def _range(self) -> tuple[Array, Array]:
+        """By Chernoff's bound on the steps so far, this one included."""
+        rates = np.geomspace(0.5, 3000, 200)[:, None]
+        ends = []
+        for sign in (-1, 1):
+            logs = sum(
+                functools.reduce(
+                    np.logaddexp, (np.log(w) + sign * rates * m + (rates * s) ** 2 / 2 for w, m, s in laws)
+                )
+                for laws in self._steps[: self._number + 1]
+            )
+            ends.append(self._start + sign * np.min((logs + (_REACH * self._effort**0.5) ** 2 / 2) / rates, axis=0))
+        return ends[0], ends[1]
+
+    def _narrowest(self) -> Array:
+        return np.min([scale for laws in self._steps[self._number : self._number + 2] for *_, scale in laws], axis=0)
+
+    def advance(self, layers: list[Array], levels: Array) -> list[Array]:
+        """To the next date, whose `levels` (count, d) are log prices."""
+        rules = [
+            self._rule(low, high, breaks, width)
+            for low, high, breaks, width in zip(*self._range(), levels.T, self._narrowest(), strict=True)
+        ]
+        total = 0
+        for weight, mean, scale in self._steps[self._number]:
+            moved = np.stack(layers, axis=-1)
+            for old, (new, weights), centre, width in zip(self.nodes, rules, mean, scale, strict=True):
+                kernel = np.exp(-(((new - old[:, None] - centre) / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+                moved = np.tensordot(moved, kernel * weights, axes=(0, 0))
+            total = total + weight * moved
+        self.nodes, self._number = [nodes for nodes, _ in rules], self._number + 1
+        return list(total)  # type: ignore[call-overload]
+
+    def _rule(self, low: float, high: float, breaks: Array, width: float) -> tuple[Array, Array]:
+        ends = np.unique(np.clip([low, high, *breaks], low, high))
+        counts = np.ceil(np.diff(ends) * self._effort / (_PANEL * width)).astype(int)
+        pieces = [np.linspace(a, b, count + 1) for a, b, count in zip(ends, ends[1:], counts, strict=False)]
+        return oracles.panels(np.unique(np.concatenate(pieces)), _ORDER)
+
+    def between(self, lower: Array, upper: Any = np.inf) -> Array:
+        """Which of the nodes have all assets in this range."""
+        sides = zip(self.nodes, lower, np.broadcast_to(upper, len(lower)), strict=True)
+        return functools.reduce(np.multiply.outer, [(low < x) & (x < high) for x, low, high in sides])
+
+    def ahead(self, masses: Array, lower: Array, upper: Any = np.inf) -> Array:
+        """The mass that one more step takes into each of the ranges (count, d)."""
+        upper, total = np.maximum(lower, upper), 0
+        for weight, mean, scale in self._steps[self._number]:
+            sums = masses[None]
+            for axis, x in enumerate(self.nodes):
+                low, high = (ndtr((end[:, axis, None] - x - mean[axis]) / scale[axis]) for end in (lower, upper))
+                chances = high - low
+                sums = np.tensordot(chances, masses, 1) if axis == 0 else np.einsum("pi...,pi->p...", sums, chances)
+            total = total + weight * sums
+        return total  # type: ignore[return-value]
+
+    def thresholds(self, shift: Array, breaks: Array) -> tuple[Array, Array]:
+        """A rule over all that any log price less its `shift` may reach in one more step."""
+        low, high = self._range()
+        return self._rule((low - shift).min(), (high - shift).max(), breaks, self._narrowest().min())
+
+
+def _log(level: Any) -> Array:
+    with np.errstate(divide="ignore"):
+        return np.log(np.asarray(level, float))
+
+
+def note(market: Market, terms: Any, effort: float = 1.0) -> tuple[float, Array, float]:
+    """The price, the chance of a call on each date, and that of a loss."""
+    dates, fixings = np.asarray(terms.dates), _log(terms.fixings) * np.ones(len(market.spot))
+    watched = dates[-1:] if terms.knock_in_dates is None else np.asarray(terms.knock_in_dates)
+    times = np.sort([*dates, *(time for time in watched if abs(dates - time).min() > _SAME)])
+    coupon, barrier, call, premium = (
+        np.broadcast_to(getattr(terms, name), len(dates))
+        for name in ("coupon", "coupon_barrier", "autocall", "premium")
+    )
+    discount = np.exp(-market.rate * np.asarray(dates if terms.payment_dates is None else terms.payment_dates))
+    walk, price, calls = _Walk(market, times, effort), 0.0, np.zeros(len(dates))
+    alive, safe, owed = (walk.origin * float(each) for each in (1, not terms.knocked_in, terms.missed_coupons))
+
+    def knock_in(time: float) -> float:
+        return float(terms.knock_in) if abs(watched - time).min() <= _SAME else 0.0
+
+    for time in times[:-1]:
+        k: Any = int(np.argmin(abs(dates - time)))
+        levels = _log([knock_in(time), barrier[k], call[k]])[:, None] + fixings
+        alive, safe, owed = walk.advance([alive, safe, owed], levels)
+        untouched, paid, called = map(walk.between, levels)
+        safe = safe * untouched
+        if abs(dates[k] - time) <= _SAME:
+            due, calls[k] = coupon[k] * alive + owed, alive[called].sum()
+            price += discount[k] * (due[paid].sum() + (1 + premium[k]) * calls[k])
+            alive, safe, owed = alive * ~called, safe * ~called, due * ~paid * ~called * terms.memory
+
+    def above(masses: Array, level: Any) -> Any:
+        return walk.ahead(masses, _log(level).reshape(-1, 1) + fixings).reshape(np.shape(level))
+
+    strike, floor, end = float(terms.strike), min(knock_in(times[-1]), call[-1]), call[-1]
+    k, weights = walk.thresholds(fixings, _log([floor, strike, end]))
+
+    def knocked_above(level: Any) -> Any:
+        """The mass that ends knocked in, uncalled, and at this level or above."""
+        level = np.minimum(level, end)
+        untouched = above(safe, np.maximum(level, floor)) - above(safe, end)
+        return above(alive, level) - above(alive, end) - untouched
+
+    calls[-1], knocked = above(alive, end), knocked_above(0.0)
+    bottom = np.exp(_ends(k, weights)[0])
+    recovered = min(bottom, strike) * knocked + (weights * np.exp(k) * (k < np.log(strike))) @ knocked_above(np.exp(k))
+    last = above(coupon[-1] * alive + owed, barrier[-1]) + (1 + premium[-1]) * calls[-1] + recovered / strike
+    last += (1 + float(terms.bonus)) * (alive.sum() - calls[-1] - knocked)
+    return float(terms.notional * (price + discount[-1] * last)), calls, float(knocked - knocked_above(strike))
+
+
+def barrier(market: Market, terms: Any, effort: float = 1.0) -> float:
+    """For a call or a put on the lowest or the highest asset."""
+    assets, dates, maturity = len(market.spot), np.asarray(terms.dates), float(terms.option.maturity)
+    lower, upper = (
+        _log(default if level is None else level) * np.ones(assets)
+        for level, default in ((terms.down, 0), (terms.up, np.inf))
+    )
+    at_end = maturity - dates[-1] <= _SAME
+    times = np.append(dates[:-1] if at_end else dates, maturity)
+    walk = _Walk(market, times, effort)
+    masses = walk.origin
+    for _ in times[:-1]:
+        masses = walk.advance([masses], np.stack([lower, upper]))[0] * walk.between(lower, upper)
+    everywhere = np.full(assets, -np.inf), np.full(assets, np.inf)
+    value = _ranked(walk, masses, terms.option, *((lower, upper) if at_end else everywhere))
+    if terms.knock == "in":
+        whole = _Walk(market, times[-1:], effort)
+        value = _ranked(whole, whole.origin, terms.option, *everywhere) - value
+    return float(np.exp(-market.rate * maturity) * value)
+
+
+def _ranked(walk: _Walk, masses: Array, option: Any, lower: Array, upper: Array) -> float:
+    name, strike = type(option).__name__, float(option.strike)
+    shift = -_log(1 if option.weights is None else option.weights) * np.ones(len(lower))
+    k, weights = walk.thresholds(shift, np.concatenate([lower - shift, upper - shift, _log([strike])]))
+    levels, whole = k[:, None] + shift, walk.ahead(masses, lower[None], upper)[0]
+    if name.startswith("Min"):
+        high = walk.ahead(masses, np.maximum(levels, lower), upper)
+    else:
+        high = whole - walk.ahead(masses, lower + 0 * levels, np.minimum(levels, upper))
+    bottom, top = np.exp(_ends(k, weights))
+    if name.endswith("Call"):
+        return max(bottom - strike, 0) * whole + (weights * np.exp(k) * (np.exp(k) > strike)) @ high
+    return max(strike - top, 0) * whole + (weights * np.exp(k) * (np.exp(k) < strike)) @ (whole - high)
+
+
+def _ends(nodes: Array, weights: Array) -> Array:
+    """Those of a rule's range."""
+    middle = nodes @ weights / weights.sum()
+    return middle + weights.sum() * np.array([-0.5, 0.5])
