@@ -79,8 +79,11 @@ def span(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
     upper = jnp.where(resolved[:, None] & resolved[None], jnp.triu(factors.upper), jnp.eye(rank))
     mix = jax.lax.linalg.triangular_solve(upper, factors.directions * resolved[None], left_side=False, lower=False)
     mix, lower, rows, inverse = map(_saved, (mix, factors.lower, factors.rows, factors.inverse))
-    basis = _product(matrix, mix, lower)
-    return basis, _inverse(basis[rows], inverse), rows
+    # Zero, with the basis' derivatives. A `custom_jvp` would spare this product, but loses its second derivative in a
+    # loop. The series of the inverse is exact to the third.
+    change = (matrix - jax.lax.stop_gradient(matrix)) @ mix
+    ratio = inverse @ change[rows]
+    return lower + change, inverse - ratio @ (inverse - ratio @ (inverse - ratio @ inverse)), rows
 
 
 def _saved(array: Array) -> Array:
@@ -88,24 +91,3 @@ def _saved(array: Array) -> Array:
     if jnp.iscomplexobj(array):
         return jax.lax.complex(_saved(array.real), _saved(array.imag))
     return checkpoint_name(array, CHOICES)
-
-
-@jax.custom_jvp
-def _product(matrix: Array, mix: Array, known: Array) -> Array:
-    """`matrix @ mix`, which is `known`, for a constant `mix`."""
-    return known
-
-
-_product.defjvp(lambda primals, tangents: (_product(*primals), tangents[0] @ primals[1]))
-
-
-@jax.custom_jvp
-def _inverse(matrix: Array, known: Array) -> Array:
-    """The inverse of `matrix`, which is `known`."""
-    return known
-
-
-@_inverse.defjvp
-def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    inverse = _inverse(*primals)
-    return inverse, -inverse @ tangents[0] @ inverse
