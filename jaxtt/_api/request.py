@@ -147,9 +147,7 @@ class Request(NamedTuple):
         return schemes
 
     def plan(self, scheme: Scheme) -> Plan:
-        origin = Origin(
-            type(self.method._planning(*self.parts)), type(self.model), self.model.assets, type(self.option).__name__
-        )
+        origin = Origin(type(self.method._planning()), type(self.model), self.model.assets, type(self.option).__name__)
         return Plan(to_device(scheme), origin, scheme.statistics(*self.parts))
 
 

@@ -25,7 +25,7 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, items: Any = N
 
 
 def running(combine: Callable[[Any, Any], Any], rows: jax.Array) -> jax.Array:
-    """Each row combined with all before it. On a CPU this is several times faster than `cumsum` and its kin."""
+    """Each row combined with all before it."""
     _, rest = scan(lambda total, row: (combine(total, row),) * 2, rows[0], rows[1:])
     return jnp.concatenate([rows[:1], rest])
 

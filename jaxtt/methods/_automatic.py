@@ -25,7 +25,7 @@ class Automatic(Method):
         reasons = [method.refusal(model, contract) for method in (Induction(), QuasiMonteCarlo())]
         return ", and ".join(reasons) if all(reasons) else None  # type: ignore[arg-type]
 
-    def _planning(self, model: Model, contract: Contract) -> Method:
+    def _planning(self) -> Method:
         return Induction()
 
     def cost(self, problem: Problem) -> float:

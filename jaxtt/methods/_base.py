@@ -74,7 +74,7 @@ class Method(Pytree):
         statistics = dataclasses.replace(outcome.statistics, method=outcome.statistics.method or type(self).__name__)
         return dataclasses.replace(outcome, statistics=statistics)
 
-    def _planning(self, model: Model, contract: Contract) -> "Method":
+    def _planning(self) -> "Method":
         """The method whose schemes its solves hand out."""
         return self
 

@@ -18,6 +18,7 @@ FADE_MIDDLE, FADE_WIDTH = 0.75, 0.06  # Of the top frequency.
 LINE_GROWTH = 4  # Waves are integrated off the real axis, where the top frequency grows by at most exp(4),
 WAVE_HEIGHT = 0.75  # and at most this far from it in the log price: about half way to where they blow up.
 # The error estimate rests on these.
+UNFADED = 0.45  # Returns of φ count as lost from this share of the top frequency, where a check begins to fade.
 _BETWEEN = 0.382  # Mass outside the box is sought at this share of a step: far from any simple fraction.
 _WAVE_EDGE = 10  # Undoing a series' damping magnifies the edge of the box, by its exponential over this.
 

@@ -20,7 +20,7 @@ from ...tt._frozen import Pivots
 from .._common._comebacks import comebacks
 from .._common._law import CERTAIN, Function, Law, noise_error, unfrozen
 from .._common._probes import exponent
-from .._common._series import Grid, fade, wave_gain
+from .._common._series import UNFADED, Grid, fade, wave_gain
 from .._common._tally import Source, Tally, read, train_error
 from ._fourier_train import Axes, follow, table
 from ._fourier_weights import factor_weights
@@ -28,7 +28,6 @@ from ._scheme import DensityScheme
 
 # The error estimate rests on these.
 _COARSE = 0.75  # The check uses this share of the frequencies.
-_UNFADED = 0.45  # Returns of φ count as lost from this share of the top frequency, where the check begins to fade.
 
 
 class FourierScheme(DensityScheme):
@@ -102,7 +101,7 @@ class FourierScheme(DensityScheme):
 
         They weigh more in a derivative. So a blunted scheme gains a term of zero value that moves as they would.
         """
-        start = _UNFADED * self.grid.frequencies(self.modes)[:, -1]
+        start = UNFADED * self.grid.frequencies(self.modes)[:, -1]
         found = comebacks(functools.partial(exponent, *stop_gradient((law.model, law.maturity))), scale, start)
         weights = found.weights(damping) * scale[:, None] ** (damping - 1)
         if self.share == 1:

@@ -73,7 +73,7 @@ class Choice:
         self, leg: Any, law: Outlook, outline: Outline, grows: bool, first: Settings, accuracy: float, limits: Limits
     ) -> None:
         self._leg, self._law, self._grows, self._accuracy = leg, law, grows, accuracy
-        self._limits, self._outline, self._kind = limits, outline, schedule_for(leg)
+        self._limits, self._kind = limits, schedule_for(leg)
         self._assets, self._few = len(law.scale), len(law.scale) <= _FEW
         clock = self._kind.clock(leg)
         self._elapsed, sharpness = clock.elapsed[clock.live], clock.sharpness[clock.live]
@@ -91,10 +91,10 @@ class Choice:
         if len(self._elapsed) == 1 or (law.probe is not None and self._sharpness[0] >= np.median(self._sharpness) / 2):
             del ways[1]  # Tails with jumps hardly narrow, and take long to find.
         candidates = [(way, level) for way in ways for level in levels]
-        self._way, self.level = min(candidates, key=lambda each: self._rating(first, *each))
+        self._way, self.level = min(candidates, key=lambda each: self._rating(first, outline, *each))
 
-    def _rating(self, settings: Settings, way: tuple[int, bool], level: int) -> tuple[bool, float]:
-        cost = self._cost(self._shape(settings, way, level))
+    def _rating(self, settings: Settings, outline: Outline, way: tuple[int, bool], level: int) -> tuple[bool, float]:
+        cost = self._cost(self._shape(settings, way, level), outline)
         return cost.memory > self._limits.memory, cost.work
 
     def _first_level(self) -> int:
@@ -147,8 +147,7 @@ class Choice:
         return fine, fine._replace(modes=int(self._coarse_share() * fine.modes), rank=RANKS[max(level - 2, 0)])
 
     def cost(self, settings: Settings, level: int, outline: Outline) -> Cost:
-        self._outline = outline
-        fine, coarse = map(self._cost, self._shapes(settings, level))
+        fine, coarse = (self._cost(shape, outline) for shape in self._shapes(settings, level))
         return fine._replace(work=fine.work + coarse.work, evaluations=fine.evaluations + coarse.evaluations)
 
     def remembered(self, settings: Settings, level: int) -> float:
@@ -161,8 +160,8 @@ class Choice:
     def _moves(self) -> Any:
         return getattr(self._leg, "moves", self._kind.moves)
 
-    def _cost(self, shape: Shape) -> Cost:
-        assets, size, rank, products = self._assets, 2 * shape.modes + 1, shape.rank, self._outline.products
+    def _cost(self, shape: Shape, outline: Outline) -> Cost:
+        assets, size, rank, products = self._assets, 2 * shape.modes + 1, shape.rank, outline.products
         moved = [move for move in self._moves if move.region is not None or shape.epochs > 1]
         layers, value = len({move.target for move in self._moves}), 0 if self._law.probe is None else _VALUE
         # One operator: to make it, and on each coefficient that it takes.
@@ -182,7 +181,7 @@ class Choice:
             date += len({move[1:] for move in moved}) * assets * numbers * each / (1 if shape.long else 2)
             date += numbers * (layers * 4 * _PASS + value * (1 if shape.epochs > 1 else 0.4))
             memory = 8.0 * numbers * (layers * _DENSE_ARRAYS * (1 + shape.long) + 4 * assets * bool(value))
-        points = 16 * shape.modes if self._outline.oscillates else 1
+        points = 16 * shape.modes if outline.oscillates else 1
         ending = products * (_TERM * numbers + assets * size * (EXPONENTIAL + _TERM * points))
         ending += assets * points * (products + size) * 2 * EXPONENTIAL
         memory += 16.0 * (0 if shape.long else 4 * assets * size**2) + 64.0 * products * numbers / (

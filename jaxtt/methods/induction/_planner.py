@@ -22,7 +22,7 @@ from ._scheme import InductionScheme, form_of_legs, gap
 # Only speed rests on these.
 _SHALLOWER = 0.9  # The first depth is this much below that of a European option, since a wider box costs more here.
 _FEWEST_DATES, _DATES_STEP = 16, 4  # Dates are padded to the first of 16, 64, 256, ... with ones that are skipped.
-_LEAST_GRID_SHARE = 0.3  # Of the gap between two trains. Below this the grid is not to blame.
+_LEAST_GRID_SHARE = 0.3  # Of the tolerance. A smaller gap between two trains is not split into rank and grid.
 
 
 class InductionPlanner(Planner):

@@ -17,7 +17,7 @@ from ...dynamics._base import Model
 from ...payoffs._contract import Contract
 from .._common._law import noise_error
 from .._common._scheme import ItemisedScheme
-from .._common._series import wave_gain
+from .._common._series import UNFADED, wave_gain
 from .._common._tally import ROUND_OFF_UNITS, Source
 from ._carry import Options, Reading, read_leg
 from ._layout import Layout, epoch_of
@@ -31,7 +31,6 @@ _PARTS_SHARE = 0.5
 #: The gaps in each date's cash count far less: what one date pays too much, the later ones pay too little.
 _CASH_SHARE = 0.15
 REFLECTION = 2  # A path leaves a box on some date at most this many times as often as on the last (Lévy's inequality).
-_UNFADED = 0.45  # Returns of φ count as lost from this share of the top frequency.
 _BLUNT_BOX = 0.97  # A blunted scheme's share of each box.
 
 #: A scenario of `revalue` counts for so many terms that it is priced on its own: a batch would only miss the cache.
@@ -164,7 +163,7 @@ def _bounds(oscillates: bool, twins: Twins, model: Model, leg: Any, probe: Array
     hardest = jnp.argmin(jnp.where(clock.live, clock.sharpness / fine.box(epochs).length.max(axis=1) ** 2, np.inf))
     share, top = clock.sharpness[hardest], fine.box(epochs[hardest]).frequencies(fine.modes)[:, -1]
 
-    errors = jnp.zeros(len(Source)).at[Source.TAILS].set(tails).at[Source.GRID].set(law.returns(share, _UNFADED * top))
+    errors = jnp.zeros(len(Source)).at[Source.TAILS].set(tails).at[Source.GRID].set(law.returns(share, UNFADED * top))
     round_off = ROUND_OFF_UNITS * EPSILON * jnp.sqrt(clock.live.sum()) + noise_error(law.scale)
     errors = errors.at[Source.ROUND_OFF].set(round_off)
     if not model.offers("independent_increments"):

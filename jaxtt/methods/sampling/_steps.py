@@ -68,12 +68,8 @@ class IndependentSteps(Paths):
         return returns.transpose(1, 0, 2), common
 
 
-def _pick(stack: Sampler, place: AnyArray) -> Sampler:
-    return jax.tree.map(lambda leaf: leaf[place], stack)
-
-
 def _draw(stack: Sampler, place: AnyArray, normals: Array) -> tuple[Array, Array]:
-    sampler = _pick(stack, place)
+    sampler = jax.tree.map(lambda leaf: leaf[place], stack)
     returns, common, _ = sampler(normals[: sampler.dimension])
     return returns, jnp.broadcast_to(common, normals.shape[1:])
 
