@@ -47,13 +47,16 @@ class Wanted(NamedTuple):
     def only_spots(self) -> bool:
         return not self.greeks and all(level == (SPOT,) for level in self.levels)
 
-    @property
-    def is_near(self) -> bool:
-        """Whether `Scheme.near` gives all of them. It works out more than deltas alone need."""
-        return len(self.levels) + bool(self.greeks) == 1 and not self.only_spots
+    def is_near(self, free_gammas: bool) -> bool:
+        """Whether to take all of them from `Scheme.near`. Unless its gammas are free, the spots alone do without."""
+        if self.only_spots:
+            return free_gammas and len(self.levels) in (1, 2)
+        return len(self.levels) + bool(self.greeks) == 1
 
-    def effort(self, parts: Parts) -> float:
+    def effort(self, parts: Parts, free_gammas: bool = False) -> float:
         """About how many prices' work they take. Each level past the first is one pass for each of its numbers."""
+        if free_gammas and self.is_near(free_gammas):
+            return _GRADIENT
         leaves = jax.tree.leaves(parts)
         return _GRADIENT * math.prod(sum(leaves[place].size for place in level) for level in self.derivatives[-1][1:])
 
@@ -202,7 +205,7 @@ def checked(
     """
     model, option = parts
     # Where the price must be worked out too, a gradient of the scheme itself gives both for less.
-    near = wanted.is_near and (solved is not None or wanted.greeks)
+    near = wanted.is_near(schemes[0]._free_gammas) and (solved is not None or len(wanted.derivatives) > 1)
     stand_ins = [scheme.near(model, option._unexpired()) if near else scheme for scheme in schemes]
     if solved is None and stand_ins[0] is schemes[0]:
         (price, *fine), accuracy = tensors_of(wanted, schemes[0], parts, rtol, atol)

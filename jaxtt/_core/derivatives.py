@@ -83,8 +83,8 @@ def differentiate(function: Callable[[list], Tensors], levels: Levels, leaves: l
     tensors, push, rest = jax.linearize(lower, numbers, has_aux=True)
     if len(tensors) == 1 and len(tensors[0]) <= len(numbers):  # Few prices are cheaper in reverse.
         pull = jax.linear_transpose(push, numbers)
-        return [*tensors, _each_direction(lambda row: pull([row])[0], tensors[0])], rest
-    return tensors + [jnp.moveaxis(slope, 0, -1) for slope in _each_direction(push, numbers)], rest
+        return [*tensors, each_direction(lambda row: pull([row])[0], tensors[0])], rest
+    return tensors + [jnp.moveaxis(slope, 0, -1) for slope in each_direction(push, numbers)], rest
 
 
 def with_curvature(function: Callable[[list], Tensors], level: tuple[int, ...], place: int, leaves: list) -> Tensors:
@@ -103,9 +103,12 @@ def with_curvature(function: Callable[[list], Tensors], level: tuple[int, ...], 
     return [vector, first, (second + jnp.swapaxes(second, 1, 2)) / 2], rest
 
 
-def _each_direction(linear: Callable[[Array], Any], like: Array) -> Any:
+def each_direction(linear: Callable[[Array], Any], like: Array, batch: int = _DIRECTIONS) -> Any:
+    """The images of all unit vectors `like` this one, stacked."""
     basis = jnp.eye(len(like)) + jnp.zeros_like(like)[None]
-    return jax.vmap(linear)(basis) if len(like) <= _DIRECTIONS else jax.lax.map(linear, basis, batch_size=_DIRECTIONS)
+    if len(like) == 1:  # Batching a long program takes about as long as tracing it.
+        return jax.tree.map(lambda image: image[None], linear(basis[0]))
+    return jax.vmap(linear)(basis) if len(like) <= batch else jax.lax.map(linear, basis, batch_size=batch)
 
 
 def flat(leaves: Sequence[Any], level: tuple[int, ...]) -> Array:

@@ -54,6 +54,11 @@ class Scheme(Extensible):
         """
         return self
 
+    @property
+    def _free_gammas(self) -> bool:
+        """Whether all of `near` costs no more than the deltas alone."""
+        return False
+
     def statistics(self, model: Any, contract: Any) -> Statistics:
         """Its sizes, for a plan to report. The `terms` set how many scenarios are priced at once."""
         return Statistics("")
@@ -76,6 +81,11 @@ class Schemes(abc.ABC):
         Each attempt takes about `effort` times the work of that scheme's price.
         """
         yield self.for_plan()
+
+    @property
+    def _free_gammas(self) -> bool:
+        """As their schemes will say."""
+        return False
 
 
 class Origin(NamedTuple):

@@ -11,7 +11,7 @@ from .._core.plan import Scheme, Schemes
 from .._core.solution import ConvergenceError
 from ..dynamics._base import Model
 from ..payoffs._contract import Contract
-from ._base import Method, Outcome, Problem
+from ._base import Method, Offer, Outcome, Problem
 from .induction import Induction
 from .sampling import QuasiMonteCarlo
 
@@ -29,27 +29,27 @@ class Automatic(Method):
         return Induction()
 
     def cost(self, problem: Problem) -> float:
-        return self._ranked(problem)[0].cost(problem)
+        return self._ranked(problem)[0].cost()
 
-    def _ranked(self, problem: Problem) -> list[Method]:
-        """The methods that take the problem, in the order in which to try them."""
+    def _ranked(self, problem: Problem) -> list[Offer]:
+        """Of the methods that take the problem, in the order in which to try them."""
         induction, sampling = Induction(), QuasiMonteCarlo()
         if sampling.refusal(problem.model, problem.contract):
-            return [induction]
-        sampling = sampling._within(problem, _SAMPLING_WORK)
+            return [induction._offer(problem)]
+        sampled = sampling._within(problem, _SAMPLING_WORK)._offer(problem)
         if induction.refusal(problem.model, problem.contract):
-            return [sampling]
+            return [sampled]
         try:
-            dear = induction.cost(problem) > _PREFERENCE * sampling.cost(problem)
+            carried = induction._offer(problem)
         except Refusal:
-            dear = True
-        return [sampling, induction] if dear else [induction, sampling]
+            return [sampled]
+        return [sampled, carried] if carried.cost() > _PREFERENCE * sampled.cost() else [carried, sampled]
 
     def solve(self, problem: Problem) -> Outcome:
-        outcomes, refusals, methods = [], [], self._ranked(problem)
-        for method in methods:
+        outcomes, refusals, offers = [], [], self._ranked(problem)
+        for offer in offers:
             try:
-                outcomes.append(method._named(method.solve(problem)))
+                outcomes.append(offer.method._named(offer.solve()))
             except Refusal as refusal:
                 refusals.append(refusal)
                 continue
@@ -58,7 +58,7 @@ class Automatic(Method):
         if not outcomes:
             raise refusals[0]
         best = min(outcomes, key=lambda outcome: _excess(outcome, problem))
-        if best.schemes is None and len(methods) > 1:
+        if best.schemes is None and len(offers) > 1:
             return dataclasses.replace(best, schemes=_ByInduction(problem))
         return best
 
@@ -83,6 +83,10 @@ class _ByInduction(Schemes):
                 f"{outcome.statistics.reason}."
             )
         return outcome.schemes
+
+    @property
+    def _free_gammas(self) -> bool:
+        return self._schemes._free_gammas
 
     def for_plan(self) -> Scheme:
         return self._schemes.for_plan()

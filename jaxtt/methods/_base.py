@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
@@ -54,6 +56,14 @@ class Outcome:
     fixed_size: bool = False
 
 
+class Offer(NamedTuple):
+    """A method's `cost` and `solve` for one problem, which share their set-up."""
+
+    method: "Method"
+    cost: Callable[[], float]
+    solve: Callable[[], Outcome]
+
+
 class Method(Pytree):
     """A way to price. Methods are immutable and hold only settings. `jaxtt.extend` says how to write one."""
 
@@ -68,6 +78,9 @@ class Method(Pytree):
     @abc.abstractmethod
     def solve(self, problem: Problem) -> Outcome:
         """Prices a problem that the method does not refuse."""
+
+    def _offer(self, problem: Problem) -> Offer:
+        return Offer(self, lambda: self.cost(problem), lambda: self.solve(problem))
 
     def _named(self, outcome: Outcome) -> Outcome:
         """With this method's name in its statistics, unless another gave the price."""

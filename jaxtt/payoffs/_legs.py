@@ -3,7 +3,7 @@
 Like an expansion, a leg holds little but numbers, so the kernels that take it serve every contract of its form.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -95,6 +95,10 @@ class Average(Pytree):
     times: AnyArray
     live: AnyArray
     ending: Ending
+
+    #: As for a `Leg`: all paths stay in one layer, and earn nothing on the way.
+    moves: ClassVar[tuple[Move, ...]] = (Move(0, 0, 0),)
+    cash: ClassVar[None] = None
 
     def padded(self, count: int) -> "Average":
         """On the host, with `count` dates in all."""

@@ -6,7 +6,7 @@ import equinox as eqx
 
 from ..._core import inputs
 from ..._core.limits import Limits
-from .._base import Method, Outcome, Problem
+from .._base import Method, Offer, Outcome, Problem
 from ._planner import Planner, Settings
 from ._refinement import Refinement, Setup, Supply
 
@@ -27,9 +27,16 @@ class Adaptive(Method):
         return Setup(type(self).__name__, self._planner, self.limits, self.progress)
 
     def cost(self, problem: Problem) -> float:
-        refinement = Refinement(problem, self._setup())
-        return refinement.cost(refinement.planner.first).work
+        return self._offer(problem).cost()
 
     def solve(self, problem: Problem) -> Outcome:
-        supply = Supply(problem, self._setup())
-        return Outcome(supply.best.price, supply.best.errors.sum(axis=0), supply.statistics, supply)
+        return self._offer(problem).solve()
+
+    def _offer(self, problem: Problem) -> Offer:
+        refinement = Refinement(problem, self._setup())
+
+        def solve() -> Outcome:
+            supply = Supply(problem, self._setup(), refinement)
+            return Outcome(supply.best.price, supply.best.errors.sum(axis=0), supply.statistics, supply)
+
+        return Offer(self, lambda: refinement.cost(refinement.planner.first).work, solve)

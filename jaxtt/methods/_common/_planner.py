@@ -70,6 +70,14 @@ class Planner(abc.ABC):
         """The bytes that a gradient keeps for its way back, beyond those of `cost`."""
         return 0.0
 
+    def for_slopes(self, settings: Settings) -> Settings:
+        """Where to try derivatives first, after a price at these `settings`."""
+        return settings
+
+    def free_gammas(self) -> bool:
+        """Whether its schemes' gammas come with a gradient."""
+        return False
+
     def lean(self, settings: Settings) -> Settings:
         """`settings` without what was added only to share kernels, for a scheme that will be called many times."""
         return settings

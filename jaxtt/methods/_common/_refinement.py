@@ -168,15 +168,18 @@ class Refinement(Discretisation):
 class Supply(Schemes):
     """The search for a price, which can be taken further."""
 
-    def __init__(self, problem: Problem, setup: Setup) -> None:
-        self._problem, self._setup = problem, setup
-        self._refinement = Refinement(problem, setup)
+    def __init__(self, problem: Problem, setup: Setup, refinement: Refinement) -> None:
+        self._problem, self._setup, self._refinement = problem, setup, refinement
         self._search, self.best = self._solve(self._refinement)
         self.statistics = self._search.statistics(self.best)
 
     def _solve(self, refinement: Refinement) -> tuple[Search, Step]:
         search = Search(refinement, self._problem.target, self._setup.limits, self._setup.progress)
         return search, search.refine(refinement.affordable(refinement.planner.first, _RESERVE))
+
+    @property
+    def _free_gammas(self) -> bool:
+        return self._refinement.planner.free_gammas()
 
     def for_plan(self) -> Scheme:
         return self._with_room(movable=True).scheme
@@ -192,6 +195,8 @@ class Supply(Schemes):
         step = self.best if planner.differentiable else self._with_room(movable=True)
         settings = step.settings._replace(softness=Softness(np.float64(SLOPE_STEP)))
         refinement.require_memory(settings, effort)
+        if refinement.allows(wanted := planner.for_slopes(settings), effort, 0.0):
+            settings = wanted
         yield ready(planner.build(settings))
         # Rank costs the most, so it waits for one round unless it is the price's largest source of error.
         with_rank, spent = bool(np.argmax(step.ratios) == Source.RANK), 0.0

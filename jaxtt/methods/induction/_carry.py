@@ -65,14 +65,16 @@ class Options(NamedTuple):
     padded: bool
 
 
-@kernel(0, shared=True)
-def read_leg(options: Options, layout: Layout, model: Model, leg: Any, probe: Array | None, depth: Array) -> Reading:
+def reading_of(
+    options: Options, layout: Layout, model: Model, leg: Any, probe: Array | None, depth: Array, spread: Array | None
+) -> Reading:
+    """`spread` is a covariance of the log prices that is added to the step from today."""
     if options.blunt:
         model = unfrozen(model, step_law(model, horizon_of(leg), probe).scale)
     law = step_law(model, horizon_of(leg), probe, _STRETCH if options.blunt else 1.0)
     schedule = schedule_for(leg)(leg, model, law, exact=not options.blunt)
-    cash = getattr(leg, "cash", None)
-    densities, row, chances = _carried(leg, schedule, law, layout, cash is not None, options.padded)
+    cash, spread = leg.cash, None if spread is None else spread / jnp.outer(law.scale, law.scale)
+    densities, row, chances = _carried(leg, schedule, law, layout, options.padded, spread)
 
     zeros = jnp.zeros(options.prices)
     reading = Reading(zeros, jnp.zeros((len(Source), len(zeros))), jnp.zeros(1), zeros[:, None], zeros, jnp.ones(()))
@@ -91,6 +93,9 @@ def read_leg(options: Options, layout: Layout, model: Model, leg: Any, probe: Ar
     return Reading(reading.price + value, discount * tally.errors, reading.cash, discount * checks, value, mass)
 
 
+read_leg = kernel(0, shared=True)(reading_of)
+
+
 class _Date(NamedTuple):
     """A train's first date is taken twice. The `rehearsal` only finds pivots."""
 
@@ -103,10 +108,10 @@ class _Date(NamedTuple):
 
 
 def _carried(
-    leg: Leg | Average, schedule: Schedule, law: StepLaw, layout: Layout, pays: bool, padded: bool
+    leg: Leg | Average, schedule: Schedule, law: StepLaw, layout: Layout, padded: bool, spread: Array | None
 ) -> tuple[Densities, Any, Any]:
-    """The densities on the last date and its row; if it `pays`, each date's masses (dates, layers, regions + 1)."""
-    kind, clock = Trains if layout.rank else Dense, schedule.clock(leg)
+    """The densities on the last date and its row; if it pays cash, each date's masses (dates, layers, regions + 1)."""
+    kind, clock, pays = Trains if layout.rank else Dense, schedule.clock(leg), leg.cash is not None
     count, start = len(clock.live), kind.at_origin(schedule.start, layout)
     epochs = epoch_of(stop_gradient(clock.elapsed), len(layout.boxes.low))
     dates = _Date(clock.elapsed, epochs, schedule.rows, clock.live, jnp.zeros(count, bool), jnp.arange(count))
@@ -128,9 +133,9 @@ def _carried(
     def advance(densities: Densities, before: _Date, date: _Date) -> tuple[tuple[Densities, _Date], Array | None]:
         box = layout.box(date.epoch)
         rule = schedule.rule(before.row, layout.box(before.epoch), box, layout)
-        after = densities.advanced(
-            rule, Step(jnp.where(date.live, date.elapsed - before.elapsed, 1.0), box, date.number), law, layout, tables
-        )
+        share = jnp.where(date.live, date.elapsed - before.elapsed, 1.0)
+        added = None if spread is None else jnp.where(date.number == schedule.from_today(clock), spread, 0)
+        after = densities.advanced(rule, Step(share, box, date.number, added), law, layout, tables)
         if layout.rank:
             kept = (densities.layers, before), (after.layers, date)
             layers, date = jax.tree.map(functools.partial(jax.lax.select, date.rehearsal), *kept)

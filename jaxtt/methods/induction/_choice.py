@@ -125,7 +125,7 @@ class Choice:
 
     def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
         lengths, epochs = self._boxes(settings.depth, way[0]).length, epoch_of(self._elapsed, way[0])
-        pays = getattr(self._leg, "cash", None) is not None
+        pays = self._leg.cash is not None
         shares = _CASH_GRID_ERROR * self._sharpness / self._elapsed if pays else np.full(len(epochs), _GRID_ERROR)
 
         def bandwidth(dates: np.ndarray) -> np.ndarray:
@@ -154,16 +154,12 @@ class Choice:
         _, _, modes, rank = self._shapes(settings, level)[0]
         size = 2 * modes + 1
         each = 2 * 16.0 * self._assets * size * rank**2 if rank else 8.0 * size**self._assets
-        return len(self._leg.times) * len({move.target for move in self._moves}) * each
-
-    @property
-    def _moves(self) -> Any:
-        return getattr(self._leg, "moves", self._kind.moves)
+        return len(self._leg.times) * len({move.target for move in self._leg.moves}) * each
 
     def _cost(self, shape: Shape, outline: Outline) -> Cost:
         assets, size, rank, products = self._assets, 2 * shape.modes + 1, shape.rank, outline.products
-        moved = [move for move in self._moves if move.region is not None or shape.epochs > 1]
-        layers, value = len({move.target for move in self._moves}), 0 if self._law.probe is None else _VALUE
+        moved = [move for move in self._leg.moves if move.region is not None or shape.epochs > 1]
+        layers, value = len({move.target for move in self._leg.moves}), 0 if self._law.probe is None else _VALUE
         # One operator: to make it, and on each coefficient that it takes.
         if shape.long:
             making, each = 3 * size * EXPONENTIAL, 6 * _BUTTERFLY * math.log2(size)
@@ -174,7 +170,7 @@ class Choice:
             columns = rank + _fresh_count(rank)
             numbers, entries = assets * size * rank**2, layers * (assets - 2) * rank * size * columns
             date += len(moved) * numbers * each + _SITE * layers * (assets - 1)
-            date += entries * (value + _PASS * 10 + _TERM * rank * (2 * len(self._moves) / layers + 4))
+            date += entries * (value + _PASS * 10 + _TERM * rank * (2 * len(self._leg.moves) / layers + 4))
             memory = 16.0 * (entries / (assets - 2) * (_SITE_ARRAYS + assets * bool(value)) + 4 * len(moved) * numbers)
         else:
             numbers = entries = size**assets

@@ -20,7 +20,7 @@ from ...tt._matrix import matmul
 from ...tt._product import Nested, cross_product
 from ._layout import Layout
 from ._operators import Box, Operator
-from ._steps import StepLaw, quadratic_on_sums
+from ._steps import StepLaw, quadratic_on_grid
 
 _FIRST_MODES = 4  # Only speed rests on this: the first pivots are among so many of the lowest frequencies.
 
@@ -37,11 +37,12 @@ class Rule(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The way to the next date: its share of the time, its box, and its number."""
+    """The way to the next date: its share of the time, its box, its number, and any covariance added to it."""
 
     share: Array
     box: Box
     number: Array
+    added: Array | None
 
 
 class Densities(eqx.Module):
@@ -79,9 +80,12 @@ class Dense(Densities):
         return law.on_grid(layout.box(0).frequencies(layout.modes)) if layout.is_fixed else None
 
     def advanced(self, rule: Rule, step: Step, law: StepLaw, layout: Layout, tables: Array | None) -> "Dense":
-        exponent = law.on_grid(step.box.frequencies(layout.modes)) if tables is None else tables
+        frequencies = step.box.frequencies(layout.modes)
+        exponent = step.share * (law.on_grid(frequencies) if tables is None else tables)
+        if step.added is not None:
+            exponent += quadratic_on_grid(step.added, frequencies)
         fades = jnp.meshgrid(*[layout.fade] * exponent.ndim, indexing="ij", sparse=True)
-        phi = functools.reduce(operator.mul, fades, jnp.exp(step.share * exponent))
+        phi = functools.reduce(operator.mul, fades, jnp.exp(exponent))
 
         def layer(target: int) -> Array:
             by_region: dict[int | None, Any] = {}
@@ -141,8 +145,10 @@ class Trains(Densities):
         damping = (1.0 + np.arange(-layout.modes, layout.modes + 1) ** 2) ** -0.5
         fresh = jax.tree.map(lambda leaf: leaf[step.number % len(leaf)], layout.fresh)
 
+        added = step.share * layout.blur + (0 if step.added is None else step.added)
+
         def phi(*parts: Array) -> Array:
-            return jnp.exp(step.share * (law.on_sums(*parts) + quadratic_on_sums(layout.blur, *parts)))
+            return jnp.exp(law.on_sums(step.share, added, *parts))
 
         def term(move: Move, gain: Array) -> Chain:
             chain = self._on_each_core(rule.operators[move.region], self.layers[move.source])

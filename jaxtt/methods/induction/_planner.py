@@ -16,12 +16,15 @@ from .._common._planner import Planner, Settings, first_resolution
 from .._common._tally import Source
 from ._choice import LOWEST_LEVEL, RANKS, Choice
 from ._outlook import outlook
-from ._schedule import horizon_of
+from ._schedule import horizon_of, schedule_for
 from ._scheme import InductionScheme, form_of_legs, gap
 
 # Only speed rests on these.
 _SHALLOWER = 0.9  # The first depth is this much below that of a European option, since a wider box costs more here.
 _FEWEST_DATES, _DATES_STEP = 16, 4  # Dates are padded to the first of 16, 64, 256, ... with ones that are skipped.
+#: A gamma by an added variance feels the ends of the box, over the square of an asset's scale. Below this scale the
+#: gradient is differentiated instead.
+_NARROW = 0.02
 _LEAST_GRID_SHARE = 0.3  # Of the tolerance. A smaller gap between two trains is not split into rank and grid.
 
 
@@ -58,7 +61,9 @@ class InductionPlanner(Planner):
             return False
         option, assets = leg.ending.option, self._model.assets
         exposed = not option.offers("exposure") or option.exposure(np.ones(assets)) > 0
-        return bool((assets > 1 and self._outline(leg, resolution).grows) or (exposed and hasattr(leg, "moves")))
+        return bool(
+            (assets > 1 and self._outline(leg, resolution).grows) or (exposed and not schedule_for(leg).keeps_all)
+        )
 
     def _levels(self, settings: Settings) -> list[int]:
         return [settings.level if choice.level else 0 for choice in self._choices]
@@ -68,6 +73,13 @@ class InductionPlanner(Planner):
         costs = [choice.cost(settings, level, self._outline(leg, settings.resolution)) for choice, level, leg in each]
         rank, grid, memory, work, evaluations, terms = zip(*costs, strict=True)
         return Cost(max(rank), max(grid), max(memory), sum(work), sum(evaluations), sum(terms))
+
+    def for_slopes(self, settings: Settings) -> Settings:
+        """Theta feels the highest frequencies most, and a second attempt would compile for many seconds."""
+        return settings._replace(grid=settings.grid + 1)
+
+    def free_gammas(self) -> bool:
+        return bool(self._law.scale.min() > _NARROW)
 
     def remembered(self, settings: Settings) -> float:
         each = zip(self._choices, self._levels(settings), strict=True)
@@ -81,6 +93,7 @@ class InductionPlanner(Planner):
             probe=self._law.probe,
             depth=np.float64(settings.depth),
             form=form_of_legs(self._legs),
+            spreads=self.free_gammas(),
         )
 
     def evaluate(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> tuple[Any, Any]:

@@ -1,7 +1,6 @@
 """A leg's dates in the standard units of its law: the steps between them, and what happens on each."""
 
 import abc
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jax import Array
 from ..._core.arrays import AnyArray, namespace
 from ...dynamics._base import Model
 from ...payoffs._expansion import FAR
-from ...payoffs._legs import Average, Leg, Move
+from ...payoffs._legs import Average, Leg
 from .._common._law import CERTAIN
 from ._densities import Rule
 from ._layout import Layout
@@ -50,7 +49,6 @@ class Schedule(abc.ABC):
     centre: the log prices at the origin of the last date.
     """
 
-    moves: Sequence[Move] = ()
     rows: Any
     first: Any
     start: Array
@@ -73,6 +71,11 @@ class Schedule(abc.ABC):
     def lag(cls, drift: AnyArray, scale: AnyArray) -> AnyArray:
         """How far the paths may be above those of the free law by the last date, for each asset."""
         return 0 * drift
+
+    @classmethod
+    @abc.abstractmethod
+    def from_today(cls, clock: Clock) -> Array:
+        """The number of the step that starts at today's spots."""
 
     @abc.abstractmethod
     def rule(self, row: Any, old: Box, new: Box, layout: Layout) -> Rule: ...
@@ -100,7 +103,7 @@ class Forward(Schedule):
             distance = levels - origins[:, None]
             return jnp.where(decided[None, None], jnp.sign(distance) * FAR, distance / law.scale[None, None])
 
-        self.moves, self.centre = leg.moves, origins[-1]
+        self._moves, self.centre = leg.moves, origins[-1]
         self.rows = jnp.swapaxes(standard(leg.lower), 1, 2), jnp.swapaxes(standard(leg.upper), 1, 2), leg.gains
         everywhere = jnp.full_like(self.rows[0][0], FAR)
         own = [next(n for n, move in enumerate(leg.moves) if move[:2] == (k, k)) for k in range(len(leg.start))]
@@ -124,6 +127,10 @@ class Forward(Schedule):
         before = place - 1 - (xp.concatenate([np.zeros(1, bool), ~live[:-1]]))
         return Clock(elapsed, live, elapsed - xp.where(before >= 0, elapsed[before], 0))
 
+    @classmethod
+    def from_today(cls, clock: Clock) -> Array:
+        return jnp.argmax(clock.live)
+
     def rule(self, row: Any, old: Box, new: Box, layout: Layout) -> Rule:
         lower, upper, gains = row
         window = Convolutions.window if layout.long else Matrices.window
@@ -133,7 +140,7 @@ class Forward(Schedule):
                 return window(old, new, layout.modes, lower[:, region], upper[:, region])
             return None if layout.is_fixed else window(old, new, layout.modes, *old)
 
-        return Rule(self.moves, gains, {region: operator(region) for region in {move.region for move in self.moves}})
+        return Rule(self._moves, gains, {region: operator(region) for region in {move.region for move in self._moves}})
 
     def regions(self, row: Any) -> tuple[Array, Array]:
         return row[:2]
@@ -150,7 +157,6 @@ class Backward(Schedule):
     """
 
     keeps_all, smooths = True, True
-    moves = (Move(0, 0, 0),)
 
     def __init__(self, leg: Average, model: Model, law: StepLaw, exact: bool) -> None:
         live, self._law = leg.live[::-1, None], law
@@ -170,11 +176,15 @@ class Backward(Schedule):
     def lag(cls, drift: AnyArray, scale: AnyArray) -> AnyArray:
         return abs(drift) / scale
 
+    @classmethod
+    def from_today(cls, clock: Clock) -> Array:
+        return jnp.asarray(len(clock.live) - 1)
+
     def rule(self, row: Any, old: Box, new: Box, layout: Layout) -> Rule:
         (elapsed, later), scale = row, self._law.scale[:, None]
         origin, share = elapsed * self._law.drift[:, None], later[:, None]
         images = (jnp.log(1 - share + share * jnp.exp(origin + scale * nodes(old, layout.modes))) - origin) / scale
-        return Rule(self.moves, jnp.ones(1), {0: Matrices.mapping(old, new, layout.modes, images)})
+        return Rule(Average.moves, jnp.ones(1), {0: Matrices.mapping(old, new, layout.modes, images)})
 
 
 def schedule_for(leg: Leg | Average) -> type[Schedule]:

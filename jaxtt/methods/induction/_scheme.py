@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._core.arrays import EPSILON, AnyArray, held, namespace
 from ..._core.kernels import kernel
+from ..._core.plan import Pricer
 from ..._core.statistics import Statistics
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
@@ -21,6 +22,7 @@ from .._common._series import UNFADED, wave_gain
 from .._common._tally import ROUND_OFF_UNITS, Source
 from ._carry import Options, Reading, read_leg
 from ._layout import Layout, epoch_of
+from ._near import Near, slopes_of
 from ._operators import Box
 from ._schedule import horizon_of, schedule_for
 from ._steps import StepLaw, is_linear, step_law
@@ -62,12 +64,14 @@ class InductionScheme(ItemisedScheme):
     Attributes:
         probe: of the law's standard units; None if it is normal.
         form: what the legs must look like.
+        spreads: whether `near` may take the gammas from an added variance.
     """
 
     twins: tuple[Twins, ...]
     probe: AnyArray
     depth: AnyArray
     form: Any = eqx.field(static=True)
+    spreads: bool = eqx.field(static=True)
     blunt: bool = eqx.field(static=True, default=False)
 
     def itemised(self, model: Model, contract: Contract) -> tuple[Array, Array]:
@@ -86,8 +90,23 @@ class InductionScheme(ItemisedScheme):
         return reading, self.reading(model, contract, coarse, leg, padded), bounds
 
     def reading(self, model: Model, contract: Contract, layout: Layout, leg: Any, padded: bool) -> Reading:
-        options = Options(math.prod(contract.shape), self.resolution, self.blunt, padded)
-        return read_leg(options, layout, model, leg, self.probe, self.depth)
+        return read_leg(self._options(contract, padded), layout, model, leg, self.probe, self.depth, None)
+
+    def _options(self, contract: Contract, padded: bool) -> Options:
+        return Options(math.prod(contract.shape), self.resolution, self.blunt, padded)
+
+    def near(self, model: Model, contract: Contract) -> Pricer:
+        if not self.spreads:
+            return self
+        model, contract = held((model, contract))
+        options, each = self._options(contract, False), zip(self.twins, contract.legs(model.assets), strict=True)
+        return Near(
+            model.spot, [slopes_of(options, fine, model, leg, self.probe, self.depth) for (fine, _), leg in each]
+        )
+
+    @property
+    def _free_gammas(self) -> bool:
+        return self.spreads
 
     def summed(self, model: Model, contract: Contract, legs: tuple, readings: list[tuple]) -> tuple[Any, Any]:
         """The prices and their errors by source. It runs on the host and in kernels."""
@@ -103,7 +122,7 @@ class InductionScheme(ItemisedScheme):
             source = np.arange(len(Source)) == (Source.RANK if layout.rank else Source.GRID)
             errors += fine.errors + bounds.errors[:, None] * bound[None]
             errors += xp.where(source[:, None], bounds.doubt * gap(fine, coarse)[None], 0)
-        endings = [leg.ending for leg in legs if getattr(leg, "cash", None) is None]
+        endings = [leg.ending for leg in legs if leg.cash is None]
         if len(endings) == len(legs) and endings[0].option.outline(model.assets, self.resolution).positive:
             price = price - held(xp.minimum(price, 0))  # Only the value is raised to 0, not its slope.
         return price, errors

@@ -47,10 +47,11 @@ class StepLaw(eqx.Module):
         points = jnp.stack(jnp.meshgrid(*frequencies, indexing="ij"), axis=-1)
         return self.exponent(points.reshape(-1, len(frequencies))).reshape(points.shape[:-1])
 
-    def on_sums(self, rows: Array, along: Array, columns: Array) -> Array:
-        """ψ at every sum of three points, (rows, along, columns)."""
+    def on_sums(self, share: Array, added: Array, rows: Array, along: Array, columns: Array) -> Array:
+        """log φ of a step with an `added` covariance, at every sum of three points, (rows, along, columns)."""
         points = rows[:, None, None] + along[None, :, None] + columns[None, None]
-        return self.exponent(points.reshape(-1, rows.shape[1])).reshape(points.shape[:-1])
+        own = self.exponent(points.reshape(-1, rows.shape[1])).reshape(points.shape[:-1])
+        return share * own + _quadratic_on_sums(added, rows, along, columns)
 
     def returns(self, share: Array, start: Array) -> Array:
         """What the returns of a step's φ past the frequencies `start` may add to a probability."""
@@ -75,15 +76,20 @@ class Normal(StepLaw):
         )
 
     def on_grid(self, frequencies: Array) -> Array:
-        u = jnp.meshgrid(*frequencies, indexing="ij", sparse=True)
-        terms = (u[i] * u[j] * self.corr[i, j] / (1 + (i == j)) for i in range(len(u)) for j in range(i + 1))
-        return -sum(terms, jnp.zeros(()))
+        return quadratic_on_grid(self.corr, frequencies)
 
-    def on_sums(self, rows: Array, along: Array, columns: Array) -> Array:
-        return quadratic_on_sums(self.corr, rows, along, columns)
+    def on_sums(self, share: Array, added: Array, rows: Array, along: Array, columns: Array) -> Array:
+        return _quadratic_on_sums(share * self.corr + added, rows, along, columns)
 
 
-def quadratic_on_sums(matrix: Array, rows: Array, along: Array, columns: Array) -> Array:
+def quadratic_on_grid(matrix: Array, frequencies: Array) -> Array:
+    """−u·matrix·u / 2 at every combination of the `frequencies`, from the lower triangle."""
+    u = jnp.meshgrid(*frequencies, indexing="ij", sparse=True)
+    terms = (u[i] * u[j] * matrix[i, j] / (1 + (i == j)) for i in range(len(u)) for j in range(i + 1))
+    return -sum(terms, jnp.zeros(()))
+
+
+def _quadratic_on_sums(matrix: Array, rows: Array, along: Array, columns: Array) -> Array:
     """−u·matrix·u / 2 at every sum of three points."""
 
     def pairs(one: Array, two: Array) -> Array:

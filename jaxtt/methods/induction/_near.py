@@ -1,0 +1,71 @@
+"""All first derivatives and the gammas, from one pass back through the dates.
+
+Moving the spots shifts the step from today. By the heat equation, the second derivative in that shift is twice the
+first in a variance that is added to that step. So the gammas are further entries of the gradient.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._core.derivatives import each_direction
+from ..._core.kernels import kernel
+from ..._core.plan import Estimate
+from ..._core.pytree import replaced
+from ...dynamics._base import Model
+from ._carry import Options, reading_of
+from ._layout import Layout
+
+_ROWS = 4  # Only speed and memory rest on this: how many prices go back through the dates at once.
+
+
+class Slopes(NamedTuple):
+    """Of one leg's prices, which run along the first axis.
+
+    Attributes:
+        first: in each of the `_numbers` of the model and the leg.
+        second: in the log spots, (prices, d, d).
+    """
+
+    first: list[Array]
+    second: Array
+
+
+def _numbers(model: Model, leg: Any) -> list[Array]:
+    return jax.tree.leaves(eqx.filter((model, leg), eqx.is_inexact_array))
+
+
+@kernel(0, shared=True)
+def slopes_of(options: Options, layout: Layout, model: Model, leg: Any, probe: Array | None, depth: Array) -> Slopes:
+    numbers, rest = eqx.partition((model, leg), eqx.is_inexact_array)
+
+    def prices(numbers: Any, spread: Array) -> Array:
+        model, leg = eqx.combine(numbers, rest)
+        return reading_of(options, layout, model, leg, probe, depth, spread).price
+
+    values, pull = jax.vjp(prices, numbers, jnp.zeros((model.assets, model.assets)))
+    first, second = each_direction(pull, values, _ROWS)
+    return Slopes(jax.tree.leaves(first), second + jnp.swapaxes(second, 1, 2))
+
+
+class Near(NamedTuple):
+    """Prices with these slopes at this `spot`. Their own values mean nothing."""
+
+    spot: Array
+    slopes: list[Slopes]
+
+    def __call__(self, model: Any, contract: Any) -> Estimate:
+        move = jnp.log(model.spot / self.spot)
+        # The slopes in the spots are those in their logarithms, so a spot's own term must bend like one.
+        model = replaced(model, spot=self.spot * move)
+        price: Any = 0
+        for leg, (first, second) in zip(contract.legs(len(move)), self.slopes, strict=True):
+            terms = (
+                jnp.tensordot(slope, leaf, jnp.ndim(leaf))
+                for slope, leaf in zip(first, _numbers(model, leg), strict=True)
+            )
+            price += sum(terms) + second @ move @ move / 2
+        return Estimate(price, jnp.zeros_like(price))
