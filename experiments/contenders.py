@@ -15,7 +15,7 @@ import models
 from . import peers
 
 TEN = ("KO", "GE", "RRC", "PFE", "MRK", "JNJ", "HD", "AMD", "CVX", "PG")
-STOCKS = {2: models.FIVE[:2], 5: models.FIVE, 8: TEN[:8], 10: TEN, 20: models.TICKERS}
+STOCKS = {2: models.FIVE[:2], 3: models.FIVE[:3], 5: models.FIVE, 8: TEN[:8], 10: TEN, 20: models.TICKERS}
 SOBOL_CAP, PLAIN_SAMPLES = 1 << 26, 1 << 22
 
 
@@ -115,6 +115,23 @@ def stocks(device: str, way: str, assets: int, payoff: str, rtol: float, dynamic
     return contender
 
 
+def note(device: str, way: str, assets: int, years: int = 3, per_year: int = 4) -> Contender:
+    """The manual's note at the default tolerance: by the default method, by Sobol, or with its whole gradient."""
+    terms = models.phoenix(years, per_year)
+    method = jaxtt.QuasiMonteCarlo(max_samples=SOBOL_CAP) if way == "Sobol" else None
+
+    def judge(solution: jaxtt.Solution) -> Result:
+        return Result(float(solution.error / solution.price), 1.0 if solution.converged else np.nan)
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = fresh_market(rng, assets)
+        if way == "gradient":
+            return Timed(lambda: jax.value_and_grad(jaxtt.price, (0, 1))(market, terms))
+        return Timed(lambda: jaxtt.solve(market, terms, method), judge)
+
+    return contender
+
+
 def desk(device: str, way: str, count: int = 1) -> Contender:
     """A five-stock worst-of put: its gradient, a ladder of `count` strikes, or `count` scenarios."""
     option = jaxtt.MinPut(100, 1)
@@ -197,5 +214,12 @@ WORK = (
     Work("5 stocks, 100 strikes against one", "desk", ("strikes", 100), ("strikes", 1), 1 / 2),
     Work("5 stocks, 10,000 scenarios", "desk", ("scenarios", 10_000), ("Sobol scenarios", 10_000)),
     Work("5 stocks, 100,000 scenarios", "desk", ("scenarios", 100_000), ("Sobol scenarios", 100_000), 100),
+    *(
+        Work(f"{assets} stocks, quarterly note, 1e-4", "note", ("price", assets), ("Sobol", assets), target)
+        for assets, target in ((3, 100), (5, 30), (8, 10))
+    ),
+    Work("3 stocks, five-year monthly note, 1e-4", "note", ("price", 3, 5, 12), ("Sobol", 3, 5, 12), 10),
+    Work("3 stocks, note and full gradient", "note", ("gradient", 3), ("price", 3), 1 / 5),
+    Work("5 stocks, note and full gradient", "note", ("gradient", 5), ("price", 5), 1 / 5),
     *(Work(f"rank 16, {assets} assets", "fixed_rank", (assets,)) for assets in (10, 30, 100)),
 )

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from . import oracles
+from .laws import normal_mixture
 from .oracles import Array
 from .problems import Market
 
@@ -20,18 +21,12 @@ _SAME = 1e-6
 
 
 def _laws(market: Market, step: float, effort: float) -> Iterator[tuple[float, Array, Array]]:
-    """The weight, the means and the standard deviations of each law of a step."""
-    p, loadings = market.params, np.zeros(1) if len(market.spot) == 1 else market.loadings
+    """The weight, the means and the standard deviations of each law of a step. All must share the `loadings`."""
+    loadings = np.zeros(1) if len(market.spot) == 1 else market.loadings
     assert loadings is not None
-    vol, drift = p["vol"], (market.rate - market.dividend) * step
-    if market.kind == "Merton":  # Its jumps must have the diffusion's correlations and proportions.
-        mean, growth = p["jump_intensity"] * step, np.expm1(p["jump_mean"] + p["jump_vol"] ** 2 / 2)
-        counts, odds = oracles.poisson_counts(mean, 0.0)
-        centres = drift - vol**2 * step / 2 - mean * growth + np.outer(counts, p["jump_mean"])
-        scales = np.sqrt(vol**2 * step + np.outer(counts, p["jump_vol"] ** 2))
-    else:
-        odds, centres, scales = np.ones(1), (drift - vol**2 * step / 2)[None], (vol * np.sqrt(step))[None]
-    nodes = 1 if len(vol) == 1 else int(_FACTOR_NODES * effort / np.sqrt(1 - np.max(loadings**2)))
+    odds, means, matrices = normal_mixture(market, step, effort / 2)
+    centres, scales = means - np.log(market.spot), np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
+    nodes = 1 if len(loadings) == 1 else int(_FACTOR_NODES * effort / np.sqrt(1 - np.max(loadings**2)))
     factors, weights = np.polynomial.hermite_e.hermegauss(nodes)
     for odd, centre, scale in zip(odds, centres, scales, strict=True):
         for factor, weight in zip(factors, odd * weights / weights.sum(), strict=True):
@@ -115,6 +110,10 @@ class _Walk:
 def _log(level: Any) -> Array:
     with np.errstate(divide="ignore"):
         return np.log(np.asarray(level, float))
+
+
+def price(market: Market, terms: Any, effort: float) -> float:
+    return note(market, terms, effort)[0] if hasattr(terms, "fixings") else barrier(market, terms, effort)
 
 
 def note(market: Market, terms: Any, effort: float = 1.0) -> tuple[float, Array, float]:

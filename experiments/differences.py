@@ -95,9 +95,9 @@ def _first(name: str, path: Path, option: jaxtt.Option, step: float) -> Derivati
     return Derivative(name, *_difference(path, option, step, 1), _along(direction, model))
 
 
-def derivatives(market: Market, option: jaxtt.Option) -> Iterator[Derivative]:
+def derivatives(market: Market, option: Any) -> Iterator[Derivative]:
     """The first asset's delta, gamma and vega, and a sensitivity to correlation."""
-    own, maturity = np.eye(len(market.spot)), float(option.maturity)
+    own, maturity = np.eye(len(market.spot)), float(option.dates[0])
     vol = market.params.get("vol", np.full(1, 0.2))
     step = min(0.1 * vol[0] * np.sqrt(maturity), 0.05)
     yield _first("delta", _spots(market, own[0]), option, step)

@@ -1,6 +1,5 @@
 """Seeded random pricing problems."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,48 +41,56 @@ class Market(NamedTuple):
 
 class Problem(NamedTuple):
     market: Market
-    option: jaxtt.Option
+    option: Any
     rtol: float
     correlation: str
 
 
-def _between(rng: np.random.Generator, low: float, high: float, size: int | None = None) -> Any:
+def between(rng: np.random.Generator, low: float, high: float, size: int | None = None) -> Any:
+    """Uniform in the logarithm."""
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
 def draw_problem(seed: int) -> Problem:
     rng = np.random.default_rng(seed)
-    between = functools.partial(_between, rng)
     kind, family = DYNAMICS[seed % 6], FAMILIES[seed // 6 % 6]
     assets = int(rng.choice(np.arange(1, 11), p=np.array([14, 17, 19, 15, 13, 10, 3, 3, 3, 3]) / 100))
     assets = 2 if family == "Spread" else assets
-    maturity = float(np.clip(between(1 / 600, 25), 1 / 365, 15))
+    maturity = float(np.clip(between(rng, 1 / 600, 25), 1 / 365, 15))
     correlation, corr, loadings = _draw_correlation(rng, assets)
-    vol = between(0.01, 1, assets) if rng.random() < 0.35 else rng.uniform(0.1, 0.6, assets)
+    vol = between(rng, 0.01, 1, assets) if rng.random() < 0.35 else rng.uniform(0.1, 0.6, assets)
     params: dict[str, Any] = {"vol": vol, "corr": corr}
     if kind == "Merton":
         alike = loadings is not None
         params |= {
-            "jump_intensity": between(0.1, 2),
+            "jump_intensity": between(rng, 0.1, 2),
             "jump_mean": rng.uniform(-0.25, 0.08, assets),
             "jump_vol": vol * rng.uniform(0.1, 0.5) if alike else rng.uniform(0.03, 0.25, assets),
             "jump_corr": corr if alike else np.where(np.eye(assets), 1, rng.uniform(0, 0.8)),
         }
     elif kind in ("VarianceGamma", "NormalInverseGaussian"):
-        params |= {"nu": between(0.02, 0.5), "theta": vol * rng.uniform(-0.9, 0.2, assets)}
+        params |= {"nu": between(rng, 0.02, 0.5), "theta": vol * rng.uniform(-0.9, 0.2, assets)}
     elif kind == "Heston":
         pull = corr.sum(axis=1) / np.sqrt(corr.sum())
-        params |= {"v0": between(0.4, 2), "theta": between(0.4, 2), "kappa": between(0.4, 5)}
-        params |= {"vol_of_vol": between(0.3, 4), "rho": pull * rng.uniform(-0.9, 0.3) * (assets == 1 or seed % 12 < 6)}
+        params |= {"v0": between(rng, 0.4, 2), "theta": between(rng, 0.4, 2), "kappa": between(rng, 0.4, 5)}
+        params |= {
+            "vol_of_vol": between(rng, 0.3, 4),
+            "rho": pull * rng.uniform(-0.9, 0.3) * (assets == 1 or seed % 12 < 6),
+        }
     elif kind == "CustomModel":
         kind = "cgmy" if assets == 1 and rng.random() < 0.6 else "kou" if rng.random() < 0.6 else "normal"
         if kind == "kou":
-            params |= {"jump_intensity": between(0.1, 2), "p_up": rng.uniform(0.1, 0.6)}
-            params |= {"eta_up": between(8, 40), "eta_down": between(5, 25)}
+            params |= {"jump_intensity": between(rng, 0.1, 2), "p_up": rng.uniform(0.1, 0.6)}
+            params |= {"eta_up": between(rng, 8, 40), "eta_down": between(rng, 5, 25)}
         elif kind == "cgmy":
-            params = {"C": between(0.02, 1), "G": between(3, 15), "M": between(4, 20), "Y": rng.choice([0.7, 1.2, 1.6])}
+            params = {
+                "C": between(rng, 0.02, 1),
+                "G": between(rng, 3, 15),
+                "M": between(rng, 4, 20),
+                "Y": rng.choice([0.7, 1.2, 1.6]),
+            }
 
-    spot = between(3, 5000, assets) if rng.random() < 0.4 else rng.uniform(80, 120, assets)
+    spot = between(rng, 3, 5000, assets) if rng.random() < 0.4 else rng.uniform(80, 120, assets)
     market = Market(kind, spot, rng.uniform(-0.02, 0.08), rng.uniform(0, 0.05, assets), params, loadings)
     option = _draw_option(rng, market, family, maturity, min(vol.mean() * np.sqrt(maturity), 1))
     return Problem(market, option, 10.0 ** -rng.integers(3, 9), correlation)
@@ -94,15 +101,15 @@ def draw_lattice(seed: int) -> Problem:
     rng = np.random.default_rng([seed, 1])
     family = FAMILIES[seed % 6]
     assets = 2 if family == "Spread" else int(rng.choice([1, 2, 3], p=[0.7, 0.2, 0.1]))
-    maturity, clocks = _between(rng, 0.1, 3), 1 + int(rng.random() < 0.3)
-    counts = _between(rng, 1, 300 if clocks == assets == 1 else 30, clocks)
-    deviation = _between(rng, 0.1, 1)
+    maturity, clocks = between(rng, 0.1, 3), 1 + int(rng.random() < 0.3)
+    counts = between(rng, 1, 300 if clocks == assets == 1 else 30, clocks)
+    deviation = between(rng, 0.1, 1)
     sizes = rng.choice([-1, 1], (clocks, 1), p=[0.7, 0.3]) * deviation / np.sqrt(counts.sum())
     # Jumps in simple ratios keep the lattice, and others blur it.
     jumps = sizes * (
         rng.choice([0.5, 1], (clocks, assets)) if rng.random() < 0.6 else rng.uniform(0.5, 1, (clocks, assets))
     )
-    vol = abs(jumps).min(axis=0) * _between(rng, 0.02, 0.7) / np.sqrt(maturity)
+    vol = abs(jumps).min(axis=0) * between(rng, 0.02, 0.7) / np.sqrt(maturity)
     loadings = rng.uniform(0, 0.7, assets)
     corr = np.where(np.eye(assets), 1, np.outer(loadings, loadings))
     params = {"vol": vol, "corr": corr, "intensities": counts / maturity, "jumps": jumps}
@@ -119,7 +126,7 @@ def draw_singular(seed: int) -> Problem:
     assets = int(rng.choice([2, 3, 4], p=[0.35, 0.45, 0.2]))
     angles = rng.uniform(0, 2, assets) if assets > 2 else np.array([0, np.pi * rng.integers(2)])
     directions = np.stack([np.sin(angles), np.cos(angles)], axis=1)
-    vol, maturity = rng.uniform(0.1, 0.5, assets), _between(rng, 0.1, 3)
+    vol, maturity = rng.uniform(0.1, 0.5, assets), between(rng, 0.1, 3)
     params = {"vol": vol, "corr": np.clip(directions @ directions.T, -1, 1)}
     market = Market("BlackScholes", rng.uniform(80, 120, assets), 0.03, np.zeros(assets), params, None, directions)
     option = _draw_option(

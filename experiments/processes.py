@@ -18,7 +18,12 @@ import numpy as np
 #: What a first call is measured by.
 TRIVIAL = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
 #: Each task, with its title and the starts of JAX that it should stay within.
-FIRST_CALLS = {"price": ("one price", 2.5), "greeks": ("one set of Greeks", 5), "book": ("a book of 40 trades", 25)}
+FIRST_CALLS = {
+    "price": ("one price", 2.5),
+    "greeks": ("one set of Greeks", 5),
+    "book": ("a book of 40 trades", 25),
+    "note": ("one note", 6),
+}
 _PAYOFFS = ("MinPut", "MinPut", "MinCall", "MaxCall", "BasketPut", "DigitalCall")
 _SEEDS, _SHAPES, _WORKER_PRICES = 3, 200, 20
 
@@ -46,11 +51,15 @@ def _trade(jaxtt: Any, rng: np.random.Generator, strikes: int) -> tuple[Any, Any
 
 
 def first_call(task: str, device: str, seed: int) -> None:
-    """A worst-of put on five stocks, or trades on two to six with their own payoffs, maturities and strikes."""
+    """A worst-of put or a note on five stocks, or trades of many kinds on two to six."""
     jaxtt, rng = _start(device), np.random.default_rng(seed)
     if task == "book":
         for _ in range(40):
             jaxtt.price(*_trade(jaxtt, rng, int(rng.integers(1, 6))))
+    elif task == "note":
+        import models
+
+        jaxtt.price(_stocks(rng, 5), models.phoenix())
     else:
         getattr(jaxtt, task)(_stocks(rng, 5), jaxtt.MinPut(100, 1))
 

@@ -3,7 +3,7 @@
 import functools
 import multiprocessing
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,17 +11,22 @@ import numpy as np
 import jaxtt
 
 from ._harness import Record, Run, column, series, table, timed, use_device
+from .dated_problems import draw_barrier, draw_note
 from .differences import derivatives
 from .oracles import contract_of
 from .problems import DYNAMICS, Problem, draw_lattice, draw_problem, draw_singular
 from .references import by_quadrature, reference
 
 LATTICES, GREEKS, SINGULAR = "near a lattice", "Greeks", "Greeks, singular"
+NOTES, BARRIERS, DATED_GREEKS = "notes", "barriers", "Greeks, with dates"
 _DRAWS = {
     "": draw_problem,
     LATTICES: draw_lattice,
     GREEKS: lambda seed: draw_lattice(seed) if seed % 7 == 1 else draw_problem(seed),
     SINGULAR: draw_singular,
+    NOTES: draw_note,
+    BARRIERS: draw_barrier,
+    DATED_GREEKS: lambda seed: (draw_note if seed % 12 < 6 else draw_barrier)(seed, most_assets=2),
 }
 _MOST_ASSETS_FOR_GREEKS = 4
 
@@ -35,7 +40,7 @@ class Task(NamedTuple):
 
 
 #: Problems whose oracles are sharp and whose kernels compile quickly.
-QUICK = (*map(Task, (3, 6, 7, 11, 12, 13, 250, 253, 258)), Task(17, LATTICES), Task(12, GREEKS))
+QUICK = (*map(Task, (3, 6, 7, 11, 12, 13, 250, 253, 258)), Task(17, LATTICES), Task(12, GREEKS), Task(16, NOTES))
 
 
 def judge(task: Task, device: str = "cpu") -> Record | None:
@@ -43,7 +48,7 @@ def judge(task: Task, device: str = "cpu") -> Record | None:
     use_device(device)
     problem = _DRAWS[task.kind](task.seed)
     market, option, rtol, correlation = problem
-    verdict = _of_greeks(problem) if task.kind in (GREEKS, SINGULAR) else _of_price(problem, task.further)
+    verdict = _of_greeks(problem) if task.kind.startswith(GREEKS) else _of_price(problem, task.further)
     if verdict is None:
         return None
     described = {
@@ -53,7 +58,7 @@ def judge(task: Task, device: str = "cpu") -> Record | None:
         "dynamics": market.kind,
         "option": type(option).__name__,
         "assets": len(market.spot),
-        "maturity": float(option.maturity),
+        "maturity": float(option.dates[-1]),
         "correlation": correlation,
         "rtol": rtol,
     }
@@ -101,9 +106,11 @@ def _of_greeks(problem: Problem) -> Verdict | None:
     return max(verdicts, key=lambda each: (each.error > 1 + each.uncertainty, each.uncertainty <= 1 / 3, each.error))
 
 
-def _size(option: jaxtt.Option, spot: np.ndarray) -> float:
+def _size(option: Any, spot: np.ndarray) -> float:
     """The natural size, as the documentation defines it."""
-    contract = contract_of(option, len(spot))
+    if isinstance(option, jaxtt.Autocallable):
+        return float(option.notional)
+    contract = contract_of(getattr(option, "option", option), len(spot))
     values = contract.weights * spot
     legs = max(values[values > 0].sum(), -values[values < 0].sum())
     return float({"digital": 1, "sum": legs, "ranked": contract.level(spot)}[contract.kind])
@@ -143,6 +150,7 @@ def _tasks(run: Run) -> list[Task]:
         return range(run.seed * count, (run.seed + 1) * count)
 
     counts = {SINGULAR: run.args.singular, GREEKS: run.args.greeks, LATTICES: run.args.lattices}
+    counts |= {DATED_GREEKS: run.args.dated // 4, NOTES: run.args.dated, BARRIERS: run.args.dated}
     prices = seeds(run.args.problems + run.args.further)
     tasks = [Task(seed, kind) for kind, count in counts.items() for seed in seeds(count)]
     return tasks + [Task(seed, further=seed >= prices.start + run.args.problems) for seed in prices]
@@ -158,6 +166,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
         lattices={"type": int, "default": 48, "help": "how many laws near a lattice are priced"},
         greeks={"type": int, "default": 72, "help": "how many are drawn for Greeks, and solved if they can be judged"},
         singular={"type": int, "default": 8, "help": "how many have Greeks taken at a singular correlation matrix"},
+        dated={"type": int, "default": 48, "help": "how many notes, and barriers; a quarter as many for Greeks"},
         workers={"type": int, "default": 2},
     )
     if run.quick:
@@ -167,7 +176,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
         results = list(run.progress(_in_workers(tasks, run.args.device, run.args.workers), len(tasks)))
     records = sorted(filter(None, results), key=lambda record: (record["kind"], record["problem"]))
     runs = run.save(records)
-    kinds = (*DYNAMICS, LATTICES, GREEKS, SINGULAR)
+    kinds = (*DYNAMICS, LATTICES, NOTES, BARRIERS, GREEKS, SINGULAR, DATED_GREEKS)
     header = ["kind", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]
     groups = {name: [row for row in records if row["kind"] == name] for name in kinds} | {"all": records}
     run.report(table([*header, "converged, d ≤ 6 and rtol ≥ 1e-6"], (_summary(*group) for group in groups.items())))
@@ -175,9 +184,9 @@ def main(argv: list[str] | None = None) -> list[Record]:
     figure, (axes,) = run.figure(1)
     figure.set_size_inches(7.5, 5.5)
     for suffix, _, rows in series(runs):
-        for name in kinds:
+        for name, marker in zip(kinds, "o" * 7 + "s" * len(kinds), strict=False):
             points = (np.maximum(column(rows, key, kind=name, judged=True), 1e-8) for key in ("estimate", "error"))
-            axes.loglog(*points, "o", markersize=3, alpha=0.7, label=name + suffix)
+            axes.loglog(*points, marker, markersize=3, alpha=0.7, label=name + suffix)
     axes.plot([1e-8, 1e4], [1e-8, 1e4], "k", linewidth=0.8, label="true = estimated")
     axes.fill_between([1e-8, 1], 1, 1e4, color="C3", alpha=0.12, label="converged, yet wrong")
     axes.axvline(1, color="k", linestyle=":", label="refused to the right")

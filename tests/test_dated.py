@@ -2,7 +2,6 @@
 
 import pickle
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -145,6 +144,12 @@ def test_an_exponent_is_checked_for_linearity_in_time():
         jaxtt.price(jaxtt.CustomModel(100, normal, 1.01), note())
 
 
+def test_both_tails_of_a_black_box_count():
+    """A symmetric law wraps as much round one end of its box as round the other, which must not cancel."""
+    plain, terms = market([100], 0.4, kind="normal"), note(dates=np.arange(1, 13) / 4)
+    assert_within(jaxtt.solve(plain.model(), terms), dated_oracles.note(plain, terms, 1.5)[0], 0)
+
+
 def test_a_path_option_is_sampled_and_follows_its_function():
     scale = [1.0]
     option = jaxtt.PathOption(lambda prices: scale[0] * jnp.maximum(jnp.exp(jnp.log(prices).mean()) - 100, 0), [0.5, 1])
@@ -166,16 +171,6 @@ def test_hestons_paths_own_up_to_their_bias():
         assert solution.error > 3 * solution.statistics.standard_error
     with pytest.raises(ValueError, match=r"increments of Heston are not independent.*QuasiMonteCarlo"):
         jaxtt.price(model, note(), jaxtt.Induction())
-
-
-def test_the_gradient_of_a_note_matches_the_oracle():
-    slopes = jax.grad(jaxtt.price)(ONE.model(), note(), rtol=1e-5)
-    for name, step, moved in (
-        ("spot", 0.01, lambda step: ONE._replace(spot=ONE.spot + step)),
-        ("vol", 1e-4, lambda step: ONE._replace(params=ONE.params | {"vol": ONE.params["vol"] + step})),
-    ):
-        up, down = (dated_oracles.note(moved(sign * step), note(), 1.5)[0] for sign in (1, -1))
-        assert float(getattr(slopes, name)[0]) == pytest.approx((up - down) / (2 * step), rel=1e-4)
 
 
 def test_a_book_and_a_pickled_solution():

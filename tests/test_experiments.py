@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from experiments import benchmark, demo, dynamics, figure1, figure2, many_assets, reliability, risk, table1
+from experiments import benchmark, demo, dynamics, figure1, figure2, many_assets, note_risk, reliability, risk, table1
 from experiments._harness import column
 
 
@@ -65,6 +65,12 @@ def test_risk(quick):
     exact, bumped = (column(records, name, kind="gamma") for name in ("exact", "bumped"))
     assert exact.min() > 0 and abs(exact - bumped).max() < 0.2 * exact.max()
     assert column(records, "count", kind="profit").sum() == 200
+
+
+def test_note_risk(quick):
+    records = quick(note_risk)
+    assert column(records, "gamma")[0] > 0 > column(records, "gamma")[1]  # A coupon's jump lies between the two spots.
+    assert column(records, "bumped_delta") == pytest.approx(column(records, "delta"), rel=0.05)
 
 
 def test_dynamics(quick):

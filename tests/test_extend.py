@@ -175,6 +175,17 @@ class OnOne(extend.Option):
         return jnp.maximum(prices[self.asset][None] - self.strikes[:, None], 0)
 
 
+@pytest.mark.parametrize(
+    ("model", "last"),
+    [
+        (jaxtt.Heston([100, 90], 0.04, 1, 0.04, 0.5, -0.5, corr=0.5), "paths"),
+        (jaxtt.VarianceGamma(100, 0.2, nu=0.2, theta=-0.1, rate=0.03), "independent_increments"),
+    ],
+)
+def test_the_hooks_for_paths_pass_their_check(model, last):
+    assert extend.check_model(model)[-1] == last
+
+
 def test_a_field_of_ones_own_may_hold_an_integer():
     exact = np.exp(-0.03) * oracles.black(95 * np.exp(0.03), 100, 0.3, 1)
     assert jaxtt.price(PAIR, OnOne(100, 1, 1), jaxtt.QuasiMonteCarlo(), rtol=1e-3) == pytest.approx(exact, rel=1e-3)
@@ -188,6 +199,16 @@ class WrongSampler(jaxtt.BlackScholes):
 class WrongMixture(jaxtt.BlackScholes):
     def mixture(self, maturity, size, depth):
         return super().mixture(1.01 * maturity, size, depth)
+
+
+class WrongPaths(jaxtt.Heston):
+    def paths(self, times, level):
+        return super().paths(1.3 * times, level)
+
+
+class WrongPromise(jaxtt.Heston):
+    def independent_increments(self):
+        pass
 
 
 class WrongSmoothing(jaxtt.Call):
@@ -210,6 +231,8 @@ class WrongTransform(jaxtt.Call):
     [
         (lambda: extend.check_model(WrongSampler(100, 0.2)), "`sampler`"),
         (lambda: extend.check_model(WrongMixture(100, 0.2)), "`mixture`"),
+        (lambda: extend.check_model(WrongPaths(100, 0.04, 1, 0.04, 0.5, -0.5)), "`paths`"),
+        (lambda: extend.check_model(WrongPromise(100, 0.04, 1, 0.04, 0.5, -0.5)), "`independent_increments`"),
         (lambda: extend.check_contract(WrongSmoothing(100, 1), ONE), "`smoothed`"),
         (lambda: extend.check_contract(WrongExpansion(100, 1), ONE), "`expand`"),
         (lambda: extend.check_contract(WrongTransform(100, 1), ONE), "`transform`"),

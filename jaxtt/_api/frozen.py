@@ -16,7 +16,7 @@ from .._core.conditions import all_hold
 from .._core.derivatives import Levels, Tensors, differentiate, subsets, with_curvature
 from .._core.kernels import kernel
 from .._core.parts import stamped
-from .._core.plan import Estimate, Pricer, Scheme
+from .._core.plan import Demand, Estimate, Pricer, Scheme
 from ..dynamics._base import Model
 from ..payoffs._contract import Contract
 from .tolerance import UNBOUNDED, allowed_by_field, largest_by_field, target_of, to_entries
@@ -53,10 +53,12 @@ class Wanted(NamedTuple):
             return free_gammas and len(self.levels) in (1, 2)
         return len(self.levels) + bool(self.greeks) == 1
 
-    def effort(self, parts: Parts, free_gammas: bool = False) -> float:
+    def demand(self, parts: Parts) -> Demand:
+        effort = self.effort(parts)
+        return Demand(effort, _GRADIENT if self.is_near(free_gammas=True) else effort, self.only_spots)
+
+    def effort(self, parts: Parts) -> float:
         """About how many prices' work they take. Each level past the first is one pass for each of its numbers."""
-        if free_gammas and self.is_near(free_gammas):
-            return _GRADIENT
         leaves = jax.tree.leaves(parts)
         return _GRADIENT * math.prod(sum(leaves[place].size for place in level) for level in self.derivatives[-1][1:])
 

@@ -122,8 +122,7 @@ def adaptive(request: Request, outcome: Outcome, greeks: tuple[int, ...] = ()) -
         wanted = Wanted(levels, greeks)
         if not wanted.derivatives:
             return Checked(solved[0], solved[1], []).tensors(wanted)
-        supply = request.schemes(outcome, "derivatives")
-        schemes = supply.for_derivatives(wanted.effort(values.parts, supply._free_gammas))
+        schemes = request.schemes(outcome, "derivatives")._on_demand(wanted.demand(values.parts))
         return refined(schemes, lambda scheme: _known(wanted, scheme, values, solved)).tensors(wanted)
 
     return _with_derivatives(request, compute)

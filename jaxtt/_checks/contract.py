@@ -9,6 +9,7 @@ import numpy as np
 
 from .._api.pricing import solve
 from .._core.pytree import replaced
+from .._core.solution import Solution
 from ..dynamics._black_scholes import BlackScholes
 from ..dynamics._custom import CustomModel
 from ..methods.induction import Induction
@@ -58,7 +59,8 @@ def check_contract(contract: Contract, model: BlackScholes, *, seed: int = 0) ->
     if "expand" in offered:
         _check_expansion(contract, model, cash[0] * np.asarray(model.discount(dates[0])))
     if "legs" in offered:
-        _check_legs(contract, model, np.tensordot(np.asarray(model.discount(contract.payments)), cash, 1))
+        paid = np.tensordot(np.asarray(model.discount(contract.payments)), cash, 1)
+        _check_price(contract, solve(model, contract, Induction(), rtol=_RTOL), paid, "`legs`")
     if "transform" in offered and not _check_transform(contract, model.assets, rng):
         offered.remove("transform")
     return offered
@@ -86,21 +88,17 @@ def _check_smoothed(option: Any, prices: np.ndarray) -> None:
 def _check_expansion(option: Any, model: BlackScholes, paid: np.ndarray) -> None:
     outline = option.outline(model.assets, option.first_resolution(model.assets, -math.log(_RTOL)))
     require(not outline.positive or paid.min() >= 0, option, "`outline` says that it is never negative")
-    mean, error = sample_mean(paid)
     black_box = CustomModel(model.spot, _as_black_box, replaced(model, labels=None), model.rate)
     for name, law in (("a normal law", model), ("a black box", black_box)):
-        solution = solve(law, option, rtol=_RTOL)
-        require(solution.converged, option, f"`expand` does not converge under {name}: {solution.statistics.reason}")
-        gap = abs(np.ravel(solution.price) - mean)
-        fault = f"`expand` is {gap.max():.2g} from the mean of what it pays, under {name}"
-        require(gap <= error + np.ravel(solution.error), option, fault)
+        _check_price(option, solve(law, option, rtol=_RTOL), paid, f"`expand` under {name}")
 
 
-def _check_legs(contract: Contract, model: BlackScholes, paid: np.ndarray) -> None:
-    solution, (mean, error) = solve(model, contract, Induction(), rtol=_RTOL), sample_mean(paid)
-    require(solution.converged, contract, f"`legs` do not converge: {solution.statistics.reason}")
+def _check_price(contract: Contract, solution: Solution, paid: np.ndarray, hook: str) -> None:
+    require(solution.converged, contract, f"the price by {hook} does not converge: {solution.statistics.reason}")
+    mean, error = sample_mean(paid)
     gap = abs(np.ravel(solution.price) - mean)
-    require(gap <= error + np.ravel(solution.error), contract, f"`legs` are {gap.max():.2g} from the mean that it pays")
+    fault = f"the price by {hook} is {gap.max():.2g} from the mean of what it pays"
+    require(gap <= error + np.ravel(solution.error), contract, fault)
 
 
 def _as_black_box(model: BlackScholes, u: jax.Array, maturity: jax.Array) -> jax.Array:

@@ -9,6 +9,7 @@ import numpy as np
 from .._core.arrays import to_host
 from .._core.pytree import replaced
 from ..dynamics._base import Model
+from ..dynamics._laws import BIAS_FACTOR, Paths
 from .shared import DRAWS, require, sample_mean
 
 _DEPTH, _EXACT = 25.0, 1e-6  # A mixture of this depth, and any formula, must agree to this.
@@ -23,13 +24,13 @@ def check_model(model: Model, maturity: float = 1.0, *, seed: int = 0) -> list[s
 
     Example:
         >>> jaxtt.extend.check_model(jaxtt.BlackScholes(spot=[100, 90], vol=0.2, corr=0.5))
-        ['exponent', 'mixture', 'sampler']
+        ['exponent', 'mixture', 'sampler', 'independent_increments']
     """
     known: Any = to_host(replaced(model._in_float64(), labels=None)._stamped())
     known._validate()
     known._audit()
     model = known
-    offered = [hook for hook in ("exponent", "mixture", "sampler") if model.offers(hook)]
+    offered = [hook for hook in _LAWS if model.offers(hook)]
     require(offered, model, f"it offers nothing to price it by: {model.lacks('exponent')}")
     rng, time = np.random.default_rng(seed), np.float64(maturity)
     growth = np.asarray(model.forward(time)) / model.spot
@@ -54,6 +55,13 @@ def check_model(model: Model, maturity: float = 1.0, *, seed: int = 0) -> list[s
         require(
             [np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes)], model, "`exponent` has NaN in its gradient"
         )
+    if model.offers("independent_increments"):
+        half, slack = _LAWS[first](model, u, time / 2, rng)
+        # Curves may bend the drift, which the forwards follow.
+        bend = np.exp(1j * u @ (np.log(growth) - 2 * np.log(np.asarray(model.forward(time / 2)) / model.spot)))
+        steady = abs(half**2 * bend - expected) <= laws[first][1] + abs(bend) * slack * (2 * abs(half) + slack)
+        require(steady, model, "it offers `independent_increments`, but two half steps give another law than a whole")
+        offered.append("independent_increments")
     return offered
 
 
@@ -80,4 +88,18 @@ def _by_sampler(model: Model, u: np.ndarray, time: Any, rng: np.random.Generator
     return sample_mean(weight * np.exp(1j * u @ (returns + common * normals[0])))
 
 
-_LAWS = {"exponent": _by_exponent, "mixture": _by_mixture, "sampler": _by_sampler}
+def _by_paths(model: Model, u: np.ndarray, time: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Over two dates. What longer time steps change counts as an error."""
+    paths = model.paths(time * np.array([0.5, 1]), 0)
+    normals = rng.standard_normal((paths.dimension + 1, 2, DRAWS))
+    driver = rng.standard_normal((len(paths.substeps), DRAWS))
+
+    def mean(paths: Paths) -> tuple[np.ndarray, np.ndarray]:
+        returns, common = map(np.asarray, jax.jit(lambda paths, *both: paths(*both))(paths, normals[1:], driver))
+        return sample_mean(np.exp(1j * u @ (returns + common * normals[0]).sum(axis=1)))
+
+    (values, error), coarser = mean(paths), paths.coarser()
+    return values, error + (0 if coarser is None else BIAS_FACTOR * abs(values - mean(coarser)[0]))
+
+
+_LAWS = {"exponent": _by_exponent, "mixture": _by_mixture, "sampler": _by_sampler, "paths": _by_paths}

@@ -64,6 +64,20 @@ class Scheme(Extensible):
         return Statistics("")
 
 
+class Demand(NamedTuple):
+    """What is known of some derivatives before they are taken.
+
+    Attributes:
+        effort: about how many prices' work they take.
+        free_effort: the same, from a scheme with `_free_gammas`.
+        only_spots: whether nothing else moves.
+    """
+
+    effort: float
+    free_effort: float
+    only_spots: bool = False
+
+
 class Schemes(abc.ABC):
     """The frozen schemes that a solve can go on to make. Nothing is made until it is asked for."""
 
@@ -82,10 +96,9 @@ class Schemes(abc.ABC):
         """
         yield self.for_plan()
 
-    @property
-    def _free_gammas(self) -> bool:
-        """As their schemes will say."""
-        return False
+    def _on_demand(self, demand: Demand) -> Iterator[Scheme]:
+        """`for_derivatives`, for a method that can use more than their effort."""
+        return self.for_derivatives(demand.effort)
 
 
 class Origin(NamedTuple):

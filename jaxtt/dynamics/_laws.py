@@ -9,6 +9,9 @@ from jax import Array
 from .._core.arrays import AnyArray
 from .._core.parts import Extensible
 
+#: The error of sampling rests on this: a bias is taken to be this many times what time steps twice as long add to it.
+BIAS_FACTOR = 2
+
 
 class Mixture(NamedTuple):
     """Log returns as a weighted sum of normal laws, in groups that share a correlation matrix.

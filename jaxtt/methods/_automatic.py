@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._core.conditions import Refusal
-from .._core.plan import Scheme, Schemes
+from .._core.plan import Demand, Scheme, Schemes
 from .._core.solution import ConvergenceError
 from ..dynamics._base import Model
 from ..payoffs._contract import Contract
@@ -84,9 +84,8 @@ class _ByInduction(Schemes):
             )
         return outcome.schemes
 
-    @property
-    def _free_gammas(self) -> bool:
-        return self._schemes._free_gammas
+    def _on_demand(self, demand: Demand) -> Iterator[Scheme]:
+        return self._schemes._on_demand(demand)
 
     def for_plan(self) -> Scheme:
         return self._schemes.for_plan()

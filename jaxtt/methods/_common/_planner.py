@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.limits import Cost
+from ..._core.plan import Demand
 from ...payoffs._expansion import Resolution
 from ...payoffs._option import Option
 from ._scheme import ItemisedScheme
@@ -70,9 +71,9 @@ class Planner(abc.ABC):
         """The bytes that a gradient keeps for its way back, beyond those of `cost`."""
         return 0.0
 
-    def for_slopes(self, settings: Settings) -> Settings:
-        """Where to try derivatives first, after a price at these `settings`."""
-        return settings
+    def for_slopes(self, settings: Settings, demand: Demand) -> list[Settings]:
+        """Where derivatives should start if the limits allow, best first, when a price's `settings` will not do."""
+        return []
 
     def free_gammas(self) -> bool:
         """Whether its schemes' gammas come with a gradient."""

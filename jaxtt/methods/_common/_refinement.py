@@ -13,7 +13,7 @@ from ..._core.arrays import round_up
 from ..._core.conditions import Refusal
 from ..._core.kernels import ready, side_by_side
 from ..._core.limits import Cost, Limits
-from ..._core.plan import Scheme, Schemes
+from ..._core.plan import Demand, Scheme, Schemes
 from ..._core.search import Discretisation, Search, Step
 from ...payoffs._expansion import Resolution
 from .._base import USUAL_PRICE, Problem
@@ -177,10 +177,6 @@ class Supply(Schemes):
         search = Search(refinement, self._problem.target, self._setup.limits, self._setup.progress)
         return search, search.refine(refinement.affordable(refinement.planner.first, _RESERVE))
 
-    @property
-    def _free_gammas(self) -> bool:
-        return self._refinement.planner.free_gammas()
-
     def for_plan(self) -> Scheme:
         return self._with_room(movable=True).scheme
 
@@ -188,18 +184,24 @@ class Supply(Schemes):
         return self._with_room(movable=False).scheme
 
     def for_derivatives(self, effort: float) -> Iterator[Scheme]:
+        return self._on_demand(Demand(effort, effort))
+
+    def _on_demand(self, demand: Demand) -> Iterator[Scheme]:
         refinement, planner = self._refinement, self._refinement.planner
+        effort = demand.free_effort if planner.free_gammas() else demand.effort
         if planner.needs_ridge():
             yield from self._ridged(effort)
             return
         step = self.best if planner.differentiable else self._with_room(movable=True)
         settings = step.settings._replace(softness=Softness(np.float64(SLOPE_STEP)))
         refinement.require_memory(settings, effort)
-        if refinement.allows(wanted := planner.for_slopes(settings), effort, 0.0):
-            settings = wanted
+        ahead = next(
+            (each for each in planner.for_slopes(settings, demand) if refinement.allows(each, effort, 0)), None
+        )
+        settings = ahead or settings
         yield ready(planner.build(settings))
         # Rank costs the most, so it waits for one round unless it is the price's largest source of error.
-        with_rank, spent = bool(np.argmax(step.ratios) == Source.RANK), 0.0
+        with_rank, spent = bool(ahead or np.argmax(step.ratios) == Source.RANK), 0.0
         while True:
             spent += effort * refinement.cost(settings).work
             sharper = refinement.sharper_in_all(settings, with_rank, effort, spent)

@@ -23,6 +23,26 @@ _BETWEEN = 0.382  # Mass outside the box is sought at this share of a step: far 
 _WAVE_EDGE = 10  # Undoing a series' damping magnifies the edge of the box, by its exponential over this.
 
 
+class Box(NamedTuple):
+    """The ends of each axis, (d,)."""
+
+    low: AnyArray
+    high: AnyArray
+
+    @property
+    def length(self) -> AnyArray:
+        return self.high - self.low
+
+    def frequencies(self, modes: int) -> AnyArray:
+        return (2 * np.pi / self.length)[:, None] * np.arange(-modes, modes + 1)[None]
+
+    def cut(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The part of each interval (d, ...) that lies in the box."""
+        low, high = (end.reshape((-1,) + (1,) * (lower.ndim - 1)) for end in self)
+        lower = jnp.clip(lower, low, high)
+        return lower, jnp.clip(upper, lower, high)
+
+
 class Grid(NamedTuple):
     """Each asset's box in standard units, with the place and width of its density's peak."""
 
@@ -32,7 +52,7 @@ class Grid(NamedTuple):
     width: AnyArray
 
     def frequencies(self, modes: int) -> AnyArray:
-        return (2 * np.pi / (self.high - self.low))[:, None] * np.arange(-modes, modes + 1)[None]
+        return Box(self.low, self.high).frequencies(modes)
 
     def integral(self, series: Array, rate: Array, offset: Array | float = 0.0) -> Array:
         """E[exp(rate·y + offset)] of each marginal's series (d, frequencies) over its box."""
@@ -49,7 +69,8 @@ class Grid(NamedTuple):
     def wrapped(self, phi: Callable[[Array], Array], series: Array) -> Array:
         """About the share of each marginal that lies outside the box, from its faded `series`.
 
-        That mass wraps into the box. This is invisible on the grid, and shows in φ between its points.
+        That mass wraps into the box. This is invisible on the grid, and shows in φ between its points. Two
+        tails of equal weight partly cancel in it.
         """
         between = _BETWEEN * 2 * np.pi / (self.high - self.low)
         return jnp.abs(phi(jnp.diag(between)) - self.integral(series, 1j * between))

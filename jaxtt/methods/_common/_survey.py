@@ -1,7 +1,6 @@
 """Finds the location, tails and bandwidth of a law from its characteristic function alone."""
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ..._core.kernels import fetch, send, side_by_side
 from ...dynamics._base import Model
 from ._comebacks import CELL, Comebacks
 from ._probes import FLOOR, POINTS, RADII, along_axes, along_ridges, find_comebacks, find_frame
+from ._series import Box
 
 # Only speed rests on these: the survey makes a first guess, and the scheme measures that guess's error.
 _LEAST_BANDWIDTH = 4
@@ -24,11 +24,6 @@ _RESOLVED_DEPTH = 31  # Round-off hides deeper tails, so the box is stretched in
 
 
 _ORDERS = np.arange(POINTS) + 0.5
-
-
-class Box(NamedTuple):
-    low: np.ndarray
-    high: np.ndarray
 
 
 class Survey:

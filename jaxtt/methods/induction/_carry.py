@@ -73,8 +73,8 @@ def reading_of(
         model = unfrozen(model, step_law(model, horizon_of(leg), probe).scale)
     law = step_law(model, horizon_of(leg), probe, _STRETCH if options.blunt else 1.0)
     schedule = schedule_for(leg)(leg, model, law, exact=not options.blunt)
-    cash, spread = leg.cash, None if spread is None else spread / jnp.outer(law.scale, law.scale)
-    densities, row, chances = _carried(leg, schedule, law, layout, options.padded, spread)
+    cash, added = leg.cash, None if spread is None else spread / jnp.outer(law.scale, law.scale)
+    densities, row, chances = _carried(leg, schedule, law, layout, options.padded, added)
 
     zeros = jnp.zeros(options.prices)
     reading = Reading(zeros, jnp.zeros((len(Source), len(zeros))), jnp.zeros(1), zeros[:, None], zeros, jnp.ones(()))
@@ -87,7 +87,9 @@ def reading_of(
     box = layout.box(0)
     window = (end[:, 0] for end in schedule.regions(row)) if ending.sides else box  # type: ignore[union-attr]
     last = Last(densities, box, layout.modes, schedule.centre, *window)
-    tally, checks, mass = ending_value(ending, last, law, schedule.keeps_all, options.resolution, depth)
+    growth = 0 if spread is None else spread.diagonal() / 2
+    forward = jnp.exp(schedule.centre - law.drift + growth) if schedule.keeps_all else None
+    tally, checks, mass = ending_value(ending, last, law, forward, options.resolution, depth)
     discount = model.discount(ending.option.maturity)
     value = discount * tally.value
     return Reading(reading.price + value, discount * tally.errors, reading.cash, discount * checks, value, mass)

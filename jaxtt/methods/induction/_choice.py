@@ -16,9 +16,8 @@ from ...tt._product import Nested
 from .._base import EXPONENTIAL
 from .._common._factors import order_assets, singular_values
 from .._common._planner import Settings
-from .._common._series import FADE_MIDDLE, FADE_WIDTH, fade
+from .._common._series import FADE_MIDDLE, FADE_WIDTH, Box, fade
 from ._layout import EPOCHS, Layout, epoch_of
-from ._operators import Box
 from ._outlook import Outlook
 from ._schedule import schedule_for
 from ._scheme import Twins

@@ -18,8 +18,9 @@ from ...payoffs._legs import Move
 from ...tt._contraction import Chain, contract
 from ...tt._matrix import matmul
 from ...tt._product import Nested, cross_product
+from .._common._series import Box
 from ._layout import Layout
-from ._operators import Box, Operator
+from ._operators import Operator
 from ._steps import StepLaw, quadratic_on_grid
 
 _FIRST_MODES = 4  # Only speed rests on this: the first pivots are among so many of the lowest frequencies.

@@ -14,10 +14,10 @@ from ...payoffs._expansion import Expansion, Marginals, Ramps, Resolution, Steps
 from ...payoffs._legs import Ending
 from ...tt._matrix import matmul
 from .._common._law import CERTAIN
-from .._common._series import LINE_GROWTH, WAVE_HEIGHT
+from .._common._series import LINE_GROWTH, WAVE_HEIGHT, Box
 from .._common._tally import Tally, applied, read
 from ._densities import Densities
-from ._operators import Box, cis, masses
+from ._operators import cis, masses
 from ._steps import StepLaw
 
 # The accuracy of waves rests on these. Their path has one panel of this many Gauss points for each mode, and on each
@@ -46,14 +46,15 @@ class Last(NamedTuple):
 
 
 def ending_value(
-    ending: Ending, last: Last, law: StepLaw, keeps_all: bool, resolution: Resolution, depth: Array
+    ending: Ending, last: Last, law: StepLaw, forward: Array | None, resolution: Resolution, depth: Array
 ) -> tuple[Tally, Array, Array]:
     """Undiscounted, with sums (prices, checks) by which two densities can be compared, and the paths' mass.
 
     An expansion is written for a law of mass 1. So it is given the law of the paths that count, scaled up to that.
+    If all paths count, their `forward` is known.
     """
     option, scale, box = ending.option, law.scale, last.box
-    mass, forward = (jnp.ones(()), jnp.exp(last.centre - law.drift)) if keeps_all else last.chance_and_forward(scale)
+    mass, forward = last.chance_and_forward(scale) if forward is None else (jnp.ones(()), forward)
     # A user's quadrature may not break at the edges. It must then stand still, as they do, when the spots move.
     centre = stop_gradient(last.centre) if ending.sides and is_users(type(option), "expand") else last.centre
     shift = last.centre - centre

@@ -7,7 +7,7 @@ import numpy as np
 from ..._core.arrays import AnyArray, namespace
 from ..._core.pytree import Pytree
 from ...tt._product import Nested
-from ._operators import Box
+from .._common._series import Box
 
 EPOCHS = 16  # Only speed rests on this: how many times a box may halve its time, going back from the last date.
 

@@ -51,7 +51,7 @@ def slopes_of(options: Options, layout: Layout, model: Model, leg: Any, probe: A
     return Slopes(jax.tree.leaves(first), second + jnp.swapaxes(second, 1, 2))
 
 
-class Near(NamedTuple):
+class Near(eqx.Module):
     """Prices with these slopes at this `spot`. Their own values mean nothing."""
 
     spot: Array

@@ -10,31 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import AnyArray, round_up
+from ..._core.arrays import round_up
 from ...tt._matrix import matmul
+from .._common._series import Box
 
 # Below this rate over a box, the trapezoid rule is as exact as the difference of the two ends is above it.
 _FLAT = 1e-6
-
-
-class Box(NamedTuple):
-    """The ends of each axis, (d,)."""
-
-    low: AnyArray
-    high: AnyArray
-
-    @property
-    def length(self) -> AnyArray:
-        return self.high - self.low
-
-    def frequencies(self, modes: int) -> Array:
-        return (2 * np.pi / self.length)[:, None] * np.arange(-modes, modes + 1)[None]
-
-    def cut(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """The part of each interval (d, ...) that lies in the box."""
-        low, high = (end.reshape((-1,) + (1,) * (lower.ndim - 1)) for end in self)
-        lower = jnp.clip(lower, low, high)
-        return lower, jnp.clip(upper, lower, high)
 
 
 def cis(angle: Array) -> Array:

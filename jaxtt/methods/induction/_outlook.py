@@ -3,6 +3,7 @@
 import abc
 import math
 import statistics
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,9 @@ from ..._core.conditions import Refusal
 from ..._core.kernels import fetch
 from ...dynamics._base import Model
 from .._common._factors import regular
-from .._common._probes import FLOOR
+from .._common._series import Box
 from .._common._survey import Survey
-from ._operators import Box
-from ._steps import is_linear
+from ._steps import Normal, is_linear
 
 # Only speed rests on these: the scheme measures the error of whatever is guessed here.
 _RIDGE_POWER = 0.1  # Correlation stretches φ by the power of what it leaves of an asset's variance.
@@ -64,11 +64,8 @@ class _Normal(Outlook):
     probe = None
 
     def __init__(self, model: Model, horizon: np.ndarray) -> None:
-        _, mean, scale, corr, _ = to_host(model.mixture(horizon, 1, np.ones(())))  # type: ignore[misc]
-        self.drift = mean[0, 0] - np.log(np.asarray(model.forward(horizon)) / model.spot)
-        self.scale = np.hypot(scale[0, 0], FLOOR)
-        own = scale[0, 0] / self.scale
-        self.corr = regular(np.where(np.eye(model.assets, dtype=bool), 1, corr[0] * np.outer(own, own)))
+        law: Any = to_host(Normal.of(model, horizon))
+        self.drift, self.scale, self.corr = law.drift, law.scale, regular(law.corr)
         own = 1 / np.linalg.inv(self.corr).diagonal()
         self._stretch = own**-_RIDGE_POWER * np.maximum(_TWINS / own, 1) ** (0.5 - _RIDGE_POWER)
 
@@ -92,7 +89,7 @@ class _Surveyed(Outlook):
         self.drift = survey.mean - survey.growth
 
     def box(self, depth: float, grows: bool, share: float) -> Box:
-        return Box(*self._survey.box(depth, grows, share))
+        return self._survey.box(depth, grows, share)
 
     def bandwidth(self, accuracy: float, share: float) -> np.ndarray:
         return self._survey.bandwidth(accuracy, 1, share=share)

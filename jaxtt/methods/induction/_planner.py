@@ -9,6 +9,7 @@ import numpy as np
 from ..._core.arrays import to_host
 from ..._core.kernels import fetch, send
 from ..._core.limits import Cost, Limits
+from ..._core.plan import Demand
 from ...payoffs._contract import Contract
 from ...payoffs._expansion import Outline, Resolution
 from .._base import Problem
@@ -19,12 +20,13 @@ from ._outlook import outlook
 from ._schedule import horizon_of, schedule_for
 from ._scheme import InductionScheme, form_of_legs, gap
 
+#: Only refusals rest on this. A gamma by an added variance feels the ends of the box, over the square of an asset's
+#: scale. Below this scale the gradient is differentiated instead.
+_NARROW = 0.02
 # Only speed rests on these.
 _SHALLOWER = 0.9  # The first depth is this much below that of a European option, since a wider box costs more here.
 _FEWEST_DATES, _DATES_STEP = 16, 4  # Dates are padded to the first of 16, 64, 256, ... with ones that are skipped.
-#: A gamma by an added variance feels the ends of the box, over the square of an asset's scale. Below this scale the
-#: gradient is differentiated instead.
-_NARROW = 0.02
+_SLOPE_LEVELS = 3  # How much more rank than its price the Greeks of a note on four or more real stocks took.
 _LEAST_GRID_SHARE = 0.3  # Of the tolerance. A smaller gap between two trains is not split into rank and grid.
 
 
@@ -74,9 +76,11 @@ class InductionPlanner(Planner):
         rank, grid, memory, work, evaluations, terms = zip(*costs, strict=True)
         return Cost(max(rank), max(grid), max(memory), sum(work), sum(evaluations), sum(terms))
 
-    def for_slopes(self, settings: Settings) -> Settings:
-        """Theta feels the highest frequencies most, and a second attempt would compile for many seconds."""
-        return settings._replace(grid=settings.grid + 1)
+    def for_slopes(self, settings: Settings, demand: Demand) -> list[Settings]:
+        """A second attempt would compile for many seconds. Theta needs the finest grid, and correlations most rank."""
+        most = 0 if demand.only_spots or not settings.level else _SLOPE_LEVELS if self._model.assets > 3 else 1
+        levels = (min(settings.level + more, self.top_level) for more in range(most, -1, -1))
+        return [settings._replace(grid=settings.grid + 1, level=level) for level in levels]
 
     def free_gammas(self) -> bool:
         return bool(self._law.scale.min() > _NARROW)

@@ -13,9 +13,10 @@ from ...dynamics._base import Model
 from ...payoffs._expansion import FAR
 from ...payoffs._legs import Average, Leg
 from .._common._law import CERTAIN
+from .._common._series import Box
 from ._densities import Rule
 from ._layout import Layout
-from ._operators import Box, Convolutions, Matrices, nodes
+from ._operators import Convolutions, Matrices, nodes
 from ._steps import StepLaw
 
 _SHORTEST = 1e-12  # Stands for the time to the last date where that is today.

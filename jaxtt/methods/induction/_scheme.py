@@ -18,12 +18,11 @@ from ...dynamics._base import Model
 from ...payoffs._contract import Contract
 from .._common._law import noise_error
 from .._common._scheme import ItemisedScheme
-from .._common._series import UNFADED, wave_gain
+from .._common._series import UNFADED, Box, wave_gain
 from .._common._tally import ROUND_OFF_UNITS, Source
 from ._carry import Options, Reading, read_leg
 from ._layout import Layout, epoch_of
 from ._near import Near, slopes_of
-from ._operators import Box
 from ._schedule import horizon_of, schedule_for
 from ._steps import StepLaw, is_linear, step_law
 

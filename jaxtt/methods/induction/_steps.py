@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._core.arrays import AnyArray, namespace
 from ..._core.kernels import kernel
 from ...dynamics._base import Model
 from ...dynamics._formulas import quadratic
@@ -18,7 +19,8 @@ from ...payoffs._level import normal_cdf
 from .._common._comebacks import comebacks
 from .._common._law import Law
 from .._common._probes import FLOOR
-from .._common._series import Grid, fade
+from .._common._series import Box, Grid, fade
+from ._operators import masses
 
 # The error estimate rests on these.
 _TAIL_MODES = 384  # The series by which the mass outside a box is found.
@@ -62,6 +64,16 @@ class Normal(StepLaw):
     """ψ is real and quadratic, so tables of it are sums of small ones."""
 
     corr: Array
+
+    @classmethod
+    def of(cls, model: Model, horizon: AnyArray) -> "Normal":
+        """It runs on the host and in kernels."""
+        _, mean, scale, corr, _ = model.mixture(horizon, 1, np.ones(()))
+        xp = namespace(mean, scale, corr)
+        wider = xp.sqrt(scale[0, 0] ** 2 + FLOOR**2)
+        own = scale[0, 0] / wider
+        matrix = xp.where(np.eye(model.assets, dtype=bool), 1.0, corr[0] * own[:, None] * own[None])
+        return cls(mean[0, 0] - _carry(model, horizon), wider, matrix)
 
     def exponent(self, points: Array) -> Array:
         return -quadratic(points, self.corr) / 2
@@ -112,10 +124,19 @@ class Levy(StepLaw):
         def phi(points: Array) -> Array:
             return jnp.exp(share * self.exponent(points))
 
-        grid = Grid(low, high, 0.0, 1.0)
-        series = grid.spectra(phi, _TAIL_MODES) * fade(_TAIL_MODES)[None]
-        lost = grid.wrapped(phi, series)
-        return jnp.maximum(lost, abs(grid.integral(series, self.scale, share * self.drift) - 1)) if grows else lost
+        def series_on(box: Box) -> tuple[Grid, Array]:
+            grid = Grid(*box, 0.0, 1.0)
+            return grid, grid.spectra(phi, _TAIL_MODES) * fade(_TAIL_MODES)[None]
+
+        # On a box twice as wide, the near parts of both tails add up. Only what wraps round that one can cancel.
+        wide = Box(low - (high - low) / 2, high + (high - low) / 2)
+        grid, series = series_on(wide)
+        within = jnp.sum(series * masses(wide, _TAIL_MODES, low[:, None], high[:, None])[:, 0], axis=1)
+        lost = abs(1 - within) + grid.wrapped(phi, series)
+        if not grows:
+            return lost
+        grid, series = series_on(Box(low, high))
+        return jnp.maximum(lost, abs(grid.integral(series, self.scale, share * self.drift) - 1))
 
     def returns(self, share: Array, start: Array) -> Array:
         if self.law.model.offers("fades"):
@@ -127,18 +148,15 @@ class Levy(StepLaw):
 def step_law(model: Model, horizon: Array, probe: Array | None, stretch: float = 1.0) -> StepLaw:
     """The law is normal if there is no `probe`. Otherwise it is read at the horizon over `stretch`."""
     if probe is None:
-        _, mean, scale, corr, _ = jax.tree.map(jnp.asarray, model.mixture(horizon, 1, jnp.ones(())))
-        wider = jnp.sqrt(scale[0, 0] ** 2 + FLOOR**2)
-        own = scale[0, 0] / wider
-        matrix = jnp.where(np.eye(model.assets, dtype=bool), 1.0, corr[0] * own[:, None] * own[None])
-        return Normal(mean[0, 0] - _carry(model, horizon), wider, matrix)
+        return Normal.of(model, horizon)
     law = Law(model, horizon / stretch, probe)
     mean, scale = law.frame()
     return Levy(stretch * (mean - _carry(model, law.maturity)), stretch**0.5 * scale, law, stretch)
 
 
-def _carry(model: Model, time: Array) -> Array:
-    return jnp.log(model.forward(time) / model.spot)
+def _carry(model: Model, time: AnyArray) -> AnyArray:
+    growth = model.forward(time) / model.spot
+    return namespace(growth).log(growth)
 
 
 @kernel()

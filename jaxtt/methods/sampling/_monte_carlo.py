@@ -9,11 +9,12 @@ from jax import Array
 from ..._core import inputs
 from ..._core.kernels import kernel
 from ..._core.statistics import Statistics
+from ...dynamics._laws import BIAS_FACTOR
 from ...payoffs._contract import Contract
 from .._base import Outcome, Problem
 from ._draws import Draws
 from ._normals import normal_quantile, short
-from ._shared import BIAS_FACTOR, FIXED_LEVEL, STANDARD_ERRORS, Sample, Sampling, work_of_draws
+from ._shared import FIXED_LEVEL, STANDARD_ERRORS, Sample, Sampling, work_of_draws
 
 _FEWEST_IN_BLOCK = 256  # Only speed rests on this.
 

@@ -23,7 +23,6 @@ from ._steps import IndependentSteps, for_kernels
 _BLOCK, _LARGEST_BLOCK, _LONGEST_PATH = 1 << 15, 1 << 21, 1 << 20
 # The error estimate rests on these.
 STANDARD_ERRORS = 3
-BIAS_FACTOR = 2  # The bias is taken to be this many times what steps twice as long add to it.
 FIXED_LEVEL = 1  # Of the time steps, where they are not refined.
 _UNSEEN = 3  # An event that no draw shows is rarer than this many in the sample, with 95% confidence.
 _WIDE = 1.5  # Past this standard deviation of a log price, part of its mean lies beyond any sample.
@@ -67,7 +66,9 @@ class Sample:
         dates, observed = _distinct(times)
         paths = _paths(model, dates, level)
         steps = np.diff(dates, prepend=0), np.asarray(paths.substeps)
-        components = (principal_components(each, paths.dimension + 2)[:, : None if spread else 0] for each in steps)
+        components = (
+            principal_components(each, paths.dimension + 2) if spread else np.zeros((len(each), 0)) for each in steps
+        )
         self.draws = OnPaths(*shared, spread and contract.offers("smoothed_flows"), paths, observed, *components)
         self._deviation = np.asarray(paths.deviation)
         if self.draws.width > _LONGEST_PATH:

@@ -13,10 +13,11 @@ from jax import Array
 from ..._core import inputs
 from ..._core.kernels import kernel, send
 from ..._core.statistics import Statistics
+from ...dynamics._laws import BIAS_FACTOR
 from .._base import USUAL_PRICE, Outcome, Problem
 from ._draws import Draws
 from ._normals import normal_quantile, short
-from ._shared import BIAS_FACTOR, STANDARD_ERRORS, Sample, Sampling, work_of_draws
+from ._shared import STANDARD_ERRORS, Sample, Sampling, work_of_draws
 
 _BITS = 32
 # The error estimate rests on these.
