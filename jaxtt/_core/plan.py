@@ -77,6 +77,10 @@ class Demand(NamedTuple):
     free_effort: float
     only_spots: bool = False
 
+    @property
+    def has_gammas(self) -> bool:
+        return self.free_effort < self.effort
+
 
 class Schemes(abc.ABC):
     """The frozen schemes that a solve can go on to make. Nothing is made until it is asked for."""

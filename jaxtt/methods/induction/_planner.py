@@ -78,7 +78,10 @@ class InductionPlanner(Planner):
 
     def for_slopes(self, settings: Settings, demand: Demand) -> list[Settings]:
         """A second attempt would compile for many seconds. Theta needs the finest grid, and correlations most rank."""
-        most = 0 if demand.only_spots or not settings.level else _SLOPE_LEVELS if self._model.assets > 3 else 1
+        if demand.only_spots or not settings.level:
+            most = 0
+        else:
+            most = _SLOPE_LEVELS if self._model.assets > 3 else int(demand.has_gammas)
         levels = (min(settings.level + more, self.top_level) for more in range(most, -1, -1))
         return [settings._replace(grid=settings.grid + 1, level=level) for level in levels]
 
