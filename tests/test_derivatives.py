@@ -29,7 +29,7 @@ def test_the_nearest_correlation_matrix():
     plain = market([100, 96, 104], [0.2, 0.3, 0.25], corr)._replace(directions=vectors[:, 1:] * np.sqrt(values[1:]))
     option = jaxtt.MinPut(100, 1)
     exact = next(each.exact for each in derivatives(plain, option) if each.name == "correlation")
-    slope = jax.grad(jaxtt.price)(plain.model(), option).corr
+    slope = jax.grad(jaxtt.price)(plain.model(), option, rtol=3e-4).corr
     assert abs(values[0]) < 1e-10 and abs(slope[0, 1] - exact / 2) < 1e-3 * abs(slope).max()
 
 

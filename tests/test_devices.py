@@ -68,6 +68,7 @@ def use_everything():
     barrier = jaxtt.Barrier(put, [0.5], down=70)
     jaxtt.price(four, barrier, jaxtt.Induction(), rtol=1e-2)
     jaxtt.price(models.correlated_normal(one), barrier, rtol=1e-2)
+    jax.grad(jaxtt.price)(one, barrier, rtol=1e-2)
     jaxtt.PathOption(jnp.mean, [1]).size(np.ones((1, 1)))
     return jaxtt.solve(models.correlated_normal(four), put, rtol=1e-2).plan
 
