@@ -14,10 +14,14 @@ from .dynamics._base import Model
 from .dynamics._black_scholes import BlackScholes
 from .dynamics._custom import CustomModel
 from .dynamics._heston import Heston
+from .dynamics._local_volatility import LocalVolatility
 from .dynamics._merton import Merton
 from .dynamics._normal_inverse_gaussian import NormalInverseGaussian
 from .dynamics._variance_gamma import VarianceGamma
 from .market._correlation import nearest_correlation
+from .market._curve import Curve
+from .market._sabr import SABR
+from .market._ssvi import SSVI
 from .methods._base import Method
 from .methods.contour import ContourTrains, FullGrid
 from .methods.density import DensityTrain
@@ -34,6 +38,8 @@ from .payoffs.dated._barrier import Barrier
 from .payoffs.dated._path_option import PathOption
 
 __all__ = [
+    "SABR",
+    "SSVI",
     "Asian",
     "Autocallable",
     "Barrier",
@@ -44,6 +50,7 @@ __all__ = [
     "Call",
     "ContourTrains",
     "ConvergenceError",
+    "Curve",
     "CustomModel",
     "DensityTrain",
     "DigitalCall",
@@ -53,6 +60,7 @@ __all__ = [
     "Heston",
     "Induction",
     "Limits",
+    "LocalVolatility",
     "MaxCall",
     "MaxPut",
     "Merton",

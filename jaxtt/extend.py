@@ -17,9 +17,10 @@ from ._checks.method import check_method
 from ._checks.model import check_model
 from ._core.conditions import Condition, correlation, fraction, not_negative, positive, volatility
 from ._core.inputs import floats
+from ._core.parts import Domain
 from ._core.plan import Estimate, Scheme, Schemes
 from ._core.statistics import Target
-from .dynamics._base import Diffusion, Domain, Model
+from .dynamics._base import Diffusion, Model
 from .dynamics._formulas import covariance, linear, quadratic
 from .dynamics._laws import Mixture, Paths, Sampler
 from .methods._base import Method, Outcome, Problem

@@ -1,6 +1,7 @@
 """Unconstrained coordinates for some of a model's parameters."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +9,9 @@ import numpy as np
 
 from .._core.arrays import AnyArray, namespace
 from .._core.conditions import symmetric
+from .._core.parts import Domain, is_part
 from .._core.pytree import replaced
-from ..dynamics._base import Domain, Model
+from ..dynamics._base import Model
 
 _EDGE = 1e-3  # A start on the edge of its domain is moved this far in, where it has a slope.
 
@@ -31,21 +33,32 @@ class Coordinates(NamedTuple):
         return cls(names)
 
     def read(self, model: Model) -> np.ndarray:
-        leaves = [(name, leaf) for name in self.names for leaf in jax.tree.leaves(_get(model, name))]
-        return np.concatenate([np.zeros(0), *(_encode(_domain(model, name), leaf) for name, leaf in leaves)])
+        found = (each for name in self.names for each in _leaves(_get(model, name), _domain(model, name)))
+        return np.concatenate([np.zeros(0), *(_encode(domain, leaf) for domain, leaf in found)])
 
     def place(self, model: Any, x: AnyArray) -> Any:
         for name in self.names:
-            leaves, structure = jax.tree.flatten(_get(model, name))
-            domain, values = _domain(model, name), []
-            for leaf in leaves:
-                size = len(leaf) * (len(leaf) - 1) // 2 if domain == Domain.CORRELATION else leaf.size
-                values.append(_decode(domain, x[:size], leaf.shape))
+            values = []
+            for domain, leaf in _leaves(_get(model, name), _domain(model, name)):
+                size = {Domain.CORRELATION: (leaf.size - math.isqrt(leaf.size)) // 2, Domain.GIVEN: 0}.get(
+                    domain, leaf.size
+                )
+                values.append(leaf if domain == Domain.GIVEN else _decode(domain, x[:size], leaf.shape))
                 x = x[size:]
-            value = jax.tree.unflatten(structure, values)
+            value = jax.tree.unflatten(jax.tree.structure(_get(model, name)), values)
             fields = {"params": {**model.params, name: value}} if name in _keyed(model) else {name: value}
             model = replaced(model, **fields)
         return model
+
+
+def _leaves(value: Any, domain: Domain) -> Iterator[tuple[Domain, Any]]:
+    """Each array in a field, with its domain. A part inside the field knows its own."""
+    for node in jax.tree.leaves(value, is_part):
+        if is_part(node):
+            for path, leaf in jax.tree.leaves_with_path(node):
+                yield node.domains.get(path[0].name, Domain.REAL), leaf
+        else:
+            yield domain, node
 
 
 def _keyed(model: Any) -> list[str]:
@@ -67,6 +80,8 @@ def _domain(model: Model, name: str) -> Domain:
 
 def _encode(domain: Domain, value: np.ndarray) -> np.ndarray:
     match domain:
+        case Domain.GIVEN:
+            return np.zeros(0)
         case Domain.POSITIVE:
             return np.log(np.where(value > 0, value, _EDGE)).ravel()
         case Domain.UNIT:

@@ -14,6 +14,7 @@ from .._core.kernels import kernel
 from .._core.plan import Plan
 from .._core.pytree import Pytree, replaced
 from ..dynamics._base import Model
+from ..market._curve import in_parallel
 from ..methods._base import Method
 from ..payoffs._contract import Contract
 from .frozen import Accuracy, Parts, guarded
@@ -35,9 +36,10 @@ class Greeks(Pytree):
         price: the price.
         delta: ∂V/∂spot, (d,).
         gamma: ∂²V/∂spot², (d, d).
-        vega: ∂V/∂vol, (d,). Divide by 100 for one point of volatility. None for a model with no `vol`.
+        vega: ∂V/∂vol, (d,). Divide by 100 for one point of volatility. For a smile, its whole level moves.
+            None for a model with neither.
         correlation: (d, d). Entry (i, j) moves both ρ_ij and ρ_ji. None for a model with no `corr`.
-        rho: ∂V/∂rate.
+        rho: ∂V/∂rate. For a `Curve` all its rates move together.
         theta: −∂V/∂maturity, per year. All of a contract's dates move together.
         parameters: the derivative in every field of the model, as `jax.grad` gives it.
         error: the same fields, holding estimated absolute errors.
@@ -110,11 +112,11 @@ def _collect(tensors: list, accuracy: Accuracy, gaps: list, parts: Parts, labels
 
     def arrange(price: Array, derivatives: tuple[Parts, Array], sign: int, error: Greeks | None) -> Greeks:
         (model, option), gamma = derivatives
-        vega, corr = getattr(model, "vol", None), getattr(model, "corr", None)
+        vega, corr = parts[0]._vega(model), getattr(model, "corr", None)
         named = replaced(model, labels=labels)
         theta: Any = sign * sum(getattr(option, name).reshape(*shape, -1).sum(axis=-1) for name in option._times)
-        pairs = None if corr is None else 2 * corr
-        return Greeks(price.reshape(shape), model.spot, gamma, vega, pairs, model.rate, theta, named, error, labels)
+        pairs, rho = None if corr is None else 2 * corr, in_parallel(model.rate)
+        return Greeks(price.reshape(shape), model.spot, gamma, vega, pairs, rho, theta, named, error, labels)
 
     def widen(gap: Array, value: Array) -> Array:
         gap = xp.where(xp.isnan(value), xp.inf, gap + _ROUND_OFF * xp.abs(held(value)))

@@ -63,7 +63,7 @@ class Request(NamedTuple):
             known[0]._validate()
             known[0]._audit()
             known[1]._validate()
-        method = default_method(option) if method is None else method
+        method = default_method(*(known or (model, option))) if method is None else method
         return cls(model, option, method, *checked_tolerances(rtol, atol), known, device)
 
     @property

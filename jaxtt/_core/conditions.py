@@ -11,6 +11,7 @@ from .arrays import AnyArray, namespace
 
 _ROUND_OFF = 5e-7  # What a correlation matrix may have gathered in float32.
 _MAX_VOL = 5.0  # A larger volatility is taken for a percentage.
+WEEK = 7  # Whole numbers from this one on, or this far apart, look like days.
 _EIGENVALUE_SLACK = 1e-12  # For each row: how far below zero round-off may push an eigenvalue.
 
 
@@ -64,6 +65,10 @@ def not_negative(name: str, value: AnyArray, remedy: str = "") -> Condition:
     return Condition(value >= 0, lambda: f"{name} cannot be negative, but holds {np.min(value):g}. {remedy}".strip())
 
 
+def inside_unit(name: str, value: AnyArray) -> Condition:
+    return Condition(abs(value) < 1, lambda: f"{name} must lie strictly between -1 and 1, not at {value:g}.")
+
+
 def fraction(name: str, value: AnyArray, limit: float, remedy: str = "") -> Condition:
     """That the field `name` is below `limit` in size, past which it is taken for a percentage."""
 
@@ -79,6 +84,40 @@ def volatility(name: str, value: AnyArray) -> Iterable[Condition]:
     """That the field `name` holds volatilities: not negative, and no percentages."""
     yield not_negative(name, value)
     yield fraction(name, value, _MAX_VOL)
+
+
+def in_years(name: str, times: AnyArray, plausible: AnyArray) -> Condition:
+    """That the increasing times in the field `name` are `plausible` as years."""
+    return Condition(
+        plausible,
+        lambda: f"{name} runs to {times[-1]:g} years. Is it in days? Divide it by 365, or business days by 252.",
+    )
+
+
+def are_whole(times: AnyArray) -> AnyArray:
+    return (times == namespace(times).round(times)).all()
+
+
+def increasing(name: str, values: AnyArray, ordered: AnyArray) -> Condition:
+    """That each of the `values` but the first is `ordered` after the one before."""
+    return Condition(
+        ordered,
+        lambda: (
+            f"{name} must increase, but {values[np.argmin(ordered)]:g} is followed by "
+            f"{values[np.argmin(ordered) + 1]:g}. Sort them, and give each once."
+        ),
+    )
+
+
+def maturities(name: str, times: AnyArray, longest: float, fewest_days: int) -> Iterable[Condition]:
+    """That the field `name` holds the times of a term structure.
+
+    They are taken for days if they pass the `longest`, or are at least `fewest_days` whole numbers from a week on.
+    """
+    yield positive(name, times, "They are times in years from today. Leave out today itself.")
+    yield increasing(name, times, times[1:] > times[:-1])
+    days = are_whole(times) & (times[0] >= WEEK) & (len(times) >= fewest_days)
+    yield in_years(name, times, (times[-1] <= longest) & ~days)
 
 
 def semidefinite(matrix: AnyArray, message: Callable[[float], str]) -> Condition:

@@ -11,6 +11,8 @@ import numpy as np
 from .arrays import AnyArray, is_traced, namespace
 
 Labels = tuple[Hashable, ...] | None
+#: Two times this close, half a minute in years, are one date that was rounded in two ways.
+SAME_DATE = 1e-6
 
 
 def floats(name: str, value: Any) -> AnyArray:
@@ -55,6 +57,14 @@ def times(name: str, value: Any) -> AnyArray:
     if array.ndim > 1 or array.size == 0:
         raise ValueError(f"{name} must be one row of at least one time, not an array of shape {array.shape}.")
     return array.reshape(-1)
+
+
+def by_time(name: str, value: Any, times_name: str, times: AnyArray) -> AnyArray:
+    """One number for each of the `times`; a scalar stands for all."""
+    array = floats(name, value)
+    if array.shape not in ((), times.shape):
+        raise ValueError(f"{name} has shape {array.shape}, but there are {len(times)} {times_name}. Give one for each.")
+    return array + np.zeros(len(times))
 
 
 def _is_calendar(value: Any) -> bool:
@@ -134,6 +144,18 @@ class Assets:
         self._check_shape(name, array, (self.count,))
         return array + np.zeros(self.count)
 
+    def each(self, name: str, value: Any, kind: type) -> tuple:
+        """One object of this `kind`, or one number, for each asset; a single one stands for all."""
+        entries, labels = list(value) if _has_length(value) else [value] * self.count, labels_of(value)
+        if len(entries) != self.count:
+            raise ValueError(
+                f"{name} has {len(entries)} entries, but {self._source} has {self.count}. Give one for each asset."
+            )
+        if labels is not None and self.labels is not None:
+            entries = [entries[place] for place in positions(name, labels, self.labels)]
+        remedy = f"Each entry is a number or a {kind.__name__}."
+        return tuple(entry if isinstance(entry, kind) else scalar(name, entry, remedy) for entry in entries)
+
     def correlation(self, name: str, value: Any) -> AnyArray:
         """A (d, d) matrix; a scalar stands for every pair."""
         identity = np.eye(self.count)
@@ -158,6 +180,12 @@ class Assets:
                 f"{name} has shape {array.shape}, but {self._source} has length {self.count}. "
                 f"Give {name} the shape {shape}, or a single number."
             )
+
+
+def holds(value: Any, kind: type) -> bool:
+    """Whether `value` is a row with an object of this `kind` in it."""
+    mixed = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object)
+    return mixed and _has_length(value) and any(isinstance(entry, kind) for entry in value)
 
 
 def _has_length(value: Any) -> bool:

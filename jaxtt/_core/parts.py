@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import enum
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Iterable
@@ -18,6 +19,19 @@ from .functions import capture
 from .pytree import Pytree, replaced
 
 Hook = TypeVar("Hook", bound=Callable[..., Any])
+
+
+class Domain(enum.Enum):
+    """The range of a parameter, so far as it does not depend on the others. `calibrate` stays inside it.
+
+    What is `GIVEN`, such as the times of a curve, stays as it is when the object that holds it is fitted.
+    """
+
+    REAL = enum.auto()
+    POSITIVE = enum.auto()
+    UNIT = enum.auto()
+    CORRELATION = enum.auto()
+    GIVEN = enum.auto()
 
 
 def optional(hook: Hook) -> Hook:
@@ -81,10 +95,12 @@ else:
 
 
 class Part(_Base):
-    """A model or a contract."""
+    """A model, a contract, or market data that a model holds."""
 
     labels: inputs.Labels = eqx.field(static=True, default=None, kw_only=True)
 
+    #: The range of each field that is not `Domain.REAL`.
+    domains: ClassVar[dict[str, Domain]] = {}
     #: The hooks that say what the part is. Its other capabilities are further ways to say the same.
     _definitions: ClassVar[tuple[str, ...]] = ()
 
@@ -110,8 +126,8 @@ class Part(_Base):
     def conditions(self) -> Iterable[Condition]:
         """What the fields must satisfy. An override starts with `yield from super().conditions()`."""
         for name in self._parameters():
-            for leaf in jax.tree.leaves(getattr(self, name, None)):
-                yield finite(name, leaf)
+            for leaf in jax.tree.leaves(getattr(self, name, None), is_part):
+                yield from leaf.conditions() if is_part(leaf) else [finite(name, leaf)]
 
     def _parameters(self) -> list[str]:
         """The names of the public fields that hold numbers."""
@@ -155,7 +171,15 @@ class Part(_Base):
 
     def _units(self) -> Self:
         """For each number in each field, the change by which its derivatives are measured."""
-        return jax.tree.map(lambda leaf: namespace(leaf).maximum(abs(leaf), 1.0), self)
+
+        def unit(leaf: Any) -> Any:
+            return leaf._units() if is_part(leaf) else namespace(leaf).maximum(abs(leaf), 1.0)
+
+        return jax.tree.map(unit, self, is_leaf=lambda node: node is not self and is_part(node))
 
     def _rehearse_conditions(self) -> list:
         return [holds for holds, _ in self.conditions()]
+
+
+def is_part(node: Any) -> bool:
+    return isinstance(node, Part)

@@ -1,6 +1,5 @@
 """What every model offers to the methods."""
 
-import enum
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
@@ -13,24 +12,15 @@ from .._core.arrays import AnyArray, eagerly, namespace, require_float64
 from .._core.conditions import Condition, Refusal
 from .._core.functions import REHEARSED
 from .._core.kernels import kernel
-from .._core.parts import Part, is_users, optional, stamped
+from .._core.parts import Domain, Part, is_users, optional, stamped
 from .._core.pytree import replaced
+from ..market._curve import Curve, accrued, flat_rates
 from ._formulas import covariance
 from ._laws import Mixture, Paths, Sampler
 
 MAX_ASSETS = 1000
-_MAX_RATE = 1.5  # A larger rate or yield is taken for a percentage.
 _PROBES = (0.0, 0.3, -0.3, 2.0, -2.0)  # Frequencies at which a user's characteristic function is checked.
 _PROBE_SLACK = 1e-9  # How far round-off may take it from what any characteristic function does there.
-
-
-class Domain(enum.Enum):
-    """The range of a parameter, so far as it does not depend on the others. `calibrate` stays inside it."""
-
-    REAL = enum.auto()
-    POSITIVE = enum.auto()
-    UNIT = enum.auto()
-    CORRELATION = enum.auto()
 
 
 class Model(Part):
@@ -40,14 +30,13 @@ class Model(Part):
 
     Attributes:
         spot: today's prices, (d,).
-        rate: the continuously compounded interest rate.
+        rate: the continuously compounded interest rate, or a `Curve`.
         labels: the assets' names if an argument was a pandas object, else None.
     """
 
     spot: Array
-    rate: Array
+    rate: Any
 
-    #: The range of each field that is not `Domain.REAL`.
     domains: ClassVar[dict[str, Domain]] = {"spot": Domain.POSITIVE}
     _definitions: ClassVar[tuple[str, ...]] = ("log_characteristic", "exponent", "covariance", "forward")
     _bound_as_pytrees: ClassVar[frozenset[str]] = frozenset({"log_characteristic"})
@@ -59,7 +48,8 @@ class Model(Part):
 
     def discount(self, maturity: AnyArray) -> AnyArray:
         """Today's value of 1 paid at `maturity`, which may be an array."""
-        return namespace(self.rate, maturity).exp(-self.rate * maturity)
+        interest = accrued(self.rate, maturity)
+        return namespace(interest).exp(-interest)
 
     def forward(self, maturity: AnyArray) -> AnyArray:
         """E[S_T] for each asset. By default it is read from the characteristic function, and NaN if infinite."""
@@ -122,7 +112,7 @@ class Model(Part):
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()
         yield conditions.positive("spot", self.spot, "For a short position, use a negative weight in a basket.")
-        yield conditions.fraction("rate", self.rate, _MAX_RATE)
+        yield from flat_rates("rate", self.rate)
 
     def fill(
         self,
@@ -136,16 +126,28 @@ class Model(Part):
         Args:
             vectors: fields with one number for each asset, by name. A scalar stands for all.
             correlations: correlation matrices. A scalar stands for every pair.
-            scalars: single numbers.
+            scalars: single numbers. Here `rate` may be a `Curve`, and so may `dividend` or any entry of it above.
             max_assets: larger models are refused before they allocate.
         """
         require_float64()
         assets = inputs.Assets(max_assets, **vectors, **correlations)
         self.labels = assets.labels
-        fields = {name: assets.vector(name, value) for name, value in vectors.items()}
+        fields = {name: vector_or_curves(assets, name, value) for name, value in vectors.items()}
         fields |= {name: assets.correlation(name, value) for name, value in correlations.items()}
-        fields |= {name: inputs.scalar(name, value) for name, value in scalars.items()}
+        fields |= {name: rate_or_curve(name, value) for name, value in scalars.items()}
         self._settle(fields, [*vectors.values(), *correlations.values(), *scalars.values()])
+
+    def _along(self, dates: np.ndarray, observed: np.ndarray) -> tuple[Self, np.ndarray]:
+        """On the host: the model for the paths of a contract with these times, and further times for them."""
+        return self, np.zeros(0)
+
+    def _substeps(self, times: np.ndarray, level: int) -> int:
+        """How many its `paths` take."""
+        return len(self.paths(times, level).substeps)
+
+    def _vega(self, slopes: Any) -> AnyArray:
+        """From the derivatives in the fields, which may have leading axes, that in each asset's volatility."""
+        return getattr(slopes, "vol", None)
 
     def _has_users_law(self) -> bool:
         return is_users(type(self), "exponent") or is_users(type(self), "log_characteristic")
@@ -203,18 +205,18 @@ class Diffusion(Model):
     Attributes:
         vol: each asset's volatility, which `greeks` takes vegas in.
         corr: the correlation matrix of the Brownian motions.
-        dividend: continuous dividend yields.
+        dividend: continuous dividend yields, (d,); or a `Curve` for all; or a tuple of numbers and curves.
     """
 
     vol: Array
     corr: Array
-    dividend: Array
+    dividend: Any
 
     domains: ClassVar[dict[str, Domain]] = Model.domains | {"vol": Domain.POSITIVE, "corr": Domain.CORRELATION}
 
     def carry(self, maturity: AnyArray) -> AnyArray:
         """log E[S_T / S_0] for each asset, which the drift of the law must meet."""
-        return (self.rate - self.dividend) * maturity
+        return carry_of(self, maturity)
 
     def covariance(self) -> AnyArray:
         """The Brownian motions' covariance matrix for one year."""
@@ -228,9 +230,29 @@ class Diffusion(Model):
 
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()
-        yield conditions.fraction("dividend", self.dividend, _MAX_RATE)
+        yield from flat_rates("dividend", self.dividend)
         yield from conditions.volatility("vol", self.vol)
         yield from conditions.correlation("corr", self.corr)
+
+
+def rate_or_curve(name: str, value: Any) -> Any:
+    if name != "rate":
+        return inputs.scalar(name, value)
+    return value if isinstance(value, Curve) else inputs.scalar(name, value, "For a term structure, use jaxtt.Curve.")
+
+
+def vector_or_curves(assets: inputs.Assets, name: str, value: Any) -> Any:
+    if name == "dividend" and isinstance(value, Curve):
+        return value
+    if name == "dividend" and inputs.holds(value, Curve):
+        return assets.each(name, value, Curve)
+    return assets.vector(name, value)
+
+
+def carry_of(model: Any, maturity: AnyArray) -> AnyArray:
+    """log E[S_T / S_0] for each asset of a model with a `dividend`."""
+    carry = accrued(model.rate, maturity) - accrued(model.dividend, maturity)
+    return carry * np.ones(model.assets).reshape((1,) * (carry.ndim - 1) + (-1,))
 
 
 def is_real(logarithm: AnyArray) -> AnyArray:

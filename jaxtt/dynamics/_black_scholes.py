@@ -8,6 +8,7 @@ from jax import Array
 
 from .._core.arrays import AnyArray, namespace
 from .._core.conditions import symmetric
+from .._core.pytree import replaced
 from ._base import MAX_ASSETS, Diffusion
 from ._formulas import linear, quadratic
 from ._laws import Mixture, Sampler, split_covariance
@@ -20,8 +21,8 @@ class BlackScholes(Diffusion):
         spot: today's prices. Here and below, a scalar stands for every asset.
         vol: yearly volatilities: 0.2 is 20%.
         corr: the correlation matrix, or one number for every pair. One asset needs none.
-        rate: the continuously compounded interest rate.
-        dividend: continuous dividend yields.
+        rate: the continuously compounded interest rate, or a `Curve`.
+        dividend: continuous dividend yields. A `Curve` may stand for all, or for any one of a list.
         max_assets: larger models are refused before they allocate.
 
     Example:
@@ -51,6 +52,18 @@ class BlackScholes(Diffusion):
     def sampler(self, maturity: float) -> Sampler:
         matrix = self.covariance() * maturity
         return _NormalSampler(np.sqrt(matrix.diagonal()), self._mean(maturity), *split_covariance(matrix))
+
+
+def driftless(vol: AnyArray, corr: AnyArray) -> BlackScholes:
+    """Unchecked, with spots of 1 and no dividends or interest. It stands for the normal part of another model."""
+    fields = {
+        "spot": np.ones(len(corr)),
+        "rate": np.zeros(()),
+        "vol": vol,
+        "corr": corr,
+        "dividend": np.zeros(len(corr)),
+    }
+    return replaced(object.__new__(BlackScholes), **fields, labels=None, _stamp=None)
 
 
 class _NormalSampler(Sampler):

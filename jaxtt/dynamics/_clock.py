@@ -13,8 +13,9 @@ from jax import Array
 from .._core import conditions
 from .._core.arrays import AnyArray, namespace, round_up
 from .._core.conditions import Condition
+from .._core.parts import Domain
 from .._core.pytree import replaced
-from ._base import MAX_ASSETS, Diffusion, Domain
+from ._base import MAX_ASSETS, Diffusion
 from ._formulas import linear, quadratic
 from ._laws import Mixture, Sampler, split_covariance
 

@@ -9,7 +9,8 @@ from jax import Array
 
 from .._core import conditions
 from .._core.conditions import Condition
-from ._base import MAX_ASSETS, Diffusion, Domain
+from .._core.parts import Domain
+from ._base import MAX_ASSETS, Diffusion
 from ._formulas import linear, log1p_ratio, quadratic
 from ._heston_paths import HestonPaths
 from ._laws import Paths

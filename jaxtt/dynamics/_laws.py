@@ -1,7 +1,7 @@
 """Descriptions of a law that a model may offer beside its characteristic function."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -65,6 +65,11 @@ class Paths(Extensible):
     deviation: AnyArray
     substeps: AnyArray
 
+    #: Whether there is a move that all log prices share. If not, c is 0, and no normal is spent on it.
+    _has_common: ClassVar[bool] = True
+    #: What `coarser` coarsens, for a refusal.
+    _too_coarse: ClassVar[str] = "even the shortest time steps"
+
     @property
     @abc.abstractmethod
     def dimension(self) -> int:
@@ -77,6 +82,10 @@ class Paths(Extensible):
     def coarser(self) -> "Paths | None":
         """The same on time steps twice as long, from the same normals. None if the draws are exact."""
         return None
+
+    def _defect(self) -> float:
+        """A bias that `coarser` does not show, as a share of a contract's size."""
+        return 0.0
 
 
 def split_covariance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,8 @@ from jax import Array
 from .._core import conditions
 from .._core.arrays import AnyArray, namespace
 from .._core.conditions import Condition
-from ._base import MAX_ASSETS, Diffusion, Domain
+from .._core.parts import Domain
+from ._base import MAX_ASSETS, Diffusion
 from ._formulas import covariance, linear, quadratic
 from ._laws import Mixture, Sampler, split_covariance
 

@@ -16,8 +16,12 @@ def _defaults() -> tuple[Method, Method]:
     return DensityTrain(), Automatic()
 
 
-def default_method(contract: Contract) -> Method:
-    return _defaults()[0 if contract.offers("expand") else 1]
+def default_method(model: Model, contract: Contract) -> Method:
+    train, automatic = _defaults()
+    if not contract.offers("expand"):
+        return automatic
+    # Knots may take a European option from the train.
+    return automatic if train.refusal(model, contract) and not Induction().refusal(model, contract) else train
 
 
 def what_gives_schemes(model: Model, contract: Contract) -> str:

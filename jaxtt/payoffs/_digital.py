@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from .._core.arrays import AnyArray
+from .._core.normal import normal_cdf
 from ._expansion import TIE, Expansion, Marginals, Outline, Resolution, Steps, Transform, safe_log
-from ._level import normal_cdf, score
+from ._level import score
 from ._one_asset import NEIGHBOURS, around, pick
 from ._ranked import Ranked
 

@@ -3,7 +3,7 @@
 Like an expansion, a leg holds little but numbers, so the kernels that take it serve every contract of its form.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,9 +13,6 @@ from .._core.arrays import AnyArray, namespace
 from .._core.pytree import Pytree, replaced
 from ._expansion import FAR, safe_log
 from ._option import Option
-
-#: Two times this close, half a minute in years, are one date that was rounded in two ways.
-SAME_DATE = 1e-6
 
 
 def log_level(level: AnyArray) -> AnyArray:
@@ -83,7 +80,12 @@ class Leg(Pytree):
     cash: Cash | None = None
     ending: Ending | None = None
 
-    def padded(self, count: int) -> "Leg":
+    def idle_gains(self) -> np.ndarray:
+        """Those with which a date whose regions are everywhere changes nothing."""
+        own = [next(n for n, move in enumerate(self.moves) if move[:2] == (k, k)) for k in range(len(self.start))]
+        return np.isin(np.arange(len(self.moves)), own).astype(float)
+
+    def padded(self, count: int) -> Self:
         """On the host, with `count` dates in all."""
         rows = {name: getattr(self, name) for name in ("times", "lower", "upper", "gains", "cash")}
         return replaced(self, **_repeated(rows, count), live=_then_dead(self.live, count))
@@ -103,6 +105,26 @@ class Average(Pytree):
     def padded(self, count: int) -> "Average":
         """On the host, with `count` dates in all."""
         return replaced(self, times=_repeated(self.times, count), live=_then_dead(self.live, count))
+
+
+def european(option: Option, assets: int, holding: np.ndarray) -> Leg:
+    """The leg of an option that nothing can knock out."""
+    everywhere = np.full((1, 1, assets), FAR)
+    moves, ending = (Move(0, 0, 0),), Ending(option, holding)
+    return Leg(
+        option.dates, np.ones(1, bool), -everywhere, everywhere, np.ones(1), np.ones((1, 1)), moves, None, ending
+    )
+
+
+def legs_of(contract: Any, assets: int) -> tuple:
+    """Those of a contract that offers them, or of a European option."""
+    if contract.offers("legs"):
+        return contract.legs(assets)
+    return (european(contract, assets, np.eye(contract.strike.size)),)
+
+
+def lacks_legs(contract: Any) -> str | None:
+    return None if contract.offers("expand") else contract.lacks("legs")
 
 
 def _repeated(rows: Any, count: int) -> Any:

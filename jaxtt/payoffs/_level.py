@@ -3,11 +3,11 @@
 import abc
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.arrays import AnyArray
+from .._core.normal import normal_cdf
 from ._expansion import safe_log
 from ._option import Option
 
@@ -26,10 +26,6 @@ class OnLevel(Option):
 
     def pays(self, prices: Array) -> Array:
         return jnp.maximum(self._sign * (self._level(prices)[None] - self.strikes[:, None]), 0)
-
-
-def normal_cdf(x: Array) -> Array:
-    return jax.lax.erfc(x * -(0.5**0.5)) / 2
 
 
 def score(distance: Array, common: Array) -> Array:

@@ -27,6 +27,7 @@ class Settings(NamedTuple):
         grid: steps of refinement past the planner's first guess.
         mixture: the same for the quadrature over a clock.
         basis: the same for the frequencies from which a black box is interpolated.
+        tables: the same for a model's smiles.
         movable: whether the scheme must follow changes of every parameter.
         softness: how far the model is moved off the edges of its domain.
     """
@@ -37,6 +38,7 @@ class Settings(NamedTuple):
     grid: int = 0
     mixture: int = 0
     basis: int = 0
+    tables: int = 0
     movable: bool = False
     softness: Softness = Softness()
 
@@ -48,12 +50,16 @@ class Planner(abc.ABC):
         first: the settings to start from.
         lowest_level: below this there is no scheme to fall back on, if the limits allow no more.
         top_level: above this there is none either.
+        top_tables: the most steps of `tables`.
+        hint: what a refusal should add if they are too few.
         differentiable: whether a scheme that is not `movable` has the right derivatives all the same.
     """
 
     first: Settings
     lowest_level: int
     top_level: int = TOP_LEVEL
+    top_tables: int = 0
+    hint: str = ""
     differentiable: bool
 
     @abc.abstractmethod

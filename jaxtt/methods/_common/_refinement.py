@@ -53,6 +53,7 @@ _NAMES = {
     Source.MIXTURE: "the quadrature over the clock",
     Source.ROUND_OFF: "round-off",
     Source.BASIS: "the interpolation between frequencies",
+    Source.MARGINALS: "the smiles' laws and their fixed point",
 }
 
 
@@ -109,13 +110,15 @@ class Refinement(Discretisation):
                 return settings._replace(basis=settings.basis + steps)
             case Source.MIXTURE:
                 return settings._replace(mixture=settings.mixture + steps)
+            case Source.MARGINALS if settings.tables < self.planner.top_tables:
+                return settings._replace(tables=settings.tables + 1)
             case Source.ROUND_OFF if not resolution.tilted:
                 return settings._replace(resolution=resolution._replace(tilted=True))
         return None
 
     def sharper_in_all(self, settings: Settings, with_rank: bool, effort: float, spent: float) -> Settings:
         """One step finer in every source that the limits allow, for an attempt of this `effort` after `spent` work."""
-        sources = [Source.QUADRATURE, Source.TAILS, Source.GRID, Source.BASIS, Source.MIXTURE]
+        sources = [Source.QUADRATURE, Source.TAILS, Source.GRID, Source.BASIS, Source.MIXTURE, Source.MARGINALS]
         for source in sources + [Source.RANK] * bool(with_rank and settings.level):
             wanted = self.sharper(settings, source, _DERIVATIVE_STEP)
             if wanted and self.allows(wanted, effort, spent):
@@ -145,7 +148,7 @@ class Refinement(Discretisation):
             cause, remedy = f"the next step needs {passed}", f", or raise that limit in {self._name}(limits=...)"
         else:
             cause, remedy = "refining does not reduce it", ""
-        other = "" if source == Source.ROUND_OFF else self._alternative()
+        other = {Source.ROUND_OFF: "", Source.MARGINALS: self.planner.hint}.get(Source(source), self._alternative())
         return f"the error from {self.sources[source]} is too large, and {cause}. {looser}{remedy}{other}"
 
     def affordable(self, settings: Settings, reserve: float = 0.0) -> Settings:

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import AnyArray, held, is_traced, namespace, to_host
+from ..._core.parts import Domain
 from ..._core.pytree import replaced
-from ...dynamics._base import Domain, Model
+from ...dynamics._base import Model
 from ...dynamics._laws import Mixture
 
 FLOOR = 1e-12  # The least standard deviation.

@@ -25,6 +25,7 @@ class Source(enum.IntEnum):
     MIXTURE = 4
     ROUND_OFF = 5
     BASIS = 6
+    MARGINALS = 7
 
 
 class Tally(NamedTuple):

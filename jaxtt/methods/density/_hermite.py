@@ -19,6 +19,7 @@ from ...payoffs._expansion import Steps, Waves
 from ...tt._contraction import Chain
 from ...tt._matrix import matmul
 from ...tt._sweep import TABULATED, approximate, draw_columns, oversampled, tabulate
+from .._common._bends import Sampled, integrated
 from .._common._series import WAVE_HEIGHT
 
 _FAR = 37.0  # h_0 is about to underflow here.
@@ -242,3 +243,9 @@ def wave_weights(values: Array, points: Array, line: Line, envelope: Array, size
     """From the waves' `values` (products, assets, points) on the line."""
     basis = _functions(points / envelope[:, None], size) * (line.step / envelope)[:, None, None]
     return jax.vmap(matmul, (1, 0))(values, basis * _phases(size)[None, None])
+
+
+def sampled_weights(factors: Sampled, envelope: Array, size: int) -> Array:
+    values, nodes = (jnp.moveaxis(each, -1, 0) for each in factors)
+    basis = _functions(nodes / envelope[:, None, None], size) / envelope[:, None, None, None]
+    return integrated(values, basis) * _phases(size)[None, None]

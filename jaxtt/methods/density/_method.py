@@ -1,10 +1,11 @@
 """The method itself: what it takes, and which planner serves it."""
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from jax.sharding import Mesh
 
+from ..._core.arrays import to_host
 from ..._core.plan import Scheme
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
@@ -12,9 +13,12 @@ from ...payoffs._option import Option
 from .._base import Problem
 from .._common._method import Adaptive
 from .._common._planner import Planner, Settings, first_resolution
+from ._copula import CopulaPlanner
 from ._fourier_planner import FourierPlanner
 from ._normal_planner import NormalPlanner
 from ._scenarios import by_surface
+
+_PLANNERS: dict[str, Any] = {"_laws": CopulaPlanner, "mixture": NormalPlanner, "exponent": FourierPlanner}
 
 
 class DensityTrain(Adaptive):
@@ -34,12 +38,15 @@ class DensityTrain(Adaptive):
     """
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
-        return contract.lacks("expand") or (None if model.offers("mixture") else model.lacks("exponent"))
+        if (lack := contract.lacks("expand")) or not model.offers("_laws"):
+            return lack or (None if model.offers("mixture") else model.lacks("exponent"))
+        is_copula = to_host(cast(Any, model)._is_copula(contract.dates[0]))
+        return None if is_copula else "its knots are not just the option's maturity, so the law takes several steps"
 
     def _planner(self, problem: Problem, first: Settings, accuracy: float) -> Planner:
         model, option = problem.model, cast(Option, problem.contract)
         first = first._replace(resolution=first_resolution(option, model.assets, accuracy))
-        planner = NormalPlanner if model.offers("mixture") else FourierPlanner
+        planner = next(planner for hook, planner in _PLANNERS.items() if model.offers(hook))
         return planner(model, option, first, accuracy, self.seed, self.limits, problem.store)
 
     def scenarios(self, scheme: Scheme, problem: Problem, spots: np.ndarray, mesh: Mesh) -> np.ndarray | None:

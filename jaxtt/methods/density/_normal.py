@@ -114,23 +114,44 @@ class NormalScheme(DensityScheme):
         parts = joined(self._by_batches(priced, option, laws, residual, trains))
         members = (weight.reshape(-1, 1) * parts.value).reshape(*relative.shape, -1, option.strike.size).sum(axis=2)
         estimate = Tally(members.sum(axis=(0, 1)), xp.sum(held(weight).reshape(-1, 1, 1) * parts.errors, axis=0))
-        estimate = estimate._replace(value=estimate.value * _trust(trains, residual))
+        estimate = estimate._replace(value=estimate.value * self._trust(trains, residual))
 
         # No error is differentiated.
         model, option, mixture, members, weight, laws = held((model, option, mixture, members, weight, laws))
         forward = model.forward(option.maturity)
         bound = option.bound(forward)
         estimate = estimate.plus(Source.TAILS, xp.sum(relative[:, :, None] * abs(members), axis=(0, 1)))
-        if model.assets > 1 or self.size > 1:
-            estimate = estimate.plus(Source.TAILS, _TAILS * xp.exp(-self.depth) * bound)
+        estimate = self._with_cuts(estimate, mixture, trains, residual, bound, cut=model.assets > 1 or self.size > 1)
         if self.size > 1:
             estimate = _with_mixture_errors(estimate, mixture, members, forward / model.spot, bound)
-        if trains.fine.is_product and model.assets > 1:
-            # Pinsker's inequality bounds the effect of the correlation that a plain product leaves out.
-            left = xp.sqrt(xp.sum((held(residual) * (1 - np.eye(model.assets))[None]) ** 2, axis=(1, 2)))
-            estimate = estimate.plus(Source.RANK, (mixture.weight.sum(axis=1) @ left) * bound)
         narrowest = xp.where(laws.certain | (laws.scale <= FLOOR), laws.scale, 0).max(axis=2)
         return estimate.plus(Source.ROUND_OFF, xp.sum(weight * narrowest) * bound)
+
+    def _with_cuts(
+        self, estimate: Tally, mixture: Mixture, trains: Trains, residual: AnyArray, bound: AnyArray, cut: bool
+    ) -> Tally:
+        """Adds the error of any tails that are `cut`, and of a plain product in place of a train."""
+        xp, assets = namespace(bound, residual), residual.shape[1]
+        if cut:
+            estimate = estimate.plus(Source.TAILS, _TAILS * xp.exp(-self.depth) * bound)
+        if trains.fine.is_product and assets > 1:
+            # Pinsker's inequality bounds the effect of the correlation that a plain product leaves out.
+            left = xp.sqrt(xp.sum((held(residual) * (1 - np.eye(assets))[None]) ** 2, axis=(1, 2)))
+            estimate = estimate.plus(Source.RANK, (mixture.weight.sum(axis=1) @ left) * bound)
+        return estimate
+
+    @staticmethod
+    def _trust(trains: Trains, residual: AnyArray) -> AnyArray:
+        """1, or NaN for a blunted train of a pair that it cannot resolve."""
+        if trains.coarse is not None or trains.fine.is_product:
+            return np.float64(1)
+        off_diagonal = held(residual) * (1 - np.eye(residual.shape[1]))[None]
+        return namespace(off_diagonal).where(abs(off_diagonal).max() > _UNRESOLVED, np.nan, 1.0)
+
+    @property
+    def shifts_with_spots(self) -> bool:
+        """Whether it is one normal law of the log prices, which a spot only shifts."""
+        return self.size == 1
 
     def mixture(self, model: Model, option: Option) -> Mixture:
         return self.softness.mixture(model, option.maturity, self.size, self.depth)
@@ -176,7 +197,7 @@ class NormalScheme(DensityScheme):
         laws = Law(*(column.reshape(groups, -1, assets) for column in columns))
         return weight.reshape(groups, -1), laws, aliasing(factors, high - low, self.factor_nodes)
 
-    def _by_batches(self, function: Callable, option: Option, laws: Law, residual: AnyArray, trains: Trains) -> list:
+    def _by_batches(self, function: Callable, option: Option, laws: Any, residual: AnyArray, trains: Trains) -> list:
         """`function` of the option, a batch of laws and what they have `Shared`. A batch fits a core's cache."""
         groups, count, assets = laws.centre.shape
         _, size, rank = trains.fine.chain.first.shape
@@ -220,7 +241,7 @@ class NormalScheme(DensityScheme):
         found = self._by_batches(derivatives, option, laws, residual, trains._replace(coarse=None))
         if found[0] is None:
             return self
-        return _Near(replaced(self, trains=None), trains.factors, found, _trust(trains, residual))
+        return _Near(replaced(self, trains=None), trains.factors, found, self._trust(trains, residual))
 
     def blunted(self) -> "NormalScheme":
         factors, fine, coarse = self.trains
@@ -266,14 +287,6 @@ class _Near(Pytree):
         )
         price = model.discount(option.maturity) * self.trust * (weight.reshape(-1) @ values)
         return Estimate(price, jnp.zeros_like(price))
-
-
-def _trust(trains: Trains, residual: AnyArray) -> AnyArray:
-    """1, or NaN for a blunted train of a pair that it cannot resolve."""
-    if trains.coarse is not None or trains.fine.is_product:
-        return np.float64(1)
-    off_diagonal = held(residual) * (1 - np.eye(residual.shape[1]))[None]
-    return namespace(off_diagonal).where(abs(off_diagonal).max() > _UNRESOLVED, np.nan, 1.0)
 
 
 @kernel()

@@ -18,12 +18,13 @@ from ..._core.kernels import kernel
 from ...payoffs._expansion import Expansion, Marginals, Ramps, Resolution, Steps, Waves
 from ...payoffs._option import Option
 from ...tt._contraction import contract
+from .._common._bends import Sampled
 from .._common._tally import Source, Tally, read
 from . import _hermite as hermite
 from ._correlation_slopes import contract_normal
 from ._hermite import Line, NormalTrain
 
-Factors = TypeVar("Factors", bound=Steps | Waves)
+Factors = TypeVar("Factors", bound=Steps | Waves | Sampled)
 
 # Only speed rests on these. From this many products on, their number is raised to one more than a multiple of this,
 # which is what a quadrature with one more product for the whole law has.
@@ -63,7 +64,12 @@ class Shared(NamedTuple):
 def price_laws(option: Option, laws: Law, shared: Shared, resolution: Resolution, points: int) -> Tally:
     """With a leading axis over the `laws`."""
     expansion, bound = expand_laws(option, laws, shared.corr, shared.depth, resolution)
-    expectations = _expect(expansion.factors, laws.scale, shared, points)
+    return price_expansions(expansion, bound, laws.scale, shared, points)
+
+
+def price_expansions(expansion: Expansion, bound: Array, scale: Array, shared: Shared, points: int) -> Tally:
+    """Of laws with these scales."""
+    expectations = _expect(expansion.factors, scale, shared, points)
     return _read(expansion._replace(factors=None), expectations, bound)  # type: ignore[arg-type]
 
 
@@ -71,7 +77,7 @@ def expand_law(option: Option, law: Law, corr: Array, depth: Array, resolution: 
     """The payoff's expansion, and its bound."""
     marginals = law.marginals(corr, depth)
     expansion = option.expand(marginals, resolution, depth)
-    return expansion._replace(factors=_padded(expansion.factors)), option.bound(marginals.forward)
+    return expansion._replace(factors=padded_factors(expansion.factors)), option.bound(marginals.forward)
 
 
 @kernel(4)
@@ -82,7 +88,7 @@ def expand_laws(
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), found)  # A weak type would split the next kernel's cache.
 
 
-def _padded(factors: Steps | Ramps | Waves) -> Steps | Waves:
+def padded_factors(factors: Steps | Ramps | Waves) -> Steps | Waves:
     if not isinstance(factors, Steps | Waves):
         raise ValueError("A normal law takes no Ramps. Have `expand` return Steps where `law.tilt` is not None.")
     products = len(factors[0])
@@ -103,13 +109,13 @@ class _Expectations(NamedTuple):
 
 
 @kernel(3, shared=True)
-def _expect(factors: Steps | Waves, scale: Array, shared: Shared, points: int) -> _Expectations:
+def _expect(factors: Steps | Waves | Sampled, scale: Array, shared: Shared, points: int) -> _Expectations:
     fine, coarse = jax.tree.map(lambda leaf: leaf[0], (shared.fine, shared.coarse))
     order = shared.order
     change = (shared.corr - stop_gradient(shared.corr))[order][:, order]
     slopes = hermite.slopes(fine.envelope, len(fine.chain.first))
 
-    def one(factors: Steps | Waves, scale: Array) -> _Expectations:
+    def one(factors: Steps | Waves | Sampled, scale: Array) -> _Expectations:
         trains = [fine] if coarse is None else [fine, coarse]
         (own, *check), aliased = weights(factors, scale, trains, order, shared.depth, points)
         values = contract(fine.chain, own) if len(order) == 1 else contract_normal(fine.chain, own, slopes, change)
@@ -122,7 +128,7 @@ def _expect(factors: Steps | Waves, scale: Array, shared: Shared, points: int) -
 
 
 def weights(
-    factors: Steps | Waves, scale: Array, trains: list[NormalTrain], order: Array, depth: Array, points: int
+    factors: Steps | Waves | Sampled, scale: Array, trains: list[NormalTrain], order: Array, depth: Array, points: int
 ) -> tuple[list[Array], Array | None]:
     """The products' weights for each train, in its order, and the error of a quadrature among them.
 
@@ -133,6 +139,8 @@ def weights(
     factors = in_order(factors, order)
     if isinstance(factors, Steps):
         return _for_each(hermite.step_weights, (factors, scale), bases), None
+    if isinstance(factors, Sampled):  # Its rule's error is found by a second one.
+        return _for_each(hermite.sampled_weights, (factors,), bases), jnp.zeros(())
     line = Line.of(stop_gradient(scale), *bases[0], reach(depth), points)
     nodes = line.points(factors, points)
     return _for_each(hermite.wave_weights, (factors.at(scale[:, None] * nodes), nodes, line), bases), line.error.max()

@@ -10,6 +10,7 @@ from ..._core.arrays import round_up
 from ..._core.limits import Cost, Limits
 from ...dynamics._base import Model
 from ...dynamics._laws import Mixture
+from ...payoffs._expansion import Resolution
 from ...payoffs._option import Option
 from ...tt._sweep import TABULATED, evaluations, oversampled
 from .._base import EXPONENTIAL
@@ -155,12 +156,15 @@ class NormalPlanner(Planner):
         self._mixture = functools.cache(self._mixture)  # type: ignore[method-assign]
         self._factor_nodes = functools.cache(self._factor_nodes)  # type: ignore[method-assign]
         mixture = self._mixture(first.depth, 0)
-        wide = bool(np.any(mixture.scale[mixture.weight > _FELT] > _WIDE))
-        outline = option.outline(model.assets, first.resolution)
-        tilted = outline.grows and (wide or (outline.oscillates and _closest(mixture) > _CLOSE))
+        tilted = self._is_tilted(mixture, first.resolution)
         first = first._replace(resolution=first.resolution._replace(tilted=tilted))
         self._count, self._needed = self._choose_factors(mixture, first, accuracy, limits)
         self.first = self._usual(self._needed, limits)
+
+    def _is_tilted(self, mixture: Mixture, resolution: Resolution) -> bool:
+        wide = bool(np.any(mixture.scale[mixture.weight > _FELT] > _WIDE))
+        outline = self._option.outline(self._model.assets, resolution)
+        return outline.grows and (wide or (outline.oscillates and _closest(mixture) > _CLOSE))
 
     def _usual(self, needed: Settings, limits: Limits) -> Settings:
         """Small problems are made larger than they need be, so that most share their kernels and take one step."""

@@ -33,7 +33,12 @@ def by_surface(
     scheme: Scheme, problem: Problem, spots: np.ndarray, mesh: Mesh, seed: int, limits: Limits
 ) -> np.ndarray | None:
     """As `Method.scenarios`."""
-    if not isinstance(scheme, NormalScheme) or scheme.size > 1 or scheme.resolution.tilted or spots.shape[1] == 1:
+    if (
+        not isinstance(scheme, NormalScheme)
+        or not scheme.shifts_with_spots
+        or scheme.resolution.tilted
+        or spots.shape[1] == 1
+    ):
         return None
     surfaces = _Surfaces(scheme, problem, np.log(spots), mesh, seed)
     if surfaces.spread > _WIDEST:

@@ -19,10 +19,11 @@ from ...tt._matrix import CHOICES
 from .._common._law import unfrozen
 from .._common._tally import Source
 from ._densities import Dense, Densities, Step, Trains
-from ._ending import Last, ending_value
+from ._ending import ending_value
 from ._layout import Layout, epoch_of
 from ._operators import masses
-from ._schedule import Schedule, horizon_of, schedule_for
+from ._restarts import Restarted, Restarting
+from ._schedule import Backward, Forward, Schedule, horizon_of
 from ._steps import StepLaw, step_law
 
 # The error of derivatives rests on this. A blunted scheme reads the law at the last date over this, so a parameter
@@ -65,6 +66,15 @@ class Options(NamedTuple):
     padded: bool
 
 
+def schedule_for(leg: Leg | Average) -> type[Schedule]:
+    match leg:
+        case Average():
+            return Backward
+        case Restarted():
+            return Restarting
+    return Forward
+
+
 def reading_of(
     options: Options, layout: Layout, model: Model, leg: Any, probe: Array | None, depth: Array, spread: Array | None
 ) -> Reading:
@@ -86,10 +96,11 @@ def reading_of(
         return reading
     box = layout.box(0)
     window = (end[:, 0] for end in schedule.regions(row)) if ending.sides else box  # type: ignore[union-attr]
-    last = Last(densities, box, layout.modes, schedule.centre, *window)
+    lower, upper = window
+    last = schedule.last(densities, box, layout.modes, lower, upper, law)
     growth = 0 if spread is None else spread.diagonal() / 2
     forward = jnp.exp(schedule.centre - law.drift + growth) if schedule.keeps_all else None
-    tally, checks, mass = ending_value(ending, last, law, forward, options.resolution, depth)
+    tally, checks, mass = ending_value(ending, last, forward, options.resolution, depth)
     discount = model.discount(ending.option.maturity)
     value = discount * tally.value
     return Reading(reading.price + value, discount * tally.errors, reading.cash, discount * checks, value, mass)
@@ -134,10 +145,12 @@ def _carried(
 
     def advance(densities: Densities, before: _Date, date: _Date) -> tuple[tuple[Densities, _Date], Array | None]:
         box = layout.box(date.epoch)
-        rule = schedule.rule(before.row, layout.box(before.epoch), box, layout)
         share = jnp.where(date.live, date.elapsed - before.elapsed, 1.0)
         added = None if spread is None else jnp.where(date.number == schedule.from_today(clock), spread, 0)
-        after = densities.advanced(rule, Step(share, box, date.number, added), law, layout, tables)
+        stepped = functools.partial(
+            densities.advanced, step=Step(share, box, date.number, added), law=law, layout=layout, tables=tables
+        )
+        after = schedule.after(before.row, layout.box(before.epoch), box, layout, stepped)
         if layout.rank:
             kept = (densities.layers, before), (after.layers, date)
             layers, date = jax.tree.map(functools.partial(jax.lax.select, date.rehearsal), *kept)

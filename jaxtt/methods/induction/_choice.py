@@ -17,9 +17,10 @@ from .._base import EXPONENTIAL
 from .._common._factors import order_assets, singular_values
 from .._common._planner import Settings
 from .._common._series import FADE_MIDDLE, FADE_WIDTH, Box, fade
+from ._carry import schedule_for
 from ._layout import EPOCHS, Layout, epoch_of
+from ._operators import gauss_points
 from ._outlook import Outlook
-from ._schedule import schedule_for
 from ._scheme import Twins
 
 #: The rank at each level. The coarser train has the one two levels down.
@@ -85,7 +86,8 @@ class Choice:
             self._sharpness = np.full(len(sharpness), sharpness[-1])
         self._boxes = functools.cache(self._boxes)  # type: ignore[method-assign]
 
-        ways = [(1, False), (EPOCHS, False)] + [(1, True)] * (not self._kind.smooths)
+        self._by_quadrature = self._kind.by_quadrature(leg)
+        ways = [(1, False), (EPOCHS, False)] + [(1, True)] * (not self._kind.smooths and self._by_quadrature < 1)
         levels = [0] * (self._assets <= _FEW + 2) + ([] if self._few else [self._first_level()])
         if len(self._elapsed) == 1 or (law.probe is not None and self._sharpness[0] >= np.median(self._sharpness) / 2):
             del ways[1]  # Tails with jumps hardly narrow, and take long to find.
@@ -157,13 +159,14 @@ class Choice:
 
     def _cost(self, shape: Shape, outline: Outline) -> Cost:
         assets, size, rank, products = self._assets, 2 * shape.modes + 1, shape.rank, outline.products
-        moved = [move for move in self._leg.moves if move.region is not None or shape.epochs > 1]
+        moved = [move for move in self._leg.moves if move.region is not None or shape.epochs > 1 or self._by_quadrature]
         layers, value = len({move.target for move in self._leg.moves}), 0 if self._law.probe is None else _VALUE
         # One operator: to make it, and on each coefficient that it takes.
         if shape.long:
             making, each = 3 * size * EXPONENTIAL, 6 * _BUTTERFLY * math.log2(size)
         else:
             making, each = size**2 * (2 * EXPONENTIAL if self._kind.smooths else 4 * _PASS), _TERM * size + _PASS
+        making += self._by_quadrature * gauss_points(shape.modes) * size * (EXPONENTIAL + _TERM * size)
         date = _DATE + assets * making * len({move.region for move in moved})
         if rank:
             columns = rank + _fresh_count(rank)
@@ -179,9 +182,9 @@ class Choice:
         points = 16 * shape.modes if outline.oscillates else 1
         ending = products * (_TERM * numbers + assets * size * (EXPONENTIAL + _TERM * points))
         ending += assets * points * (products + size) * 2 * EXPONENTIAL
-        memory += 16.0 * (0 if shape.long else 4 * assets * size**2) + 64.0 * products * numbers / (
-            rank * assets or size
-        )
+        memory += 16.0 * (
+            0 if shape.long and not self._by_quadrature else 4 * assets * size**2
+        ) + 64.0 * products * numbers / (rank * assets or size)
         dates = len(self._elapsed) + bool(rank)
         return Cost(rank, size, memory, dates * date + ending, dates * entries, products)
 

@@ -1,7 +1,11 @@
 """A European option on the paths that reach the last date."""
 
-from typing import NamedTuple
+import abc
+import functools
+from collections.abc import Callable
+from typing import TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,66 +17,116 @@ from ..._core.parts import is_users
 from ...payoffs._expansion import Expansion, Marginals, Ramps, Resolution, Steps, Waves
 from ...payoffs._legs import Ending
 from ...tt._matrix import matmul
+from .._common._bends import Bend, floor_of, integrated
 from .._common._law import CERTAIN
 from .._common._series import LINE_GROWTH, WAVE_HEIGHT, Box
 from .._common._tally import Tally, applied, read
 from ._densities import Densities
 from ._operators import cis, masses
-from ._steps import StepLaw
 
 # The accuracy of waves rests on these. Their path has one panel of this many Gauss points for each mode, and on each
 # way to and from the real axis, panels that end at these shares of its height.
 _GAUSS, _RISERS = 16, np.array([0, 1 / 512, 1 / 64, 1 / 8, 1])
 _PARTS = 4  # The error estimate rests on this: an expansion with no `checks` is compared in this many parts.
+# Only speed rests on these: the panels of a rule on the real axis, and one more for so many modes and frequencies.
+_PANELS, _MODES_PER_PANEL, _WAVES_PER_PANEL = 3, 5, 32
+
+Weigher: TypeAlias = Callable[[Steps | Ramps | Waves], Array]
 
 
-class Last(NamedTuple):
+class Last(eqx.Module):
     """The last date: where the paths are, and which of them count, in standard units, (d,) each."""
 
     densities: Densities
     box: Box
-    modes: int
-    centre: Array
+    modes: int = eqx.field(static=True)
     lower: Array
     upper: Array
 
-    def chance_and_forward(self, scale: Array) -> tuple[Array, Array]:
+    @abc.abstractmethod
+    def grown(self) -> tuple[Array, Array]:
+        """A unit for each asset's price, and the weights (d, 1, size) of that price on the paths that count."""
+
+    @abc.abstractmethod
+    def view(self, sides: tuple[int, ...], forward: Array, still: bool, depth: Array) -> tuple[Marginals, Weigher]:
+        """The law as a payoff sees it, and the way from its factors to weights. If `still`, the centre has no slope."""
+
+    def chance_and_forward(self) -> tuple[Array, Array]:
         """The mass of the paths that count, and each asset's mean price on them."""
-        ends = self.lower[:, None], self.upper[:, None]
-        plain, grown = masses(self.box, self.modes, *ends), masses(self.box, self.modes, *ends, scale)
-        weights = jnp.where(np.eye(len(scale), len(scale) + 1, dtype=bool)[:, :, None], grown, plain)
+        plain, (unit, grown) = masses(self.box, self.modes, self.lower[:, None], self.upper[:, None]), self.grown()
+        weights = jnp.where(np.eye(len(unit), len(unit) + 1, dtype=bool)[:, :, None], grown, plain)
         sums = self.densities.expectations(0, weights, real=True)
-        return sums[-1], jnp.exp(self.centre) * sums[:-1] / jnp.where(abs(sums[-1]) > 1e-100, sums[-1], 1)
+        return sums[-1], unit * sums[:-1] / jnp.where(abs(sums[-1]) > 1e-100, sums[-1], 1)
+
+    def edges(self, sides: tuple[int, ...]) -> Array | None:
+        return jnp.stack([self.box.cut(self.lower, self.upper)[side] for side in sides]) if sides else None
+
+
+class StraightLast(Last):
+    """The log prices are `centre` + `scale` × the coordinates."""
+
+    centre: Array
+    scale: Array
+
+    def grown(self) -> tuple[Array, Array]:
+        return jnp.exp(self.centre), masses(self.box, self.modes, self.lower[:, None], self.upper[:, None], self.scale)
+
+    def view(self, sides: tuple[int, ...], forward: Array, still: bool, depth: Array) -> tuple[Marginals, Weigher]:
+        scale, box, edges = self.scale, self.box, self.edges(sides)
+        centre = stop_gradient(self.centre) if still else self.centre
+        shift = self.centre - centre
+        edges = None if edges is None else scale[None] * edges + shift[None]
+        marginals = Marginals(centre, scale, scale * box.low, scale * box.high, forward, scale < CERTAIN, None, edges)
+        return marginals, lambda factors: _weights(factors, self, scale, shift)
+
+
+class BentLast(Last):
+    """The log prices are increasing functions of the coordinates. The `bend` is about the log forwards."""
+
+    bend: Bend
+
+    def grown(self) -> tuple[Array, Array]:
+        ones = jnp.ones((1, len(self.lower)))
+        return jnp.exp(self.bend.centre), self._weights(self.bend, Waves(0j * ones, ones[0], power=ones))
+
+    def view(self, sides: tuple[int, ...], forward: Array, still: bool, depth: Array) -> tuple[Marginals, Weigher]:
+        floor = floor_of(self.bend.centre, depth)
+        bend = Bend.of(*self.bend[:3], floor)
+        bend = bend._replace(centre=stop_gradient(bend.centre)) if still else bend
+        return bend.marginals(*self.box, floor, forward, self.edges(sides)), functools.partial(self._weights, bend)
+
+    def _weights(self, bend: Bend, factors: Steps | Ramps | Waves) -> Array:
+        if isinstance(factors, Steps):
+            return _weights(bend.steps(factors), self, jnp.ones_like(self.lower), jnp.zeros_like(self.lower))
+        box, products = self.box, len(factors[0])
+        u, ends = box.frequencies(self.modes), box.cut(self.lower, self.upper)
+        shares = np.linspace(0, 1, _PANELS + self.modes // _MODES_PER_PANEL + products // _WAVES_PER_PANEL + 1)
+
+        def add(total: Array, panel: Array) -> tuple[Array, None]:
+            values, y = (jnp.moveaxis(each, -1, 0) for each in bend.sampled(factors, *ends, panel, jnp.zeros(())))
+            return total + integrated(
+                values, cis(-y[..., None] * u[:, None, None]) / box.length[:, None, None, None]
+            ), None
+
+        start = jnp.zeros((len(u), products, u.shape[1]), complex)
+        return scan(jax.checkpoint(add), start, np.stack([shares[:-1], shares[1:]], axis=1))[0]
 
 
 def ending_value(
-    ending: Ending, last: Last, law: StepLaw, forward: Array | None, resolution: Resolution, depth: Array
+    ending: Ending, last: Last, forward: Array | None, resolution: Resolution, depth: Array
 ) -> tuple[Tally, Array, Array]:
     """Undiscounted, with sums (prices, checks) by which two densities can be compared, and the paths' mass.
 
     An expansion is written for a law of mass 1. So it is given the law of the paths that count, scaled up to that.
     If all paths count, their `forward` is known.
     """
-    option, scale, box = ending.option, law.scale, last.box
-    mass, forward = last.chance_and_forward(scale) if forward is None else (jnp.ones(()), forward)
+    option = ending.option
+    mass, forward = last.chance_and_forward() if forward is None else (jnp.ones(()), forward)
     # A user's quadrature may not break at the edges. It must then stand still, as they do, when the spots move.
-    centre = stop_gradient(last.centre) if ending.sides and is_users(type(option), "expand") else last.centre
-    shift = last.centre - centre
-    edges = jnp.stack([scale * box.cut(last.lower, last.upper)[side] + shift for side in ending.sides] or [shift])
-    marginals = Marginals(
-        centre,
-        scale,
-        scale * box.low,
-        scale * box.high,
-        forward,
-        scale < CERTAIN,
-        None,
-        edges if ending.sides else None,
-    )
+    marginals, weigh = last.view(ending.sides, forward, bool(ending.sides) and is_users(type(option), "expand"), depth)
     expansion = option.expand(marginals, resolution, depth)
     expansion = expansion._replace(constant=mass * expansion.constant)
-    weights = _weights(expansion.factors, last, scale, shift)
-    sums = last.densities.expectations(0, weights, real=_is_real(expansion.factors))
+    sums = last.densities.expectations(0, weigh(expansion.factors), real=_is_real(expansion.factors))
     tally, holding = read(expansion, sums, None, relative=False), ending.holding
     return Tally(holding @ tally.value, tally.errors @ abs(holding).T), holding @ _checks(expansion, sums), mass
 

@@ -2,16 +2,20 @@
 
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
+from ...payoffs._legs import lacks_legs
 from .._base import Problem
 from .._common._method import Adaptive
 from .._common._planner import Planner, Settings
+from ._local import LocalPlanner
 from ._planner import InductionPlanner
+from ._scheme import form_of
 
 
 class Induction(Adaptive):
     """Carries the density of the paths from date to date, as a Fourier series: dense, or a tensor train.
 
-    It takes notes, barriers and Asian options under any model with independent increments. Boxes, grid and rank are
+    It takes notes, barriers and Asian options under any model with independent increments, and notes, barriers and
+    European options under `LocalVolatility`. Boxes, grid and rank are
     chosen to meet the tolerance, and the error covers them all. The arguments are those of `DensityTrain`.
 
     Example:
@@ -21,7 +25,12 @@ class Induction(Adaptive):
     """
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
-        if lack := contract.lacks("legs") or model.lacks("exponent"):
+        if lack := lacks_legs(contract):
+            return lack
+        if model.offers("_drivers"):
+            averages = any(form[0] for form in form_of(model, contract))
+            return "a mean over dates needs independent increments" if averages else None
+        if lack := model.lacks("exponent"):
             return lack
         # A user's exponent promises nothing, and is checked on the contract's dates.
         if model.offers("independent_increments") or model._has_users_exponent():
@@ -29,4 +38,5 @@ class Induction(Adaptive):
         return f"the increments of {type(model).__name__} are not independent"
 
     def _planner(self, problem: Problem, first: Settings, accuracy: float) -> Planner:
-        return InductionPlanner(problem, first, accuracy, self.seed, self.limits)
+        planner = LocalPlanner if problem.model.offers("_drivers") else InductionPlanner
+        return planner(problem, first, accuracy, self.seed, self.limits)

@@ -16,6 +16,7 @@ from ..._core.kernels import kernel
 from ..._core.plan import Estimate
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
+from ...payoffs._legs import legs_of
 from ._carry import Options, reading_of
 from ._layout import Layout
 
@@ -62,7 +63,7 @@ class Near(eqx.Module):
         # The slopes in the spots are those in their logarithms, so a spot's own term must bend like one.
         model = replaced(model, spot=self.spot * move)
         price: Any = 0
-        for leg, (first, second) in zip(contract.legs(len(move)), self.slopes, strict=True):
+        for leg, (first, second) in zip(legs_of(contract, len(move)), self.slopes, strict=True):
             terms = (
                 jnp.tensordot(slope, leaf, jnp.ndim(leaf))
                 for slope, leaf in zip(first, _numbers(model, leg), strict=True)

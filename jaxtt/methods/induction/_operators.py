@@ -4,8 +4,10 @@ A density on a box of length L is Σ F_n·exp(−i·u_n·y) / L, with F_n = E[ex
 have a first axis over the assets.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +18,12 @@ from .._common._series import Box
 
 # Below this rate over a box, the trapezoid rule is as exact as the difference of the two ends is above it.
 _FLAT = 1e-6
+# Only speed rests on these, since a coarser grid has fewer too: π a mode resolves the product of two series.
+_POINTS_PER_MODE, _SPARE_POINTS = 3.2, 12
+
+
+def gauss_points(modes: int) -> int:
+    return int(_POINTS_PER_MODE * modes) + _SPARE_POINTS
 
 
 def cis(angle: Array) -> Array:
@@ -52,6 +60,28 @@ class Matrices(NamedTuple):
         ends = (cis(-u * end)[:, :, None] * cis(v * end)[:, None] for end in (lower, upper))
         rate = 1j * (v[:, None] - u[:, :, None])
         return cls(integral(rate, *ends, (upper - lower)[:, None]) / old.length[:, None, None])  # type: ignore[call-arg]
+
+    @classmethod
+    def moving(
+        cls, old: Box, new: Box, modes: int, lower: Array, upper: Array, move: Callable[[Array], Array]
+    ) -> "Matrices":
+        """As `window`, and then each path makes a smooth `move`. It takes Gauss's rule, in real arithmetic."""
+        from scipy.special import roots_legendre
+
+        points, weights = roots_legendre(gauss_points(modes))
+        lower, upper = (end[:, None] for end in old.cut(lower, upper))
+        y, measure = lower + (upper - lower) * (points[None] + 1) / 2, (upper - lower) * weights[None] / 2
+
+        def waves(box: Box, at: Array) -> Array:
+            angles = at[:, :, None] * box.frequencies(modes)[:, None, modes:]
+            return jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=2)
+
+        sums = (waves(old, y) * (measure / old.length[:, None])[:, :, None]).swapaxes(1, 2) @ waves(new, move(y))
+        order, sign = abs(np.arange(-modes, modes + 1)), np.sign(np.arange(-modes, modes + 1.0))
+        blocks = sums.reshape(len(y), 2, modes + 1, 2, modes + 1)[:, :, order][..., order]
+        down, across = sign[None, :, None], sign[None, None]
+        real = blocks[:, 0, :, 0] + down * across * blocks[:, 1, :, 1]
+        return cls(jax.lax.complex(real, across * blocks[:, 0, :, 1] - down * blocks[:, 1, :, 0]))
 
     @classmethod
     def mapping(cls, old: Box, new: Box, modes: int, images: Array) -> "Matrices":

@@ -47,7 +47,7 @@ def outlook(model: Model, times: np.ndarray, horizon: np.ndarray, depth: float, 
         and model.offers("mixture")
         and model.mixture_size(float(horizon), depth) == 1
     ):
-        return _Normal(model, horizon)
+        return NormalOutlook(model, horizon)
     if float(horizon) not in store:
         store[float(horizon)] = Survey(model, horizon, grows)
     survey: Survey = store[float(horizon)]
@@ -60,7 +60,7 @@ def outlook(model: Model, times: np.ndarray, horizon: np.ndarray, depth: float, 
     return _Surveyed(survey, model, horizon)
 
 
-class _Normal(Outlook):
+class NormalOutlook(Outlook):
     probe = None
 
     def __init__(self, model: Model, horizon: np.ndarray) -> None:

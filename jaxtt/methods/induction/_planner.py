@@ -12,13 +12,15 @@ from ..._core.limits import Cost, Limits
 from ..._core.plan import Demand
 from ...payoffs._contract import Contract
 from ...payoffs._expansion import Outline, Resolution
+from ...payoffs._legs import legs_of
 from .._base import Problem
 from .._common._planner import Planner, Settings, first_resolution
 from .._common._tally import Source
+from ._carry import schedule_for
 from ._choice import LOWEST_LEVEL, RANKS, Choice
-from ._outlook import outlook
-from ._schedule import horizon_of, schedule_for
-from ._scheme import InductionScheme, form_of_legs, gap
+from ._outlook import Outlook, outlook
+from ._schedule import horizon_of
+from ._scheme import InductionScheme, Prepared, Twins, form_of_legs, gap
 
 #: Only refusals rest on this. A gamma by an added variance feels the ends of the box, over the square of an asset's
 #: scale. Below this scale the gradient is differentiated instead.
@@ -27,7 +29,7 @@ _NARROW = 0.02
 _SHALLOWER = 0.9  # The first depth is this much below that of a European option, since a wider box costs more here.
 _FEWEST_DATES, _DATES_STEP = 16, 4  # Dates are padded to the first of 16, 64, 256, ... with ones that are skipped.
 _SLOPE_LEVELS = 3  # How much more rank than its price the Greeks of a note on four or more real stocks took.
-_LEAST_GRID_SHARE = 0.3  # Of the tolerance. A smaller gap between two trains is not split into rank and grid.
+_LEAST_SHARE = 0.3  # Of the tolerance. A smaller gap between two readings is not split by its causes.
 
 
 class InductionPlanner(Planner):
@@ -37,18 +39,31 @@ class InductionPlanner(Planner):
 
     def __init__(self, problem: Problem, first: Settings, accuracy: float, seed: int, limits: Limits) -> None:
         self._model, self._target, self._seed = problem.model, problem.target, seed
-        model, legs = problem.model, _legs(problem.contract, problem.model.assets)
+        model, legs = problem.model, self._first_legs(problem.contract)
         self._legs, endings = legs, [leg.ending for leg in legs if leg.ending is not None]
         resolution = first_resolution(endings[0].option, model.assets, accuracy) if endings else Resolution()
         first = first._replace(depth=first.depth - _SHALLOWER, resolution=resolution)
         grows = [self._grows(leg, resolution) for leg in legs]
-        times = max((leg.padded(_padded(leg)).times for leg in legs), key=len)
-        self._law = outlook(model, times, np.asarray(horizon_of(legs[0])), first.depth, any(grows), problem.store)
+        self._law = self._outlook(legs, first.depth, any(grows), problem.store)
         self._choices = [
             Choice(leg, self._law, self._outline(leg, resolution), each, first, accuracy, limits)
             for leg, each in zip(legs, grows, strict=True)
         ]
         self.first = first._replace(level=max(choice.level for choice in self._choices))
+
+    def _first_legs(self, contract: Contract) -> tuple:
+        return to_host(legs_of(contract, self._model.assets))  # type: ignore[return-value]
+
+    def _outlook(self, legs: tuple, depth: float, grows: bool, store: dict) -> Outlook:
+        times = max((leg.padded(padded_count(leg)).times for leg in legs), key=len)
+        return outlook(self._model, times, np.asarray(horizon_of(legs[0])), depth, grows, store)
+
+    def _prepared(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> Prepared:
+        return to_host(scheme.prepared(self._model, contract))  # type: ignore[return-value]
+
+    def _tables_apart(self, settings: Settings) -> float:
+        """About the most that the twins' tables may part their prices, as a share of the size."""
+        return 0.0
 
     def _outline(self, leg: Any, resolution: Resolution) -> Outline:
         if leg.ending is None:
@@ -104,29 +119,33 @@ class InductionPlanner(Planner):
         )
 
     def evaluate(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> tuple[Any, Any]:
-        legs = _legs(contract, self._model.assets)
-        model, padded = send((self._model, [leg.padded(_padded(leg)) for leg in legs]))
+        prepared = self._prepared(scheme, settings, contract)
+        padded = [Twins(*(leg.padded(padded_count(leg)) for leg in legs)) for legs in prepared.legs]
+        model, padded = send((prepared.model, padded))
         readings = fetch([scheme.readings(model, contract, *each, padded=True) for each in enumerate(padded)])
-        price, errors = to_host(scheme.summed(self._model, contract, legs, readings))  # type: ignore[misc]
-        if np.any(errors[Source.RANK] > _LEAST_GRID_SHARE * self._target.allowed(price)) and np.any(
-            errors.sum(axis=0) > self._target.allowed(price)
-        ):
-            errors = errors.copy()
-            for (fine, coarse), leg, (reading, _, bounds) in zip(scheme.twins, padded, readings, strict=True):
-                if fine.rank:
-                    fewer = dataclasses.replace(fine, fade=np.pad(coarse.fade, fine.modes - coarse.modes))
-                    blamed = bounds.doubt * gap(
-                        reading, fetch(scheme.reading(model, contract, fewer, leg, padded=True))
-                    )
-                    blamed = np.minimum(blamed, errors[Source.RANK])
-                    errors[Source.RANK] -= blamed
-                    errors[Source.GRID] += blamed
+        price, errors = to_host(scheme.summed(self._model, contract, prepared, readings))  # type: ignore[misc]
+        allowed, errors = self._target.allowed(price), errors.copy()
+        if np.all(errors.sum(axis=0) <= allowed):
+            return price, errors
+
+        def blame(
+            source: Source, cause: Source, known: tuple, side: int, layout: Any, leg: Any, most: Any = np.inf
+        ) -> None:
+            """Moves to `cause` what a further reading, which differs from a `known` one in that alone, shows of it."""
+            if np.any(np.minimum(errors[source], most) > _LEAST_SHARE * allowed):
+                further = fetch(scheme.reading(model, contract, layout, leg, padded=True))
+                blamed = np.minimum(known[2].doubt * gap(known[side], further), np.minimum(errors[source], most))
+                errors[source] -= blamed
+                errors[cause] += blamed
+
+        for (fine, coarse), legs, known in zip(scheme.twins, padded, readings, strict=True):
+            most = self._tables_apart(settings) * contract._size(self._model.spot)
+            blame(Source.RANK if fine.rank else Source.GRID, Source.MARGINALS, known, 1, coarse, legs.fine, most)
+            if fine.rank:
+                fewer = dataclasses.replace(fine, fade=np.pad(coarse.fade, fine.modes - coarse.modes))
+                blame(Source.RANK, Source.GRID, known, 0, fewer, legs.fine)
         return price, errors
 
 
-def _legs(contract: Contract, assets: int) -> tuple:
-    return to_host(contract.legs(assets))  # type: ignore[return-value]
-
-
-def _padded(leg: Any) -> int:
+def padded_count(leg: Any) -> int:
     return _FEWEST_DATES * _DATES_STEP ** max(math.ceil(math.log(len(leg.times) / _FEWEST_DATES, _DATES_STEP)), 0)

@@ -1,6 +1,7 @@
 """A leg's dates in the standard units of its law: the steps between them, and what happens on each."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,8 @@ from ...payoffs._expansion import FAR
 from ...payoffs._legs import Average, Leg
 from .._common._law import CERTAIN
 from .._common._series import Box
-from ._densities import Rule
+from ._densities import Densities, Rule
+from ._ending import Last, StraightLast
 from ._layout import Layout
 from ._operators import Convolutions, Matrices, nodes
 from ._steps import StepLaw
@@ -78,8 +80,25 @@ class Schedule(abc.ABC):
     def from_today(cls, clock: Clock) -> Array:
         """The number of the step that starts at today's spots."""
 
+    @classmethod
+    def by_quadrature(cls, leg: Any) -> float:
+        """On the host, the share of the dates whose windows are matrices that take a quadrature."""
+        return 0.0
+
+    @classmethod
+    def outside(cls, leg: Any, law: StepLaw, box: Box, dates: Array, share: Array, grows: bool) -> Array:
+        """For each asset, the most mass outside the box on these `dates`, of which the latest is at this `share`."""
+        return law.outside(box.low, box.high - share * cls.lag(law.drift, law.scale), share, grows)
+
     @abc.abstractmethod
     def rule(self, row: Any, old: Box, new: Box, layout: Layout) -> Rule: ...
+
+    def after(self, row: Any, old: Box, new: Box, layout: Layout, advance: Callable[[Rule], Densities]) -> Densities:
+        """What `advance` makes of a date's rule."""
+        return advance(self.rule(row, old, new, layout))
+
+    def last(self, densities: Densities, box: Box, modes: int, lower: Array, upper: Array, law: StepLaw) -> Last:
+        return StraightLast(densities, box, modes, lower, upper, self.centre, law.scale)
 
     def regions(self, row: Any) -> tuple[Array, Array] | None:
         """The lower and upper ends (d, regions) of those that a date pays on."""
@@ -96,19 +115,9 @@ class Forward(Schedule):
     keeps_all, smooths = False, False
 
     def __init__(self, leg: Leg, model: Model, law: StepLaw, exact: bool) -> None:
-        shares = leg.times / horizon_of(leg)
-        origins = _log_forwards(model, leg.times) + shares[:, None] * law.drift[None]
-        decided = (law.scale < CERTAIN) & exact
-
-        def standard(levels: Array) -> Array:
-            distance = levels - origins[:, None]
-            return jnp.where(decided[None, None], jnp.sign(distance) * FAR, distance / law.scale[None, None])
-
-        self._moves, self.centre = leg.moves, origins[-1]
-        self.rows = jnp.swapaxes(standard(leg.lower), 1, 2), jnp.swapaxes(standard(leg.upper), 1, 2), leg.gains
+        self._moves, self.rows = leg.moves, (*self._standard(leg, model, law, exact), leg.gains)
         everywhere = jnp.full_like(self.rows[0][0], FAR)
-        own = [next(n for n, move in enumerate(leg.moves) if move[:2] == (k, k)) for k in range(len(leg.start))]
-        self.first = -everywhere, everywhere, jnp.asarray(np.isin(np.arange(len(leg.moves)), own), float)
+        self.first = -everywhere, everywhere, jnp.asarray(leg.idle_gains())
 
         # A date that is today needs no density: the spots are in a region or they are not.
         self._today = leg.live & (leg.times <= 0)
@@ -118,6 +127,18 @@ class Forward(Schedule):
         moved = jnp.stack([self._now[move.source, -1 if move.region is None else move.region] for move in leg.moves])
         into = np.arange(len(leg.start))[:, None] == np.array([move.target for move in leg.moves])[None]
         self.start = jnp.where(self._today.any(), into.astype(float) @ (moved * leg.gains[row]), leg.start)
+
+    def _standard(self, leg: Any, model: Model, law: StepLaw, exact: bool) -> tuple[Array, Array]:
+        """The regions' lower and upper ends in standard units, (dates, d, regions)."""
+        origins = _log_forwards(model, leg.times) + (leg.times / horizon_of(leg))[:, None] * law.drift[None]
+        decided, self.centre = (law.scale < CERTAIN) & exact, origins[-1]
+
+        def standard(levels: Array) -> Array:
+            distance = levels - origins[:, None]
+            found = jnp.where(decided[None, None], jnp.sign(distance) * FAR, distance / law.scale[None, None])
+            return jnp.swapaxes(found, 1, 2)
+
+        return standard(leg.lower), standard(leg.upper)
 
     @classmethod
     def clock(cls, leg: Leg) -> Clock:
@@ -186,13 +207,6 @@ class Backward(Schedule):
         origin, share = elapsed * self._law.drift[:, None], later[:, None]
         images = (jnp.log(1 - share + share * jnp.exp(origin + scale * nodes(old, layout.modes))) - origin) / scale
         return Rule(Average.moves, jnp.ones(1), {0: Matrices.mapping(old, new, layout.modes, images)})
-
-
-def schedule_for(leg: Leg | Average) -> type[Schedule]:
-    match leg:
-        case Average():
-            return Backward
-    return Forward
 
 
 def _log_forwards(model: Model, times: Array) -> Array:

@@ -16,14 +16,15 @@ from ..._core.plan import Pricer
 from ..._core.statistics import Statistics
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
+from ...payoffs._legs import Average, lacks_legs, legs_of
 from .._common._law import noise_error
 from .._common._scheme import ItemisedScheme
 from .._common._series import UNFADED, Box, wave_gain
 from .._common._tally import ROUND_OFF_UNITS, Source
-from ._carry import Options, Reading, read_leg
+from ._carry import Options, Reading, read_leg, schedule_for
 from ._layout import Layout, epoch_of
 from ._near import Near, slopes_of
-from ._schedule import horizon_of, schedule_for
+from ._schedule import horizon_of
 from ._steps import StepLaw, is_linear, step_law
 
 # The error estimate rests on these.
@@ -39,10 +40,21 @@ _TERMS = 1 << 12
 
 
 class Twins(NamedTuple):
-    """The layouts of one leg. The `coarse` one has fewer frequencies and a lower rank, or is None."""
+    """The layouts of one leg, or the leg as each takes it.
 
-    fine: Layout
+    The `coarse` layout has fewer frequencies and a lower rank, or is None.
+    """
+
+    fine: Any
     coarse: Any
+
+
+class Prepared(NamedTuple):
+    """What the kernels take, and the error of any tables in it that the twins share, as a share of the bound."""
+
+    model: Model
+    legs: list[Twins]
+    defect: AnyArray = 0.0
 
 
 class Bounds(NamedTuple):
@@ -74,19 +86,24 @@ class InductionScheme(ItemisedScheme):
     blunt: bool = eqx.field(static=True, default=False)
 
     def itemised(self, model: Model, contract: Contract) -> tuple[Array, Array]:
-        legs = contract.legs(model.assets)
-        return self.summed(model, contract, legs, [self.readings(model, contract, *each) for each in enumerate(legs)])
+        prepared = self.prepared(model, contract)
+        readings = [self.readings(prepared.model, contract, *each) for each in enumerate(prepared.legs)]
+        return self.summed(model, contract, prepared, readings)
 
-    def readings(self, model: Model, contract: Contract, number: int, leg: Any, padded: bool = False) -> tuple:
+    def prepared(self, model: Model, contract: Contract) -> Prepared:
+        """It runs on the host and in kernels."""
+        return Prepared(model, [Twins(leg, leg) for leg in legs_of(contract, model.assets)])
+
+    def readings(self, model: Model, contract: Contract, number: int, legs: Twins, padded: bool = False) -> tuple:
         """A leg's finer reading and, unless the scheme is blunted, its coarser one and its `Bounds`."""
         fine, coarse = self.twins[number]
-        reading = self.reading(model, contract, fine, leg, padded)
+        reading = self.reading(model, contract, fine, legs.fine, padded)
         if coarse is None:
             return (reading,)
-        model, leg = held((model, leg))
+        model, (leg, other) = held((model, legs))
         oscillates = leg.ending is not None and leg.ending.option.outline(model.assets, self.resolution).oscillates
         bounds = _bounds(oscillates, Twins(fine, coarse), model, leg, self.probe, self.depth)
-        return reading, self.reading(model, contract, coarse, leg, padded), bounds
+        return reading, self.reading(model, contract, coarse, other, padded), bounds
 
     def reading(self, model: Model, contract: Contract, layout: Layout, leg: Any, padded: bool) -> Reading:
         return read_leg(self._options(contract, padded), layout, model, leg, self.probe, self.depth, None)
@@ -98,7 +115,7 @@ class InductionScheme(ItemisedScheme):
         if not self.spreads:
             return self
         model, contract = held((model, contract))
-        options, each = self._options(contract, False), zip(self.twins, contract.legs(model.assets), strict=True)
+        options, each = self._options(contract, False), zip(self.twins, legs_of(contract, model.assets), strict=True)
         return Near(
             model.spot, [slopes_of(options, fine, model, leg, self.probe, self.depth) for (fine, _), leg in each]
         )
@@ -107,16 +124,16 @@ class InductionScheme(ItemisedScheme):
     def _free_gammas(self) -> bool:
         return self.spreads
 
-    def summed(self, model: Model, contract: Contract, legs: tuple, readings: list[tuple]) -> tuple[Any, Any]:
+    def summed(self, model: Model, contract: Contract, prepared: Prepared, readings: list[tuple]) -> tuple[Any, Any]:
         """The prices and their errors by source. It runs on the host and in kernels."""
         price: Any = sum(each[0].price for each in readings)
-        xp = namespace(price)
+        xp, legs = namespace(price), [each.fine for each in prepared.legs]
         if self.blunt:
             return price, xp.zeros((len(Source), len(price)))
         model, contract, readings = held((model, contract, readings))
         discount = model.discount(contract.payments).max()
         bound = discount * contract.bound(xp.asarray(model.forward(horizon_of(held(legs[0])))))
-        errors = 0
+        errors = xp.where((np.arange(len(Source)) == Source.MARGINALS)[:, None], prepared.defect * bound[None], 0)
         for (fine, coarse, bounds), (layout, _) in zip(readings, self.twins, strict=True):
             source = np.arange(len(Source)) == (Source.RANK if layout.rank else Source.GRID)
             errors += fine.errors + bounds.errors[:, None] * bound[None]
@@ -134,7 +151,7 @@ class InductionScheme(ItemisedScheme):
         return dataclasses.replace(self, twins=twins, resolution=self._blunted_resolution(), blunt=True)
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
-        if lack := contract.lacks("legs"):
+        if lack := lacks_legs(contract):
             return lack
         return None if form_of(model, contract) == self.form else "it was made for a contract with other kinds of terms"
 
@@ -145,12 +162,12 @@ class InductionScheme(ItemisedScheme):
 
 def form_of(model: Model, contract: Contract) -> tuple:
     """All of a contract that a scheme was chosen for and cannot check."""
-    legs = jax.eval_shape(lambda contract: contract.legs(model.assets), contract)
+    legs = jax.eval_shape(lambda contract: legs_of(contract, model.assets), contract)
     return form_of_legs(legs)
 
 
 def form_of_legs(legs: tuple) -> tuple:
-    return tuple((type(leg), leg.ending and type(leg.ending.option)) for leg in legs)
+    return tuple((isinstance(leg, Average), leg.ending and type(leg.ending.option)) for leg in legs)
 
 
 def gap(one: Reading, two: Reading) -> AnyArray:
@@ -171,11 +188,12 @@ def _bounds(oscillates: bool, twins: Twins, model: Model, leg: Any, probe: Array
     used = clock.live[None] & (epochs[None] == np.arange(count)[:, None])
     latest = jnp.where(used, clock.elapsed[None], 0).max(axis=1)
 
-    def outside(box: Box, share: Array) -> Array:
-        high = box.high - share * kind.lag(law.drift, law.scale)
-        return jnp.where(share > 0, law.outside(box.low, high, jnp.where(share > 0, share, 1), fine.grows).max(), 0)
+    def outside(box: Box, dates: Array, share: Array) -> Array:
+        return jnp.where(
+            share > 0, kind.outside(leg, law, box, dates, jnp.where(share > 0, share, 1), fine.grows).max(), 0
+        )
 
-    tails = jax.vmap(outside)(fine.boxes, latest).sum() * (1 + (REFLECTION - 1) * (clock.live.sum() > 1))
+    tails = jax.vmap(outside)(fine.boxes, used, latest).sum() * (1 + (REFLECTION - 1) * (clock.live.sum() > 1))
     if oscillates:
         tails = tails * wave_gain(depth) + jnp.exp(-depth)
     hardest = jnp.argmin(jnp.where(clock.live, clock.sharpness / fine.box(epochs).length.max(axis=1) ** 2, np.inf))

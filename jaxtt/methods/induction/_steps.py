@@ -13,9 +13,9 @@ from jax import Array
 
 from ..._core.arrays import AnyArray, namespace
 from ..._core.kernels import kernel
+from ..._core.normal import normal_cdf
 from ...dynamics._base import Model
 from ...dynamics._formulas import quadratic
-from ...payoffs._level import normal_cdf
 from .._common._comebacks import comebacks
 from .._common._law import Law
 from .._common._probes import FLOOR

@@ -81,12 +81,17 @@ class OnPaths(Draws):
     driver_components: AnyArray
 
     @property
+    def _kinds(self) -> int:
+        """Of normal, on each date."""
+        return self.paths.dimension + self.paths._has_common
+
+    @property
     def dimension(self) -> int:
-        return (self.paths.dimension + 1) * self.components.shape[1] + self.driver_components.shape[1]
+        return self._kinds * self.components.shape[1] + self.driver_components.shape[1]
 
     @property
     def width(self) -> int:
-        return (self.paths.dimension + 1) * len(self.components) + len(self.driver_components)
+        return self._kinds * len(self.components) + len(self.driver_components)
 
     @property
     def versions(self) -> int:
@@ -100,7 +105,7 @@ class OnPaths(Draws):
         driver = _completed(self.driver_components, normals[on_substeps][None], keys[1])[0]
 
         def value(paths: Paths) -> Array:
-            returns, common = paths(steps[1:], driver)
+            returns, common = paths(steps[int(paths._has_common) :], driver)
             logs = self.log_spot[None, :, None] + self._summed((returns + (common * steps[0])[None]).transpose(1, 0, 2))
             if not self.smooth:
                 return self.discounted(contract.cash_flows(jnp.exp(logs)))
@@ -111,7 +116,7 @@ class OnPaths(Draws):
 
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
         """Which of the caller's normals each component takes. Earlier components get the earlier ones."""
-        kinds, count, others = self.paths.dimension + 1, self.components.shape[1], self.driver_components.shape[1]
+        kinds, count, others = self._kinds, self.components.shape[1], self.driver_components.shape[1]
         numbers = np.concatenate([np.tile(np.arange(count), kinds), np.arange(others)])
         places = np.argsort(np.argsort(numbers, kind="stable"))
         return places[: kinds * count].reshape(kinds, count), places[kinds * count :]

@@ -9,12 +9,12 @@ from jax import Array
 from ..._core.batches import block
 from ..._core.conditions import Refusal
 from ..._core.functions import REHEARSED
+from ..._core.inputs import SAME_DATE
 from ..._core.kernels import fetch
 from ..._core.parts import stamped
 from ...dynamics._base import Model
 from ...dynamics._laws import Paths
 from ...payoffs._contract import Contract
-from ...payoffs._legs import SAME_DATE
 from .._base import EXPONENTIAL, Method, Problem
 from ._draws import Draws, OnOneDate, OnPaths, principal_components
 from ._steps import IndependentSteps, for_kernels
@@ -57,20 +57,22 @@ class Sample:
         )
         self.forward, self._discount = np.asarray(model.forward(times.max())), shared[1].max()
         self.draws: Draws
+        self._defect, self.too_coarse = 0.0, Paths._too_coarse
         if len(times) == 1 and model.offers("sampler"):
             self.draws = OnOneDate(
                 *shared, spread and contract.offers("smoothed"), for_kernels(model.sampler(times[0]))
             )
             self._deviation = np.asarray(self.draws.sampler.deviation)
             return
-        dates, observed = _distinct(times)
+        model, dates, observed = _dates_of(problem)
         paths = _paths(model, dates, level)
         steps = np.diff(dates, prepend=0), np.asarray(paths.substeps)
         components = (
             principal_components(each, paths.dimension + 2) if spread else np.zeros((len(each), 0)) for each in steps
         )
-        self.draws = OnPaths(*shared, spread and contract.offers("smoothed_flows"), paths, observed, *components)
-        self._deviation = np.asarray(paths.deviation)
+        smooth = spread and paths._has_common and contract.offers("smoothed_flows")
+        self.draws = OnPaths(*shared, smooth, paths, observed, *components)
+        self._deviation, self._defect, self.too_coarse = np.asarray(paths.deviation), paths._defect(), paths._too_coarse
         if self.draws.width > _LONGEST_PATH:
             raise Refusal(
                 f"One path takes {self.draws.width:,} normals, above the limit of {_LONGEST_PATH:,}. "
@@ -92,7 +94,7 @@ class Sample:
         return _UNSEEN * float(self._contract._size(self._model.spot)) / samples
 
     def out_of_reach(self, samples: int) -> float:
-        """How much of the price lies in draws too rare for the sample, where no standard error can see it.
+        """What no standard error can see: the paths' own defect, and the price in draws too rare for the sample.
 
         A lognormal mean sits as many standard deviations out as the log price's own standard deviation. That matters
         on very wide laws only; on others the rarest draws show in the standard error.
@@ -101,9 +103,18 @@ class Sample:
 
         deviation = self._deviation
         missed = np.where(deviation > _WIDE, ndtr(deviation + ndtri(1 / samples)), 0) * self.forward * self._discount
+        size = float(self._contract._size(self.forward))
         if self._contract.offers("exposure"):
-            return self._contract.exposure(missed)  # type: ignore[attr-defined]
-        return float(self._contract._size(self.forward) * np.sum(missed / self.forward))
+            return size * self._defect + self._contract.exposure(missed)  # type: ignore[attr-defined]
+        return size * (self._defect + float(np.sum(missed / self.forward)))
+
+
+def _dates_of(problem: Problem) -> tuple[Model, np.ndarray, np.ndarray]:
+    """The model that draws the paths, their dates, and which of today and those each observation is."""
+    observed = np.asarray(problem.contract.observed)
+    model, further = problem.model._along(np.asarray(problem.contract.dates), observed)
+    dates, which = _distinct(np.concatenate([observed, further]))
+    return model, dates, which[: len(observed)]
 
 
 def _distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -128,6 +139,7 @@ def work_of_draws(problem: Problem, samples: float) -> float:
     """On each date an asset takes a normal and an exponential, and each price about as much."""
     model, dates = problem.model, len(problem.contract.observed)
     if model.offers("paths") and not (dates == 1 and model.offers("sampler")):
-        dates += len(model.paths(_distinct(np.asarray(problem.contract.observed))[0], FIXED_LEVEL).substeps)
+        model, times, _ = _dates_of(problem)
+        dates = max(dates, len(times)) + model._substeps(times, FIXED_LEVEL)
     on_a_date = EXPONENTIAL * 2 * model.assets + 2.0 * model.assets**2
     return samples * (dates * on_a_date + EXPONENTIAL * math.prod(problem.contract.shape))

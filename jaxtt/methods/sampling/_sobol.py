@@ -107,7 +107,7 @@ class QuasiMonteCarlo(Sampling):
                 reason = "three standard errors" + " and the bias" * (draws.versions > 1) + " are within the tolerance"
                 break
             if np.any(abs(bias) - 2 * unsure > target.allowed(value)):
-                reason = "even the shortest time steps leave too large a bias. Loosen rtol"
+                reason = f"{sample.too_coarse} leave too large a bias. Loosen rtol"
                 break
             if 2 * samples > min(self.max_samples, _SCRAMBLES << _BITS):
                 reason = f"doubling {samples} points would pass max_samples. Raise it, or loosen rtol"

@@ -12,10 +12,12 @@ from jax.scipy.special import ndtri
 from ..._core import conditions
 from ..._core.arrays import AnyArray, namespace
 from ..._core.conditions import Condition
+from ..._core.inputs import SAME_DATE
+from ..._core.normal import normal_cdf
 from ..._core.pytree import replaced
 from .._expansion import FAR, TIE
-from .._legs import SAME_DATE, Ending, Leg, Move, log_level
-from .._level import normal_cdf, score
+from .._legs import Ending, Leg, Move, european, log_level
+from .._level import score
 from .._option import Option
 from ._base import OnOption
 
@@ -97,18 +99,13 @@ class Barrier(OnOption):
         live, watched = (place != len(times) - 2) | ~at_end, (place < len(times) - 1) | at_end
         lower, upper = self._corridor(assets)
         sides = tuple(side for side, level in enumerate((self.down, self.up)) if level is not None)
-        out = _surviving(
-            times,
-            live,
-            xp.where(watched[:, None], lower[None], -FAR),
-            xp.where(watched[:, None], upper[None], FAR),
-            Ending(self.option, self._each_strike() * (1 if self.knock == "out" else -1), sides),
-        )
+        ends = xp.where(watched[:, None], lower[None], -FAR), xp.where(watched[:, None], upper[None], FAR)
+        ending = Ending(self.option, self._each_strike() * (1 if self.knock == "out" else -1), sides)
+        gains = np.ones((len(times), 1))
+        out = Leg(times, live, ends[0][:, None], ends[1][:, None], np.ones(1), gains, (Move(0, 0, 0),), ending=ending)
         if self.knock == "out":
             return (out,)
-        everywhere = np.full((1, assets), FAR)
-        european = Ending(self.option, self._each_strike())
-        return out, _surviving(times[-1:], np.ones(1, bool), -everywhere, everywhere, european)
+        return out, european(self.option, assets, self._each_strike())
 
     def _units(self) -> Self:
         """Barriers are prices, in whatever currency."""
@@ -117,8 +114,3 @@ class Barrier(OnOption):
             return None if level is None else namespace(level).where((level > 0) & (level < np.inf), level, 1.0)
 
         return replaced(super()._units(), down=own(self.down), up=own(self.up))
-
-
-def _surviving(times: AnyArray, live: AnyArray, lower: AnyArray, upper: AnyArray, ending: Ending) -> Leg:
-    gains = np.ones((len(times), 1))
-    return Leg(times, live, lower[:, None], upper[:, None], np.ones(1), gains, (Move(0, 0, 0),), ending=ending)

@@ -9,18 +9,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._core import inputs
+from ..._core import conditions, inputs
 from ..._core.arrays import AnyArray, namespace, require_float64
 from ..._core.conditions import Condition
+from ..._core.inputs import SAME_DATE
 from ..._core.parts import is_users
 from ..._core.pytree import replaced
 from .._contract import Contract
-from .._legs import SAME_DATE
 from .._option import Option
 
 MAX_DATES = 20_000  # Over fifty years of daily ones.
 # Dates are taken for numbers of days if they pass this many years, or are this many whole numbers, a week apart.
-_MOST_YEARS, _FEWEST_WEEKS, _WEEK = 50, 3, 7
+_MOST_YEARS, _FEWEST_WEEKS = 50, 3
 
 
 def dates_of(name: str, value: Any) -> AnyArray:
@@ -32,7 +32,7 @@ def dates_of(name: str, value: Any) -> AnyArray:
 
 def schedule(name: str, times: AnyArray, strictly: bool = True) -> Iterable[Condition]:
     """That the field `name` holds increasing times in years from today."""
-    steps, xp = times[1:] - times[:-1], namespace(times)
+    steps = times[1:] - times[:-1]
     yield Condition(
         times >= 0,
         lambda: (
@@ -40,19 +40,9 @@ def schedule(name: str, times: AnyArray, strictly: bool = True) -> Iterable[Cond
             "they decided: knocked_in and missed_coupons for a note, or an adjusted strike for an Asian option."
         ),
     )
-    ordered = steps > SAME_DATE if strictly else steps >= 0
-    yield Condition(
-        ordered,
-        lambda: (
-            f"{name} must increase, but {times[np.argmin(ordered)]:g} is followed by "
-            f"{times[np.argmin(ordered) + 1]:g}. Sort them, and give each date once."
-        ),
-    )
-    weeks = (times == xp.round(times)).all() & (steps >= _WEEK).all() & (len(times) >= _FEWEST_WEEKS)
-    yield Condition(
-        (times[-1] <= _MOST_YEARS) & ~weeks,
-        lambda: f"{name} runs to {times[-1]:g} years. Is it in days? Divide it by 365, or business days by 252.",
-    )
+    yield conditions.increasing(name, times, steps > SAME_DATE if strictly else steps >= 0)
+    weeks = conditions.are_whole(times) & (steps >= conditions.WEEK).all() & (len(times) >= _FEWEST_WEEKS)
+    yield conditions.in_years(name, times, (times[-1] <= _MOST_YEARS) & ~weeks)
 
 
 def not_after(name: str, times: AnyArray, end_name: str, end: AnyArray) -> Condition:
@@ -158,7 +148,6 @@ class OnOption(Dated):
 
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()
-        yield from self.option.conditions()
         yield not_after("dates", self.dates, "the option's maturity", self.option.maturity)
 
     def check_assets(self, assets: int) -> None:
@@ -186,6 +175,3 @@ class OnOption(Dated):
 
     def _unstamped(self) -> Self:
         return replaced(super()._unstamped(), option=self.option._unstamped())
-
-    def _units(self) -> Self:
-        return replaced(super()._units(), option=self.option._units())

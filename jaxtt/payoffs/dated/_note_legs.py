@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import AnyArray, namespace
+from ..._core.inputs import SAME_DATE
 from ..._core.pytree import replaced
 from .._expansion import FAR
-from .._legs import SAME_DATE, Cash, Ending, Leg, Move
+from .._legs import Cash, Ending, Leg, Move
 from .._rainbow import MinPut
 from ._note_terms import NoteTerms
 

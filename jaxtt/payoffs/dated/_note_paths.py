@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from ..._core.loops import running, scan
-from .._level import normal_cdf, score
+from ..._core.normal import normal_cdf
+from .._level import score
 from ._note_terms import NoteTerms
 
 

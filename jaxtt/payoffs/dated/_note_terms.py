@@ -10,9 +10,10 @@ from jax import Array
 from ..._core import conditions, inputs
 from ..._core.arrays import AnyArray, namespace
 from ..._core.conditions import Condition
+from ..._core.inputs import SAME_DATE
 from ..._core.pytree import replaced
 from .._expansion import TIE
-from .._legs import SAME_DATE, log_level
+from .._legs import log_level
 from ._base import Dated, dates_of, not_after, schedule
 
 # Larger values are taken for percentages: a level, one coupon, and what may add up over the years.

@@ -1,0 +1,101 @@
+"""The lognormal SABR formula of Hagan, Kumar, Lesniewski and Woodward (2002)."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core import conditions, inputs
+from .._core.arrays import AnyArray, require_float64
+from .._core.conditions import Condition
+from .._core.parts import Domain
+from ._formula import Formula
+from ._smile import Slice, Smile
+
+_SMALL = 0.02  # Below this, four terms of a series give asinh(y) / y and its derivatives to round-off.
+_MOST_NU = 15  # A larger one is taken for a percentage. Smiles of a few days reach 10.
+
+
+class SABR(Smile):
+    """Hagan's lognormal formula for dF = σ·F^β dW and dσ = ν·σ dZ, with d⟨W, Z⟩ = ρ dt and σ = α today.
+
+    The formula has arbitrage at far strikes and long maturities. `implied_vol` gives it as it is; a model keeps it
+    where it is valid, and attaches tails that keep the forward.
+
+    Args:
+        alpha: about the volatility at the money, times F^(1 − β).
+        beta: from 0 to 1. A fit leaves it as it is.
+        rho: between -1 and 1.
+        nu: the volatility of the volatility.
+
+    Example:
+        >>> jaxtt.SABR(alpha=0.3, beta=1, rho=-0.5, nu=0.4).implied_vol([60, 100], 1, forward=100).round(4).tolist()
+        [0.3567, 0.298]
+    """
+
+    alpha: Array
+    beta: Array
+    rho: Array
+    nu: Array
+
+    domains: ClassVar[dict[str, Domain]] = {
+        "alpha": Domain.POSITIVE,
+        "beta": Domain.GIVEN,
+        "rho": Domain.UNIT,
+        "nu": Domain.POSITIVE,
+    }
+
+    def __init__(self, alpha: Any, beta: Any, rho: Any, nu: Any) -> None:
+        require_float64()
+        given = {"alpha": alpha, "beta": beta, "rho": rho, "nu": nu}
+        self._settle({name: inputs.scalar(name, value) for name, value in given.items()}, given)
+
+    def conditions(self) -> Iterable[Condition]:
+        yield from super().conditions()
+        yield conditions.positive("alpha", self.alpha)
+        yield Condition((self.beta >= 0) & (self.beta <= 1), lambda: f"beta must be from 0 to 1, not {self.beta:g}.")
+        yield from conditions.volatility("alpha", self.alpha * (self.beta == 1))
+        yield conditions.inside_unit("rho", self.rho)
+        yield conditions.not_negative("nu", self.nu)
+        yield conditions.fraction("nu", self.nu, _MOST_NU)
+
+    def _conditions_at(self, forward: AnyArray) -> Iterable[Condition]:
+        yield from conditions.volatility("alpha / forward^(1 − beta)", self.alpha * forward ** (self.beta - 1))
+
+    def _slices(self, maturities: AnyArray, forwards: AnyArray) -> Slice:
+        ones, root = np.ones(len(maturities)), maturities**0.5
+        return _Slice(
+            self.alpha * forwards ** (self.beta - 1) * root, self.beta * ones, self.rho * ones, self.nu * root
+        )
+
+    def _vega(self, slopes: "SABR", spot: AnyArray) -> AnyArray:
+        return slopes.alpha * spot ** (1 - self.beta)
+
+
+class _Slice(Formula):
+    """For a forward of 1 and a maturity of 1."""
+
+    alpha: AnyArray
+    beta: AnyArray
+    rho: AnyArray
+    nu: AnyArray
+
+    #: Some arbitrage is the formula's nature, and no slip of the user's.
+    most_tail: ClassVar[float] = 0.1
+
+    def deviation(self, k: Array) -> Array:
+        beta, rho, nu, bend = self.beta, self.rho, self.nu, ((1 - self.beta) * k) ** 2
+        level = self.alpha * jnp.exp((beta - 1) * k / 2)
+        drift = ((1 - beta) * level) ** 2 / 24 + rho * beta * nu * level / 4 + (2 - 3 * rho**2) * nu**2 / 24
+        # Hagan's x(z) is asinh(y), and y / z has no 0/0 at the money.
+        z = -nu * k / level
+        stretch = (1 + rho * (z - 2 * rho) / (1 + jnp.sqrt(1 + z * (z - 2 * rho)))) / (1 - rho**2)
+        return level * (1 + drift) / ((1 + bend / 24 + bend**2 / 1920) * stretch * _asinh_ratio(z * stretch))
+
+
+def _asinh_ratio(y: Array) -> Array:
+    small = abs(y) < _SMALL
+    square, large = jnp.where(small, y, 0) ** 2, jnp.where(small, 1, y)
+    return jnp.where(small, 1 - square * (1 / 6 - square * (3 / 40 - square * 15 / 336)), jnp.arcsinh(large) / large)

@@ -1,0 +1,180 @@
+"""The scheme and the planner for local volatility: those for a Brownian motion, on legs that restart it."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from ..._core.arrays import AnyArray, held, namespace, to_host
+from ..._core.kernels import fetch
+from ..._core.limits import Cost, Limits
+from ..._core.pytree import replaced
+from ...dynamics._base import Model
+from ...dynamics._black_scholes import driftless
+from ...dynamics._drivers import Drivers, Grain, distance
+from ...dynamics._timeline import Timeline, pool
+from ...payoffs._contract import Contract
+from ...payoffs._legs import legs_of
+from .._base import Problem
+from .._common._planner import Settings
+from .._common._series import Box
+from .._common._smiles import table_limits
+from ._outlook import NormalOutlook, Outlook
+from ._planner import InductionPlanner, padded_count
+from ._restarts import Restarted, depths_of
+from ._scheme import InductionScheme, Prepared, Twins
+
+
+class Course(NamedTuple):
+    """One leg's timeline, and the pool of times that it refers to."""
+
+    timeline: Timeline
+    times: AnyArray
+
+    def leg(self, model: Any, leg: Any, drivers: Drivers) -> Restarted:
+        forward = model.forward(leg.times[-1])
+        return Restarted.of(leg, self.timeline, self.times, drivers, namespace(forward).log(forward))
+
+
+def _offered(model: Any, contract: Contract) -> AnyArray:
+    return model._offered(contract.dates, contract.observed.max())
+
+
+def _brownian(model: Any) -> Model:
+    return replaced(driftless(np.ones(model.assets), model.corr), spot=model.spot, rate=model.rate)
+
+
+class LocalScheme(InductionScheme):
+    """The coarser layout has the blunted tables, so the gap between the two readings covers those too."""
+
+    timelines: tuple[Timeline, ...] = eqx.field(kw_only=True)
+    grain: Grain = eqx.field(static=True, kw_only=True)
+
+    def prepared(self, model: Any, contract: Contract) -> Prepared:
+        legs, defect, offered = [], 0.0, _offered(model, contract)
+        for timeline, leg in zip(self.timelines, legs_of(contract, model.assets), strict=True):
+            course = Course(timeline, pool(leg.times, offered))
+            drivers, laws, calendar = model._drivers(*course, self.grain, self.blunt)
+            fine = coarse = course.leg(model, leg, drivers)
+            if not self.blunt:
+                blunted = held(model)._drivers(*held(course), self.grain, True)[0]
+                coarse = replaced(held(fine), drivers=blunted)
+            valid = timeline.holds(course.times, leg.live) & laws.are_valid().all() & calendar.is_valid().all()
+            defect += namespace(valid).where(valid, laws.marginals.residual.sum(axis=0).max(), np.inf)
+            legs.append(Twins(fine, coarse))
+        return Prepared(_brownian(model), legs, held(defect))
+
+    def refusal(self, model: Model, contract: Contract) -> str | None:
+        if reason := super().refusal(model, contract):
+            return reason
+        sizes = eqx.filter_eval_shape(
+            lambda model, contract: [
+                pool(leg.times, _offered(model, contract)) for leg in legs_of(contract, model.assets)
+            ],
+            model,
+            contract,
+        )
+        if [each.shape for each in sizes] != [timeline.order.shape for timeline in self.timelines]:
+            return "it was made for another number of dates or knots"
+        return None
+
+
+class LocalPlanner(InductionPlanner):
+    def __init__(self, problem: Problem, first: Settings, accuracy: float, seed: int, limits: Limits) -> None:
+        self._smiles: Any = problem.model
+        self._plain: Any = to_host(legs_of(problem.contract, problem.model.assets))
+        offered = _offered(problem.model, problem.contract)
+        self._courses = [
+            Course(Timeline.of(leg.times, leg.live, offered), pool(leg.times, offered)) for leg in self._plain
+        ]
+        self._knots = self._courses[0].times[self._courses[0].timeline.knots]
+        self._grain(0).require(limits)
+        self._tables = functools.cache(self._tables)  # type: ignore[method-assign]
+        self.top_tables, self.hint = table_limits(problem.model, self._tables(0, False)[0][1], self._knots)
+        super().__init__(problem, first, accuracy, seed, limits)
+
+    def _grain(self, level: int) -> Grain:
+        return Grain.of(self._knots, level)
+
+    def _tables(self, level: int, blunt: bool) -> list[tuple[Drivers, Any]]:
+        return [self._smiles._checked(*course, self._grain(level), blunt) for course in self._courses]
+
+    def _restarted(self, legs: Any, level: int, blunt: bool) -> tuple:
+        each = zip(self._courses, legs, self._tables(level, blunt), strict=True)
+        return tuple(course.leg(self._smiles, leg, drivers) for course, leg, (drivers, _) in each)
+
+    def _first_legs(self, contract: Contract) -> tuple:
+        return self._restarted(self._plain, 0, False)
+
+    def _outlook(self, legs: tuple, depth: float, grows: bool, store: dict) -> Outlook:
+        return _Outlook(_brownian(self._smiles), legs)
+
+    def _prepared(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> Prepared:
+        legs = to_host(legs_of(contract, self._smiles.assets))
+        twins = map(Twins, *(self._restarted(legs, settings.tables, blunt) for blunt in (False, True)))
+        defect = sum(laws.marginals.residual.sum(axis=0).max() for _, laws in self._tables(settings.tables, False))
+        return Prepared(_brownian(self._smiles), list(twins), defect)
+
+    def _tables_apart(self, settings: Settings) -> float:
+        (timeline, times), both = (
+            self._courses[0],
+            (self._tables(settings.tables, blunt)[0][0] for blunt in (False, True)),
+        )
+        return distance(next(both), next(both), times[timeline.rows])
+
+    def cost(self, settings: Settings) -> Cost:
+        cost, grain = super().cost(settings), self._grain(settings.tables)
+        stretches = 2 * len(self._courses) * len(self._knots) * self._smiles.assets
+        return cost._replace(memory=max(cost.memory, grain.memory()), work=cost.work + grain.work(stretches))
+
+    def free_gammas(self) -> bool:
+        """A spot moves the levels, and does not shift the Brownian motions."""
+        return False
+
+    def build(self, settings: Settings) -> LocalScheme:
+        plain = super().build(settings)
+        fields = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
+        timelines = tuple(course.timeline for course in self._courses)
+        return LocalScheme(**fields, timelines=timelines, grain=self._grain(settings.tables))
+
+
+class _Outlook(NormalOutlook):
+    """The steps are normal, and the restarts fatten the tails."""
+
+    def __init__(self, model: Model, legs: tuple) -> None:
+        horizon = np.asarray(legs[0].times[-1])
+        super().__init__(model, horizon)
+        legs = [leg.padded(padded_count(leg)) for leg in legs]
+        found = zip(legs, fetch([depths_of(leg.drivers) for leg in legs]), strict=True)
+        parts = [
+            (
+                leg.times / horizon,
+                leg.live & (leg.times > 0),
+                leg.drivers.nodes,
+                depths.swapaxes(0, 1),
+                leg.drivers.log_prices - leg.log_forward[None, :, None],
+            )
+            for leg, depths in found
+        ]
+        self._elapsed, self._live, nodes, self._depths, self._growth = map(np.concatenate, zip(*parts, strict=True))
+        self._nodes = nodes / self.scale[None, :, None]
+
+    def box(self, depth: float, grows: bool, share: float) -> Box:
+        rows = self._live & (self._elapsed <= share * 1.001)
+        if not rows.any():
+            return super().box(depth, False, share)
+        nodes, depths = self._nodes[rows], self._depths[rows]
+        high, growth = _crossing(depths[:, 1 + grows], depth, nodes, self._growth[rows])
+        (low,) = _crossing(depths[:, 0, :, ::-1], depth + grows * np.maximum(growth, 0), nodes[:, :, ::-1])
+        return Box(low.min(axis=0), high.max(axis=0))
+
+
+def _crossing(rising: np.ndarray, level: Any, *tables: np.ndarray) -> list[np.ndarray]:
+    """The `tables` where `rising` first passes the `level`, along their last axis."""
+    level = np.reshape(level, (*np.shape(level), 1))
+    after = np.clip(np.sum(rising < level, axis=-1, keepdims=True), 1, rising.shape[-1] - 1)
+    pairs = [[np.take_along_axis(each, after - back, axis=-1) for back in (1, 0)] for each in (rising, *tables)]
+    share = np.clip((level - pairs[0][0]) / np.maximum(pairs[0][1] - pairs[0][0], 1e-9), 0, 1)
+    return [(before + share * (later - before))[..., 0] for before, later in pairs[1:]]

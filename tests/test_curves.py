@@ -1,0 +1,116 @@
+"""Term structures of rates and dividends, in every model and method."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxtt
+from models.custom import kou
+
+from .helpers import assert_near
+
+RATE = jaxtt.Curve([0.25, 1, 2], [0.052, 0.045, 0.036])
+YIELD = jaxtt.Curve([0.5, 3], [0, 0.025])
+#: Both at 1.5 years, worked out by hand.
+FLAT = {"rate": (0.045 + 0.072) / 2 / 1.5, "dividend": [0.075 * 1 / 2.5 / 1.5, 0.01]}
+CURVED = {"rate": RATE, "dividend": [YIELD, 0.01]}
+COMMON = {"spot": [100, 95], "vol": [0.2, 0.3], "corr": 0.4}
+PUT = jaxtt.MinPut(100, 1.5)
+
+
+def test_rate_times_time_is_linear_and_keeps_its_last_slope():
+    model = jaxtt.BlackScholes(100, 0.2, rate=RATE)
+    interest = -np.log(model.discount(np.array([0, 0.1, 0.25, 0.5, 2, 5])))
+    np.testing.assert_allclose(interest, [0, 0.0052, 0.013, 0.013 + 0.032 / 3, 0.072, 0.072 + 3 * 0.027], atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("kind", "terms"),
+    [
+        (jaxtt.BlackScholes, {}),
+        (jaxtt.Merton, {"jump_intensity": 0.3, "jump_mean": -0.1, "jump_vol": 0.1, "jump_corr": 0.5}),
+        (jaxtt.VarianceGamma, {"nu": 0.2, "theta": -0.1}),
+        (jaxtt.NormalInverseGaussian, {"nu": 0.2, "theta": -0.1}),
+        (jaxtt.Heston, {"v0": 1, "kappa": 2, "theta": 1, "vol_of_vol": 0.5, "rho": -0.3}),
+    ],
+)
+def test_on_one_date_only_the_zero_rates_matter(kind, terms):
+    curved, flat = (kind(**COMMON, **terms, **rates) for rates in (CURVED, FLAT))
+    u = np.array([[0.3, -1.0], [-1j, 0]])
+    np.testing.assert_allclose(curved.log_characteristic(u, 1.5), flat.log_characteristic(u, 1.5), atol=1e-14)
+    np.testing.assert_allclose(curved.discount(1.5) * curved.forward(1.5), flat.discount(1.5) * flat.forward(1.5))
+
+
+@pytest.mark.parametrize("method", [None, jaxtt.MonteCarlo(1000), jaxtt.FullGrid(points=20, spacing=0.5, shift=2.5)])
+def test_each_method_reads_the_curves(method):
+    option = jaxtt.MinCall(100, 1.5)
+    curved, flat = (jaxtt.price(jaxtt.BlackScholes(**COMMON, **rates), option, method) for rates in (CURVED, FLAT))
+    np.testing.assert_allclose(curved, flat, rtol=1e-10)
+
+
+def test_a_black_box_is_discounted_by_a_curve():
+    params = {"vol": 0.2, "jump_intensity": 1, "p_up": 0.4, "eta_up": 10, "eta_down": 5, "carry": 0.02}
+    assert jaxtt.CustomModel(100, kou, params, RATE).discount(2.0) == pytest.approx(np.exp(-0.072))
+
+
+@pytest.mark.parametrize("method", [jaxtt.Induction(), jaxtt.QuasiMonteCarlo()])
+def test_each_date_has_its_own_forward_and_discount(method):
+    """A note with no call and no loss is a bond and a strip of digitals."""
+    from scipy.special import ndtr
+
+    dates, interest, paid_out = np.array([0.25, 1, 2]), np.array([0.013, 0.045, 0.072]), np.array([0, 0.015, 0.045])
+    chances = ndtr((np.log(1 / 0.9) + interest - paid_out - 0.02 * dates) / (0.2 * np.sqrt(dates)))
+    note = jaxtt.Autocallable(dates, 100, coupon=0.1, coupon_barrier=0.9, autocall=None, knock_in=0)
+    price = jaxtt.price(jaxtt.BlackScholes(100, 0.2, rate=RATE, dividend=YIELD), note, method)
+    assert price == pytest.approx(np.exp(-0.072) + 0.1 * np.exp(-interest) @ chances, rel=1e-4)
+
+
+def test_greeks_reach_the_points():
+    curved, flat = (jaxtt.greeks(jaxtt.BlackScholes(**COMMON, **rates), PUT) for rates in (CURVED, FLAT))
+    assert flat.parameters.rate.shape == () and flat.parameters.dividend.shape == (2,)
+    assert_near(curved.rho, flat.rho, 1e-8)
+    assert_near(curved.parameters.rate.rates, flat.rho * np.array([0, 1 / 3, 2 / 3]), 1e-8)
+    assert_near(curved.parameters.dividend[0].rates, flat.parameters.dividend[0] * np.array([0.2, 0.8]), 1e-8)
+    assert_near(curved.parameters.dividend[1], flat.parameters.dividend[1], 1e-8)
+
+
+def test_theta_on_a_point_has_the_slope_from_before_it():
+    slope = jax.grad(lambda time: -jax.numpy.log(jaxtt.BlackScholes(100, 0.2, rate=RATE).discount(time)))(1.0)
+    assert slope == pytest.approx(0.032 / 0.75)
+
+
+def test_calibration_moves_the_rates_and_not_the_times():
+    puts = [jaxtt.Put(100, maturity) for maturity in (0.5, 3)]
+    quotes = jaxtt.price_book(jaxtt.BlackScholes(100, 0.2, dividend=YIELD), puts, rtol=1e-8)
+    start = jaxtt.BlackScholes(100, 0.2, dividend=jaxtt.Curve([0.5, 3], 0.01))
+    fitted = jaxtt.calibrate(start, puts, quotes, free=["dividend"]).model.dividend
+    np.testing.assert_array_equal(fitted.times, [0.5, 3])
+    np.testing.assert_allclose(fitted.rates, [0, 0.025], atol=1e-5)
+
+
+def test_dividends_align_by_label():
+    spot, dividend = pd.Series({"a": 100, "b": 95}), pd.Series({"b": 0.01, "a": YIELD})
+    model = jaxtt.BlackScholes(spot, 0.2, 0.4, dividend=dividend)
+    np.testing.assert_allclose(model.forward(3.0), [100 * np.exp(-0.075), 95 * np.exp(-0.03)])
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: jaxtt.Curve([1, 2], [4, 3.5]), "rates holds 4, which looks like a percentage"),
+        (lambda: jaxtt.Curve([30, 91, 365], 0.03), "times .* Is it in days"),
+        (lambda: jaxtt.Curve([7, 30, 60], 0.03), "times .* Is it in days"),
+        (lambda: jaxtt.Curve([2, 1], 0.03), "times must increase"),
+        (lambda: jaxtt.Curve([0, 1], 0.03), "times must be positive"),
+        (lambda: jaxtt.Curve([1, 2], [0.03] * 3), "rates has shape .* 2 times"),
+        (lambda: jaxtt.Curve(["2030-01-01"], 0.03), "times .* not calendar dates"),
+        (lambda: jaxtt.BlackScholes(100, 0.2, rate=[0.03, 0.04]), "rate .* use jaxtt.Curve"),
+        (lambda: jaxtt.BlackScholes(**COMMON, dividend=[YIELD]), "dividend has 1 entries"),
+        (lambda: jaxtt.BlackScholes(**COMMON, dividend=[YIELD, 2]), "dividend holds 2"),
+        (lambda: jaxtt.price(jaxtt.BlackScholes(**COMMON, rate=jax.tree.map(np.negative, RATE)), PUT), "times must"),
+    ],
+)
+def test_slips_are_named(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
