@@ -15,9 +15,10 @@ from . import oracles
 from .laws import normal_mixture
 from .oracles import Array
 from .problems import Market
+from .smile_oracles import SmileMarket, axes
 
 _REACH, _PANEL, _ORDER, _FACTOR_NODES = 5.6, 4.0, 8, 14  # In deviations: of the law, and of the narrowest step.
-_SAME = 1e-6
+_SAME, _THRESHOLD_STEPS = 1e-6, 30
 
 
 def _laws(market: Market, step: float, effort: float) -> Iterator[tuple[float, Array, Array]]:
@@ -42,7 +43,7 @@ class _Walk:
     def __init__(self, market: Market, times: Array, effort: float) -> None:
         self._steps = [list(_laws(market, step, effort)) for step in np.diff(times, prepend=0)]
         self._effort, self._number, self._start = effort, 0, np.log(market.spot)
-        self.nodes = list(self._start[:, None])
+        self.nodes = self._from = list(self._start[:, None])
         self.origin = np.ones((1,) * len(market.spot))
 
     def _range(self) -> tuple[Array, Array]:
@@ -64,19 +65,25 @@ class _Walk:
 
     def advance(self, layers: list[Array], levels: Array) -> list[Array]:
         """To the next date, whose `levels` (count, d) are log prices."""
-        rules = [
-            self._rule(low, high, breaks, width)
-            for low, high, breaks, width in zip(*self._range(), levels.T, self._narrowest(), strict=True)
-        ]
+        each = zip(*self._range(), self._positions(levels).T, self._narrowest(), strict=True)
+        rules = [self._rule(*axis) for axis in each]
         total = 0
         for weight, mean, scale in self._steps[self._number]:
             moved = np.stack(layers, axis=-1)
-            for old, (new, weights), centre, width in zip(self.nodes, rules, mean, scale, strict=True):
+            for old, (new, weights), centre, width in zip(self._from, rules, mean, scale, strict=True):
                 kernel = np.exp(-(((new - old[:, None] - centre) / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
                 moved = np.tensordot(moved, kernel * weights, axes=(0, 0))
             total = total + weight * moved
-        self.nodes, self._number = [nodes for nodes, _ in rules], self._number + 1
+        self._arrive([nodes for nodes, _ in rules])
+        self._number += 1
         return list(total)  # type: ignore[call-overload]
+
+    def _positions(self, levels: Array) -> Array:
+        """Where on the axes these log prices (count, d) are, on the next date."""
+        return levels
+
+    def _arrive(self, nodes: list[Array]) -> None:
+        self.nodes = self._from = nodes
 
     def _rule(self, low: float, high: float, breaks: Array, width: float) -> tuple[Array, Array]:
         ends = np.unique(np.clip([low, high, *breaks], low, high))
@@ -91,10 +98,10 @@ class _Walk:
 
     def ahead(self, masses: Array, lower: Array, upper: Any = np.inf) -> Array:
         """The mass that one more step takes into each of the ranges (count, d)."""
-        upper, total = np.maximum(lower, upper), 0
+        lower, upper, total = self._positions(lower), self._positions(np.maximum(lower, upper)), 0
         for weight, mean, scale in self._steps[self._number]:
             sums = masses[None]
-            for axis, x in enumerate(self.nodes):
+            for axis, x in enumerate(self._from):
                 low, high = (ndtr((end[:, axis, None] - x - mean[axis]) / scale[axis]) for end in (lower, upper))
                 chances = high - low
                 sums = np.tensordot(chances, masses, 1) if axis == 0 else np.einsum("pi...,pi->p...", sums, chances)
@@ -105,6 +112,49 @@ class _Walk:
         """A rule over all that any log price less its `shift` may reach in one more step."""
         low, high = self._range()
         return self._rule((low - shift).min(), (high - shift).max(), breaks, self._narrowest().min())
+
+
+class _LocalWalk(_Walk):
+    """The axes are those of Brownian motions, which restart on the knots."""
+
+    def __init__(self, market: SmileMarket, times: Array, knots: Array, effort: float) -> None:
+        ones = np.ones(len(market.spot))
+        corr = np.where(np.eye(len(ones)), 1, np.outer(market.loadings, market.loadings))
+        super().__init__(
+            Market("BlackScholes", ones, 0.5, 0 * ones, {"vol": ones, "corr": corr}, market.loadings), times, effort
+        )
+        self._axes = axes(market, times, knots, effort)
+
+    def _range(self) -> tuple[Array, Array]:
+        low, high = np.transpose([axis.ends for axis in self._axes[self._number]])
+        return low, high
+
+    def _positions(self, levels: Array) -> Array:
+        return np.transpose([axis.position(own) for axis, own in zip(self._axes[self._number], levels.T, strict=True)])
+
+    def _arrive(self, nodes: list[Array]) -> None:
+        pairs = list(zip(self._axes[self._number], nodes, strict=True))
+        self.nodes, self._from = [axis.log_price(w) for axis, w in pairs], [axis.restart(w) for axis, w in pairs]
+
+    def thresholds(self, shift: Array, breaks: Array) -> tuple[Array, Array]:
+        """Each asset's panels end at even steps of its own axis, which all its prices but the negligible take."""
+        steps = int(_THRESHOLD_STEPS * self._effort)
+        each = zip(self._axes[self._number], shift, strict=True)
+        ends = np.concatenate(
+            [np.maximum(axis.log_price(np.linspace(*axis.ends, steps)) - own, -30) for axis, own in each]
+        )
+        return oracles.panels(np.unique(np.clip([*ends, *breaks], ends.min(), ends.max())), _ORDER)
+
+
+def _walk(market: Any, terms: Any, times: Array, effort: float) -> tuple[_Walk, Array]:
+    """A walk over these times and any knots between them, and all its times."""
+    if not isinstance(market, SmileMarket):
+        return _Walk(market, times, effort), times
+    knots = np.asarray(terms.dates if market.knots is None else market.knots)
+    knots = np.append(knots, times[-1]) if knots[-1] < times[-1] - _SAME else knots
+    knots = knots[: np.searchsorted(knots, times[-1] - _SAME) + 1]
+    times = np.sort([*times, *(knot for knot in knots[:-1] if abs(times - knot).min() > _SAME)])
+    return _LocalWalk(market, times, knots, effort), times
 
 
 def _log(level: Any) -> Array:
@@ -125,8 +175,8 @@ def note(market: Market, terms: Any, effort: float = 1.0) -> tuple[float, Array,
         np.broadcast_to(getattr(terms, name), len(dates))
         for name in ("coupon", "coupon_barrier", "autocall", "premium")
     )
-    discount = np.exp(-market.rate * np.asarray(dates if terms.payment_dates is None else terms.payment_dates))
-    walk, price, calls = _Walk(market, times, effort), 0.0, np.zeros(len(dates))
+    discount = market.discount(np.asarray(dates if terms.payment_dates is None else terms.payment_dates))
+    (walk, times), price, calls = _walk(market, terms, times, effort), 0.0, np.zeros(len(dates))
     alive, safe, owed = (walk.origin * float(each) for each in (1, not terms.knocked_in, terms.missed_coupons))
 
     def knock_in(time: float) -> float:
@@ -172,16 +222,20 @@ def barrier(market: Market, terms: Any, effort: float = 1.0) -> float:
     )
     at_end = maturity - dates[-1] <= _SAME
     times = np.append(dates[:-1] if at_end else dates, maturity)
-    walk = _Walk(market, times, effort)
-    masses = walk.origin
-    for _ in times[:-1]:
-        masses = walk.advance([masses], np.stack([lower, upper]))[0] * walk.between(lower, upper)
     everywhere = np.full(assets, -np.inf), np.full(assets, np.inf)
-    value = _ranked(walk, masses, terms.option, *((lower, upper) if at_end else everywhere))
-    if terms.knock == "in":
-        whole = _Walk(market, times[-1:], effort)
-        value = _ranked(whole, whole.origin, terms.option, *everywhere) - value
-    return float(np.exp(-market.rate * maturity) * value)
+
+    def surviving(times: Array, corridor: tuple[Array, Array]) -> float:
+        walk, steps = _walk(market, terms, times, effort)
+        masses = walk.origin
+        for time in steps[:-1]:
+            ends = corridor if abs(dates - time).min() <= _SAME else everywhere
+            masses = walk.advance([masses], np.stack(ends))[0] * walk.between(*ends)
+        return _ranked(walk, masses, terms.option, *(corridor if at_end else everywhere))
+
+    value = surviving(times, (lower, upper))
+    return float(
+        market.discount(maturity) * (surviving(times[-1:], everywhere) - value if terms.knock == "in" else value)
+    )
 
 
 def _ranked(walk: _Walk, masses: Array, option: Any, lower: Array, upper: Array) -> float:

@@ -28,6 +28,9 @@ class Market(NamedTuple):
     loadings: Array | None = None
     directions: Array | None = None
 
+    def discount(self, time: Any) -> Any:
+        return np.exp(-self.rate * np.asarray(time))
+
     def model(self) -> jaxtt.Model:
         shared: dict[str, Any] = {"spot": self.spot, "rate": self.rate, "dividend": self.dividend}
         if self.kind == "cgmy":

@@ -11,6 +11,7 @@ from . import dated_oracles, oracles
 from .laws import normal_mixture, one_asset_exponent
 from .oracles import Array, Contract
 from .problems import Market
+from .smile_oracles import SmileMarket, copula
 
 
 def _by_quadrature(market: Market, maturity: float, contract: Contract, effort: float) -> float | None:
@@ -87,8 +88,18 @@ def sample_heston(market: Market, maturity: float, contract: Contract, paths: in
     return float(paid.mean()), float(5 * paid.std() / np.sqrt(paths))
 
 
+def _on_smiles(market: Any, option: Any) -> tuple[float, float]:
+    european, end = isinstance(option, jaxtt.Option), float(option.observed.max())
+    efforts = (1.0, 1.5) if european or len(market.spot) < 3 else (0.9, 1.15)
+    blunt, sharp = ((copula if european else dated_oracles.price)(market, option, effort) for effort in efforts)
+    size = float(option.size(market.forward(end)[:, None])[0])
+    return sharp, abs(sharp - blunt) + size * (market.unknown(end) + 1e-11)
+
+
 def reference(market: Market, option: Any, power: int = 17) -> tuple[float, float]:
     """The price and its uncertainty: the change under a finer quadrature, or five standard errors."""
+    if isinstance(market, SmileMarket):
+        return _on_smiles(market, option)
     if not isinstance(option, jaxtt.Option):
         efforts = (1.3, 1.7) if len(market.spot) < 3 else (1.0, 1.3)
         blunt, sharp = (dated_oracles.price(market, option, effort) for effort in efforts)

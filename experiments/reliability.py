@@ -16,14 +16,18 @@ from .differences import derivatives
 from .oracles import contract_of
 from .problems import DYNAMICS, Problem, draw_lattice, draw_problem, draw_singular
 from .references import by_quadrature, reference
+from .smile_problems import draw_dated_on_smiles, draw_on_smiles
 
 LATTICES, GREEKS, SINGULAR = "near a lattice", "Greeks", "Greeks, singular"
 NOTES, BARRIERS, DATED_GREEKS = "notes", "barriers", "Greeks, with dates"
+SMILES, DATED_SMILES = "smiles", "smiles, with dates"
 _DRAWS = {
     "": draw_problem,
     LATTICES: draw_lattice,
     GREEKS: lambda seed: draw_lattice(seed) if seed % 7 == 1 else draw_problem(seed),
     SINGULAR: draw_singular,
+    SMILES: draw_on_smiles,
+    DATED_SMILES: draw_dated_on_smiles,
     NOTES: draw_note,
     BARRIERS: draw_barrier,
     DATED_GREEKS: lambda seed: (draw_note if seed % 12 < 6 else draw_barrier)(seed, most_assets=2),
@@ -151,6 +155,7 @@ def _tasks(run: Run) -> list[Task]:
 
     counts = {SINGULAR: run.args.singular, GREEKS: run.args.greeks, LATTICES: run.args.lattices}
     counts |= {DATED_GREEKS: run.args.dated // 4, NOTES: run.args.dated, BARRIERS: run.args.dated}
+    counts |= {DATED_SMILES: run.args.smiles // 2, SMILES: run.args.smiles}
     prices = seeds(run.args.problems + run.args.further)
     tasks = [Task(seed, kind) for kind, count in counts.items() for seed in seeds(count)]
     return tasks + [Task(seed, further=seed >= prices.start + run.args.problems) for seed in prices]
@@ -167,6 +172,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
         greeks={"type": int, "default": 72, "help": "how many are drawn for Greeks, and solved if they can be judged"},
         singular={"type": int, "default": 8, "help": "how many have Greeks taken at a singular correlation matrix"},
         dated={"type": int, "default": 48, "help": "how many notes, and barriers; a quarter as many for Greeks"},
+        smiles={"type": int, "default": 60, "help": "how many options on smiles and curves; half as many with dates"},
         workers={"type": int, "default": 2},
     )
     if run.quick:
@@ -176,7 +182,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
         results = list(run.progress(_in_workers(tasks, run.args.device, run.args.workers), len(tasks)))
     records = sorted(filter(None, results), key=lambda record: (record["kind"], record["problem"]))
     runs = run.save(records)
-    kinds = (*DYNAMICS, LATTICES, NOTES, BARRIERS, GREEKS, SINGULAR, DATED_GREEKS)
+    kinds = (*DYNAMICS, LATTICES, NOTES, BARRIERS, SMILES, DATED_SMILES, GREEKS, SINGULAR, DATED_GREEKS)
     header = ["kind", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]
     groups = {name: [row for row in records if row["kind"] == name] for name in kinds} | {"all": records}
     run.report(table([*header, "converged, d ≤ 6 and rtol ≥ 1e-6"], (_summary(*group) for group in groups.items())))

@@ -20,6 +20,7 @@ from .dynamics._normal_inverse_gaussian import NormalInverseGaussian
 from .dynamics._variance_gamma import VarianceGamma
 from .market._correlation import nearest_correlation
 from .market._curve import Curve
+from .market._quoted import QuotedSmile
 from .market._sabr import SABR
 from .market._ssvi import SSVI
 from .methods._base import Method
@@ -78,6 +79,7 @@ __all__ = [
     "Plan",
     "Put",
     "QuasiMonteCarlo",
+    "QuotedSmile",
     "Solution",
     "SpreadCall",
     "SpreadPut",

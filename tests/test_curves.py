@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import ndtr
 
 import jaxtt
-from models.custom import kou
 
 from .helpers import assert_near
 
@@ -50,15 +50,13 @@ def test_each_method_reads_the_curves(method):
 
 
 def test_a_black_box_is_discounted_by_a_curve():
-    params = {"vol": 0.2, "jump_intensity": 1, "p_up": 0.4, "eta_up": 10, "eta_down": 5, "carry": 0.02}
-    assert jaxtt.CustomModel(100, kou, params, RATE).discount(2.0) == pytest.approx(np.exp(-0.072))
+    model = jaxtt.CustomModel(100, lambda _, u, maturity: -0.02 * maturity * (u**2 + 1j * u).sum(axis=-1), rate=RATE)
+    assert model.discount(2.0) == pytest.approx(np.exp(-0.072))
 
 
 @pytest.mark.parametrize("method", [jaxtt.Induction(), jaxtt.QuasiMonteCarlo()])
 def test_each_date_has_its_own_forward_and_discount(method):
     """A note with no call and no loss is a bond and a strip of digitals."""
-    from scipy.special import ndtr
-
     dates, interest, paid_out = np.array([0.25, 1, 2]), np.array([0.013, 0.045, 0.072]), np.array([0, 0.015, 0.045])
     chances = ndtr((np.log(1 / 0.9) + interest - paid_out - 0.02 * dates) / (0.2 * np.sqrt(dates)))
     note = jaxtt.Autocallable(dates, 100, coupon=0.1, coupon_barrier=0.9, autocall=None, knock_in=0)

@@ -10,7 +10,7 @@ import numpy as np
 from .arrays import AnyArray, namespace
 
 _ROUND_OFF = 5e-7  # What a correlation matrix may have gathered in float32.
-_MAX_VOL = 5.0  # A larger volatility is taken for a percentage.
+MAX_VOL = 5.0  # A larger volatility is taken for a percentage.
 WEEK = 7  # Whole numbers from this one on, or this far apart, look like days.
 _EIGENVALUE_SLACK = 1e-12  # For each row: how far below zero round-off may push an eigenvalue.
 
@@ -83,7 +83,7 @@ def fraction(name: str, value: AnyArray, limit: float, remedy: str = "") -> Cond
 def volatility(name: str, value: AnyArray) -> Iterable[Condition]:
     """That the field `name` holds volatilities: not negative, and no percentages."""
     yield not_negative(name, value)
-    yield fraction(name, value, _MAX_VOL)
+    yield fraction(name, value, MAX_VOL)
 
 
 def in_years(name: str, times: AnyArray, plausible: AnyArray) -> Condition:

@@ -89,7 +89,7 @@ def _stretch(pair: Pair, scores: Array, blunt: Array, count: int, steps: int) ->
         wanted, slope = jax.jvp(before.evenly, (start,), (jnp.ones(count),))
         prices = jnp.maximum(kernel @ jnp.exp(jnp.minimum(reading[1], -np.log(_TINY))) / total, _TINY)
         fixed, widths = stop_gradient(start), jnp.diff(start)
-        mass, between = normal_density(fixed) * jnp.gradient(fixed), (fixed[1:] + fixed[:-1]) / 2
+        mass, between = normal_density(fixed) * jnp.asarray(jnp.gradient(fixed)), (fixed[1:] + fixed[:-1]) / 2
         targets = jnp.exp(jnp.clip(wanted, np.log(_TINY), -np.log(_TINY)))
         prices = prices * (mass @ targets) / (mass @ prices)
         excess = mass * (prices - targets)
@@ -122,7 +122,7 @@ def _first_guess(pair: Pair, scores: Array, blunt: Array) -> tuple[Array, Array,
     means = jnp.maximum(means - terms / 2, _TINY)
     spreads = side * (means[0] - means[1])
 
-    slopes, logs = jnp.maximum(jnp.gradient(laws, axis=1) / spacing, 1e-12), jnp.log(means)
+    slopes, logs = jnp.maximum(jnp.asarray(jnp.gradient(laws, axis=1)) / spacing, 1e-12), jnp.log(means)
     hazard = jnp.exp(laws.mean(axis=0) - logs.mean(axis=0)) * normal_density(scores)
     squares = (pair.end - pair.start) * slopes[0] ** 2 / slopes.sum(axis=0) * hazard
     squares = jnp.maximum(squares / jnp.maximum(side * (logs[0] - logs[1]), 1e-12), 1e-12)

@@ -127,7 +127,7 @@ class Calendar(NamedTuple):
         row, asset = place = np.unravel_index(np.argmin(np.nan_to_num(self.spread, nan=-1)), self.spread.shape)
         return (
             f"smiles[{asset}] has calendar arbitrage at strike {forwards[place] * math.exp(self.strike[place]):.4g}: "
-            f"an option of maturity {knots[row]:g} is worth no more than one of {knots[row - 1]:g}, at the same moneyness"
+            f"an option of maturity {knots[row]:g} is no dearer than one of {knots[row - 1]:g}, at the same moneyness"
         )
 
 

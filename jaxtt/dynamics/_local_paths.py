@@ -34,7 +34,7 @@ class LocalPaths(Paths):
     _too_coarse: ClassVar[str] = "the smiles' tables, or their tails where a formula has arbitrage,"
 
     @classmethod
-    def of(cls, spot: np.ndarray, corr: np.ndarray, times: np.ndarray, fine: Drivers, blunted: Drivers) -> "LocalPaths":
+    def of(cls, spot: AnyArray, corr: np.ndarray, times: np.ndarray, fine: Drivers, blunted: Drivers) -> "LocalPaths":
         values, vectors = np.linalg.eigh(corr)
         loadings, roots = (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1], np.diff(times, prepend=0) ** 0.5
         defect = distance(fine, blunted, times)

@@ -98,6 +98,7 @@ class LocalVolatility(Model):
             yield from conditions.maturities("knots", self.knots, LONGEST, FEWEST_DAYS + 2)
 
     def paths(self, times: np.ndarray, level: int) -> Paths:
+        self = to_host(self._stamped())  # type: ignore[assignment]
         offered = self._offered(times, times[-1])
         timeline = Timeline.of(times, np.ones(len(times), bool), offered)
         if len(timeline.rows) > len(times):
@@ -107,6 +108,14 @@ class LocalVolatility(Model):
         grain.require(Limits())
         fine, blunted = (self._checked(timeline, every, grain, blunt)[0] for blunt in (False, True))
         return LocalPaths.of(self.spot, conditions.symmetric(self.corr), times, fine, blunted)
+
+    def _stamped(self) -> Self:
+        smiles = tuple(each._stamped() if isinstance(each, Smile) else each for each in self.smiles)
+        return replaced(super()._stamped(), smiles=smiles)
+
+    def _unstamped(self) -> Self:
+        smiles = tuple(each._unstamped() if isinstance(each, Smile) else each for each in self.smiles)
+        return replaced(super()._unstamped(), smiles=smiles)
 
     def _along(self, dates: np.ndarray, observed: np.ndarray) -> tuple[Self, np.ndarray]:
         offered = self._offered(dates, observed.max())

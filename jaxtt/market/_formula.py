@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from .._core.arrays import AnyArray
 from .._core.loops import scan
 from .._core.normal import normal_cdf, normal_density, normal_score
 from ._smile import Marginal, Slice
@@ -53,7 +54,7 @@ class Formula(Slice):
             return normal_cdf(score) + lean, (normal_cdf(-score) - lean, *means)
 
         below, density, rest = jax.jvp(chances, (k,), (jnp.ones_like(k),), has_aux=True)
-        return _Reading(below, *rest, density)
+        return _Reading._make((below, *rest, density))
 
     def marginal(self, scores: Array, wariness: Array) -> Marginal:
         cuts, flawed, odds, strikes = stop_gradient(self)._survey(wariness)
@@ -101,7 +102,7 @@ class Formula(Slice):
         return ends[0] + share * (ends[1] - ends[0]), flawed[:, 0], rising(jnp.log(at.below / at.above)), rising(k)
 
 
-def _tail(past: Array, first: Array, final: Array) -> Array:
+def _tail(past: AnyArray, first: Array, final: Array) -> Array:
     """The log price's distance from its cut, so many scores `past` it. Its slope goes from `first` to `final`."""
     first, final = first[:, None], final[:, None]
     length = _RELAXATION * final / (final + first)
@@ -112,11 +113,11 @@ def _final_slopes(ends: Array, first: Array, mean: Array) -> Array:
     """Those with which the tails beyond these outward scores have this E[S] / K, and so keep the forward."""
     nodes, weights = np.polynomial.legendre.leggauss(_TAIL_NODES)
     past = _TAIL_SCORES * ((nodes[None] + 1) / 2) ** 2
-    weights = normal_density(ends[:, None] + past) * (_TAIL_SCORES * weights * (nodes + 1) / 2)[None]
+    masses = normal_density(ends[:, None] + past) * (_TAIL_SCORES * weights * (nodes + 1) / 2)[None]
 
     def miss(logarithm: Array) -> Array:
         moves = _SIDES[:, None] * _tail(past, first, jnp.exp(logarithm))
-        return jnp.log(jnp.sum(weights * jnp.exp(jnp.minimum(moves, _FURTHEST)), axis=1) / mean)
+        return jnp.log(jnp.sum(masses * jnp.exp(jnp.minimum(moves, _FURTHEST)), axis=1) / mean)
 
     def newton(logarithm: Array, _: None) -> tuple[Array, None]:
         value, slope = jax.jvp(miss, (logarithm,), (jnp.ones(2),))

@@ -1,7 +1,7 @@
 """The lognormal SABR formula of Hagan, Kumar, Lesniewski and Woodward (2002)."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from .._core.arrays import AnyArray, require_float64
 from .._core.conditions import Condition
 from .._core.parts import Domain
 from ._formula import Formula
+from ._least_squares import MOST_SKEW, at_the_money, best, known_quotes
 from ._smile import Slice, Smile
 
 _SMALL = 0.02  # Below this, four terms of a series give asinh(y) / y and its derivatives to round-off.
@@ -51,6 +52,25 @@ class SABR(Smile):
         require_float64()
         given = {"alpha": alpha, "beta": beta, "rho": rho, "nu": nu}
         self._settle({name: inputs.scalar(name, value) for name, value in given.items()}, given)
+
+    @classmethod
+    def fit(
+        cls, strikes: Any = None, maturities: Any = None, vols: Any = None, forwards: Any = None, *, beta: Any = 1
+    ) -> Self:
+        """The least-squares fit to quotes, for this `beta`. They take any form that `QuotedSmile` does.
+
+        Example:
+            >>> round(float(jaxtt.SABR.fit([80, 100, 120], 1, [0.25, 0.22, 0.205], forwards=100).rho), 2)
+            -0.42
+        """
+        quotes = known_quotes(strikes, maturities, vols, forwards)
+        unit = quotes.forwards.min() ** (1 - float(cls(1, beta, 0, 0).beta))
+        start, lower, upper = (
+            [at_the_money(quotes).mean(), 0, 0.5],
+            [1e-6, -MOST_SKEW, 0],
+            [conditions.MAX_VOL, MOST_SKEW, _MOST_NU],
+        )
+        return best(lambda x: cls(x[0] * unit, beta, x[1], x[2]), quotes, start, lower, upper)
 
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()

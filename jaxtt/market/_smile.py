@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from .._core import conditions, inputs
-from .._core.arrays import AnyArray, namespace, to_host
+from .._core.arrays import AnyArray, is_traced, namespace, to_host
 from .._core.kernels import kernel
 from .._core.parts import Part
 from .._core.pytree import Pytree
 
 LONGEST, FEWEST_DAYS = 50, 1  # For telling a smile's maturities in days from those in years.
+_BATCH = 256  # Only speed and memory rest on it.
 
 
 class Marginal(NamedTuple):
@@ -56,8 +57,9 @@ class Smile(Part):
         """The Black–Scholes volatility. The arguments broadcast; `forward` is the asset's, for that maturity."""
         names = "strike", "maturity", "forward"
         values = [inputs.floats(*each) for each in zip(names, (strike, maturity, forward), strict=True)]
-        smile = self._in_float64()
+        smile = self._in_float64()._stamped()
         if (known := to_host((smile, values))) is not None:
+            smile = smile if is_traced(smile) else known[0]
             known[0]._validate()
             conditions.enforce(conditions.positive(*each) for each in zip(names, known[1], strict=True))
             conditions.enforce(known[0]._conditions_at(known[1][2]))
@@ -67,6 +69,10 @@ class Smile(Part):
         strikes, maturities, forwards = (each.reshape(-1) for each in xp.broadcast_arrays(*values))
         deviations = _deviations(smile._slices(maturities, forwards), xp.log(strikes / forwards))
         return (deviations / xp.sqrt(maturities)).reshape(np.broadcast_shapes(*map(np.shape, values)))
+
+    def _stamped(self) -> Self:
+        """The smile as kernels take it."""
+        return self
 
     def _conditions_at(self, forward: AnyArray) -> Iterable[conditions.Condition]:
         """What the fields must satisfy beside this forward."""
@@ -83,4 +89,4 @@ class Smile(Part):
 
 @kernel()
 def _deviations(slices: Slice, k: Array) -> Array:
-    return jax.vmap(lambda one, k: one.deviation(jnp.reshape(k, 1))[0])(slices, k)
+    return jax.lax.map(lambda row: row[0].deviation(jnp.reshape(row[1], 1))[0], (slices, k), batch_size=_BATCH)

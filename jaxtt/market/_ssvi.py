@@ -1,7 +1,7 @@
 """The surface SVI of Gatheral and Jacquier (2014)."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +13,17 @@ from .._core.conditions import Condition
 from .._core.parts import Domain
 from ._curve import Curve, accumulated
 from ._formula import Formula
+from ._least_squares import MOST_SKEW, at_the_money, best, known_quotes
 from ._smile import FEWEST_DAYS, LONGEST, Slice, Smile
+
+# A fit keeps eta within this share of its bound, and forward volatilities above this share of the quotes.
+_MOST_OF_BOUND, _LEAST_FORWARD = 0.99, 0.1
 
 
 class SSVI(Smile):
     """Total variance θ/2·(1 + ρφk + √((φk + ρ)² + 1 − ρ²)), with k = log(K/F), θ = vol²·T and φ = η/√(θ(1 + θ)).
 
-    It has no arbitrage if η·(1 + |ρ|) ≤ 2 (Gatheral and Jacquier, 2014).
+    It has no arbitrage if η²·(1 + |ρ|) ≤ 4 (Gatheral and Jacquier, 2014).
 
     Args:
         vol: at the money. By maturity, it is a dict or a Series with the maturities as keys, or a `Curve`, or a list
@@ -59,6 +63,34 @@ class SSVI(Smile):
             vol = inputs.by_time("vol", vol, "maturities", maturities)
         shape = {"rho": inputs.scalar("rho", rho), "eta": inputs.scalar("eta", eta)}
         self._settle({"vol": vol, **shape, "maturities": maturities}, given)
+
+    @classmethod
+    def fit(cls, strikes: Any = None, maturities: Any = None, vols: Any = None, forwards: Any = None) -> Self:
+        """The least-squares fit to quotes, among those free of arbitrage, with a `vol` for each of several maturities.
+
+        The quotes take any form that `QuotedSmile` does.
+
+        Example:
+            >>> round(float(jaxtt.SSVI.fit([80, 100, 120], 1, [0.25, 0.22, 0.205], forwards=100).rho), 2)
+            -0.42
+        """
+        quotes = known_quotes(strikes, maturities, vols, forwards)
+        times, count = quotes.maturities, len(quotes.maturities)
+
+        def make(x: np.ndarray) -> Any:
+            """From rho, eta as a share of its bound, and the forward volatilities."""
+            eta, vol = (
+                2 * x[1] / np.sqrt(1 + abs(x[0])),
+                np.sqrt(np.cumsum(np.diff(times, prepend=0) * x[2:] ** 2) / times),
+            )
+            return cls(vol, x[0], eta, times) if count > 1 else cls(vol[0], x[0], eta)
+
+        level = at_the_money(quotes)
+        lower, upper = (
+            [-MOST_SKEW, 0, *_LEAST_FORWARD * level],
+            [MOST_SKEW, _MOST_OF_BOUND, *[conditions.MAX_VOL] * count],
+        )
+        return best(make, quotes, [0, 0.5, *level], lower, upper)
 
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-import numpy as np
-
+from ..._core.arrays import AnyArray
 from ...dynamics._local_volatility import TOP_LEVEL
 from ...market._marginals import Laws
 
@@ -12,7 +11,7 @@ _FELT_TAIL = 1e-3
 _MENTIONED_TAIL = 1e-7
 
 
-def table_limits(model: Any, laws: Laws, maturities: np.ndarray) -> tuple[int, str]:
+def table_limits(model: Any, laws: Laws, maturities: AnyArray) -> tuple[int, str]:
     """The finest level of the tables that is worth trying, and what to tell a user if that is not enough."""
     tail, where = laws.worst_tail(maturities, model._forwards(maturities))
     hint = f". {where}, and the price may depend on the tail that stands in for it" if tail > _MENTIONED_TAIL else ""

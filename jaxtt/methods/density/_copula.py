@@ -136,7 +136,7 @@ def _forwards(table: Table, laws: _Law, weight: Array, forward: Array) -> Array:
 def _price(
     table: Table,
     log_forward: Array,
-    blunt: Array,
+    blunt: AnyArray,
     resolution: Resolution,
     points: int,
     option: Option,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from ..._core.arrays import AnyArray, held, namespace, to_host
+from ..._core.arrays import AnyArray, held, namespace
 from ..._core.kernels import fetch
 from ..._core.limits import Cost, Limits
 from ..._core.pytree import replaced
@@ -22,7 +22,7 @@ from .._common._planner import Settings
 from .._common._series import Box
 from .._common._smiles import table_limits
 from ._outlook import NormalOutlook, Outlook
-from ._planner import InductionPlanner, padded_count
+from ._planner import InductionPlanner, host_legs, padded_count
 from ._restarts import Restarted, depths_of
 from ._scheme import InductionScheme, Prepared, Twins
 
@@ -84,7 +84,7 @@ class LocalScheme(InductionScheme):
 class LocalPlanner(InductionPlanner):
     def __init__(self, problem: Problem, first: Settings, accuracy: float, seed: int, limits: Limits) -> None:
         self._smiles: Any = problem.model
-        self._plain: Any = to_host(legs_of(problem.contract, problem.model.assets))
+        self._plain = host_legs(problem.contract, problem.model.assets)
         offered = _offered(problem.model, problem.contract)
         self._courses = [
             Course(Timeline.of(leg.times, leg.live, offered), pool(leg.times, offered)) for leg in self._plain
@@ -112,7 +112,7 @@ class LocalPlanner(InductionPlanner):
         return _Outlook(_brownian(self._smiles), legs)
 
     def _prepared(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> Prepared:
-        legs = to_host(legs_of(contract, self._smiles.assets))
+        legs = host_legs(contract, self._smiles.assets)
         twins = map(Twins, *(self._restarted(legs, settings.tables, blunt) for blunt in (False, True)))
         defect = sum(laws.marginals.residual.sum(axis=0).max() for _, laws in self._tables(settings.tables, False))
         return Prepared(_brownian(self._smiles), list(twins), defect)
@@ -146,7 +146,7 @@ class _Outlook(NormalOutlook):
     def __init__(self, model: Model, legs: tuple) -> None:
         horizon = np.asarray(legs[0].times[-1])
         super().__init__(model, horizon)
-        legs = [leg.padded(padded_count(leg)) for leg in legs]
+        legs = tuple(leg.padded(padded_count(leg)) for leg in legs)
         found = zip(legs, fetch([depths_of(leg.drivers) for leg in legs]), strict=True)
         parts = [
             (

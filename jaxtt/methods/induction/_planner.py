@@ -52,7 +52,7 @@ class InductionPlanner(Planner):
         self.first = first._replace(level=max(choice.level for choice in self._choices))
 
     def _first_legs(self, contract: Contract) -> tuple:
-        return to_host(legs_of(contract, self._model.assets))  # type: ignore[return-value]
+        return host_legs(contract, self._model.assets)
 
     def _outlook(self, legs: tuple, depth: float, grows: bool, store: dict) -> Outlook:
         times = max((leg.padded(padded_count(leg)).times for leg in legs), key=len)
@@ -145,6 +145,10 @@ class InductionPlanner(Planner):
                 fewer = dataclasses.replace(fine, fade=np.pad(coarse.fade, fine.modes - coarse.modes))
                 blame(Source.RANK, Source.GRID, known, 0, fewer, legs.fine)
         return price, errors
+
+
+def host_legs(contract: Contract, assets: int) -> tuple:
+    return to_host(legs_of(contract, assets))  # type: ignore[return-value]
 
 
 def padded_count(leg: Any) -> int:

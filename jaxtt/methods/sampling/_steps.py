@@ -26,12 +26,14 @@ class IndependentSteps(Paths):
     """Attributes:
     samplers: for each form that they take, those of all lengths of step, stacked.
     forms, places: which one each date takes.
+    bends: what each step's drift lacks, (d, dates): a sampler starts today, and a curve's rates change.
     width: the most normals that one of them takes.
     """
 
     samplers: tuple[Sampler, ...]
     forms: AnyArray
     places: AnyArray
+    bends: AnyArray
     width: int = eqx.field(static=True)
 
     @classmethod
@@ -51,7 +53,10 @@ class IndependentSteps(Paths):
         stacks = tuple(jax.tree.map(lambda *leaves: np.stack(leaves), *group) for group in groups.values())
         variance = np.bincount(which) @ np.array([sampler.deviation for sampler in samplers]) ** 2
         forms, places = np.array(found)[which].T
-        return cls(np.sqrt(variance), np.zeros(0), stacks, forms, places, max(each.dimension for each in samplers))
+        growth = np.log([np.asarray(model.forward(time)) / model.spot for time in (*times, *steps[firsts])])
+        bends = np.diff(growth[: len(times)], axis=0, prepend=0) - growth[len(times) :][which]
+        width = max(each.dimension for each in samplers)
+        return cls(np.sqrt(variance), np.zeros(0), stacks, forms, places, bends.T, width)
 
     @property
     def dimension(self) -> int:
@@ -61,11 +66,11 @@ class IndependentSteps(Paths):
         dimension, dates, batch = normals.shape
         if len(self.samplers) == 1 and len(self.samplers[0].deviation) == 1:
             returns, common = _draw(self.samplers[0], 0, normals.reshape(dimension, dates * batch))
-            return returns.reshape(-1, dates, batch), common.reshape(dates, batch)
+            return returns.reshape(-1, dates, batch) + self.bends[:, :, None], common.reshape(dates, batch)
         branches = [functools.partial(_draw, stack) for stack in self.samplers]
         inputs = self.forms, self.places, normals.transpose(1, 0, 2)
         returns, common = jax.lax.map(lambda date: jax.lax.switch(date[0], branches, *date[1:]), inputs)
-        return returns.transpose(1, 0, 2), common
+        return returns.transpose(1, 0, 2) + self.bends[:, :, None], common
 
 
 def _draw(stack: Sampler, place: AnyArray, normals: Array) -> tuple[Array, Array]:
