@@ -73,7 +73,8 @@ def _stretch(pair: Pair, scores: Array, blunt: Array, count: int, steps: int) ->
     """
     length, known = pair.end - pair.start, stop_gradient(pair)
     spreads, guess, trust = _first_guess(known, scores, blunt)
-    reach = jnp.hypot(guess[:: len(scores) - 1], scores[:: len(scores) - 1] * jnp.sqrt(known.end - known.start))
+    ends = slice(None, None, len(scores) - 1)
+    reach = jnp.hypot(guess[ends] * (pair.start > 0), scores[ends] * jnp.sqrt(known.end - known.start))
     nodes = (1 + _BLUNT_SPACING * blunt) * jnp.linspace(-reach[0], reach[1], count)
     kernel = normal_density((nodes[:, None] - nodes[None]) / jnp.sqrt(length))
     total, before, after = kernel.sum(axis=1), Table(scores, pair.before), Table(scores, pair.after)
@@ -137,7 +138,8 @@ def _first_guess(pair: Pair, scores: Array, blunt: Array) -> tuple[Array, Array,
     logs = near @ jnp.log(squares) / (2 * near.sum(axis=1))
     middle = jnp.argmin(abs(scores))
     slope = jnp.exp(jnp.clip(logs, *(logs[middle] + np.log(_SLOPES))))
-    slope = jnp.where(pair.start > 0, slope, 1e-3 * jnp.sqrt(pair.end))
+    # From today nothing is solved for, but the iteration runs all the same, and its derivatives must stay finite.
+    slope = jnp.where(pair.start > 0, slope, jnp.sqrt(pair.end))
     guess = (jnp.cumsum(slope) - slope / 2) * spacing
     return spreads, guess - jnp.interp(0.0, scores, guess), trust * (pair.start > 0)
 

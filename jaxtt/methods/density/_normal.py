@@ -182,7 +182,7 @@ class NormalScheme(DensityScheme):
 
         Returns their weights, the laws, and the bound on the error of the factors' quadrature.
         """
-        xp, (groups, _, assets) = namespace(model.spot), mixture.mean.shape
+        xp, (groups, _, assets) = namespace(*jax.tree.leaves(model)), mixture.mean.shape
         low, high = factor_range(factors, held(mixture.scale), self.depth)
         grid = np.indices(self.factor_nodes).reshape(len(self.factor_nodes), math.prod(self.factor_nodes)).T
         z = low[:, :, None] + (high - low)[:, :, None] * (grid / (np.array(self.factor_nodes) - 1))[None, None]
