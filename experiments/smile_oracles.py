@@ -32,7 +32,8 @@ def implied_vol(smile: Any, strike: Array, maturity: float, forward: float) -> A
         k = np.where(k == 0, 1e-11, k).astype(np.longdouble)
         mean = (forward**2 * np.exp(k)) ** ((1 - beta) / 2)
         z = -nu / alpha * mean * k
-        x = np.log1p(((z * z - 2 * rho * z) / (np.sqrt(1 - 2 * rho * z + z * z) + 1) + z) / (1 - rho))
+        with np.errstate(all="ignore"):  # Far out of any law's range, the argument rounds to -1.
+            x = np.log1p(((z * z - 2 * rho * z) / (np.sqrt(1 - 2 * rho * z + z * z) + 1) + z) / (1 - rho))
         bent = 1 + (1 - beta) ** 2 * k**2 / 24 + (1 - beta) ** 4 * k**4 / 1920
         later = (1 - beta) ** 2 * alpha**2 / (24 * mean**2) + rho * beta * nu * alpha / (4 * mean)
         return (alpha / (mean * bent) * z / x * (1 + (later + (2 - 3 * rho**2) * nu**2 / 24) * maturity)).astype(float)

@@ -47,15 +47,19 @@ class Wanted(NamedTuple):
     def only_spots(self) -> bool:
         return not self.greeks and all(level == (SPOT,) for level in self.levels)
 
-    def is_near(self, free_gammas: bool) -> bool:
-        """Whether to take all of them from `Scheme.near`. Unless its gammas are free, the spots alone do without."""
+    @property
+    def order(self) -> int:
+        return len(self.derivatives[-1])
+
+    def is_near(self, for_spots: bool) -> bool:
+        """Whether to take all of them from `Scheme.near`. Unless that pays `for_spots`, those alone do without."""
         if self.only_spots:
-            return free_gammas and len(self.levels) in (1, 2)
+            return for_spots and len(self.levels) in (1, 2)
         return len(self.levels) + bool(self.greeks) == 1
 
     def demand(self, parts: Parts) -> Demand:
         effort = self.effort(parts)
-        return Demand(effort, _GRADIENT if self.is_near(free_gammas=True) else effort, self.only_spots)
+        return Demand(effort, _GRADIENT if self.is_near(for_spots=True) else effort, self.only_spots)
 
     def effort(self, parts: Parts) -> float:
         """About how many prices' work they take. Each level past the first is one pass for each of its numbers."""
@@ -207,8 +211,8 @@ def checked(
     """
     model, option = parts
     # Where the price must be worked out too, a gradient of the scheme itself gives both for less.
-    near = wanted.is_near(schemes[0]._free_gammas) and (solved is not None or len(wanted.derivatives) > 1)
-    stand_ins = [scheme.near(model, option._unexpired()) if near else scheme for scheme in schemes]
+    near = wanted.is_near(schemes[0]._near_for_spots) and (solved is not None or len(wanted.derivatives) > 1)
+    stand_ins = [scheme._near(model, option._unexpired(), wanted.order > 1) if near else scheme for scheme in schemes]
     if solved is None and stand_ins[0] is schemes[0]:
         (price, *fine), accuracy = tensors_of(wanted, schemes[0], parts, rtol, atol)
     else:

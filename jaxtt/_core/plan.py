@@ -54,9 +54,13 @@ class Scheme(Extensible):
         """
         return self
 
+    def _near(self, model: Any, contract: Any, gammas: bool) -> Pricer:
+        """`near`, for a scheme that can save work where no `gammas` are wanted."""
+        return self.near(model, contract)
+
     @property
-    def _free_gammas(self) -> bool:
-        """Whether all of `near` costs no more than the deltas alone."""
+    def _near_for_spots(self) -> bool:
+        """Whether `_near` pays even where only the spots move."""
         return False
 
     def statistics(self, model: Any, contract: Any) -> Statistics:
@@ -69,7 +73,7 @@ class Demand(NamedTuple):
 
     Attributes:
         effort: about how many prices' work they take.
-        free_effort: the same, from a scheme with `_free_gammas`.
+        free_effort: the same, from a scheme whose gammas come with its gradient.
         only_spots: whether nothing else moves.
     """
 

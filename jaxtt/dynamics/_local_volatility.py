@@ -130,6 +130,10 @@ class LocalVolatility(Model):
         vegas = [smile._vega(own, self.spot[j]) if isinstance(smile, Smile) else own for j, (smile, own) in each]
         return namespace(*vegas).stack(vegas, axis=-1)
 
+    @property
+    def _is_sticky(self) -> bool:
+        return all(smile._is_sticky for smile in self.smiles if isinstance(smile, Smile))
+
     def _offered(self, dates: AnyArray, end: AnyArray) -> AnyArray:
         """The knots for a contract with these `dates`, and then the `end` of what it observes."""
         return namespace(dates, end, self.knots).append(dates if self.knots is None else self.knots, end)
@@ -145,7 +149,7 @@ class LocalVolatility(Model):
         carry = carry_of(self, times[:, None])
         return self.spot[None] * namespace(carry).exp(carry)
 
-    def _laws(self, maturities: AnyArray, level: int, blunt: bool) -> Laws:
+    def _laws(self, maturities: AnyArray, level: int, blunt: AnyArray) -> Laws:
         forwards = self._forwards(maturities)
         slices = [
             smile._slices(maturities, forwards[:, asset])
@@ -153,16 +157,16 @@ class LocalVolatility(Model):
             else ssvi_slices(smile**2 * maturities, 0.0, 0.0)
             for asset, smile in enumerate(self.smiles)
         ]
-        return laws_of(slices, level, np.float64(blunt))
+        return laws_of(slices, level, np.float64(1) * blunt)
 
     def _drivers(
-        self, timeline: Timeline, times: AnyArray, grain: Grain, blunt: bool
+        self, timeline: Timeline, times: AnyArray, grain: Grain, blunt: AnyArray
     ) -> tuple[Drivers, Laws, Calendar]:
         """For a timeline and its pool of times. It runs on the host and in kernels."""
         times = namespace(times, timeline.rows).asarray(times)
         laws, forwards = self._laws(times[timeline.knots], grain.level, blunt), self._forwards(times[timeline.rows])
         drivers, calendar = drivers_of(
-            laws, timeline, times, namespace(forwards).log(forwards), grain, np.float64(blunt)
+            laws, timeline, times, namespace(forwards).log(forwards), grain, np.float64(1) * blunt
         )
         return drivers, laws, calendar
 

@@ -47,6 +47,7 @@ class SABR(Smile):
         "rho": Domain.UNIT,
         "nu": Domain.POSITIVE,
     }
+    _is_sticky: ClassVar[bool] = False
 
     def __init__(self, alpha: Any, beta: Any, rho: Any, nu: Any) -> None:
         require_float64()

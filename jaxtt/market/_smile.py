@@ -53,6 +53,9 @@ class Slice(Pytree):
 class Smile(Part):
     """One asset's implied volatilities, by strike and maturity. Smiles are immutable pytrees."""
 
+    #: Whether a volatility depends on the forward only through strike / forward.
+    _is_sticky: ClassVar[bool] = True
+
     def implied_vol(self, strike: Any, maturity: Any, forward: Any) -> Array:
         """The Black–Scholes volatility. The arguments broadcast; `forward` is the asset's, for that maturity."""
         names = "strike", "maturity", "forward"

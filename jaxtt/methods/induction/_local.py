@@ -5,11 +5,13 @@ import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from ..._core.arrays import AnyArray, held, namespace
-from ..._core.kernels import fetch
+from ..._core.kernels import fetch, kernel
 from ..._core.limits import Cost, Limits
+from ..._core.plan import Pricer
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...dynamics._black_scholes import driftless
@@ -21,6 +23,7 @@ from .._base import Problem
 from .._common._planner import Settings
 from .._common._series import Box
 from .._common._smiles import table_limits
+from ._near import Near, local_slopes_of
 from ._outlook import NormalOutlook, Outlook
 from ._planner import InductionPlanner, host_legs, padded_count
 from ._restarts import Restarted, depths_of
@@ -46,25 +49,75 @@ def _brownian(model: Any) -> Model:
     return replaced(driftless(np.ones(model.assets), model.corr), spot=model.spot, rate=model.rate)
 
 
+class _Chart(eqx.Module):
+    """The way from a model and a contract to legs that restart. Whether its tables are `blunt` changes no kernel."""
+
+    timelines: tuple[Timeline, ...]
+    blunt: AnyArray
+    grain: Grain = eqx.field(static=True)
+
+    def __call__(self, model: Any, contract: Contract) -> tuple[list[Restarted], AnyArray]:
+        """The legs, and what the laws' iterations leave; infinite if the chart does not suit."""
+        legs, defect, offered = [], 0.0, _offered(model, contract)
+        for timeline, leg in zip(self.timelines, legs_of(contract, model.assets), strict=True):
+            course = Course(timeline, pool(leg.times, offered))
+            drivers, laws, calendar = model._drivers(*course, self.grain, self.blunt)
+            valid = timeline.holds(course.times, leg.live) & laws.are_valid().all() & calendar.is_valid().all()
+            defect += namespace(valid).where(valid, laws.marginals.residual.sum(axis=0).max(), np.inf)
+            legs.append(course.leg(model, leg, drivers))
+        return legs, held(defect)
+
+    def leans(self, model: Any, contract: Contract, legs: list[Restarted]) -> list[Drivers]:
+        """The slope of each leg's tables in their own asset's log spot."""
+        if model._is_sticky:
+            return [Drivers(None, np.ones((1, 1, 1)), None, None) for _ in legs]
+        return _leans(self, model, contract)
+
+
+@kernel()
+def _leans(chart: _Chart, model: Any, contract: Contract) -> list[Drivers]:
+    legs = jax.jvp(lambda spot: chart(replaced(model, spot=spot), contract)[0], (model.spot,), (model.spot,))[1]
+    return [leg.drivers._replace(nodes=None, scores=None) for leg in legs]
+
+
+class _LocalNear(Near):
+    chart: _Chart
+
+    def _inputs(self, model: Any, contract: Contract) -> tuple[Model, list[Restarted]]:
+        return _brownian(model), self.chart(model, contract)[0]
+
+
 class LocalScheme(InductionScheme):
     """The coarser layout has the blunted tables, so the gap between the two readings covers those too."""
 
     timelines: tuple[Timeline, ...] = eqx.field(kw_only=True)
     grain: Grain = eqx.field(static=True, kw_only=True)
 
+    def _chart(self, blunt: bool) -> _Chart:
+        return _Chart(self.timelines, np.float64(blunt), self.grain)
+
     def prepared(self, model: Any, contract: Contract) -> Prepared:
-        legs, defect, offered = [], 0.0, _offered(model, contract)
-        for timeline, leg in zip(self.timelines, legs_of(contract, model.assets), strict=True):
-            course = Course(timeline, pool(leg.times, offered))
-            drivers, laws, calendar = model._drivers(*course, self.grain, self.blunt)
-            fine = coarse = course.leg(model, leg, drivers)
-            if not self.blunt:
-                blunted = held(model)._drivers(*held(course), self.grain, True)[0]
-                coarse = replaced(held(fine), drivers=blunted)
-            valid = timeline.holds(course.times, leg.live) & laws.are_valid().all() & calendar.is_valid().all()
-            defect += namespace(valid).where(valid, laws.marginals.residual.sum(axis=0).max(), np.inf)
-            legs.append(Twins(fine, coarse))
-        return Prepared(_brownian(model), legs, held(defect))
+        fine, defect = self._chart(self.blunt)(model, contract)
+        coarse = fine if self.blunt else self._chart(True)(*held((model, contract)))[0]
+        return Prepared(_brownian(model), list(map(Twins, fine, coarse)), defect)
+
+    def near(self, model: Any, contract: Contract) -> Pricer:
+        return self._near(model, contract, gammas=True)
+
+    def _near(self, model: Any, contract: Contract, gammas: bool) -> Pricer:
+        (model, contract), chart = held((model, contract)), self._chart(self.blunt)
+        with np.errstate(all="ignore"):
+            legs, options = chart(model, contract)[0], self._options(contract, False)
+        leans = chart.leans(model, contract, legs) if gammas else [None] * len(legs)
+        slopes = [
+            local_slopes_of(options, fine, _brownian(model), leg, self.depth, lean)
+            for (fine, _), leg, lean in zip(self.twins, legs, leans, strict=True)
+        ]
+        return _LocalNear(model.spot, slopes, chart)
+
+    @property
+    def _near_for_spots(self) -> bool:
+        return True
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
         if reason := super().refusal(model, contract):

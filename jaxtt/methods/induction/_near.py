@@ -1,9 +1,11 @@
 """All first derivatives and the gammas, from one pass back through the dates.
 
 Moving the spots shifts the step from today. By the heat equation, the second derivative in that shift is twice the
-first in a variance that is added to that step. So the gammas are further entries of the gradient.
+first in a variance that is added to that step. So the gammas are further entries of the gradient. Under local
+volatility the spots move the tables instead, and the pass is differentiated once more for each.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,9 +18,11 @@ from ..._core.kernels import kernel
 from ..._core.plan import Estimate
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
+from ...dynamics._drivers import Drivers
 from ...payoffs._legs import legs_of
 from ._carry import Options, reading_of
 from ._layout import Layout
+from ._restarts import Restarted
 
 _ROWS = 4  # Only speed and memory rest on this: how many prices go back through the dates at once.
 
@@ -52,6 +56,30 @@ def slopes_of(options: Options, layout: Layout, model: Model, leg: Any, probe: A
     return Slopes(jax.tree.leaves(first), second + jnp.swapaxes(second, 1, 2))
 
 
+@kernel(0, shared=True)
+def local_slopes_of(
+    options: Options, layout: Layout, model: Model, leg: Restarted, depth: Array, lean: Drivers | None
+) -> Slopes:
+    """`lean` is the tables' slope in their own asset's log spot. Without it the second derivatives are left at 0."""
+    numbers, rest = eqx.partition((model, leg), eqx.is_inexact_array)
+
+    def prices(numbers: Any, move: Array) -> Array:
+        model, leg = eqx.combine(numbers, rest)
+        leg = leg if lean is None else leg.moved(lean, move)
+        return reading_of(options, layout, model, leg, None, depth, None).price
+
+    def deltas(move: Array) -> tuple[Array, list[Array]]:
+        values, pull = jax.vjp(prices, numbers, move)
+        first, own = each_direction(pull, values, _ROWS)
+        return own, jax.tree.leaves(first)
+
+    origin = jnp.zeros(model.assets)
+    if lean is None:
+        return Slopes(deltas(origin)[1], jnp.zeros((options.prices, model.assets, model.assets)))
+    second, first = jax.jacfwd(deltas, has_aux=True)(origin)
+    return Slopes(first, second)
+
+
 class Near(eqx.Module):
     """Prices with these slopes at this `spot`. Their own values mean nothing."""
 
@@ -60,13 +88,18 @@ class Near(eqx.Module):
 
     def __call__(self, model: Any, contract: Any) -> Estimate:
         move = jnp.log(model.spot / self.spot)
+        model, legs = self._inputs(model, contract)
         # The slopes in the spots are those in their logarithms, so a spot's own term must bend like one.
         model = replaced(model, spot=self.spot * move)
         price: Any = 0
-        for leg, (first, second) in zip(legs_of(contract, len(move)), self.slopes, strict=True):
+        for leg, (first, second) in zip(legs, self.slopes, strict=True):
             terms = (
                 jnp.tensordot(slope, leaf, jnp.ndim(leaf))
                 for slope, leaf in zip(first, _numbers(model, leg), strict=True)
             )
             price += sum(terms) + second @ move @ move / 2
         return Estimate(price, jnp.zeros_like(price))
+
+    def _inputs(self, model: Any, contract: Any) -> tuple[Model, Sequence]:
+        """The model and the legs in whose numbers the slopes are."""
+        return model, legs_of(contract, model.assets)

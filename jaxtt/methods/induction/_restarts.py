@@ -72,6 +72,14 @@ class Restarted(Leg):
             mixed=bool(len(timeline.between)),
         )
 
+    def moved(self, lean: Drivers, move: Array) -> Self:
+        """To first order, after this `move` of the log spots. The tables whose `lean` is None stay."""
+        tables = (
+            table if slope is None else table + slope * move[None, :, None]
+            for table, slope in zip(self.drivers, lean, strict=True)
+        )
+        return replaced(self, drivers=Drivers(*tables), log_forward=self.log_forward + move)
+
     def padded(self, count: int) -> Self:
         further = jax.tree.map(
             lambda leaf: leaf[np.minimum(np.arange(count), len(leaf) - 1)], (self.drivers, self.restarts)

@@ -116,12 +116,11 @@ class InductionScheme(ItemisedScheme):
             return self
         model, contract = held((model, contract))
         options, each = self._options(contract, False), zip(self.twins, legs_of(contract, model.assets), strict=True)
-        return Near(
-            model.spot, [slopes_of(options, fine, model, leg, self.probe, self.depth) for (fine, _), leg in each]
-        )
+        slopes = [slopes_of(options, fine, model, leg, self.probe, self.depth) for (fine, _), leg in each]
+        return Near(model.spot, slopes)
 
     @property
-    def _free_gammas(self) -> bool:
+    def _near_for_spots(self) -> bool:
         return self.spreads
 
     def summed(self, model: Model, contract: Contract, prepared: Prepared, readings: list[tuple]) -> tuple[Any, Any]:
