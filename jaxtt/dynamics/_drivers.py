@@ -96,14 +96,15 @@ class Drivers(NamedTuple):
         scores, logs = np.diff(
             [[np.take_along_axis(each, end, 2) for each in (self.scores, self.log_prices)] for end in ends], axis=0
         )[0]
-        return (logs / scores)[:, :, 0]
+        return (logs / np.where(scores > 0, scores, np.inf))[:, :, 0]
 
 
 def distance(one: Drivers, two: Drivers, times: np.ndarray) -> float:
     """On the host: how far apart the prices are on the same paths, in deviations, summed over the assets."""
     normals = np.random.default_rng(0).standard_normal((*one.nodes.shape[:2], _TRIAL_PATHS))
     gaps = fetch(_gaps(one, two, np.diff(times, prepend=0)[:, None, None] ** 0.5 * normals))
-    return float(np.sum(np.max(gaps / one.deviations(), axis=0)))
+    later = times > 0
+    return float(np.sum(np.max(gaps[later] / one.deviations()[later], axis=0)))
 
 
 @kernel()

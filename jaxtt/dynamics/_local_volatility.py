@@ -184,6 +184,6 @@ class LocalVolatility(Model):
     def _require_valid(self, laws: Laws, maturities: np.ndarray) -> None:
         if not laws.are_valid().all():
             raise Refusal(
-                f"{laws.worst_tail(maturities, self._forwards(maturities))[1]}, where too much of its law lies to "
+                f"{laws.worst_tail(maturities, self._forwards(maturities))[1]}, and too much of its law lies there to "
                 "ignore. Give it less curvature, or fit a QuotedSmile to its volatilities at the strikes that matter."
             )

@@ -57,7 +57,7 @@ class Formula(Slice):
         return _Reading._make((below, *rest, density))
 
     def marginal(self, scores: Array, wariness: Array) -> Marginal:
-        cuts, flawed, odds, strikes = stop_gradient(self)._survey(wariness)
+        cuts, flaws, odds, strikes = stop_gradient(self)._survey(wariness)
         at_cuts = self._read(cuts)
         ends, (chance, ratio, _) = normal_score(at_cuts.below, at_cuts.above), at_cuts.outward()
         past = _SIDES[:, None] * (scores[None] - ends[:, None])
@@ -75,10 +75,10 @@ class Formula(Slice):
         final = _final_slopes(_SIDES * ends, steepness, chance * ratio**-_SIDES)
         tails = cuts[:, None] + _SIDES[:, None] * _tail(jnp.maximum(past, 0), steepness, final)
         quantiles = jnp.where(past[0] > 0, tails[0], jnp.where(past[1] > 0, tails[1], body))
-        return Marginal(quantiles, cuts, stop_gradient(jnp.where(flawed, chance, 0)), misses[-1])
+        return Marginal(quantiles, flaws, stop_gradient(jnp.where(jnp.isfinite(flaws), chance, 0)), misses[-1])
 
     def _survey(self, wariness: Array) -> tuple[Array, Array, Array, Array]:
-        """Where the formula ends on each side, whether for arbitrage, and a rough table of log odds against k."""
+        """On each side, where the formula ends and where any arbitrage begins; a rough table of log odds against k."""
         unit, place = abs(self.deviation(jnp.zeros(1))[0]), np.arange(_STRIKES)[None]
         reach = jnp.arcsinh(jnp.minimum(_FURTHEST / unit, _MOST_DEVIATIONS))
         k = _SIDES[:, None] * unit * jnp.sinh(reach * place / (_STRIKES - 1))
@@ -87,6 +87,7 @@ class Formula(Slice):
         spent = valid & (jnp.maximum(chance, mean * jnp.exp(k)) < _NEGLIGIBLE)
         last = jnp.where(spent | ~valid, place, _STRIKES - 1).min(axis=1, keepdims=True)
         flawed = ~jnp.take_along_axis(valid, last, axis=1)
+        flaws = jnp.where(flawed, jnp.take_along_axis(k, last, axis=1), np.inf)[:, 0]
 
         power = jnp.stack([ratio[0], jnp.ones(_STRIKES)]) / (1 - ratio)
         margin = jnp.minimum(ratio / _LEAST_RATIO, at.density / (chance * power * _LEAST_DENSITY)) - wariness
@@ -99,7 +100,7 @@ class Formula(Slice):
             kept = jnp.take_along_axis(values, jnp.minimum(place, last), axis=1)
             return jnp.concatenate([kept[0, :0:-1], kept[1]])
 
-        return ends[0] + share * (ends[1] - ends[0]), flawed[:, 0], rising(jnp.log(at.below / at.above)), rising(k)
+        return ends[0] + share * (ends[1] - ends[0]), flaws, rising(jnp.log(at.below / at.above)), rising(k)
 
 
 def _tail(past: AnyArray, first: Array, final: Array) -> Array:

@@ -48,10 +48,10 @@ class Laws(NamedTuple):
         tails = np.where(self.marginals.tails >= 0, self.marginals.tails, 1)
         rank = tails / self.most_tails[None, :, None] + 2 * ~self.are_valid()[:, :, None]
         row, asset, side = place = np.unravel_index(np.argmax(rank), tails.shape)
-        strike = forwards[row, asset] * np.exp(np.nan_to_num(self.marginals.cuts[place]))
+        strike = forwards[row, asset] * np.exp(np.nan_to_num(self.marginals.flaws[place], posinf=0))
         return float(tails[place]), (
             f"smiles[{asset}] has butterfly arbitrage at maturity {maturities[row]:g}, "
-            f"{('below', 'above')[side]} strike {strike:.4g}"
+            f"from strike {strike:.4g} {('down', 'up')[side]}"
         )
 
 

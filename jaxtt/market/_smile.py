@@ -24,13 +24,13 @@ class Marginal(NamedTuple):
 
     Attributes:
         quantiles: at the normal scores that were asked for.
-        cuts: below the first and above the second, tails of the library's own stand in for a formula with arbitrage.
-        tails: the probabilities of those two.
+        flaws: on each side of the money, where a formula's arbitrage begins.
+        tails: the probabilities of the two tails of the library's own that then stand in for it.
         residual: how far a probability may be from the smile's, for want of iterations.
     """
 
     quantiles: AnyArray
-    cuts: AnyArray
+    flaws: AnyArray
     tails: AnyArray
     residual: AnyArray
 

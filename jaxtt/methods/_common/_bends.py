@@ -48,14 +48,13 @@ class Bend(NamedTuple):
         found = (self.table.inverse()(x + self.centre[:, None]) - self.offset[:, None]) / self.unit[:, None]
         return jnp.clip(found, -FAR, FAR)
 
-    def marginals(self, low: Array, high: Array, floor: Array, forward: Array, edges: Array | None = None) -> Marginals:
+    def marginals(self, low: Array, high: Array, floor: Array, forward: Array) -> Marginals:
         """For a law of about unit width in y, which is negligible outside `low` and `high`."""
         ones, least = jnp.ones_like(low), floor - self.centre
         lower, left, right, upper = self.deviations(jnp.stack([low, -ones, ones, high], axis=1)).T
         width = (jnp.maximum(right, least + 2) - jnp.maximum(left, least)) / 2
-        edges = None if edges is None else self.deviations(edges.T).T
         return Marginals(
-            self.centre, width, jnp.maximum(lower, least), jnp.maximum(upper, least + 2), forward, ones < 0, None, edges
+            self.centre, width, jnp.maximum(lower, least), jnp.maximum(upper, least + 2), forward, ones < 0, None
         )
 
     def steps(self, steps: Steps) -> Steps:

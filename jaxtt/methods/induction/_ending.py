@@ -14,6 +14,7 @@ from jax.lax import stop_gradient
 
 from ..._core.loops import scan
 from ..._core.parts import is_users
+from ..._core.tables import Table
 from ...payoffs._expansion import Expansion, Marginals, Ramps, Resolution, Steps, Waves
 from ...payoffs._legs import Ending
 from ...tt._matrix import matmul
@@ -81,9 +82,13 @@ class StraightLast(Last):
 
 
 class BentLast(Last):
-    """The log prices are increasing functions of the coordinates. The `bend` is about the log forwards."""
+    """The log prices are increasing functions of the coordinates. The `bend` is about the log forwards.
+
+    A payoff lays out its quadrature by the `guide`, a table that is about the bend's.
+    """
 
     bend: Bend
+    guide: Table
 
     def grown(self) -> tuple[Array, Array]:
         ones = jnp.ones((1, len(self.lower)))
@@ -91,9 +96,12 @@ class BentLast(Last):
 
     def view(self, sides: tuple[int, ...], forward: Array, still: bool, depth: Array) -> tuple[Marginals, Weigher]:
         floor = floor_of(self.bend.centre, depth)
-        bend = Bend.of(*self.bend[:3], floor)
-        bend = bend._replace(centre=stop_gradient(bend.centre)) if still else bend
-        return bend.marginals(*self.box, floor, forward, self.edges(sides)), functools.partial(self._weights, bend)
+        bend, guide = (Bend.of(table, *self.bend[1:3], floor) for table in (self.bend.table, self.guide))
+        guide = stop_gradient(guide)
+        bend = bend._replace(centre=guide.centre + (0 if still else bend.centre - stop_gradient(bend.centre)))
+        edges = bend.deviations(self.edges(sides).T).T if sides else None  # type: ignore[union-attr]
+        marginals = guide.marginals(*self.box, floor, forward)._replace(centre=bend.centre, edges=edges)
+        return marginals, functools.partial(self._weights, bend)
 
     def _weights(self, bend: Bend, factors: Steps | Ramps | Waves) -> Array:
         if isinstance(factors, Steps):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -47,6 +48,10 @@ def _offered(model: Any, contract: Contract) -> AnyArray:
 
 def _brownian(model: Any) -> Model:
     return replaced(driftless(np.ones(model.assets), model.corr), spot=model.spot, rate=model.rate)
+
+
+def _twins(fine: Sequence[Restarted], coarse: Sequence[Restarted]) -> list[Twins]:
+    return [Twins(one, two.beside(one)) for one, two in zip(fine, coarse, strict=True)]
 
 
 class _Chart(eqx.Module):
@@ -99,7 +104,7 @@ class LocalScheme(InductionScheme):
     def prepared(self, model: Any, contract: Contract) -> Prepared:
         fine, defect = self._chart(self.blunt)(model, contract)
         coarse = fine if self.blunt else self._chart(True)(*held((model, contract)))[0]
-        return Prepared(_brownian(model), list(map(Twins, fine, coarse)), defect)
+        return Prepared(_brownian(model), _twins(fine, coarse), defect)
 
     def near(self, model: Any, contract: Contract) -> Pricer:
         return self._near(model, contract, gammas=True)
@@ -166,9 +171,9 @@ class LocalPlanner(InductionPlanner):
 
     def _prepared(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> Prepared:
         legs = host_legs(contract, self._smiles.assets)
-        twins = map(Twins, *(self._restarted(legs, settings.tables, blunt) for blunt in (False, True)))
+        twins = _twins(*(self._restarted(legs, settings.tables, blunt) for blunt in (False, True)))
         defect = sum(laws.marginals.residual.sum(axis=0).max() for _, laws in self._tables(settings.tables, False))
-        return Prepared(_brownian(self._smiles), list(twins), defect)
+        return Prepared(_brownian(self._smiles), twins, defect)
 
     def _tables_apart(self, settings: Settings) -> float:
         (timeline, times), both = (

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import AnyArray, namespace
+from ..._core.arrays import AnyArray, held, namespace
 from ..._core.kernels import kernel
 from ..._core.normal import normal_cdf
 from ..._core.pytree import replaced
@@ -36,11 +36,13 @@ class Restarted(Leg):
     """Attributes:
     restarts: whether each date is a knot.
     mixed: whether some are not.
+    guide: the log prices on the last date by which an option's quadrature is laid out.
     """
 
     drivers: Drivers = eqx.field(kw_only=True)
     restarts: AnyArray = eqx.field(kw_only=True)
     log_forward: AnyArray = eqx.field(kw_only=True)
+    guide: Table = eqx.field(kw_only=True)
     mixed: bool = eqx.field(static=True, kw_only=True)
 
     @classmethod
@@ -69,8 +71,13 @@ class Restarted(Leg):
             drivers=drivers,
             restarts=~(np.arange(count)[:, None] == timeline.between[None]).any(axis=1),
             log_forward=log_forward,
+            guide=held(Table(drivers.nodes[-1], drivers.log_prices[-1])),
             mixed=bool(len(timeline.between)),
         )
+
+    def beside(self, twin: "Restarted") -> Self:
+        """With the quadrature of a `twin` on other tables, so that the two can be compared part by part."""
+        return replaced(self, guide=twin.guide)
 
     def moved(self, lean: Drivers, move: Array) -> Self:
         """To first order, after this `move` of the log spots. The tables whose `lean` is None stay."""
@@ -148,4 +155,5 @@ class Restarting(Forward):
     def last(self, densities: Densities, box: Box, modes: int, lower: Array, upper: Array, law: StepLaw) -> Last:
         leg = self._leg
         table = Table(leg.drivers.nodes[-1], leg.drivers.log_prices[-1])
-        return BentLast(densities, box, modes, lower, upper, Bend(table, 0 * law.scale, law.scale, leg.log_forward))
+        bend = Bend(table, 0 * law.scale, law.scale, leg.log_forward)
+        return BentLast(densities, box, modes, lower, upper, bend, leg.guide)
