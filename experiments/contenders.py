@@ -50,7 +50,10 @@ def fresh_market(rng: np.random.Generator, assets: int, dynamics: str = "BlackSc
     shrink = rng.uniform(0, 0.02)
     market: dict[str, Any] = {"spot": rng.uniform(98, 102, assets), "vol": vol * rng.uniform(0.98, 1.02, assets)}
     market |= {"corr": corr * (1 - shrink) + shrink * np.eye(assets), "rate": 0.03}
-    if dynamics == "Merton":
+    if dynamics == "LocalVolatility":
+        shapes = market.pop("vol"), rng.uniform(-0.65, -0.45, assets), rng.uniform(0.7, 1, assets)
+        market["smiles"] = list(map(jaxtt.SSVI, *shapes))
+    elif dynamics == "Merton":
         market |= {"jump_intensity": 0.5, "jump_mean": -0.1, "jump_vol": 0.1, "jump_corr": 0.5}
     elif dynamics != "BlackScholes":
         market |= {"nu": 0.2, "theta": -0.3 * vol}
@@ -115,7 +118,9 @@ def stocks(device: str, way: str, assets: int, payoff: str, rtol: float, dynamic
     return contender
 
 
-def note(device: str, way: str, assets: int, years: int = 3, per_year: int = 4) -> Contender:
+def note(
+    device: str, way: str, assets: int, years: int = 3, per_year: int = 4, dynamics: str = "BlackScholes"
+) -> Contender:
     """The manual's note at the default tolerance: by the default method, by Sobol, or with its whole gradient."""
     terms = models.phoenix(years, per_year)
     method = jaxtt.QuasiMonteCarlo(max_samples=SOBOL_CAP) if way == "Sobol" else None
@@ -124,10 +129,24 @@ def note(device: str, way: str, assets: int, years: int = 3, per_year: int = 4) 
         return Result(float(solution.error / solution.price), 1.0 if solution.converged else np.nan)
 
     def contender(rng: np.random.Generator) -> Timed:
-        market = fresh_market(rng, assets)
+        market = fresh_market(rng, assets, dynamics)
         if way == "gradient":
             return Timed(lambda: jax.value_and_grad(jaxtt.price, (0, 1))(market, terms))
         return Timed(lambda: jaxtt.solve(market, terms, method), judge)
+
+    return contender
+
+
+def fit(device: str) -> Contender:
+    """A `QuotedSmile` and its residuals. The error is their root mean square, over the mean quote."""
+
+    def contender(rng: np.random.Generator) -> Timed:
+        quotes = models.dax_quotes()
+        quotes["vols"] *= rng.uniform(0.98, 1.02)
+        return Timed(
+            lambda: jaxtt.QuotedSmile(**quotes).residuals,
+            lambda misses: Result(float(np.sqrt(np.mean(misses**2)) / quotes["vols"].mean())),
+        )
 
     return contender
 
@@ -221,5 +240,12 @@ WORK = (
     Work("3 stocks, five-year monthly note, 1e-4", "note", ("price", 3, 5, 12), ("Sobol", 3, 5, 12), 10),
     Work("3 stocks, note and full gradient", "note", ("gradient", 3), ("price", 3), 1 / 5),
     Work("5 stocks, note and full gradient", "note", ("gradient", 5), ("price", 5), 1 / 5),
+    _against("5 stocks, smiles, worst-of put, 1e-5", "Sobol", 10, 5, "MinPut", 1e-5, "LocalVolatility"),
+    *(
+        Work(f"{assets} stocks, smiles, quarterly note, 1e-4", "note", ("price", *terms), ("Sobol", *terms), target)
+        for assets, target in ((3, 20), (5, None))
+        for terms in [(assets, 3, 4, "LocalVolatility")]
+    ),
+    Work("smile from 104 quotes of the DAX", "fit", ()),
     *(Work(f"rank 16, {assets} assets", "fixed_rank", (assets,)) for assets in (10, 30, 100)),
 )

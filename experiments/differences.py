@@ -1,9 +1,11 @@
 """Greeks held against differences of the oracles' prices, in units of the tolerance that the manual states."""
 
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -11,6 +13,7 @@ import jaxtt
 
 from .problems import Market
 from .references import by_quadrature
+from .smile_oracles import SmileMarket
 
 Path = Callable[[float], Market]
 
@@ -53,14 +56,24 @@ def _spots(market: Market, direction: np.ndarray) -> Path:
     return lambda x: market._replace(spot=market.spot * (1 + x * direction))
 
 
+def _scaled(smile: Any, factor: float) -> Any:
+    """With its level, or all its quotes, times this `factor`."""
+    name = next((name for name in ("vol", "vols", "alpha") if hasattr(smile, name)), None)
+    return eqx.tree_at(operator.attrgetter(name), smile, replace_fn=lambda x: factor * x) if name else factor * smile
+
+
 def _vols(market: Market, direction: np.ndarray) -> Path:
     """Jumps scale with the diffusion, which keeps the market one that the oracles can price."""
+    if isinstance(market, SmileMarket):
+        return lambda x: market._replace(smiles=list(map(_scaled, market.smiles, 1 + x * direction)))
     names = [name for name in ("vol", "jump_vol") if name in market.params]
     return lambda x: market._replace(params=market.params | {n: market.params[n] * (1 + x * direction) for n in names})
 
 
 def _correlations(market: Market) -> Path:
     def path(x: float) -> Market:
+        if isinstance(market, SmileMarket):
+            return market._replace(loadings=market.loadings * np.sqrt(1 + x))
         scale = np.where(np.eye(len(market.spot)), 1, 1 + x)
         moved = {name: value * scale for name, value in market.params.items() if name.endswith("corr")}
         loadings = None if market.loadings is None else market.loadings * np.sqrt(1 + x)
@@ -81,7 +94,7 @@ def _along(direction: Any, model: jaxtt.Model) -> Callable:
         value = error = allowed = 0.0
         trees = (greeks.parameters, greeks.error.parameters, direction, model)
         for slope, doubt, move, leaf in zip(*map(jax.tree.leaves, trees), strict=True):
-            unit = leaf if leaf is model.spot else np.maximum(abs(leaf), 1)
+            unit = leaf if leaf is model.spot else np.fmax(abs(leaf), 1)
             value, error = value + np.sum(slope * move), error + np.sum(doubt * abs(move))
             allowed += np.sum(abs(move) / unit) * _allowed(slope * unit, float(greeks.price), rtol, atol, 1)
         return float(value), float(error), float(allowed)
@@ -91,7 +104,7 @@ def _along(direction: Any, model: jaxtt.Model) -> Callable:
 
 def _first(name: str, path: Path, option: jaxtt.Option, step: float) -> Derivative:
     model = path(0).model()
-    direction = jax.tree.map(lambda up, leaf: (np.asarray(up) - leaf) / -step, path(-step).model(), model)
+    direction = jax.tree.map(lambda up, leaf: np.nan_to_num(np.asarray(up) - leaf) / -step, path(-step).model(), model)
     return Derivative(name, *_difference(path, option, step, 1), _along(direction, model))
 
 

@@ -48,6 +48,8 @@ def by_quadrature(market: Market, option: Any, effort: float) -> float | None:
     """The discounted price; None if only sampling gives it."""
     if not isinstance(option, jaxtt.Option):
         return dated_oracles.price(market, option, effort)
+    if isinstance(market, SmileMarket):
+        return copula(market, option, effort)
     maturity, contract = float(option.maturity), oracles.contract_of(option, len(market.spot))
     value = None if _needs_paths(market) else _by_quadrature(market, maturity, contract, effort)
     return None if value is None else value * np.exp(-market.rate * maturity)
@@ -91,7 +93,7 @@ def sample_heston(market: Market, maturity: float, contract: Contract, paths: in
 def _on_smiles(market: Any, option: Any) -> tuple[float, float]:
     european, end = isinstance(option, jaxtt.Option), float(option.observed.max())
     efforts = (1.0, 1.5) if european or len(market.spot) < 3 else (0.9, 1.15)
-    blunt, sharp = ((copula if european else dated_oracles.price)(market, option, effort) for effort in efforts)
+    blunt, sharp = (by_quadrature(market, option, effort) or 0.0 for effort in efforts)
     size = float(option.size(market.forward(end)[:, None])[0])
     return sharp, abs(sharp - blunt) + size * (market.unknown(end) + 1e-11)
 

@@ -20,7 +20,7 @@ from .smile_problems import draw_dated_on_smiles, draw_on_smiles
 
 LATTICES, GREEKS, SINGULAR = "near a lattice", "Greeks", "Greeks, singular"
 NOTES, BARRIERS, DATED_GREEKS = "notes", "barriers", "Greeks, with dates"
-SMILES, DATED_SMILES = "smiles", "smiles, with dates"
+SMILES, DATED_SMILES, SMILE_GREEKS = "smiles", "smiles, with dates", "Greeks, smiles"
 _DRAWS = {
     "": draw_problem,
     LATTICES: draw_lattice,
@@ -31,6 +31,7 @@ _DRAWS = {
     NOTES: draw_note,
     BARRIERS: draw_barrier,
     DATED_GREEKS: lambda seed: (draw_note if seed % 12 < 6 else draw_barrier)(seed, most_assets=2),
+    SMILE_GREEKS: lambda seed: draw_on_smiles(seed) if seed % 5 else draw_dated_on_smiles(seed, most_assets=2),
 }
 _MOST_ASSETS_FOR_GREEKS = 4
 
@@ -155,7 +156,7 @@ def _tasks(run: Run) -> list[Task]:
 
     counts = {SINGULAR: run.args.singular, GREEKS: run.args.greeks, LATTICES: run.args.lattices}
     counts |= {DATED_GREEKS: run.args.dated // 4, NOTES: run.args.dated, BARRIERS: run.args.dated}
-    counts |= {DATED_SMILES: run.args.smiles // 2, SMILES: run.args.smiles}
+    counts |= {SMILE_GREEKS: run.args.smiles // 4, DATED_SMILES: run.args.smiles // 2, SMILES: run.args.smiles}
     prices = seeds(run.args.problems + run.args.further)
     tasks = [Task(seed, kind) for kind, count in counts.items() for seed in seeds(count)]
     return tasks + [Task(seed, further=seed >= prices.start + run.args.problems) for seed in prices]
@@ -172,7 +173,11 @@ def main(argv: list[str] | None = None) -> list[Record]:
         greeks={"type": int, "default": 72, "help": "how many are drawn for Greeks, and solved if they can be judged"},
         singular={"type": int, "default": 8, "help": "how many have Greeks taken at a singular correlation matrix"},
         dated={"type": int, "default": 48, "help": "how many notes, and barriers; a quarter as many for Greeks"},
-        smiles={"type": int, "default": 60, "help": "how many options on smiles and curves; half as many with dates"},
+        smiles={
+            "type": int,
+            "default": 60,
+            "help": "how many options on smiles; half as many with dates, a quarter for Greeks",
+        },
         workers={"type": int, "default": 2},
     )
     if run.quick:
@@ -182,7 +187,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
         results = list(run.progress(_in_workers(tasks, run.args.device, run.args.workers), len(tasks)))
     records = sorted(filter(None, results), key=lambda record: (record["kind"], record["problem"]))
     runs = run.save(records)
-    kinds = (*DYNAMICS, LATTICES, NOTES, BARRIERS, SMILES, DATED_SMILES, GREEKS, SINGULAR, DATED_GREEKS)
+    kinds = (*DYNAMICS, LATTICES, NOTES, BARRIERS, SMILES, DATED_SMILES, GREEKS, SINGULAR, DATED_GREEKS, SMILE_GREEKS)
     header = ["kind", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]
     groups = {name: [row for row in records if row["kind"] == name] for name in kinds} | {"all": records}
     run.report(table([*header, "converged, d ≤ 6 and rtol ≥ 1e-6"], (_summary(*group) for group in groups.items())))

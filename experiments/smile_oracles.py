@@ -129,10 +129,20 @@ class SmileMarket(NamedTuple):
     dividend: Any = None
     knots: Any = None
     kind: str = "LocalVolatility"
+    directions: None = None
+
+    @property
+    def params(self) -> dict[str, Array]:
+        """As for Black–Scholes, with the volatilities at the money at one year."""
+        vols = [implied_vol(smile, spot[None], 1, spot)[0] for smile, spot in zip(self.smiles, self.spot, strict=True)]
+        return {"vol": np.array(vols), "corr": self._corr}
+
+    @property
+    def _corr(self) -> Array:
+        return np.where(np.eye(len(self.spot)), 1, np.outer(self.loadings, self.loadings))
 
     def model(self) -> jaxtt.Model:
-        corr = np.where(np.eye(len(self.spot)), 1, np.outer(self.loadings, self.loadings))
-        return jaxtt.LocalVolatility(self.spot, self.smiles, corr, self.rate, self.dividend or 0, self.knots)
+        return jaxtt.LocalVolatility(self.spot, self.smiles, self._corr, self.rate, self.dividend or 0, self.knots)
 
     def discount(self, time: Any) -> Any:
         return np.exp(-_interest(self.rate, time))

@@ -6,9 +6,11 @@ from .cross_checked import CrossChecked
 from .custom import cgmy, correlated_normal, fixed_jumps, kou
 from .notes import phoenix
 from .paper import TABLE_ONE, paper_market, paper_option, paper_price
+from .quotes import DAX_SPOT, dax_quotes
 from .stocks import FIVE, TICKERS, stock_market, stock_parameters
 
 __all__ = [
+    "DAX_SPOT",
     "FIVE",
     "TABLE_ONE",
     "TICKERS",
@@ -17,6 +19,7 @@ __all__ = [
     "CrossChecked",
     "cgmy",
     "correlated_normal",
+    "dax_quotes",
     "fixed_jumps",
     "kou",
     "paper_market",

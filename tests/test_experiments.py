@@ -9,7 +9,19 @@ import jax
 import numpy as np
 import pytest
 
-from experiments import benchmark, demo, dynamics, figure1, figure2, many_assets, note_risk, reliability, risk, table1
+from experiments import (
+    benchmark,
+    demo,
+    dynamics,
+    figure1,
+    figure2,
+    many_assets,
+    note_risk,
+    reliability,
+    risk,
+    smiles,
+    table1,
+)
 from experiments._harness import column
 
 
@@ -77,6 +89,12 @@ def test_dynamics(quick):
     records = quick(dynamics)
     assert column(records, "value", kind="implied") == pytest.approx([0.4771], abs=1e-4)
     assert column(records, "value", model="Merton")[0] > column(records, "value", model="Black–Scholes")[0]
+
+
+def test_smiles(quick):
+    records = quick(smiles)
+    assert column(records, "value", kind="skew") < column(records, "value", kind="flat")
+    assert abs(column(records, "value", kind="Hagan")).max() < 0.005
 
 
 def test_reliability(quick):

@@ -83,9 +83,12 @@ class Paths(Extensible):
         """The same on time steps twice as long, from the same normals. None if the draws are exact."""
         return None
 
-    def _defect(self) -> float:
-        """A bias that `coarser` does not show, as a share of a contract's size."""
-        return 0.0
+    def _sparing(self, negligible: float) -> tuple["Paths", float]:
+        """With no `coarser` paths if their bias is known to be `negligible`, and then that bias.
+
+        Both are shares of a contract's size.
+        """
+        return self, 0.0
 
 
 def split_covariance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

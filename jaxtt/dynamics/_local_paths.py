@@ -11,16 +11,13 @@ from .._core.pytree import replaced
 from ._drivers import Drivers, distance
 from ._laws import Paths
 
-#: The error estimate rests on this. If two sets of tables are less far apart, their `distance` is added to the error.
-#: Otherwise every path is drawn on both.
-_NEGLIGIBLE = 1e-6
-
 
 class LocalPaths(Paths):
     """Attributes:
     loadings: of the Brownian motions on the normals, by principal components.
     roots: of the lengths of the steps.
-    blunted: coarser tables, unless their `defect` is so small that it is simply added to the error.
+    blunted: coarser tables.
+    defect: their `distance` from the others.
     """
 
     log_spot: AnyArray
@@ -37,9 +34,8 @@ class LocalPaths(Paths):
     def of(cls, spot: AnyArray, corr: np.ndarray, times: np.ndarray, fine: Drivers, blunted: Drivers) -> "LocalPaths":
         values, vectors = np.linalg.eigh(corr)
         loadings, roots = (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1], np.diff(times, prepend=0) ** 0.5
-        defect = distance(fine, blunted, times)
-        tables = (fine, None, np.float64(defect)) if defect < _NEGLIGIBLE else (fine, blunted, np.zeros(()))
-        return cls(fine.deviations()[-1], np.zeros(0), np.log(spot), loadings, roots, *tables)
+        defect = np.float64(distance(fine, blunted, times))
+        return cls(fine.deviations()[-1], np.zeros(0), np.log(spot), loadings, roots, fine, blunted, defect)
 
     @property
     def dimension(self) -> int:
@@ -53,5 +49,5 @@ class LocalPaths(Paths):
     def coarser(self) -> Paths | None:
         return None if self.blunted is None else replaced(self, drivers=self.blunted, blunted=None)
 
-    def _defect(self) -> float:
-        return float(self.defect)
+    def _sparing(self, negligible: float) -> tuple[Paths, float]:
+        return (replaced(self, blunted=None), float(self.defect)) if self.defect < negligible else (self, 0.0)

@@ -62,7 +62,7 @@ class SABR(Smile):
 
         Example:
             >>> round(float(jaxtt.SABR.fit([80, 100, 120], 1, [0.25, 0.22, 0.205], forwards=100).rho), 2)
-            -0.42
+            -0.45
         """
         quotes = known_quotes(strikes, maturities, vols, forwards)
         unit = quotes.forwards.min() ** (1 - float(cls(1, beta, 0, 0).beta))

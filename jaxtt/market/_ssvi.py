@@ -72,7 +72,7 @@ class SSVI(Smile):
 
         Example:
             >>> round(float(jaxtt.SSVI.fit([80, 100, 120], 1, [0.25, 0.22, 0.205], forwards=100).rho), 2)
-            -0.42
+            -0.39
         """
         quotes = known_quotes(strikes, maturities, vols, forwards)
         times, count = quotes.maturities, len(quotes.maturities)

@@ -21,6 +21,7 @@ from ._steps import IndependentSteps, for_kernels
 
 # Only speed and memory rest on these: the numbers in one block of draws, the most in any, and in a single path.
 _BLOCK, _LARGEST_BLOCK, _LONGEST_PATH = 1 << 15, 1 << 21, 1 << 20
+_NEGLIGIBLE = 0.1  # A bias below this share of the usual tolerance is added to the error, and not sampled.
 # The error estimate rests on these.
 STANDARD_ERRORS = 3
 FIXED_LEVEL = 1  # Of the time steps, where they are not refined.
@@ -65,14 +66,16 @@ class Sample:
             self._deviation = np.asarray(self.draws.sampler.deviation)
             return
         model, dates, observed = _dates_of(problem)
-        paths = _paths(model, dates, level)
+        size = contract._size(model.spot)
+        negligible = _NEGLIGIBLE * problem.target.allowed(size * contract._usual_price) / size
+        paths, self._defect = _paths(model, dates, level)._sparing(float(np.min(negligible)))
         steps = np.diff(dates, prepend=0), np.asarray(paths.substeps)
         components = (
             principal_components(each, paths.dimension + 2) if spread else np.zeros((len(each), 0)) for each in steps
         )
         smooth = spread and paths._has_common and contract.offers("smoothed_flows")
         self.draws = OnPaths(*shared, smooth, paths, observed, *components)
-        self._deviation, self._defect, self.too_coarse = np.asarray(paths.deviation), paths._defect(), paths._too_coarse
+        self._deviation, self.too_coarse = np.asarray(paths.deviation), paths._too_coarse
         if self.draws.width > _LONGEST_PATH:
             raise Refusal(
                 f"One path takes {self.draws.width:,} normals, above the limit of {_LONGEST_PATH:,}. "

@@ -1,0 +1,116 @@
+"""A fit to the DAX's quotes, a note with and without skew, what the knots do, and Hagan's formula beside true SABR."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from scipy.optimize import brentq
+
+import jaxtt
+import models
+
+from . import oracles
+from ._harness import Record, Run, column, series, table
+
+_SABR = {"alpha": 0.3, "beta": 1, "rho": -0.5}
+_STRIKES, _STEPS = (60, 100, 140), 200
+_KNOTS = {"one": 1, "yearly": 3, "quarterly": 12, "monthly": 36}
+
+
+def _fit(smile: jaxtt.QuotedSmile) -> Iterator[Record]:
+    strikes = np.linspace(2600, 6600, 81)
+    for maturity, forward, quotes in zip(*map(np.asarray, (smile.maturities, smile.forwards, smile.vols)), strict=True):
+        fitted = np.asarray(smile.implied_vol(strikes, maturity, forward))
+        for kind, levels, vols in (("fit", strikes, fitted), ("quote", np.asarray(smile.strikes), quotes)):
+            for strike, vol in zip(levels, vols, strict=True):
+                yield {"kind": kind, "days": round(365 * maturity), "x": strike, "value": vol}
+
+
+def _market(assets: int, eta: float, knots: Any = None) -> jaxtt.LocalVolatility:
+    """Real stocks at their own volatilities, with an ordinary skew unless `eta` is 0."""
+    vols, corr = models.stock_parameters(models.FIVE[:assets])
+    return jaxtt.LocalVolatility(100, [jaxtt.SSVI(vol, -0.6, eta) for vol in vols], corr, 0.03, knots=knots)
+
+
+def _notes(run: Run, assets: int, note: jaxtt.Autocallable) -> Iterator[Record]:
+    for level in run.progress([0.6] if run.quick else np.linspace(0.3, 1, 29)):
+        terms = eqx.tree_at(lambda note: note.knock_in, note, np.float64(level))
+        for kind, eta in (("flat", 0), ("skew", 1)):
+            yield {"kind": kind, "x": level, "value": float(jaxtt.price(_market(assets, eta), terms))}
+
+
+def _by_knots(assets: int, note: jaxtt.Autocallable) -> str:
+    def row(name: str, model: jaxtt.Model) -> list:
+        return [name, *(f"{jaxtt.price(model, each):.4f}" for each in (note, jaxtt.MinPut(100, 3)))]
+
+    rows = [row(name, _market(assets, 1, 3 * np.arange(1, count + 1) / count)) for name, count in _KNOTS.items()]
+    return table(["knots", "note", "worst-of put"], [*rows, row("any, with flat smiles", _market(assets, 0))])
+
+
+def true_sabr(nu: float, maturity: float, paths: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Implied volatilities at the `_STRIKES`, and their standard errors. Given σ's path, the price is lognormal."""
+    rng, step, alpha, rho = np.random.default_rng(seed), maturity / _STEPS, _SABR["alpha"], _SABR["rho"]
+    vol, variance = np.full(paths, alpha), np.zeros(paths)
+    for _ in range(_STEPS):
+        before, vol = vol, vol * np.exp(nu * np.sqrt(step) * rng.standard_normal(paths) - nu**2 * step / 2)
+        variance += step * (before**2 + vol**2) / 2
+    forwards = 100 * np.exp(np.maximum(rho * (vol - alpha) / nu - rho**2 * variance / 2, -600))
+
+    def implied(strike: float, price: float) -> float:
+        return brentq(lambda vol: oracles.black(100.0, strike, vol * np.sqrt(maturity), -1) - price, 0.01, 2)
+
+    def at(strike: float) -> tuple[float, float]:
+        puts = oracles.black(forwards, strike, np.sqrt((1 - rho**2) * variance), -1)
+        puts -= np.polyfit(forwards, puts, 1)[0] * (forwards - 100)
+        found = implied(strike, puts.mean())
+        return found, implied(strike, puts.mean() + puts.std() / np.sqrt(paths)) - found
+
+    return tuple(np.array([at(strike) for strike in _STRIKES]).T)  # type: ignore[return-value]
+
+
+def _hagan(run: Run) -> Iterator[Record]:
+    for nu, maturity in [(0.4, 1)] if run.quick else [(0.4, 1), (0.4, 3), (0.4, 5), (0.8, 1), (0.8, 2)]:
+        vols, errors = true_sabr(nu, maturity, 1 << (14 if run.quick else 20), run.seed)
+        gaps = np.asarray(jaxtt.SABR(**_SABR, nu=nu).implied_vol(_STRIKES, maturity, 100)) - vols
+        for strike, gap, error in zip(_STRIKES, gaps, errors, strict=True):
+            yield {"kind": "Hagan", "nu": nu, "maturity": maturity, "x": strike, "value": gap, "error": error}
+
+
+def _report(smile: jaxtt.QuotedSmile, records: list[Record]) -> list[str]:
+    misses, errors = 100 * np.asarray(smile.residuals), 100 * column(records, "error", kind="Hagan")
+    nu, maturity, gaps = (column(records, name, kind="Hagan").reshape(-1, 3) for name in ("nu", "maturity", "value"))
+    rows = (
+        [*terms, *(f"{100 * gap:.2f}" for gap in row)]
+        for *terms, row in zip(nu[:, 0], maturity[:, 0], gaps, strict=True)
+    )
+    return [
+        f"The fit misses by {np.sqrt(np.mean(misses**2)):.2f} points in the mean square, and {abs(misses).max():.2f} at most.",
+        table(["nu", "maturity", *(f"strike {strike}" for strike in _STRIKES)], rows),
+        f"Hagan's volatility less that of the dynamics, in points; standard errors are at most {errors.max():.3f}.",
+    ]
+
+
+def main(argv: list[str] | None = None) -> list[Record]:
+    run = Run("smiles", __doc__, argv)
+    assets, note = (1, models.phoenix(years=1)) if run.quick else (3, models.phoenix())
+    smile = jaxtt.QuotedSmile(**models.dax_quotes())
+    records = [*_fit(smile), *_notes(run, assets, note), *_hagan(run)]
+    run.report("\n\n".join(_report(smile, records) + ([] if run.quick else [_by_knots(assets, note)])))
+
+    runs, (figure, (left, right)) = run.save(records), run.figure(2)
+    for suffix, style, rows in series(runs):
+        for number, days in enumerate((13, 41, 165, 703)):
+            for kind, line, label in (("fit", style, f"{days} days{suffix}"), ("quote", "o", None)):
+                strikes, vols = (column(rows, name, kind=kind, days=days) for name in ("x", "value"))
+                left.plot(strikes, 100 * vols, line, color=f"C{number}", markersize=3, label=label)
+        for kind, label in (("flat", "flat volatilities"), ("skew", "SSVI, ρ = −0.6 and η = 1")):
+            right.plot(*(column(rows, name, kind=kind) for name in ("x", "value")), style, label=label + suffix)
+    left.set(xlabel="strike", ylabel="implied volatility, %", title="The DAX on 5 July 2002: quotes and fit")
+    right.set(xlabel="knock-in level", ylabel="price", title=f"A note on {', '.join(models.FIVE[:assets])}")
+    run.show(figure)
+    return records
+
+
+if __name__ == "__main__":
+    main()
