@@ -141,7 +141,10 @@ class _LocalWalk(_Walk):
         steps = int(_THRESHOLD_STEPS * self._effort)
         each = zip(self._axes[self._number], shift, strict=True)
         ends = np.concatenate(
-            [np.maximum(axis.log_price(np.linspace(*axis.ends, steps)) - own, -30) for axis, own in each]
+            [
+                np.maximum(axis.log_price(np.linspace(axis.ends[0], axis.ends[1], steps)) - own, -30)
+                for axis, own in each
+            ]
         )
         return oracles.panels(np.unique(np.clip([*ends, *breaks], ends.min(), ends.max())), _ORDER)
 

@@ -28,7 +28,7 @@ def implied_vol(smile: Any, strike: Array, maturity: float, forward: float) -> A
         phi = eta / np.sqrt(theta * (1 + theta))
         return np.sqrt(theta / 2 * (1 + rho * phi * k + np.sqrt((phi * k + rho) ** 2 + 1 - rho**2)) / maturity)
     if isinstance(smile, jaxtt.SABR):
-        alpha, beta, rho, nu = (np.longdouble(float(each)) for each in (smile.alpha, smile.beta, smile.rho, smile.nu))
+        alpha, beta, rho, nu = np.array([smile.alpha, smile.beta, smile.rho, smile.nu], np.longdouble)
         k = np.where(k == 0, 1e-11, k).astype(np.longdouble)
         mean = (forward**2 * np.exp(k)) ** ((1 - beta) / 2)
         z = -nu / alpha * mean * k
@@ -172,9 +172,10 @@ def axes(market: SmileMarket, times: Array, knots: Array, effort: float) -> list
     """For each of the `times`, which hold every knot before the last of them."""
     laws = [market.marginals(knot, effort) for knot in knots]
     spans = list(zip([0.0, *knots], knots, strict=False))
+    befores: list = [[None] * len(market.spot), *laws]
     stretches = [
         [bass(before, after, span, effort) for before, after in zip(earlier, later, strict=True)]
-        for earlier, later, span in zip([[None] * len(market.spot), *laws], laws, spans, strict=False)  # type: ignore[arg-type]
+        for earlier, later, span in zip(befores, laws, spans, strict=False)
     ]
     points, weights = np.polynomial.hermite_e.hermegauss(int(50 * effort))
 

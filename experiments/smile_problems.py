@@ -33,7 +33,7 @@ def _smile(rng: np.random.Generator, vol: float, spot: float, maturity: float, k
         return jaxtt.QuotedSmile(strikes, _QUOTED, np.where(rng.random(vols.shape) < 0.15, np.nan, vols), spot)
     if kind == 2:
         forward = vol * rng.uniform(0.7, 1.3, 3)
-        return jaxtt.SSVI(np.sqrt(np.cumsum([0.5, 0.5, 2] * forward**2) / [0.5, 1, 3]), rho, ssvi.eta, [0.5, 1, 3])
+        return jaxtt.SSVI(np.sqrt(np.cumsum(forward**2 * [0.5, 0.5, 2]) / [0.5, 1, 3]), rho, ssvi.eta, [0.5, 1, 3])
     return ssvi if kind < 5 else vol
 
 

@@ -85,7 +85,7 @@ def _report(smile: jaxtt.QuotedSmile, records: list[Record]) -> list[str]:
         for *terms, row in zip(nu[:, 0], maturity[:, 0], gaps, strict=True)
     )
     return [
-        f"The fit misses by {np.sqrt(np.mean(misses**2)):.2f} points in the mean square, and {abs(misses).max():.2f} at most.",
+        f"The fit's misses: root mean square {np.sqrt(np.mean(misses**2)):.2f} points, most {abs(misses).max():.2f}.",
         table(["nu", "maturity", *(f"strike {strike}" for strike in _STRIKES)], rows),
         f"Hagan's volatility less that of the dynamics, in points; standard errors are at most {errors.max():.3f}.",
     ]
