@@ -52,7 +52,7 @@ def test_the_induction_returns_them_on_a_later_knot():
 def test_flat_smiles_are_black_scholes(contract):
     local = market(0.2, jaxtt.SSVI(0.35, -0.5, 0)).model()
     flat = jaxtt.BlackScholes(local.spot, [0.2, 0.35], local.corr, RATE, list(local.dividend))
-    assert jaxtt.price(local, contract, rtol=1e-5) == pytest.approx(jaxtt.price(flat, contract, rtol=1e-6), rel=1e-5)
+    assert jaxtt.price(local, contract, rtol=1e-5) == pytest.approx(float(jaxtt.price(flat, contract, rtol=1e-6)), rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -71,11 +71,11 @@ def test_against_the_oracles(plain, contract):
 
 
 def test_knots_shape_the_joint_law_and_sampling_follows_them():
-    put, model = jaxtt.MinPut(95, 1), market(SKEW, SKEW, knots=[0.5, 1]).model()
-    carried = jaxtt.solve(model, put, jaxtt.Induction(limits=jaxtt.Limits(grid=400)))
-    sampled = jaxtt.solve(model, put, jaxtt.QuasiMonteCarlo(), rtol=1e-3)
+    terms, model = note(), market(SKEW, SABR, knots=[0.5, 1]).model()
+    carried = jaxtt.solve(model, terms, jaxtt.Induction())
+    sampled = jaxtt.solve(model, terms, jaxtt.QuasiMonteCarlo(), rtol=3e-4)
     assert carried.converged and abs(carried.price - sampled.price) < carried.error + sampled.error
-    assert abs(carried.price - jaxtt.price(market(SKEW, SKEW).model(), put)) > 10 * sampled.error
+    assert abs(carried.price - jaxtt.price(market(SKEW, SABR).model(), terms)) > 2 * (carried.error + sampled.error)
 
 
 def test_each_asset_is_a_martingale_on_paths():

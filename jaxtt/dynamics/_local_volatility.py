@@ -42,7 +42,7 @@ class LocalVolatility(Model):
         >>> smile = jaxtt.SSVI(vol=0.3, rho=-0.6, eta=1.0)
         >>> model = jaxtt.LocalVolatility(spot=[100, 95], smiles=[smile, 0.25], corr=0.5, rate=0.03)
         >>> round(float(jaxtt.price(model, jaxtt.MinPut(strike=70, maturity=1))), 2)
-        3.09
+        3.58
     """
 
     smiles: tuple

@@ -21,6 +21,7 @@ from ._widths import CENTRES, Widths, black
 # a share of that mean too. Beside the misses count: the bends of each maturity's log slopes, their steps (which level
 # the wings), the changes of the forward variances' shape between intervals, and their distance from the mean.
 _FLOOR, _CEILING = 0.1, 25.0
+_LEVEL = 1 / (1 - _FLOOR**2) - _CEILING**-2  # Makes unknowns of 0 the mean quote, so that flat quotes stay flat.
 _BENDS, _STEPS, _CHANGES, _DISTANCE = 1e-2, 2e-3, 4e-3, 3e-4
 _WING_STEPS = 1 + ((CENTRES[1:] + CENTRES[:-1]) / 2 / 2.5) ** 4  # Steps count for more where quotes are few.
 _MOST_STEPS, _SETTLED = 200, 1e-8
@@ -52,7 +53,7 @@ class Data(NamedTuple):
     def variances(self, unknowns: AnyArray) -> AnyArray:
         """The squared slopes over the maturities, (maturities, centres)."""
         xp = namespace(unknowns, self.lengths)
-        forward = self.level**2 * (_FLOOR**2 + 1 / (xp.exp(-unknowns) + _CEILING**-2))
+        forward = self.level**2 * (_FLOOR**2 + 1 / (_LEVEL * xp.exp(-unknowns) + _CEILING**-2))
         totals = xp.cumsum(self.lengths[:, None] * forward, axis=0)
         return totals / xp.cumsum(self.lengths)[:, None]
 
@@ -66,7 +67,14 @@ class Data(NamedTuple):
             _STEPS * _WING_STEPS[None] * steps,
             _CHANGES * jnp.diff(shapes, axis=0),
         )
-        return (self.smoothing**2 * sum(jnp.sum(term**2) for term in terms) + jnp.sum((_DISTANCE * unknowns) ** 2)) / 2
+        anchors = _DISTANCE * unknowns, self._joined()[:, None] * jnp.diff(unknowns, axis=0)
+        smooth, anchored = (sum(jnp.sum(term**2) for term in each) for each in (terms, anchors))
+        return (self.smoothing**2 * smooth + anchored) / 2
+
+    def _joined(self) -> Array:
+        """Which neighbouring intervals no quote tells apart. They share their forward variances."""
+        quoted = jnp.any(self.weights > 0, axis=1)
+        return ~quoted[:-1] | (jnp.cumsum(quoted)[:-1] == quoted.sum())
 
     def loss(self, unknowns: Array) -> Array:
         return jnp.sum(jax.vmap(_misses)(self.logs(unknowns), self[:3]) ** 2) / 2 + self.penalty(unknowns)

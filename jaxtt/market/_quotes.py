@@ -111,7 +111,7 @@ def _from_rows(strikes: Any, maturities: Any, vols: Any, forwards: Any) -> Quote
             f"vols has several quotes at strike {levels[level]:g} and maturity {times[time]:g}. Keep one, such as "
             "the option that is out of the money."
         )
-    if hasattr(forwards, "index") and hasattr(maturities, "index") and forwards.index is maturities.index:
+    if (labels := inputs.labels_of(forwards)) is not None and labels == inputs.labels_of(maturities):
         forwards = np.bincount(row, inputs.floats("forwards", forwards)) / np.bincount(row)
     return Quotes(levels, times, table, _by_maturity(forwards, times))
 

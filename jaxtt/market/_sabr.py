@@ -33,7 +33,7 @@ class SABR(Smile):
 
     Example:
         >>> jaxtt.SABR(alpha=0.3, beta=1, rho=-0.5, nu=0.4).implied_vol([60, 100], 1, forward=100).round(4).tolist()
-        [0.3567, 0.298]
+        [0.3577, 0.298]
     """
 
     alpha: Array

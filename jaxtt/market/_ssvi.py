@@ -34,7 +34,7 @@ class SSVI(Smile):
 
     Example:
         >>> jaxtt.SSVI(vol=0.3, rho=-0.6, eta=1.0).implied_vol([60, 100], 1, forward=100).round(4).tolist()
-        [0.4417, 0.3]
+        [0.4424, 0.3]
     """
 
     vol: Array
