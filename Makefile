@@ -6,13 +6,16 @@ CUDA_EXTRA ?= cuda12
 RUN = $(VENV)/bin/python -m
 CUDA = $(filter gpu,$(DEVICE))$(shell command -v nvidia-smi)
 
-.PHONY: demo test lint paper examples reliability bench
+.PHONY: demo test long-test lint paper examples reliability bench
 
 demo: $(VENV)/.has-experiments
 	$(RUN) experiments.demo --device $(DEVICE) --kernels $(VENV)/kernels
 
 test: $(VENV)/.has-test
-	$(RUN) pytest -n 2 --dist loadfile $(TESTS)
+	$(RUN) pytest -n 2 --dist loadfile -m "not long" $(TESTS)
+
+long-test: $(VENV)/.has-test
+	$(RUN) pytest -n 2 --dist worksteal -m long $(TESTS)
 
 lint: $(VENV)/.has-lint
 	$(RUN) ruff check .

@@ -154,7 +154,6 @@ def _walk(market: Any, terms: Any, times: Array, effort: float) -> tuple[_Walk, 
     if not isinstance(market, SmileMarket):
         return _Walk(market, times, effort), times
     knots = np.asarray(terms.dates if market.knots is None else market.knots)
-    knots = knots[knots > _SAME]
     knots = np.append(knots, times[-1]) if knots[-1] < times[-1] - _SAME else knots
     knots = knots[: np.searchsorted(knots, times[-1] - _SAME) + 1]
     times = np.sort([*times, *(knot for knot in knots[:-1] if abs(times - knot).min() > _SAME)])

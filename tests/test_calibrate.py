@@ -8,6 +8,7 @@ from experiments.references import reference
 from .helpers import market
 
 
+@pytest.mark.long
 def test_three_correlations_from_three_baskets_and_a_worst_of():
     true = models.stock_market(["AAPL", "JPM", "XOM"])
     book = [jaxtt.BasketCall(100, 1, weights) for weights in (1 - np.eye(3)) / 2] + [jaxtt.MinPut(100, 1)]
@@ -17,6 +18,7 @@ def test_three_correlations_from_three_baskets_and_a_worst_of():
     assert abs(fit.residuals).max() < 1e-3
 
 
+@pytest.mark.long
 def test_hestons_five_parameters_from_a_surface():
     true = {"v0": 0.04, "kappa": 1.5, "theta": 0.06, "vol_of_vol": 0.4, "rho": [-0.7]}
     plain, strikes, maturities = market([100], 1, kind="Heston", **true), [80, 100, 120], (0.25, 1, 2)

@@ -31,6 +31,7 @@ def test_greeks_match_the_oracle(plain, terms):
         assert abs(read(greeks, 1e-5, 0)[0] - exact) + uncertainty < allowed, name
 
 
+@pytest.mark.long
 def test_a_train_of_independent_assets_has_gammas_and_correlation_greeks():
     """The third asset never matters, so the dense arrays of two give the answer."""
     terms = note(dates=QUARTERS[:3], memory=True)

@@ -23,6 +23,7 @@ def test_the_slope_in_a_correlation_of_one(rho, exact):
     assert gradient(float(rho)) == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.long
 def test_the_nearest_correlation_matrix():
     corr = np.asarray(jaxtt.nearest_correlation([[1, 0.9, 0.2], [0.9, 1, 0.9], [0.2, 0.9, 1]]))
     values, vectors = np.linalg.eigh(corr)

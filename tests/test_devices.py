@@ -70,9 +70,21 @@ def use_everything():
     jaxtt.price(models.correlated_normal(one), barrier, rtol=1e-2)
     jax.grad(jaxtt.price)(one, barrier, rtol=1e-2)
     jaxtt.PathOption(jnp.mean, [1]).size(np.ones((1, 1)))
+    use_smiles(put, barrier)
     return jaxtt.solve(models.correlated_normal(four), put, rtol=1e-2).plan
 
 
+def use_smiles(put, barrier):
+    quoted = jaxtt.QuotedSmile([80, 100, 120], [1], [[0.26, 0.22, 0.20]], forwards=100)
+    quoted.implied_vol(90, 1, 100)
+    jaxtt.price(jaxtt.LocalVolatility(100, [quoted, 0.3], 0.5), put, rtol=1e-2)
+    model = jaxtt.LocalVolatility(100, jaxtt.SABR(0.5, 0.9, -0.5, 0.4), knots=[0.3, 1])
+    jaxtt.price(model, barrier, jaxtt.QuasiMonteCarlo(), rtol=1e-2)
+    plan = jaxtt.solve(model, barrier, rtol=1e-2).plan
+    assert_runs_on_cuda(jax.jit(lambda model: jaxtt.greeks(model, barrier, plan=plan).gamma), model)
+
+
+@pytest.mark.long
 def test_every_kernel_exports_for_cuda(monkeypatch):
     calls, call = {}, Kernel.__call__
 
@@ -153,10 +165,11 @@ def test_scenarios_follow_the_ambient_devices(kind):
     ("model", "option", "transform"),
     [
         (lambda corr: jaxtt.BlackScholes([100, 90, 95], 0.3, corr), jaxtt.MinPut(100, 1), jax.grad),
-        (
+        pytest.param(
             lambda corr: jaxtt.Heston([1, 1], 0.04, 1, 0.04, 0.2, -0.5, corr=corr),
             jaxtt.BasketPut(1, 1, 0.5),
             lambda f: f,
+            marks=pytest.mark.long,
         ),
     ],
     ids=["a normal law's gradient", "a black box"],

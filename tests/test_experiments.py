@@ -97,6 +97,7 @@ def test_smiles(quick):
     assert abs(column(records, "value", kind="Hagan")).max() < 0.005
 
 
+@pytest.mark.long
 def test_reliability(quick):
     assert all(row["converged"] and row["judged"] and not row["wrong"] for row in quick(reliability))
 
@@ -106,6 +107,7 @@ def test_benchmark(quick):
     assert row["error"] <= 1e-4 < row["peer_error"] and row["peer_extrapolated"]
 
 
+@pytest.mark.long
 def test_demo(quick, capsys):
     train, sobol = demo.main(["--rtol", "1e-4", "--device", jax.default_backend()])
     assert abs(train.price - sobol.price) < train.error + sobol.error and "29.22" in capsys.readouterr().out

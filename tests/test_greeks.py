@@ -125,6 +125,7 @@ def test_the_slope_in_the_jump_intensity_at_zero():
     assert slope == pytest.approx((4 * at[1] - 3 * at[0] - at[2]) / 0.008, rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_black_box_of_independent_assets_sees_correlation():
     normal = jaxtt.BlackScholes([100, 95, 110, 105], [0.2, 0.3, 0.25, 0.35], 0.0, 0.03)
     black_box = jax.grad(jaxtt.price)(models.correlated_normal(normal), OPTION, rtol=1e-5).params

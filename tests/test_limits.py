@@ -23,6 +23,7 @@ print(open("/proc/self/status").read())
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads its peak memory from /proc")
+@pytest.mark.long
 def test_hopeless_requests_end_with_advice_within_four_gigabytes():
     output = subprocess.run([sys.executable, "-c", HOPELESS], capture_output=True, text=True, check=True).stdout
     assert re.search(r"The best value is 5\d\.\d+ ± .*Loosen rtol.*QuasiMonteCarlo", output)

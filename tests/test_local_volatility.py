@@ -52,7 +52,9 @@ def test_the_induction_returns_them_on_a_later_knot():
 def test_flat_smiles_are_black_scholes(contract):
     local = market(0.2, jaxtt.SSVI(0.35, -0.5, 0)).model()
     flat = jaxtt.BlackScholes(local.spot, [0.2, 0.35], local.corr, RATE, list(local.dividend))
-    assert jaxtt.price(local, contract, rtol=1e-5) == pytest.approx(float(jaxtt.price(flat, contract, rtol=1e-6)), rel=1e-5)
+    assert jaxtt.price(local, contract, rtol=1e-5) == pytest.approx(
+        float(jaxtt.price(flat, contract, rtol=1e-6)), rel=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -62,18 +64,24 @@ def test_flat_smiles_are_black_scholes(contract):
         (market(SKEW, SABR), jaxtt.SpreadCall(5, 0.5)),
         (market(SKEW, SABR), note()),
         (market(DAX, knots=[0.4, 1.2]), note(knock_in_dates=[0.1, 0.5, 0.9])),
-        (market(SKEW), jaxtt.Barrier(jaxtt.Call(100, 1), [0, *QUARTERS], up=140)),
+        (market(SKEW), jaxtt.Barrier(jaxtt.Call(100, 1), QUARTERS, up=140)),
     ],
-    ids=["worst-of", "spread", "note", "note between knots", "barrier from today"],
+    ids=["worst-of", "spread", "note", "note between knots", "barrier"],
 )
 def test_against_the_oracles(plain, contract):
     assert_right(plain, contract, 1e-5)
 
 
+def test_a_date_of_today_is_no_knot():
+    model, call = market(SKEW).model(), jaxtt.Call(100, 1)
+    watched, later = (jaxtt.price(model, jaxtt.Barrier(call, dates, up=140)) for dates in ([0, *QUARTERS], QUARTERS))
+    assert_near(watched, later, 1e-4)
+
+
 def test_knots_shape_the_joint_law_and_sampling_follows_them():
-    terms, model = note(), market(SKEW, SABR, knots=[0.5, 1]).model()
+    terms, model = note(), market(SKEW, SABR, knots=[1]).model()
     carried = jaxtt.solve(model, terms, jaxtt.Induction())
-    sampled = jaxtt.solve(model, terms, jaxtt.QuasiMonteCarlo(), rtol=3e-4)
+    sampled = jaxtt.solve(model, terms, jaxtt.QuasiMonteCarlo(), rtol=1e-4)
     assert carried.converged and abs(carried.price - sampled.price) < carried.error + sampled.error
     assert abs(carried.price - jaxtt.price(market(SKEW, SABR).model(), terms)) > 2 * (carried.error + sampled.error)
 
@@ -95,6 +103,7 @@ def test_each_asset_is_a_martingale_on_paths():
     [(market(SABR, SKEW), jaxtt.MinPut(90, 1)), (market(SABR), note(dates=QUARTERS[:2]))],
     ids=["worst-of", "note"],
 )
+@pytest.mark.long
 def test_greeks_match_the_oracles(plain, contract):
     greeks = jaxtt.greeks(plain.model(), contract)
     for name, exact, uncertainty, read in derivatives(plain, contract):
@@ -104,6 +113,7 @@ def test_greeks_match_the_oracles(plain, contract):
     assert_near(greeks.vega[0], greeks.parameters.smiles[0].alpha * 100**0.3, 1e-12)
 
 
+@pytest.mark.long
 def test_one_gradient_gives_the_vega_of_every_quote():
     quotes, strike = models.dax_quotes(), np.array([90.0])
     quotes["vols"][3, 4] = np.nan
@@ -116,6 +126,16 @@ def test_one_gradient_gives_the_vega_of_every_quote():
     move = 1e-4 * np.random.default_rng(0).normal(size=vegas.shape)
     down, up = (smiles_price(plain(quotes["vols"] + sign * move), strike, 0.5, -1)[0] for sign in (-1, 1))
     assert np.sum(vegas * move) == pytest.approx((up - down) / 2, rel=1e-3)
+
+
+def test_a_formulas_gradient_is_that_of_its_smiles_price():
+    def plain(numbers):
+        return market(jaxtt.SSVI(*numbers))
+
+    numbers, strike = np.array([0.3, -0.6, 1]), np.array([80.0])
+    slopes = jax.grad(lambda numbers: jaxtt.price(plain(numbers).model(), jaxtt.Put(80, 1)))(numbers)
+    down, up = ([smiles_price(plain(numbers + h * row), strike, 1, -1)[0] for row in np.eye(3)] for h in (-1e-5, 1e-5))
+    np.testing.assert_allclose(slopes, np.subtract(up, down) / 2e-5, rtol=1e-3)
 
 
 def test_a_pickled_model_keeps_its_price():

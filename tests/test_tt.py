@@ -82,6 +82,7 @@ def test_a_narrow_peak_in_forty_dimensions():
     assert result.converged and result.train.sum() == pytest.approx(exact, rel=1e-8)
 
 
+@pytest.mark.long
 def test_a_second_peak_is_found_from_every_seed():
     def f(i):
         return sum(jnp.exp(-jnp.sum((i / 31 - centre) ** 2, axis=1) / (2 * 0.05**2)) for centre in (0.4, 0.9))

@@ -111,6 +111,24 @@ def each_direction(linear: Callable[[Array], Any], like: Array, batch: int = _DI
     return jax.vmap(linear)(basis) if len(like) <= batch else jax.lax.map(linear, basis, batch_size=batch)
 
 
+def by_jacobian(function: Callable[[Array, Any], Any]) -> Callable[[Array, Any], Any]:
+    """A long `function` of a few numbers, and of what is never differentiated, whose derivatives are whole Jacobians.
+
+    Reverse mode would keep each of its intermediate results, and XLA would compile their common part once for each.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def with_jacobian(numbers: Array, fixed: Any) -> Any:
+        return jax.jacfwd(lambda numbers: (function(numbers, fixed),) * 2, has_aux=True)(numbers)
+
+    @wrapped.defjvp
+    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        jacobian, value = by_jacobian(with_jacobian)(*primals)
+        return value, jax.tree.map(lambda each: each @ tangents[0], jacobian)
+
+    return wrapped
+
+
 def flat(leaves: Sequence[Any], level: tuple[int, ...]) -> Array:
     return jnp.concatenate([jnp.reshape(leaves[place], -1) for place in level])
 

@@ -12,6 +12,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from .._core.arrays import AnyArray
+from .._core.derivatives import by_jacobian
 from .._core.loops import scan
 from .._core.normal import normal_cdf, normal_density, normal_score
 from ._smile import Marginal, Slice
@@ -57,7 +58,11 @@ class Formula(Slice):
         return _Reading._make((below, *rest, density))
 
     def marginal(self, scores: Array, wariness: Array) -> Marginal:
-        cuts, flaws, odds, strikes = stop_gradient(self)._survey(wariness)
+        (numbers, structure), survey = jax.tree.flatten(self), stop_gradient(self)._survey(wariness)
+        marginal = by_jacobian(lambda numbers, fixed: jax.tree.unflatten(structure, numbers)._surveyed(*fixed))
+        return marginal(jnp.stack(numbers), (scores, *survey))
+
+    def _surveyed(self, scores: Array, cuts: Array, flaws: Array, odds: Array, strikes: Array) -> Marginal:
         at_cuts = self._read(cuts)
         ends, (chance, ratio, _) = normal_score(at_cuts.below, at_cuts.above), at_cuts.outward()
         past = _SIDES[:, None] * (scores[None] - ends[:, None])
