@@ -36,6 +36,8 @@ from .payoffs._vanilla import Call, Put
 from .payoffs.dated._asian import Asian
 from .payoffs.dated._autocallable import Autocallable, NoteDetails
 from .payoffs.dated._barrier import Barrier
+from .payoffs.dated._bermudan import Bermudan
+from .payoffs.dated._exercise import Exercise
 from .payoffs.dated._path_option import PathOption
 
 __all__ = [
@@ -46,6 +48,7 @@ __all__ = [
     "Barrier",
     "BasketCall",
     "BasketPut",
+    "Bermudan",
     "BlackScholes",
     "Calibration",
     "Call",
@@ -56,6 +59,7 @@ __all__ = [
     "DensityTrain",
     "DigitalCall",
     "DigitalPut",
+    "Exercise",
     "FullGrid",
     "Greeks",
     "Heston",

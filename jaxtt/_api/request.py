@@ -213,15 +213,16 @@ class _Details:
 
 
 def _details(model: Model, option: Contract, method: Method, rtol: Any, atol: Any) -> Any:
-    def price(contract: Contract) -> np.ndarray:
-        allowed = np.maximum(rtol, (atol or 0) / option._size(model.spot))
-        request = Request.of(model, contract, method, 0.0, _DETAILS_TOLERANCE * allowed, None)
-        outcome = request.outcome()
-        if not outcome.fixed_size:
-            request.insist(request.solution(outcome))
-        return np.asarray(outcome.price)
+    allowed = _DETAILS_TOLERANCE * np.maximum(rtol, (atol or 0) / option._size(model.spot))
+    return option._details(functools.partial(_detail, model, method, allowed), model)
 
-    return option._details(price)
+
+def _detail(model: Model, method: Method, atol: Any, contract: Contract) -> np.ndarray:
+    request = Request.of(model, contract, method, 0.0, atol, None)
+    outcome = request.outcome()
+    if not outcome.fixed_size:
+        request.insist(request.solution(outcome))
+    return np.asarray(outcome.price)
 
 
 def _travels(arguments: tuple) -> bool:

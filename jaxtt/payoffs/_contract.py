@@ -47,6 +47,11 @@ class Contract(Part):
         """The times at which it pays. By default they are the dates."""
         return self.dates
 
+    @property
+    def _has_right(self) -> bool:
+        """Whether one side may end it early. `cash_flows` are then those where nobody does, and only `legs` tell all."""
+        return False
+
     @abc.abstractmethod
     def cash_flows(self, paths: Array) -> Array:
         """What is paid, (payments, prices, batch), for the assets' prices as observed, (observed, d, batch)."""
@@ -84,8 +89,8 @@ class Contract(Part):
         paths = jnp.broadcast_to(model.spot[None, :, None], (len(self.observed), model.assets, 1))
         return jnp.asarray(model.discount(self.payments)) @ self.cash_flows(paths)[:, :, 0]
 
-    def _details(self, price: Callable[["Contract"], np.ndarray]) -> Any:
-        """What a solution tells beside the price. `price` values another contract in the same market."""
+    def _details(self, price: Callable[["Contract"], np.ndarray], model: Any) -> Any:
+        """What a solution tells beside the price. `price` values another contract under the same `model`."""
         return None
 
     def _for_theta(self) -> Self:

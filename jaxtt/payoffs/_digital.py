@@ -15,6 +15,9 @@ from ._ranked import Ranked
 
 
 class _Digital(Ranked):
+    _jumps: ClassVar[bool] = True
+    _margin = Ranked._margin  # It still holds, though `pays` is another.
+
     def _place(self, assets: int) -> int:
         return assets if self._sign > 0 else 1
 

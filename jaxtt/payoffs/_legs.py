@@ -3,6 +3,7 @@
 Like an expansion, a leg holds little but numbers, so the kernels that take it serve every contract of its form.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -58,6 +59,34 @@ class Cash(NamedTuple):
     slots: AnyArray = None
 
 
+class Question(NamedTuple):
+    """In place of today's value, what a right gains at this `time`, at each of these `log_prices` (d, count)."""
+
+    time: AnyArray
+    log_prices: AnyArray
+
+
+class Right(NamedTuple):
+    """After a date's cash and moves, one side may end the contract where that suits it.
+
+    A leg with a right holds a contract's whole value, since choices do not add up. Its ending has a strike for each
+    layer, with the holdings on the diagonal, and its layers are either the prices or the states of a single price.
+
+    Attributes:
+        allowed: on which dates.
+        paid: when what it is ended for is paid, (dates,).
+        amounts: what the issuer may pay to end it. If None, the holder may take the ending's options at once.
+    """
+
+    allowed: AnyArray
+    paid: AnyArray
+    amounts: AnyArray = None
+    question: Question | None = None
+
+    def by_date(self, function: Callable[[AnyArray], AnyArray]) -> "Right":
+        return jax.tree.map(function, self._replace(question=None))._replace(question=self.question)
+
+
 class Leg(Pytree):
     """Paths in a few layers, each with a weight. On each date they earn cash, and then the moves refill the layers.
 
@@ -79,6 +108,12 @@ class Leg(Pytree):
     moves: tuple[Move, ...] = eqx.field(static=True)
     cash: Cash | None = None
     ending: Ending | None = None
+    right: Right | None = None
+
+    @property
+    def expanded(self) -> Ending | None:
+        """The ending, if it is priced by its sum of products. With a right it is read point by point."""
+        return None if self.right else self.ending
 
     def idle_gains(self) -> np.ndarray:
         """Those with which a date whose regions are everywhere changes nothing."""
@@ -88,7 +123,8 @@ class Leg(Pytree):
     def padded(self, count: int) -> Self:
         """On the host, with `count` dates in all."""
         rows = {name: getattr(self, name) for name in ("times", "lower", "upper", "gains", "cash")}
-        return replaced(self, **_repeated(rows, count), live=_then_dead(self.live, count))
+        right = self.right and self.right.by_date(lambda leaf: _repeated(leaf, count))
+        return replaced(self, **_repeated(rows, count), live=_then_dead(self.live, count), right=right)
 
 
 class Average(Pytree):
@@ -101,6 +137,11 @@ class Average(Pytree):
     #: As for a `Leg`: all paths stay in one layer, and earn nothing on the way.
     moves: ClassVar[tuple[Move, ...]] = (Move(0, 0, 0),)
     cash: ClassVar[None] = None
+    right: ClassVar[None] = None
+
+    @property
+    def expanded(self) -> Ending:
+        return self.ending
 
     def padded(self, count: int) -> "Average":
         """On the host, with `count` dates in all."""

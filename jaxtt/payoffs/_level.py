@@ -19,13 +19,19 @@ class OnLevel(Option):
 
     #: 1 for a call, -1 for a put.
     _sign: ClassVar[int]
+    #: Whether it pays 1 where the margin is positive, and not the margin itself.
+    _jumps: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _level(self, prices: AnyArray) -> AnyArray:
         """The number set against the strike, for prices (d, batch)."""
 
     def pays(self, prices: Array) -> Array:
-        return jnp.maximum(self._sign * (self._level(prices)[None] - self.strikes[:, None]), 0)
+        return jnp.maximum(self._margin(prices), 0)
+
+    def _margin(self, prices: Array) -> Array:
+        """How far the option is in the money, (strikes, batch): its payoff, but smooth through the strike."""
+        return self._sign * (self._level(prices)[None] - self.strikes[:, None])
 
 
 def score(distance: Array, common: Array) -> Array:

@@ -13,6 +13,9 @@ CHOICES = "choices"
 # The accuracy of derivatives rests on this. Directions this far below the largest are round-off, and stay as they are.
 _NULL = 1e-11
 
+#: Multiplies columns by the matrix of the inner product in which a fit is to be best. None is the plain one.
+Measure = Callable[[Array], Array] | None
+
 
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right` for a matrix `right`, through real products, which XLA runs far faster than complex ones."""
@@ -39,7 +42,7 @@ class _Factors(NamedTuple):
     inverse: Array
 
 
-def _factorise(matrix: Array, rank: int, multiply: Callable[[Array, Array], Array]) -> _Factors:
+def _factorise(matrix: Array, rank: int, multiply: Callable[[Array, Array], Array], measured: Measure = None) -> _Factors:
     """The leading directions come from the Gram matrix.
 
     That resolves singular values only down to 1e-8 of the largest, but its eigenvectors merely mix the columns, so
@@ -49,7 +52,7 @@ def _factorise(matrix: Array, rank: int, multiply: Callable[[Array, Array], Arra
     largest = jnp.max(jnp.maximum(jnp.abs(matrix.real), jnp.abs(matrix.imag)))
     scale = 1 / jnp.where(largest > 1e-300, largest, 1)
     matrix = matrix * scale
-    _, directions = jnp.linalg.eigh(multiply(matrix.conj().T, matrix), symmetrize_input=False)
+    _, directions = jnp.linalg.eigh(multiply(matrix.conj().T, measured(matrix) if measured else matrix), symmetrize_input=False)
     directions = directions[:, ::-1][:, :rank]
     factors, _, order = jax.lax.linalg.lu(multiply(matrix, directions))
     lower = jnp.tril(factors, -1) + jnp.eye(len(factors), rank, dtype=factors.dtype)
@@ -65,7 +68,7 @@ def interpolate(matrix: Array, rank: int) -> tuple[Array, Array]:
     return matmul(factors.lower, factors.inverse), factors.rows
 
 
-def span(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
+def span(matrix: Array, rank: int, measured: Measure = None) -> tuple[Array, Array, Array]:
     """The same fit as `basis @ inverse @ matrix[rows]`, in factors that can be differentiated.
 
     The rows and the mix of columns are frozen, so the basis is linear in the matrix. Its later columns have huge
@@ -73,7 +76,7 @@ def span(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
     `inverse` were multiplied into the basis. Its products stay complex: at these sizes real ones are no faster, and
     their derivatives take far longer to compile.
     """
-    factors = _factorise(jax.lax.stop_gradient(matrix), rank, jnp.matmul)
+    factors = _factorise(jax.lax.stop_gradient(matrix), rank, jnp.matmul, measured)
     pivots = abs(factors.upper.diagonal())
     resolved = pivots > _NULL * pivots.max()
     upper = jnp.where(resolved[:, None] & resolved[None], jnp.triu(factors.upper), jnp.eye(rank))

@@ -22,48 +22,15 @@ from ._densities import Dense, Densities, Step, Trains
 from ._ending import ending_value
 from ._layout import Layout, epoch_of
 from ._operators import masses
+from ._reading import Options, Reading
 from ._restarts import Restarted, Restarting
 from ._schedule import Backward, Forward, Schedule, horizon_of
 from ._steps import StepLaw, step_law
+from .backward._carry import carried_back
 
 # The error of derivatives rests on this. A blunted scheme reads the law at the last date over this, so a parameter
 # that would make the exponent curve in time shows as an error.
 _STRETCH = 2.0
-
-
-class Reading(NamedTuple):
-    """What one discretisation makes of a leg, discounted.
-
-    Attributes:
-        price: (prices,).
-        errors: those of the last date's quadrature and round-off, (sources, prices).
-        cash: the part of the prices that is paid on each date.
-        checks: further sums by which two readings are compared, (prices, checks).
-        ending: the part of the price that its options make.
-        mass: of the paths that those are paid on.
-    """
-
-    price: Array
-    errors: Array
-    cash: Array
-    checks: Array
-    ending: Array
-    mass: Array
-
-
-class Options(NamedTuple):
-    """The static choices of a reading.
-
-    Attributes:
-        blunt: whether it serves to check derivatives.
-        padded: whether the leg may have many dates that do not count. They are then skipped. Otherwise their work is
-            done and dropped, since a branch would make the loop far slower to differentiate.
-    """
-
-    prices: int
-    resolution: Resolution
-    blunt: bool
-    padded: bool
 
 
 def schedule_for(leg: Leg | Average) -> type[Schedule]:
@@ -81,7 +48,10 @@ def reading_of(
     """`spread` is a covariance of the log prices that is added to the step from today."""
     if options.blunt:
         model = unfrozen(model, step_law(model, horizon_of(leg), probe).scale)
-    law = step_law(model, horizon_of(leg), probe, _STRETCH if options.blunt else 1.0)
+    law_of = functools.partial(step_law, horizon=horizon_of(leg), probe=probe, stretch=_STRETCH if options.blunt else 1.0)
+    if leg.right is not None:
+        return carried_back(options, layout, model, leg, law_of)  # type: ignore[arg-type]
+    law = law_of(model)
     schedule = schedule_for(leg)(leg, model, law, exact=not options.blunt)
     cash, added = leg.cash, None if spread is None else spread / jnp.outer(law.scale, law.scale)
     densities, row, chances = _carried(leg, schedule, law, layout, options.padded, added)

@@ -50,8 +50,8 @@ _BLUR_SHARE, _BLURS = 0.01, (1e-9, 1e-6)  # The blur's variance, as a share of t
 
 # For `cost`: operations on a number that is only moved, on a term of a complex product, on a point of an FFT for each
 # of its levels, on a value of ψ that is not quadratic, and on a date whatever its size.
-_PASS, _TERM, _BUTTERFLY, _VALUE, _DATE = 40.0, 8.0, 40.0, 2500.0, 2e6
-_SITE = 1e7
+PASS, TERM, _BUTTERFLY, VALUE, DATE = 40.0, 8.0, 40.0, 2500.0, 2e6
+SITE = 1e7
 _DENSE_ARRAYS, _SITE_ARRAYS = 12, 10  # Alive at once.
 
 
@@ -87,12 +87,18 @@ class Choice:
         self._boxes = functools.cache(self._boxes)  # type: ignore[method-assign]
 
         self._by_quadrature = self._kind.by_quadrature(leg)
-        ways = [(1, False), (EPOCHS, False)] + [(1, True)] * (not self._kind.smooths and self._by_quadrature < 1)
-        levels = [0] * (self._assets <= _FEW + 2) + ([] if self._few else [self._first_level()])
+        ways = self._ways()
         if len(self._elapsed) == 1 or (law.probe is not None and self._sharpness[0] >= np.median(self._sharpness) / 2):
             del ways[1]  # Tails with jumps hardly narrow, and take long to find.
-        candidates = [(way, level) for way in ways for level in levels]
+        candidates = [(way, level) for way in ways for level in self._levels()]
         self._way, self.level = min(candidates, key=lambda each: self._rating(first, outline, *each))
+
+    def _ways(self) -> list[tuple[int, bool]]:
+        """The counts of boxes to choose from, of which the second is the only one above 1, and whether by FFT."""
+        return [(1, False), (EPOCHS, False)] + [(1, True)] * (not self._kind.smooths and self._by_quadrature < 1)
+
+    def _levels(self) -> list[int]:
+        return [0] * (self._assets <= _FEW + 2) + ([] if self._few else [self._first_level()])
 
     def _rating(self, settings: Settings, outline: Outline, way: tuple[int, bool], level: int) -> tuple[bool, float]:
         cost = self._cost(self._shape(settings, way, level), outline)
@@ -124,7 +130,8 @@ class Choice:
     def _coarse_share(self) -> float:
         return _COARSE_OF_FEW if self._few or self._faded else _COARSE_OF_MANY
 
-    def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
+    def _resolving(self, settings: Settings, way: tuple[int, bool]) -> float:
+        """The modes with which the coarser grid resolves the steps."""
         lengths, epochs = self._boxes(settings.depth, way[0]).length, epoch_of(self._elapsed, way[0])
         pays = self._leg.cash is not None
         shares = _CASH_GRID_ERROR * self._sharpness / self._elapsed if pays else np.full(len(epochs), _GRID_ERROR)
@@ -135,9 +142,15 @@ class Choice:
 
         turns = max(np.max(bandwidth(epochs == epoch) * lengths[epoch]) for epoch in np.unique(epochs))
         modes = turns / (2 * np.pi) / (FADE_MIDDLE - FADE_WIDTH if self._faded else 1)
-        modes = max(modes, _FEWEST_FADED_MODES if self._faded else _FEWEST_MODES) / self._coarse_share()
-        modes = min(modes, self._limits.grid / 2 / _GRID_RESERVE)
-        modes *= (_STEP_OF_FEW if self._few or self._faded else _STEP_OF_MANY) ** settings.grid
+        return max(modes, _FEWEST_FADED_MODES if self._faded else _FEWEST_MODES)
+
+    def _refined(self, coarse: float, settings: Settings) -> float:
+        """The finer grid's modes, from the first guess at the coarser's."""
+        modes = min(coarse / self._coarse_share(), self._limits.grid / 2 / _GRID_RESERVE)
+        return modes * (_STEP_OF_FEW if self._few or self._faded else _STEP_OF_MANY) ** settings.grid
+
+    def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
+        modes = self._refined(self._resolving(settings, way), settings)
         # Few sizes mean few compilations, but each step costs much where there are many axes.
         unit = 1 << max(int(modes).bit_length() - 4, 0)
         whole = round_up(modes) - way[1] if self._few else unit * math.ceil(modes / unit)
@@ -160,27 +173,27 @@ class Choice:
     def _cost(self, shape: Shape, outline: Outline) -> Cost:
         assets, size, rank, products = self._assets, 2 * shape.modes + 1, shape.rank, outline.products
         moved = [move for move in self._leg.moves if move.region is not None or shape.epochs > 1 or self._by_quadrature]
-        layers, value = len({move.target for move in self._leg.moves}), 0 if self._law.probe is None else _VALUE
+        layers, value = len({move.target for move in self._leg.moves}), 0 if self._law.probe is None else VALUE
         # One operator: to make it, and on each coefficient that it takes.
         if shape.long:
             making, each = 3 * size * EXPONENTIAL, 6 * _BUTTERFLY * math.log2(size)
         else:
-            making, each = size**2 * (2 * EXPONENTIAL if self._kind.smooths else 4 * _PASS), _TERM * size + _PASS
-        making += self._by_quadrature * gauss_points(shape.modes) * size * (EXPONENTIAL + _TERM * size)
-        date = _DATE + assets * making * len({move.region for move in moved})
+            making, each = size**2 * (2 * EXPONENTIAL if self._kind.smooths else 4 * PASS), TERM * size + PASS
+        making += self._by_quadrature * gauss_points(shape.modes) * size * (EXPONENTIAL + TERM * size)
+        date = DATE + assets * making * len({move.region for move in moved})
         if rank:
             columns = rank + _fresh_count(rank)
             numbers, entries = assets * size * rank**2, layers * (assets - 2) * rank * size * columns
-            date += len(moved) * numbers * each + _SITE * layers * (assets - 1)
-            date += entries * (value + _PASS * 10 + _TERM * rank * (2 * len(self._leg.moves) / layers + 4))
+            date += len(moved) * numbers * each + SITE * layers * (assets - 1)
+            date += entries * (value + PASS * 10 + TERM * rank * (2 * len(self._leg.moves) / layers + 4))
             memory = 16.0 * (entries / (assets - 2) * (_SITE_ARRAYS + assets * bool(value)) + 4 * len(moved) * numbers)
         else:
             numbers = entries = size**assets
             date += len({move[1:] for move in moved}) * assets * numbers * each / (1 if shape.long else 2)
-            date += numbers * (layers * 4 * _PASS + value * (1 if shape.epochs > 1 else 0.4))
+            date += numbers * (layers * 4 * PASS + value * (1 if shape.epochs > 1 else 0.4))
             memory = 8.0 * numbers * (layers * _DENSE_ARRAYS * (1 + shape.long) + 4 * assets * bool(value))
         points = 16 * shape.modes if outline.oscillates else 1
-        ending = products * (_TERM * numbers + assets * size * (EXPONENTIAL + _TERM * points))
+        ending = products * (TERM * numbers + assets * size * (EXPONENTIAL + TERM * points))
         ending += assets * points * (products + size) * 2 * EXPONENTIAL
         memory += 16.0 * (
             0 if shape.long and not self._by_quadrature else 4 * assets * size**2
@@ -189,18 +202,19 @@ class Choice:
         return Cost(rank, size, memory, dates * date + ending, dates * entries, products)
 
     def twins(self, settings: Settings, level: int, seed: int) -> Twins:
-        boxes = self._boxes(settings.depth, self._way[0])
+        boxes, shapes = self._boxes(settings.depth, self._way[0]), self._shapes(settings, level)
+        return Twins(*(self._layout(boxes, shape, blur, seed) for blur, shape in enumerate(shapes, start=1)))
 
-        def layout(shape: Shape, blur: float) -> Layout:
-            factors = fade(shape.modes, xp=np) if self._faded else np.ones(2 * shape.modes + 1)
-            if not shape.rank:
-                return Layout(boxes, factors, 0, shape.long, self._grows)
-            fresh, matrix = _draws(self._assets, shape.modes, shape.rank, seed)
-            return Layout(boxes, factors, shape.rank, shape.long, self._grows, self._order, fresh, blur * matrix)
+    def _fade(self, shape: Shape) -> np.ndarray:
+        return fade(shape.modes, xp=np) if self._faded else np.ones(2 * shape.modes + 1)
 
-        blur = float(np.clip(_BLUR_SHARE * self._accuracy, *_BLURS))
-        fine, coarse = self._shapes(settings, level)
-        return Twins(layout(fine, blur), layout(coarse, 2 * blur))
+    def _layout(self, boxes: Box, shape: Shape, blurs: float, seed: int) -> Layout:
+        """A train's is blurred so many times as much as the finer twin's."""
+        common = boxes, self._fade(shape), shape.rank, shape.long, self._grows
+        if not shape.rank:
+            return Layout(*common)
+        fresh, matrix = _draws(self._assets, shape.modes, shape.rank, seed)
+        return Layout(*common, self._order, fresh, blurs * float(np.clip(_BLUR_SHARE * self._accuracy, *_BLURS)) * matrix)
 
 
 def _fresh_count(rank: int) -> int:

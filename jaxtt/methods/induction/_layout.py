@@ -1,5 +1,8 @@
 """The discretisation of one leg."""
 
+import dataclasses
+from typing import Self
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,7 @@ from ..._core.arrays import AnyArray, namespace
 from ..._core.pytree import Pytree
 from ...tt._product import Nested
 from .._common._series import Box
+from ._steps import StepLaw
 
 EPOCHS = 16  # Only speed rests on this: how many times a box may halve its time, going back from the last date.
 
@@ -42,6 +46,19 @@ class Layout(Pytree):
     @property
     def is_fixed(self) -> bool:
         return len(self.boxes.low) == 1
+
+    @property
+    def least_doubt(self) -> float:
+        """By how many times the error may exceed the gap to a coarser layout, at the least."""
+        return 1.0
+
+    def along_axes(self, law: StepLaw) -> StepLaw:
+        """A law with the tails and the bandwidth that the axes have."""
+        return law
+
+    def on_grid_of(self, other: "Layout") -> Self:
+        """With the frequencies of a coarser layout."""
+        return dataclasses.replace(self, fade=np.pad(other.fade, self.modes - other.modes))
 
     def box(self, epoch: AnyArray) -> Box:
         return Box(*(jnp.asarray(ends)[epoch] for ends in self.boxes))

@@ -29,6 +29,7 @@ from ._outlook import NormalOutlook, Outlook
 from ._planner import InductionPlanner, host_legs, padded_count
 from ._restarts import Restarted, depths_of
 from ._scheme import InductionScheme, Prepared, Twins
+from ._steps import Normal
 
 
 class Course(NamedTuple):
@@ -166,8 +167,11 @@ class LocalPlanner(InductionPlanner):
     def _first_legs(self, contract: Contract) -> tuple:
         return self._restarted(self._plain, 0, False)
 
+    def _stepping(self) -> Model:
+        return _brownian(self._smiles)
+
     def _outlook(self, legs: tuple, depth: float, grows: bool, store: dict) -> Outlook:
-        return _Outlook(_brownian(self._smiles), legs)
+        return _Outlook(self._stepping(), legs)
 
     def _prepared(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> Prepared:
         legs = host_legs(contract, self._smiles.assets)
@@ -201,9 +205,11 @@ class LocalPlanner(InductionPlanner):
 class _Outlook(NormalOutlook):
     """The steps are normal, and the restarts fatten the tails."""
 
+    is_linear = False
+
     def __init__(self, model: Model, legs: tuple) -> None:
         horizon = np.asarray(legs[0].times[-1])
-        super().__init__(model, horizon)
+        super().__init__(Normal.of(model, horizon))
         legs = tuple(leg.padded(padded_count(leg)) for leg in legs)
         found = zip(legs, fetch([depths_of(leg.drivers) for leg in legs]), strict=True)
         parts = [

@@ -20,7 +20,8 @@ from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...dynamics._drivers import Drivers
 from ...payoffs._legs import legs_of
-from ._carry import Options, reading_of
+from ._carry import reading_of
+from ._reading import Options
 from ._layout import Layout
 from ._restarts import Restarted
 

@@ -47,7 +47,7 @@ def outlook(model: Model, times: np.ndarray, horizon: np.ndarray, depth: float, 
         and model.offers("mixture")
         and model.mixture_size(float(horizon), depth) == 1
     ):
-        return NormalOutlook(model, horizon)
+        return NormalOutlook(Normal.of(model, horizon))
     if float(horizon) not in store:
         store[float(horizon)] = Survey(model, horizon, grows)
     survey: Survey = store[float(horizon)]
@@ -63,8 +63,11 @@ def outlook(model: Model, times: np.ndarray, horizon: np.ndarray, depth: float, 
 class NormalOutlook(Outlook):
     probe = None
 
-    def __init__(self, model: Model, horizon: np.ndarray) -> None:
-        law: Any = to_host(Normal.of(model, horizon))
+    #: Whether the log prices are linear in the normals, so that any other frame of those would do.
+    is_linear = True
+
+    def __init__(self, law: Any) -> None:
+        self.law = law = to_host(law)
         self.drift, self.scale, self.corr = law.drift, law.scale, regular(law.corr)
         own = 1 / np.linalg.inv(self.corr).diagonal()
         self._stretch = own**-_RIDGE_POWER * np.maximum(_TWINS / own, 1) ** (0.5 - _RIDGE_POWER)

@@ -1,6 +1,5 @@
 """Turns the search's settings into schemes, and evaluates them in kernels that contracts share."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -21,6 +20,8 @@ from ._choice import LOWEST_LEVEL, RANKS, Choice
 from ._outlook import Outlook, outlook
 from ._schedule import horizon_of
 from ._scheme import InductionScheme, Prepared, Twins, form_of_legs, gap
+from .backward._carry import reach_of
+from .backward._choice import ValueChoice
 
 #: Only refusals rest on this. A gamma by an added variance feels the ends of the box, over the square of an asset's
 #: scale. Below this scale the gradient is differentiated instead.
@@ -40,16 +41,26 @@ class InductionPlanner(Planner):
     def __init__(self, problem: Problem, first: Settings, accuracy: float, seed: int, limits: Limits) -> None:
         self._model, self._target, self._seed = problem.model, problem.target, seed
         model, legs = problem.model, self._first_legs(problem.contract)
-        self._legs, endings = legs, [leg.ending for leg in legs if leg.ending is not None]
+        self._legs, endings = legs, [leg.expanded for leg in legs if leg.expanded]
         resolution = first_resolution(endings[0].option, model.assets, accuracy) if endings else Resolution()
         first = first._replace(depth=first.depth - _SHALLOWER, resolution=resolution)
         grows = [self._grows(leg, resolution) for leg in legs]
         self._law = self._outlook(legs, first.depth, any(grows), problem.store)
-        self._choices = [
-            Choice(leg, self._law, self._outline(leg, resolution), each, first, accuracy, limits)
-            for leg, each in zip(legs, grows, strict=True)
-        ]
+        self._choices = [self._choice(*each, first, accuracy, limits) for each in zip(legs, grows, strict=True)]
         self.first = first._replace(level=max(choice.level for choice in self._choices))
+
+    def _choice(self, leg: Any, grows: bool, first: Settings, accuracy: float, limits: Limits) -> Choice:
+        if leg.right is None:
+            return Choice(leg, self._law, self._outline(leg, first.resolution), grows, first, accuracy, limits)
+
+        def reach(layout: Any) -> Any:
+            return fetch(reach_of(layout, self._stepping(), leg, self._law.probe))
+
+        return ValueChoice.best(leg, self._law, grows, first, accuracy, limits, reach)
+
+    def _stepping(self) -> Any:
+        """The model whose steps the kernels take."""
+        return self._model
 
     def _first_legs(self, contract: Contract) -> tuple:
         return host_legs(contract, self._model.assets)
@@ -66,7 +77,7 @@ class InductionPlanner(Planner):
         return 0.0
 
     def _outline(self, leg: Any, resolution: Resolution) -> Outline:
-        if leg.ending is None:
+        if not leg.expanded:
             return Outline(1, grows=False)
         outline = leg.ending.option.outline(self._model.assets, resolution._replace(tilted=False))
         pieces = 1 if outline.oscillates else 1 + len(leg.ending.sides) * self._model.assets
@@ -115,7 +126,7 @@ class InductionPlanner(Planner):
             probe=self._law.probe,
             depth=np.float64(settings.depth),
             form=form_of_legs(self._legs),
-            spreads=self.free_gammas(),
+            spreads=self.free_gammas() and not self._legs[0].right,
         )
 
     def evaluate(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> tuple[Any, Any]:
@@ -142,8 +153,7 @@ class InductionPlanner(Planner):
             most = self._tables_apart(settings) * contract._size(self._model.spot)
             blame(Source.RANK if fine.rank else Source.GRID, Source.MARGINALS, known, 1, coarse, legs.fine, most)
             if fine.rank:
-                fewer = dataclasses.replace(fine, fade=np.pad(coarse.fade, fine.modes - coarse.modes))
-                blame(Source.RANK, Source.GRID, known, 0, fewer, legs.fine)
+                blame(Source.RANK, Source.GRID, known, 0, fine.on_grid_of(coarse), legs.fine)
         return price, errors
 
 

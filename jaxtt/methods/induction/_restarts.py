@@ -56,6 +56,7 @@ class Restarted(Leg):
             return own if otherwise is None else xp.where(added.reshape(-1, *(1,) * (own.ndim - 1)), otherwise, own)
 
         cash = leg.cash and jax.tree.map(rows, leg.cash)._replace(amounts=rows(leg.cash.amounts, 0.0))
+        right = leg.right and leg.right.by_date(rows)._replace(allowed=rows(leg.right.allowed, False))
         ends, gains = (rows(leg.lower, -FAR), rows(leg.upper, FAR)), rows(leg.gains, leg.idle_gains()[None])
         return cls(
             *(
@@ -67,6 +68,7 @@ class Restarted(Leg):
                 leg.moves,
                 cash,
                 leg.ending,
+                right,
             ),
             drivers=drivers,
             restarts=~(np.arange(count)[:, None] == timeline.between[None]).any(axis=1),

@@ -130,7 +130,7 @@ class Forward(Schedule):
 
     def _standard(self, leg: Any, model: Model, law: StepLaw, exact: bool) -> tuple[Array, Array]:
         """The regions' lower and upper ends in standard units, (dates, d, regions)."""
-        origins = _log_forwards(model, leg.times) + (leg.times / horizon_of(leg))[:, None] * law.drift[None]
+        origins = log_forwards(model, leg.times) + (leg.times / horizon_of(leg))[:, None] * law.drift[None]
         decided, self.centre = (law.scale < CERTAIN) & exact, origins[-1]
 
         def standard(levels: Array) -> Array:
@@ -182,7 +182,7 @@ class Backward(Schedule):
 
     def __init__(self, leg: Average, model: Model, law: StepLaw, exact: bool) -> None:
         live, self._law = leg.live[::-1, None], law
-        forwards = jnp.exp(_log_forwards(model, leg.times))[::-1]
+        forwards = jnp.exp(log_forwards(model, leg.times))[::-1]
         later = jnp.cumsum(forwards * live, axis=0)
         self.rows = self.clock(leg).elapsed, later / (later + jnp.roll(forwards, -1, axis=0))
         self.first = jnp.zeros(()), jnp.ones(model.assets)
@@ -209,6 +209,6 @@ class Backward(Schedule):
         return Rule(Average.moves, jnp.ones(1), {0: Matrices.mapping(old, new, layout.modes, images)})
 
 
-def _log_forwards(model: Model, times: Array) -> Array:
+def log_forwards(model: Model, times: Array) -> Array:
     """A model is never asked for a time of zero, where a formula may divide by it. The slope there is kept."""
     return jnp.log(jax.vmap(model.forward)(times + jnp.where(times > 0, 0.0, _INSTANT)))

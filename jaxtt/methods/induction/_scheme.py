@@ -21,7 +21,8 @@ from .._common._law import noise_error
 from .._common._scheme import ItemisedScheme
 from .._common._series import UNFADED, Box, wave_gain
 from .._common._tally import ROUND_OFF_UNITS, Source
-from ._carry import Options, Reading, read_leg, schedule_for
+from ._carry import read_leg, schedule_for
+from ._reading import Options, Reading
 from ._layout import Layout, epoch_of
 from ._near import Near, slopes_of
 from ._schedule import horizon_of
@@ -101,7 +102,7 @@ class InductionScheme(ItemisedScheme):
         if coarse is None:
             return (reading,)
         model, (leg, other) = held((model, legs))
-        oscillates = leg.ending is not None and leg.ending.option.outline(model.assets, self.resolution).oscillates
+        oscillates = bool(leg.expanded) and leg.ending.option.outline(model.assets, self.resolution).oscillates
         bounds = _bounds(oscillates, Twins(fine, coarse), model, leg, self.probe, self.depth)
         return reading, self.reading(model, contract, coarse, other, padded), bounds
 
@@ -137,7 +138,7 @@ class InductionScheme(ItemisedScheme):
             source = np.arange(len(Source)) == (Source.RANK if layout.rank else Source.GRID)
             errors += fine.errors + bounds.errors[:, None] * bound[None]
             errors += xp.where(source[:, None], bounds.doubt * gap(fine, coarse)[None], 0)
-        endings = [leg.ending for leg in legs if leg.cash is None]
+        endings = [leg.ending for leg in legs if leg.cash is None and not (leg.right and leg.right.question)]
         if len(endings) == len(legs) and endings[0].option.outline(model.assets, self.resolution).positive:
             price = price - held(xp.minimum(price, 0))  # Only the value is raised to 0, not its slope.
         return price, errors
@@ -166,7 +167,7 @@ def form_of(model: Model, contract: Contract) -> tuple:
 
 
 def form_of_legs(legs: tuple) -> tuple:
-    return tuple((isinstance(leg, Average), leg.ending and type(leg.ending.option)) for leg in legs)
+    return tuple((isinstance(leg, Average), leg.ending and type(leg.ending.option), not leg.right) for leg in legs)
 
 
 def gap(one: Reading, two: Reading) -> AnyArray:
@@ -181,6 +182,7 @@ def gap(one: Reading, two: Reading) -> AnyArray:
 @kernel(0)
 def _bounds(oscillates: bool, twins: Twins, model: Model, leg: Any, probe: Array | None, depth: Array) -> Bounds:
     (fine, coarse), kind, law = twins, schedule_for(leg), step_law(model, horizon_of(leg), probe)
+    scale, law = law.scale, fine.along_axes(law)
     clock, count = kind.clock(leg), len(fine.boxes.low)
     epochs = epoch_of(clock.elapsed, count)
     # Each box must hold the paths up to the latest date on which it is used.
@@ -199,11 +201,11 @@ def _bounds(oscillates: bool, twins: Twins, model: Model, leg: Any, probe: Array
     share, top = clock.sharpness[hardest], fine.box(epochs[hardest]).frequencies(fine.modes)[:, -1]
 
     errors = jnp.zeros(len(Source)).at[Source.TAILS].set(tails).at[Source.GRID].set(law.returns(share, UNFADED * top))
-    round_off = ROUND_OFF_UNITS * EPSILON * jnp.sqrt(clock.live.sum()) + noise_error(law.scale)
+    round_off = ROUND_OFF_UNITS * EPSILON * jnp.sqrt(clock.live.sum()) + noise_error(scale)
     errors = errors.at[Source.ROUND_OFF].set(round_off)
     if not model.offers("independent_increments"):
-        errors = jnp.where(is_linear(model, leg.times, law.scale), errors, np.inf)
-    return Bounds(errors, _doubt(law, share, top, coarse.modes / fine.modes))
+        errors = jnp.where(is_linear(model, leg.times, scale), errors, np.inf)
+    return Bounds(errors, jnp.maximum(_doubt(law, share, top, coarse.modes / fine.modes), fine.least_doubt))
 
 
 def _doubt(law: StepLaw, share: Array, top: Array, fewer: float) -> Array:
@@ -215,4 +217,4 @@ def _doubt(law: StepLaw, share: Array, top: Array, fewer: float) -> Array:
     points = jnp.concatenate([axes, axes[one] + axes[two], axes[one] - axes[two]])
     fine, coarse = (share * law.exponent(jnp.concatenate([points, fewer * points])).real).reshape(2, -1).max(axis=1)
     left = fewer * jnp.exp(jnp.minimum(fine - coarse, 0))
-    return jnp.maximum(left / (1 - left), 1)
+    return left / (1 - left)

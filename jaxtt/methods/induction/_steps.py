@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import AnyArray, namespace
+from ..._core.arrays import AnyArray, held, namespace
 from ..._core.kernels import kernel
 from ..._core.normal import normal_cdf
 from ...dynamics._base import Model
@@ -23,6 +23,7 @@ from .._common._series import Box, Grid, fade
 from ._operators import masses
 
 # The error estimate rests on these.
+_RIDGE = 1e-13
 _TAIL_MODES = 384  # The series by which the mass outside a box is found.
 _LINEAR_RADII, _LINEAR_SLACK = np.geomspace(0.2, 200, 6), 1e-9  # Where, and how nearly, log φ must be linear in time.
 
@@ -59,6 +60,21 @@ class StepLaw(eqx.Module):
         """What the returns of a step's φ past the frequencies `start` may add to a probability."""
         return jnp.zeros(())
 
+    def seen_by(self, matrix: Array) -> "StepLaw":
+        """For the exponent alone: the law of `matrix` times the standard log prices."""
+        return _Seen(self.drift, self.scale, self, matrix)
+
+
+class _Seen(StepLaw):
+    law: StepLaw
+    matrix: Array
+
+    def exponent(self, points: Array) -> Array:
+        return self.law.exponent(points @ self.matrix)
+
+    def outside(self, low: Array, high: Array, share: Array, grows: bool) -> Array:
+        raise TypeError("Tails are those of the law itself.")
+
 
 class Normal(StepLaw):
     """ψ is real and quadratic, so tables of it are sums of small ones."""
@@ -74,6 +90,29 @@ class Normal(StepLaw):
         own = scale[0, 0] / wider
         matrix = xp.where(np.eye(model.assets, dtype=bool), 1.0, corr[0] * own[:, None] * own[None])
         return cls(mean[0, 0] - _carry(model, horizon), wider, matrix)
+
+    def seen_by(self, matrix: Array) -> "Normal":
+        return Normal(self.drift, self.scale, matrix @ self.corr @ matrix.T)
+
+    def regular(self) -> "Normal":
+        """With just enough noise of each asset's own to be factorised."""
+        xp = namespace(self.corr)
+        ridge = _RIDGE + 2 * xp.maximum(-xp.linalg.eigvalsh(held(self.corr))[0], 0)
+        return Normal(self.drift, self.scale, self.corr + ridge * np.eye(len(self.corr)))
+
+    def root(self, turn: AnyArray) -> AnyArray:
+        """The loadings of the standard log prices on independent normals. The law must be `regular`."""
+        return namespace(self.corr).linalg.cholesky(self.corr) @ turn
+
+    def ridge_effect(self) -> Array:
+        """What `regular` may do to a price, as a share of it: it parts twins across the kink where they meet."""
+        law = self.regular()
+        return (law.corr[0, 0] - self.corr[0, 0]) / law.root(np.eye(len(self.corr))).diagonal().min()
+
+    def whitened(self, turn: AnyArray) -> "Normal":
+        """Those normals, each with the scale of the price that grows the fastest along it."""
+        scale = abs(self.scale[:, None] * self.regular().root(turn)).max(axis=0)
+        return Normal(-(scale**2) / 2, scale, np.eye(len(scale)))  # type: ignore[arg-type]
 
     def exponent(self, points: Array) -> Array:
         return -quadratic(points, self.corr) / 2

@@ -1,16 +1,19 @@
 """The worst-of autocallable note, and the chances of its ends."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._core import inputs
 from ..._core.arrays import AnyArray, namespace
 from ..._core.pytree import replaced
 from .._contract import Contract
-from .._legs import Cash
+from .._legs import Cash, Leg
+from ._callable import callable_leg, states
+from ._exercise import Exercise
 from ._note_legs import Places, RuledNote, Shortfall
 from ._note_paths import fate
 
@@ -52,6 +55,8 @@ class Autocallable(RuledNote):
         knock_in_dates: by default the last date.
         payment_dates: when each date's cash is paid. By default that is on the date.
         notional: multiplies everything.
+        issuer_call: whether, on a date before the last on which it does not call itself, the issuer may end it by
+            paying 1. One value or one for each date. The `details` are then an `Exercise`.
 
     Example:
         >>> note = jaxtt.Autocallable([0.5, 1], fixings=[100, 90], coupon=0.04, autocall=1, knock_in=0.7)
@@ -91,7 +96,27 @@ class Autocallable(RuledNote):
     def _cash(self, dates: AnyArray, amounts: AnyArray) -> Cash:
         return Cash(self.notional * amounts, self.payments[dates])
 
-    def _details(self, price: Callable[[Contract], np.ndarray]) -> NoteDetails:
+    def legs(self, assets: int) -> tuple[Leg, ...]:
+        return (callable_leg(self, assets),) if self._has_right else super().legs(assets)
+
+    def _state(self, number: int, knocked_in: bool | None, missed: int | None) -> np.ndarray:
+        """The layer of a note that its issuer may call, after this one of its dates."""
+        for name, value, needed in (("knocked_in", knocked_in, self._watched), ("missed", missed, self.memory)):
+            if (value is None) == needed:
+                reason = "The issuer's choice depends on it, so give it" if needed else "Leave it out"
+                raise ValueError(f"{name} is {'missing' if needed else 'no state of this note'}. {reason}.")
+        safe, count = self._watched and not inputs.flag("knocked_in", knocked_in), inputs.count("missed", missed or 0, 0)
+        if count > number + 1:
+            raise ValueError(f"missed is {count}, but the note has had only {number + 1} dates by then.")
+        untouched, counts = states(self)
+        return 1.0 * ((untouched == safe) & (counts == count))
+
+    def _is_worth_taking(self, spots: np.ndarray) -> np.ndarray:
+        return np.ones(spots.shape[1], bool)
+
+    def _details(self, price: Callable[[Contract], np.ndarray], model: Any) -> NoteDetails | Exercise:
+        if self._has_right:
+            return Exercise(self, model, price)
         chances = np.clip(price(replaced(object.__new__(_Ends), **vars(self) | {"_stamp": None})), 0, 1)
         calls, dates = chances[:-1], np.asarray(self.dates)
         return NoteDetails(calls, float(chances[-1]), float(dates[-1] - calls @ (dates[-1] - dates)))

@@ -6,7 +6,7 @@ back what the first took.
 """
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +36,24 @@ class Shortfall(NamedTuple):
     strike: AnyArray
 
 
+class Rows(NamedTuple):
+    """A note's dates and any that are `watched` for a knock-in, in the `order` of their times.
+
+    Attributes:
+        floor: the level below which each knocks it in.
+    """
+
+    order: AnyArray
+    watched: AnyArray
+    times: AnyArray = None
+    live: AnyArray = None
+    floor: AnyArray = None
+
+    def merged(self, on_dates: AnyArray, between: Any) -> AnyArray:
+        xp = namespace(self.order, on_dates, between)
+        return xp.concatenate([on_dates, xp.broadcast_to(between, self.watched.shape + on_dates.shape[1:])])[self.order]
+
+
 class RuledNote(NoteTerms):
     """A note with legs, whatever it is that they add up."""
 
@@ -63,8 +81,7 @@ class RuledNote(NoteTerms):
     def _alive(self, assets: int) -> Leg:
         xp, count = namespace(self.dates), len(self.dates)
         call, coupon, ones = self._each(self.autocall), self._each(self.coupon_barrier), np.ones(count)
-        limit = call[-1:] if self.knocked_in or self._watched else xp.minimum(self.knock_in, call[-1:])
-        shortfall = self._shortfall(limit)
+        shortfall = self._shortfall(self._limit())
         levels = [call, coupon, shortfall.level[0] * ones]
         moves = {Move(_ALIVE, _ALIVE, None): ones, Move(_ALIVE, _ALIVE, _CALL): -ones}
         start = [xp.ones(())]
@@ -86,29 +103,34 @@ class RuledNote(NoteTerms):
             self._puts(shortfall, -np.ones(1)),
         )
 
-    def _untouched(self, assets: int) -> Leg:
-        assert self.knock_in_dates is not None
-        xp, count = namespace(self.dates), len(self.dates)
+    def _limit(self) -> AnyArray:
+        """The worst performance below which the first leg ends knocked in, (1,)."""
+        call = self._each(self.autocall)[-1:]
+        return call if self.knocked_in or self._watched else namespace(call).minimum(self.knock_in, call)
+
+    def _rows(self) -> Rows:
+        xp, ones = namespace(self.dates), np.ones(len(self.dates), bool)
+        if self.knock_in_dates is None or self.knocked_in:
+            return Rows(np.arange(len(ones)), np.zeros(0), self.dates, ones, 0.0 * ones)
         # A knock-in date on one of the note's own gives way to it, and hands it the barrier.
-        barrier = xp.where(_among(self.dates, self.knock_in_dates), self.knock_in, 0.0)
-        own = ~_among(self.knock_in_dates, self.dates)
-        order = xp.argsort(xp.concatenate([self.dates, self.knock_in_dates - 2 * SAME_DATE * ~own]))
-        call, watch = self._each(self.autocall), np.ones(len(own))
+        watched = self.knock_in_dates
+        barrier, own = xp.where(_among(self.dates, watched), self.knock_in, 0.0), ~_among(watched, self.dates)
+        rows = Rows(xp.argsort(xp.concatenate([self.dates, watched - 2 * SAME_DATE * ~own])), watched)
+        return Rows(*rows[:2], *map(rows.merged, (self.dates, ones, barrier), (watched, own, self.knock_in)))
 
-        def merged(on_dates: AnyArray, between: AnyArray) -> AnyArray:
-            return xp.concatenate([on_dates, between])[order]
-
-        floor = merged(barrier, self.knock_in * watch)
-        levels = xp.stack([floor, xp.maximum(floor, merged(call, np.inf * watch))], axis=1)
+    def _untouched(self, assets: int) -> Leg:
+        xp, count, rows, call = namespace(self.dates), len(self.dates), self._rows(), self._each(self.autocall)
+        order, floor = rows.order, rows.floor
+        levels = xp.stack([floor, xp.maximum(floor, rows.merged(call, np.inf))], axis=1)
         # No move follows the last date, so there the two regions bound the paths that are given back.
-        shortfall = self._shortfall(xp.stack([xp.minimum(barrier[-1], call[-1]), call[-1]]))
+        shortfall = self._shortfall(xp.stack([xp.minimum(floor[-1], call[-1]), call[-1]]))
         last, signs = np.arange(len(order)) == len(order) - 1, np.array([-1.0, 1.0])
         levels = xp.where(last[:, None], shortfall.level[None], levels)
         shape = len(order), 1, 3
         given = sum(sign * shortfall.fixed[region] * _below(shape, region) for region, sign in enumerate(signs))
         return Leg(
-            merged(self.dates, self.knock_in_dates),
-            merged(np.ones(count, bool), own),
+            rows.times,
+            rows.live,
             *self._regions(levels, assets),
             np.ones(1),
             np.tile(-signs, (len(order), 1)),
@@ -122,11 +144,11 @@ class RuledNote(NoteTerms):
         return lower, np.full(lower.shape, FAR)
 
     def _puts(self, shortfall: Shortfall, signs: np.ndarray) -> Ending | None:
-        if shortfall.puts is None:
-            return None
-        fields = {"strike": shortfall.strike, "maturity": self.payments[-1], "weights": 1 / self.fixings}
-        put = replaced(object.__new__(MinPut), **fields, labels=None, _stamp=None)
-        return Ending(put, (signs * shortfall.puts)[None])
+        return None if shortfall.puts is None else Ending(self._put(shortfall.strike), (signs * shortfall.puts)[None])
+
+    def _put(self, strikes: AnyArray) -> MinPut:
+        fields = {"strike": strikes, "maturity": self.payments[-1], "weights": 1 / self.fixings}
+        return replaced(object.__new__(MinPut), **fields, labels=None, _stamp=None)
 
 
 def place(shape: tuple[int, ...], layer: int, region: int) -> np.ndarray:

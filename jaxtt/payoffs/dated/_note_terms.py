@@ -38,6 +38,7 @@ class NoteTerms(Dated):
     payment_dates: Array | None
     memory: bool = eqx.field(static=True)
     knocked_in: bool = eqx.field(static=True)
+    issuer_call: bool | tuple[bool, ...] = eqx.field(static=True)
 
     _by_asset: ClassVar[tuple[str, ...]] = ("fixings",)
     _unbounded: ClassVar[tuple[str, ...]] = ("autocall",)
@@ -60,6 +61,7 @@ class NoteTerms(Dated):
         knock_in_dates: Any = None,
         payment_dates: Any = None,
         notional: Any = 1,
+        issuer_call: Any = False,
     ) -> None:
         self.memory, self.knocked_in = inputs.flag("memory", memory), inputs.flag("knocked_in", knocked_in)
         by_date = zip(_BY_DATE, (coupon, coupon_barrier, _never_for_none(autocall), premium), strict=True)
@@ -69,7 +71,9 @@ class NoteTerms(Dated):
         fields = {name: inputs.floats(name, value) for name, value in by_date}
         fields |= {name: inputs.scalar(name, value) for name, value in single.items()}
         fields |= {name: None if value is None else dates_of(name, value) for name, value in times.items()}
-        _check_lengths(fields, len(dates_of("dates", dates)))
+        flags = tuple(inputs.flag("issuer_call", each) for each in np.asarray(issuer_call, object).ravel())
+        self.issuer_call = flags if np.ndim(issuer_call) else flags[0]
+        _check_lengths(fields | {"issuer_call": self.issuer_call}, len(dates_of("dates", dates)))
         if fixings is None:
             raise ValueError("fixings is missing. Give each asset's initial price, of which all levels are shares.")
         self._fill(dates, {"fixings": fixings}, fields)
@@ -112,6 +116,10 @@ class NoteTerms(Dated):
         return namespace(self.dates).concatenate([self.dates, self.knock_in_dates]) if self._watched else self.dates
 
     @property
+    def _has_right(self) -> bool:
+        return bool(np.any((np.array(self.issuer_call) & np.ones(len(self.dates), bool))[:-1]))
+
+    @property
     def _watched(self) -> bool:
         return self.knock_in_dates is not None and not self.knocked_in
 
@@ -141,7 +149,7 @@ def _never_for_none(levels: Any) -> Any:
 
 
 def _check_lengths(fields: dict[str, Any], count: int) -> None:
-    for name in (*_BY_DATE, "payment_dates"):
-        if fields[name] is not None and fields[name].shape not in ((), (count,)):
-            choice = "one for each date" + (", or one for all" if name in _BY_DATE else "")
-            raise ValueError(f"{name} has shape {fields[name].shape}, but there are {count} dates. Give {choice}.")
+    for name in (*_BY_DATE, "issuer_call", "payment_dates"):
+        if (shape := np.shape(fields[name])) not in ((), (count,)):
+            choice = "one for each date" + ", or one for all" * (name != "payment_dates")
+            raise ValueError(f"{name} has shape {shape}, but there are {count} dates. Give {choice}.")

@@ -1,0 +1,95 @@
+"""What a date makes of the value of going on, point by point."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from ...._core.pytree import replaced
+from ....dynamics._base import Model
+from ._kinks import Kinks
+
+
+class Products(NamedTuple):
+    """Each asset's price and each region's indicator, along the first axis, at some points or as one axis' factors."""
+
+    prices: Array
+    regions: Array
+
+
+class Terms(NamedTuple):
+    """One date's numbers, discounted to today; or with a leading axis, all dates'.
+
+    Attributes:
+        gains: as a `Leg`'s.
+        cash: (layers, regions + 1).
+        open: whether the right may be taken.
+        prize: the amount for which it is, or the discount of the option.
+        last: whether no date follows.
+    """
+
+    gains: Array
+    cash: Array | None
+    open: Array
+    prize: Array
+    last: Array
+
+
+class Rule(eqx.Module):
+    """Values run over the layers along their first axis. `alarm` is that of `Sharp`."""
+
+    leg: Any
+    final: Array
+    alarm: float
+
+    @classmethod
+    def of(cls, leg: Any, model: Model, alarm: float) -> tuple["Rule", Terms]:
+        right, cash, place = leg.right, leg.cash, np.arange(len(leg.times))
+        amounts = None if cash is None else cash.amounts * model.discount(cash.paid)[:, None, None]
+        prizes = model.discount(right.paid) * (1 if right.amounts is None else right.amounts)
+        terms = Terms(leg.gains, amounts, right.allowed, prizes, place == jnp.max(place * leg.live))
+        return cls(leg, model.discount(leg.ending.option.maturity) * leg.ending.holding.diagonal(), alarm), terms
+
+    def decided(self, terms: Terms, prices: Array, onward: Array, kinks: Kinks) -> Array:
+        """Once the right is taken where it pays. After the last date only the ending's options are left."""
+        option, shape = self.leg.ending.option, (-1,) + (1,) * (onward.ndim - 1)
+        if self.leg.right.amounts is not None:
+            weight = jnp.where(terms.last, self.final, -1.0 * terms.open).reshape(shape)
+            return onward + weight * kinks.ramp(jnp.where(terms.last, self._margin(prices), onward - terms.prize))
+        if not option.offers("_margin"):
+            advantage = self.advantage(terms, prices, onward)
+            return onward + terms.open * jnp.where(terms.last, advantage, kinks.ramp(advantage))
+        if option._jumps:
+            return onward + terms.open * kinks.step(self._margin(prices)) * kinks.ramp(terms.prize - onward)
+        return onward + terms.open * kinks.ramp(terms.prize * self._margin(prices) - onward)
+
+    def advantage(self, terms: Terms, prices: Array, onward: Array) -> Array:
+        """What the side that has the right gains by taking it."""
+        if self.leg.right.amounts is not None:
+            return onward - terms.prize
+        option = self.leg.ending.option
+        paid = option.cash_flows(prices.reshape(1, len(prices), -1)).reshape(onward.shape)
+        # A payoff that is known only point by point may jump, which a derivative in its own terms would not see.
+        own = [leaf for leaf in jax.tree.leaves(replaced(option, maturity=None)) if eqx.is_inexact_array(leaf)]
+        return terms.prize * paid - onward + self.alarm * sum(jnp.sum(leaf - stop_gradient(leaf)) for leaf in own)
+
+    def settled(self, terms: Terms, regions: Array, decided: Array) -> Array:
+        """Before the date's cash and moves."""
+        moves, layers, value = self.leg.moves, len(decided), jnp.zeros_like(decided)
+        for region in (None, *range(len(regions))):
+            numbers = np.array([number for number, move in enumerate(moves) if move.region == region], int)
+            part: Any = 0
+            if len(numbers):
+                places = tuple(np.array([moves[number][:2] for number in numbers]).T)
+                part = jnp.tensordot(jnp.zeros((layers, layers)).at[places].add(terms.gains[numbers]), decided, 1)
+            if terms.cash is not None:
+                part += terms.cash[:, -1 if region is None else region].reshape(-1, *(1,) * (decided.ndim - 1))
+            value += part if region is None else part * regions[region][None]
+        return value
+
+    def _margin(self, prices: Array) -> Array:
+        return self.leg.ending.option._margin(prices.reshape(len(prices), -1)).reshape(-1, *prices.shape[1:])

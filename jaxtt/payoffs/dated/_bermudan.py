@@ -1,0 +1,91 @@
+"""Options that their holder may exercise early."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core.arrays import AnyArray, namespace
+from ..._core.conditions import Condition
+from ..._core.inputs import SAME_DATE
+from .._contract import Contract
+from .._legs import Ending, Leg, Move, Right
+from .._option import Option
+from ._base import OnOption
+from ._exercise import Exercise
+
+
+class Bermudan(OnOption):
+    """Pays what `option` would, on the one of the `dates` that its holder chooses.
+
+    `solve(...).details` is an `Exercise`, which says when to exercise.
+
+    Args:
+        option: any European option.
+        dates: increasing times in years from today. The last is the option's maturity, and 0 allows exercise today.
+
+    Example:
+        >>> put = jaxtt.Bermudan(jaxtt.Put(strike=40, maturity=1), dates=[k / 50 for k in range(1, 51)])
+        >>> round(float(jaxtt.price(jaxtt.BlackScholes(spot=36, vol=0.2, rate=0.06), put)), 3)
+        4.478
+    """
+
+    def __init__(self, option: Option, dates: Any) -> None:
+        self._wrap(option, dates, {})
+
+    def conditions(self) -> Iterable[Condition]:
+        yield from super().conditions()
+        yield Condition(
+            self.dates[-1] >= self.option.maturity - SAME_DATE,
+            lambda: (
+                f"dates end at {self.dates[-1]:g}, before the option's maturity at {self.option.maturity:g}. Add the "
+                "maturity to them, or shorten it."
+            ),
+        )
+
+    @property
+    def _has_right(self) -> bool:
+        return True
+
+    @property
+    def observed(self) -> AnyArray:
+        """The dates. The last moves with the maturity in a derivative."""
+        return namespace(self.dates, self.option.maturity).concatenate([self.dates[:-1], self.option.dates])
+
+    @property
+    def payments(self) -> AnyArray:
+        return self.observed
+
+    def cash_flows(self, paths: Array) -> Array:
+        """If it is held to the end."""
+        return jnp.pad(self.option.cash_flows(paths[-1:]), [(len(paths) - 1, 0), (0, 0), (0, 0)])
+
+    def lacks(self, hook: str) -> str | None:
+        return Contract.lacks(self, hook) if hook == "legs" else super().lacks(hook)
+
+    def legs(self, assets: int) -> tuple[Leg]:
+        """Each strike is a layer."""
+        times, holding = self.observed, self._each_strike()
+        always, regions = np.ones(len(times), bool), np.zeros((len(times), 0, assets))
+        moves, start = tuple(Move(layer, layer, None) for layer in range(len(holding))), np.ones(len(holding))
+        gains, ending = np.outer(always, start), Ending(self.option, holding)
+        return (Leg(times, always, regions, regions, start, gains, moves, None, ending, Right(always, times)),)
+
+    def _padded(self, least: int = 2) -> "Bermudan":
+        """Each strike costs as much as the first."""
+        return self
+
+    def _details(self, price: Callable[[Contract], np.ndarray], model: Any) -> Exercise:
+        return Exercise(self, model, price)
+
+    def _state(self, number: int, knocked_in: bool | None, missed: int | None) -> np.ndarray:
+        if knocked_in is not None or missed is not None:
+            raise ValueError("knocked_in and missed describe a note. Leave them out for a Bermudan option.")
+        return np.ones(self.option.strike.size)
+
+    def _is_worth_taking(self, spots: np.ndarray) -> np.ndarray:
+        """An option that never pays less than nothing is not given up for nothing."""
+        paid = np.asarray(self.option.cash_flows(jnp.asarray(spots)[None]))[0].T
+        return (paid > 0) | (not self.option.offers("_margin"))
