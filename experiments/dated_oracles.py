@@ -5,7 +5,7 @@ count of jumps or a clock. Masses at the nodes go from date to date, and the nod
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from .problems import Market
 from .smile_oracles import SmileMarket, axes
 
 _REACH, _PANEL, _ORDER, _FACTOR_NODES = 5.6, 4.0, 8, 14  # In deviations: of the law, and of the narrowest step.
-_SAME, _THRESHOLD_STEPS = 1e-6, 30
+SAME, _THRESHOLD_STEPS = 1e-6, 30
 
 
 def _laws(market: Market, step: float, effort: float) -> Iterator[tuple[float, Array, Array]]:
@@ -38,7 +38,10 @@ def _laws(market: Market, step: float, effort: float) -> Iterator[tuple[float, A
 class _Walk:
     """Attributes:
     nodes: the log prices on each axis at which the masses now sit.
+    density: how many times denser the nodes are than the steps need.
     """
+
+    density = 1.0
 
     def __init__(self, market: Market, times: Array, effort: float) -> None:
         self._steps = [list(_laws(market, step, effort)) for step in np.diff(times, prepend=0)]
@@ -63,19 +66,26 @@ class _Walk:
     def _narrowest(self) -> Array:
         return np.min([scale for laws in self._steps[self._number : self._number + 2] for *_, scale in laws], axis=0)
 
-    def advance(self, layers: list[Array], levels: Array) -> list[Array]:
-        """To the next date, whose `levels` (count, d) are log prices."""
+    def step(self, levels: Array) -> Callable[[], Iterator[tuple[float, list[Array]]]]:
+        """To the next date, whose `levels` (count, d) are log prices. The result gives each law's weight and matrices."""
         each = zip(*self._range(), self._positions(levels).T, self._narrowest(), strict=True)
-        rules = [self._rule(*axis) for axis in each]
-        total = 0
-        for weight, mean, scale in self._steps[self._number]:
-            moved = np.stack(layers, axis=-1)
-            for old, (new, weights), centre, width in zip(self._from, rules, mean, scale, strict=True):
-                kernel = np.exp(-(((new - old[:, None] - centre) / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
-                moved = np.tensordot(moved, kernel * weights, axes=(0, 0))
-            total = total + weight * moved
+        rules, starts, laws = [self._rule(*axis) for axis in each], self._from, self._steps[self._number]
+
+        def matrix(old: Array, rule: tuple[Array, Array], centre: float, width: float) -> Array:
+            return np.exp(-(((rule[0] - old[:, None] - centre) / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi)) * rule[1]
+
         self._arrive([nodes for nodes, _ in rules])
         self._number += 1
+        return lambda: ((weight, list(map(matrix, starts, rules, mean, scale))) for weight, mean, scale in laws)
+
+    def advance(self, layers: list[Array], levels: Array) -> list[Array]:
+        """The masses after that `step`."""
+        total = 0
+        for weight, matrices in self.step(levels)():
+            moved = np.stack(layers, axis=-1)
+            for matrix in matrices:
+                moved = np.tensordot(moved, matrix, axes=(0, 0))
+            total = total + weight * moved
         return list(total)  # type: ignore[call-overload]
 
     def _positions(self, levels: Array) -> Array:
@@ -87,7 +97,7 @@ class _Walk:
 
     def _rule(self, low: float, high: float, breaks: Array, width: float) -> tuple[Array, Array]:
         ends = np.unique(np.clip([low, high, *breaks], low, high))
-        counts = np.ceil(np.diff(ends) * self._effort / (_PANEL * width)).astype(int)
+        counts = np.ceil(np.diff(ends) * self._effort * self.density / (_PANEL * width)).astype(int)
         pieces = [np.linspace(a, b, count + 1) for a, b, count in zip(ends, ends[1:], counts, strict=False)]
         return oracles.panels(np.unique(np.concatenate(pieces)), _ORDER)
 
@@ -149,18 +159,18 @@ class _LocalWalk(_Walk):
         return oracles.panels(np.unique(np.clip([*ends, *breaks], ends.min(), ends.max())), _ORDER)
 
 
-def _walk(market: Any, terms: Any, times: Array, effort: float) -> tuple[_Walk, Array]:
+def walk_over(market: Any, terms: Any, times: Array, effort: float) -> tuple[_Walk, Array]:
     """A walk over these times and any knots between them, and all its times."""
     if not isinstance(market, SmileMarket):
         return _Walk(market, times, effort), times
     knots = np.asarray(terms.dates if market.knots is None else market.knots)
-    knots = np.append(knots, times[-1]) if knots[-1] < times[-1] - _SAME else knots
-    knots = knots[: np.searchsorted(knots, times[-1] - _SAME) + 1]
-    times = np.sort([*times, *(knot for knot in knots[:-1] if abs(times - knot).min() > _SAME)])
+    knots = np.append(knots, times[-1]) if knots[-1] < times[-1] - SAME else knots
+    knots = knots[: np.searchsorted(knots, times[-1] - SAME) + 1]
+    times = np.sort([*times, *(knot for knot in knots[:-1] if abs(times - knot).min() > SAME)])
     return _LocalWalk(market, times, knots, effort), times
 
 
-def _log(level: Any) -> Array:
+def log_of(level: Any) -> Array:
     with np.errstate(divide="ignore"):
         return np.log(np.asarray(level, float))
 
@@ -171,36 +181,36 @@ def price(market: Market, terms: Any, effort: float) -> float:
 
 def note(market: Market, terms: Any, effort: float = 1.0) -> tuple[float, Array, float]:
     """The price, the chance of a call on each date, and that of a loss."""
-    dates, fixings = np.asarray(terms.dates), _log(terms.fixings) * np.ones(len(market.spot))
+    dates, fixings = np.asarray(terms.dates), log_of(terms.fixings) * np.ones(len(market.spot))
     watched = dates[-1:] if terms.knock_in_dates is None else np.asarray(terms.knock_in_dates)
-    times = np.sort([*dates, *(time for time in watched if abs(dates - time).min() > _SAME)])
+    times = np.sort([*dates, *(time for time in watched if abs(dates - time).min() > SAME)])
     coupon, barrier, call, premium = (
         np.broadcast_to(getattr(terms, name), len(dates))
         for name in ("coupon", "coupon_barrier", "autocall", "premium")
     )
     discount = market.discount(np.asarray(dates if terms.payment_dates is None else terms.payment_dates))
-    (walk, times), price, calls = _walk(market, terms, times, effort), 0.0, np.zeros(len(dates))
+    (walk, times), price, calls = walk_over(market, terms, times, effort), 0.0, np.zeros(len(dates))
     alive, safe, owed = (walk.origin * float(each) for each in (1, not terms.knocked_in, terms.missed_coupons))
 
     def knock_in(time: float) -> float:
-        return float(terms.knock_in) if abs(watched - time).min() <= _SAME else 0.0
+        return float(terms.knock_in) if abs(watched - time).min() <= SAME else 0.0
 
     for time in times[:-1]:
         k: Any = int(np.argmin(abs(dates - time)))
-        levels = _log([knock_in(time), barrier[k], call[k]])[:, None] + fixings
+        levels = log_of([knock_in(time), barrier[k], call[k]])[:, None] + fixings
         alive, safe, owed = walk.advance([alive, safe, owed], levels)
         untouched, paid, called = map(walk.between, levels)
         safe = safe * untouched
-        if abs(dates[k] - time) <= _SAME:
+        if abs(dates[k] - time) <= SAME:
             due, calls[k] = coupon[k] * alive + owed, alive[called].sum()
             price += discount[k] * (due[paid].sum() + (1 + premium[k]) * calls[k])
             alive, safe, owed = alive * ~called, safe * ~called, due * ~paid * ~called * terms.memory
 
     def above(masses: Array, level: Any) -> Any:
-        return walk.ahead(masses, _log(level).reshape(-1, 1) + fixings).reshape(np.shape(level))
+        return walk.ahead(masses, log_of(level).reshape(-1, 1) + fixings).reshape(np.shape(level))
 
     strike, floor, end = float(terms.strike), min(knock_in(times[-1]), call[-1]), call[-1]
-    k, weights = walk.thresholds(fixings, _log([floor, strike, end]))
+    k, weights = walk.thresholds(fixings, log_of([floor, strike, end]))
 
     def knocked_above(level: Any) -> Any:
         """The mass that ends knocked in, uncalled, and at this level or above."""
@@ -220,18 +230,18 @@ def barrier(market: Market, terms: Any, effort: float = 1.0) -> float:
     """For a call or a put on the lowest or the highest asset."""
     assets, dates, maturity = len(market.spot), np.asarray(terms.dates), float(terms.option.maturity)
     lower, upper = (
-        _log(default if level is None else level) * np.ones(assets)
+        log_of(default if level is None else level) * np.ones(assets)
         for level, default in ((terms.down, 0), (terms.up, np.inf))
     )
-    at_end = maturity - dates[-1] <= _SAME
+    at_end = maturity - dates[-1] <= SAME
     times = np.append(dates[:-1] if at_end else dates, maturity)
     everywhere = np.full(assets, -np.inf), np.full(assets, np.inf)
 
     def surviving(times: Array, corridor: tuple[Array, Array]) -> float:
-        walk, steps = _walk(market, terms, times, effort)
+        walk, steps = walk_over(market, terms, times, effort)
         masses = walk.origin
         for time in steps[:-1]:
-            ends = corridor if abs(dates - time).min() <= _SAME else everywhere
+            ends = corridor if abs(dates - time).min() <= SAME else everywhere
             masses = walk.advance([masses], np.stack(ends))[0] * walk.between(*ends)
         return _ranked(walk, masses, terms.option, *(corridor if at_end else everywhere))
 
@@ -243,8 +253,8 @@ def barrier(market: Market, terms: Any, effort: float = 1.0) -> float:
 
 def _ranked(walk: _Walk, masses: Array, option: Any, lower: Array, upper: Array) -> float:
     name, strike = type(option).__name__, float(option.strike)
-    shift = -_log(1 if option.weights is None else option.weights) * np.ones(len(lower))
-    k, weights = walk.thresholds(shift, np.concatenate([lower - shift, upper - shift, _log([strike])]))
+    shift = -log_of(1 if option.weights is None else option.weights) * np.ones(len(lower))
+    k, weights = walk.thresholds(shift, np.concatenate([lower - shift, upper - shift, log_of([strike])]))
     levels, whole = k[:, None] + shift, walk.ahead(masses, lower[None], upper)[0]
     if name.startswith("Min"):
         high = walk.ahead(masses, np.maximum(levels, lower), upper)

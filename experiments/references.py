@@ -7,7 +7,7 @@ from scipy import special
 
 import jaxtt
 
-from . import dated_oracles, oracles
+from . import dated_oracles, exercise_oracles, oracles
 from .laws import normal_mixture, one_asset_exponent
 from .oracles import Array, Contract
 from .problems import Market
@@ -46,6 +46,8 @@ def _by_quadrature(market: Market, maturity: float, contract: Contract, effort: 
 
 def by_quadrature(market: Market, option: Any, effort: float) -> float | None:
     """The discounted price; None if only sampling gives it."""
+    if exercise_oracles.has_right(option):
+        return exercise_oracles.price(market, option, effort)
     if not isinstance(option, jaxtt.Option):
         return dated_oracles.price(market, option, effort)
     if isinstance(market, SmileMarket):
@@ -100,6 +102,10 @@ def _on_smiles(market: Any, option: Any) -> tuple[float, float]:
 
 def reference(market: Market, option: Any, power: int = 17) -> tuple[float, float]:
     """The price and its uncertainty: the change under a finer quadrature, or five standard errors."""
+    if exercise_oracles.has_right(option):
+        *blunt, sharp = (exercise_oracles.price(market, option, effort) for effort in (1.0, 1.2, 1.5))
+        unknown = market.unknown(float(option.dates[-1])) if isinstance(market, SmileMarket) else 0
+        return sharp, max(abs(sharp - each) for each in blunt) + unknown * float(option.size(market.spot[:, None])[0])
     if isinstance(market, SmileMarket):
         return _on_smiles(market, option)
     if not isinstance(option, jaxtt.Option):

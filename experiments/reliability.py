@@ -13,6 +13,7 @@ import jaxtt
 from ._harness import Record, Run, column, series, table, timed, use_device
 from .dated_problems import draw_barrier, draw_note
 from .differences import derivatives
+from .exercise_problems import draw_exercise
 from .oracles import contract_of
 from .problems import DYNAMICS, Problem, draw_lattice, draw_problem, draw_singular
 from .references import by_quadrature, reference
@@ -21,7 +22,10 @@ from .smile_problems import draw_dated_on_smiles, draw_on_smiles
 LATTICES, GREEKS, SINGULAR = "near a lattice", "Greeks", "Greeks, singular"
 NOTES, BARRIERS, DATED_GREEKS = "notes", "barriers", "Greeks, with dates"
 SMILES, DATED_SMILES, SMILE_GREEKS = "smiles", "smiles, with dates", "Greeks, smiles"
+EXERCISE, EXERCISE_GREEKS = "early exercise", "Greeks, early exercise"
 _DRAWS = {
+    EXERCISE: draw_exercise,
+    EXERCISE_GREEKS: functools.partial(draw_exercise, most_assets=2),
     "": draw_problem,
     LATTICES: draw_lattice,
     GREEKS: lambda seed: draw_lattice(seed) if seed % 7 == 1 else draw_problem(seed),
@@ -157,6 +161,7 @@ def _tasks(run: Run) -> list[Task]:
     counts = {SINGULAR: run.args.singular, GREEKS: run.args.greeks, LATTICES: run.args.lattices}
     counts |= {DATED_GREEKS: run.args.dated // 4, NOTES: run.args.dated, BARRIERS: run.args.dated}
     counts |= {SMILE_GREEKS: run.args.smiles // 4, DATED_SMILES: run.args.smiles // 2, SMILES: run.args.smiles}
+    counts |= {EXERCISE_GREEKS: run.args.exercise // 6, EXERCISE: run.args.exercise}
     prices = seeds(run.args.problems + run.args.further)
     tasks = [Task(seed, kind) for kind, count in counts.items() for seed in seeds(count)]
     return tasks + [Task(seed, further=seed >= prices.start + run.args.problems) for seed in prices]
@@ -178,6 +183,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
             "default": 60,
             "help": "how many options on smiles; half as many with dates, a quarter for Greeks",
         },
+        exercise={"type": int, "default": 72, "help": "how many with early exercise; a sixth as many for Greeks"},
         workers={"type": int, "default": 2},
     )
     if run.quick:
@@ -187,7 +193,8 @@ def main(argv: list[str] | None = None) -> list[Record]:
         results = list(run.progress(_in_workers(tasks, run.args.device, run.args.workers), len(tasks)))
     records = sorted(filter(None, results), key=lambda record: (record["kind"], record["problem"]))
     runs = run.save(records)
-    kinds = (*DYNAMICS, LATTICES, NOTES, BARRIERS, SMILES, DATED_SMILES, GREEKS, SINGULAR, DATED_GREEKS, SMILE_GREEKS)
+    kinds = (*DYNAMICS, LATTICES, NOTES, BARRIERS, SMILES, DATED_SMILES, EXERCISE)
+    kinds += (GREEKS, SINGULAR, DATED_GREEKS, SMILE_GREEKS, EXERCISE_GREEKS)
     header = ["kind", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]
     groups = {name: [row for row in records if row["kind"] == name] for name in kinds} | {"all": records}
     run.report(table([*header, "converged, d ≤ 6 and rtol ≥ 1e-6"], (_summary(*group) for group in groups.items())))

@@ -62,7 +62,11 @@ def draw_dated_on_smiles(seed: int, most_assets: int = 3) -> Problem:
     rng = np.random.default_rng([seed, 6])
     drawn = ((draw_barrier if seed % 2 else draw_note)(6 * (100 * seed + each), most_assets) for each in range(100))
     flat, contract, rtol, style = next(each for each in drawn if len(each.option.dates) <= _MOST_DATES)
+    return Problem(on_smiles(rng, flat, contract), contract, max(rtol, 1e-6), style)
+
+
+def on_smiles(rng: np.random.Generator, flat: Any, contract: Any) -> Any:
+    """A market like a `flat` one, for a contract with dates."""
     end = float(contract.observed.max())
     market = _market(rng, flat.spot, np.minimum(flat.params["vol"], 0.6), flat.loadings, end)
-    knots = end * np.cumsum(rng.uniform(0.3, 0.6, 2)) if rng.random() < 0.25 else None
-    return Problem(market._replace(knots=knots), contract, max(rtol, 1e-6), style)  # type: ignore[arg-type]
+    return market._replace(knots=end * np.cumsum(rng.uniform(0.3, 0.6, 2)) if rng.random() < 0.25 else None)

@@ -163,7 +163,8 @@ def _check_types(model: Any, option: Any, method: Any, plan: Any) -> None:
 
 
 def _refuse(pricer: Method | Scheme, name: str, model: Model, option: Contract) -> None:
-    if refusal := pricer.refusal(model, option):
+    blind = isinstance(pricer, Method) and option._has_right and not pricer._weighs_rights
+    if refusal := pricer.refusal(model, option) or blind * "it would overlook the right to end it early":
         raise ValueError(
             f"{name} cannot price {type(option).__name__} under {type(model).__name__}: {refusal}. "
             + what_would_work(model, option)

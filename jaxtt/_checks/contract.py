@@ -54,6 +54,8 @@ def check_contract(contract: Contract, model: BlackScholes, *, seed: int = 0) ->
     require(bound.shape == (prices,) and np.all(bound >= typical), contract, "`bound` is below the mean payoff")
 
     offered = [hook for hook in ("smoothed", "expand", "transform", "legs") if contract.offers(hook)]
+    if contract._has_right and "legs" in offered:  # What a path pays says too little to check them by.
+        offered.remove("legs")
     if "smoothed" in offered:
         _check_smoothed(contract, paths[0, :, :_PLACES])
     if "expand" in offered:

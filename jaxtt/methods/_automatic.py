@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,6 +22,8 @@ _SAMPLING_WORK = 1e13  # What sampling may spend before it gives up: some minute
 
 
 class Automatic(Method):
+    _weighs_rights: ClassVar[bool] = True
+
     def refusal(self, model: Model, contract: Contract) -> str | None:
         reasons = [method.refusal(model, contract) for method in (Induction(), QuasiMonteCarlo())]
         return ", and ".join(reasons) if all(reasons) else None  # type: ignore[arg-type]
@@ -43,7 +46,8 @@ class Automatic(Method):
             carried = induction._offer(problem)
         except Refusal:
             return [sampled]
-        return [sampled, carried] if carried.cost() > _PREFERENCE * sampled.cost() else [carried, sampled]
+        dear = not problem.contract._has_right and carried.cost() > _PREFERENCE * sampled.cost()
+        return [sampled, carried] if dear else [carried, sampled]
 
     def solve(self, problem: Problem) -> Outcome:
         outcomes, refusals, offers = [], [], self._ranked(problem)
@@ -53,7 +57,8 @@ class Automatic(Method):
             except Refusal as refusal:
                 refusals.append(refusal)
                 continue
-            if _excess(outcomes[-1], problem) <= 1:
+            # Where there is a right, sampling gives only a bound, which is no better than a miss.
+            if _excess(outcomes[-1], problem) <= 1 or problem.contract._has_right:
                 break
         if not outcomes:
             raise refusals[0]

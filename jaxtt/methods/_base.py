@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
@@ -66,6 +66,9 @@ class Offer(NamedTuple):
 
 class Method(Pytree):
     """A way to price. Methods are immutable and hold only settings. `jaxtt.extend` says how to write one."""
+
+    #: Whether it knows that a contract which may be ended early is not the mean of its `cash_flows`.
+    _weighs_rights: ClassVar[bool] = False
 
     @abc.abstractmethod
     def refusal(self, model: Model, contract: Contract) -> str | None:

@@ -1,5 +1,7 @@
 """The method itself."""
 
+from typing import ClassVar
+
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
 from ...payoffs._legs import lacks_legs
@@ -15,14 +17,17 @@ class Induction(Adaptive):
     """Carries the density of the paths from date to date, as a Fourier series: dense, or a tensor train.
 
     It takes notes, barriers and Asian options under any model with independent increments, and notes, barriers and
-    European options under `LocalVolatility`. Boxes, grid and rank are
-    chosen to meet the tolerance, and the error covers them all. The arguments are those of `DensityTrain`.
+    European options under `LocalVolatility`. For a Bermudan option or an issuer's call it carries the value backward
+    instead. Boxes, grid and rank are chosen to meet the tolerance, and the error covers them all. The arguments are
+    those of `DensityTrain`.
 
     Example:
         >>> barrier = jaxtt.Barrier(jaxtt.MinPut(100, 1), dates=[0.5, 1], down=70, knock="in")
         >>> round(float(jaxtt.price(jaxtt.BlackScholes([100, 100], 0.3, 0.5), barrier, jaxtt.Induction())), 2)
         10.22
     """
+
+    _weighs_rights: ClassVar[bool] = True
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
         if lack := lacks_legs(contract):

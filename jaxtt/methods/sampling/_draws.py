@@ -97,22 +97,24 @@ class OnPaths(Draws):
     def versions(self) -> int:
         return 1 + (self.paths.coarser() is not None)
 
-    def __call__(self, contract: Any, normals: Array, key: Array) -> tuple[Array, Array]:
+    def log_prices(self, normals: Array, key: Array) -> list[tuple[Array, ...]]:
+        """For each version, those observed (observed, d, batch); if `smooth`, with what `smoothed_flows` takes too."""
         on_dates, on_substeps = self._places()
         leading, keys = normals[on_dates], jax.random.split(key)
         # The first component moves all dates one way. Its common normal is the one that the contract integrates.
         steps = _completed(self.components, leading.at[0, 0].set(0) if self.smooth else leading, keys[0])
         driver = _completed(self.driver_components, normals[on_substeps][None], keys[1])[0]
 
-        def value(paths: Paths) -> Array:
+        def version(paths: Paths) -> tuple[Array, ...]:
             returns, common = paths(steps[int(paths._has_common) :], driver)
             logs = self.log_spot[None, :, None] + self._summed((returns + (common * steps[0])[None]).transpose(1, 0, 2))
-            if not self.smooth:
-                return self.discounted(contract.cash_flows(jnp.exp(logs)))
-            loadings = self._summed(common * self.components[:, :1])
-            return self.discounted(contract.smoothed_flows(logs, loadings, leading[0, 0]))
+            return (logs, self._summed(common * self.components[:, :1]), leading[0, 0]) if self.smooth else (logs,)
 
-        return jnp.stack([value(paths) for paths in (self.paths, self.paths.coarser()) if paths]), jnp.ones(())
+        return [version(paths) for paths in (self.paths, self.paths.coarser()) if paths]
+
+    def __call__(self, contract: Any, normals: Array, key: Array) -> tuple[Array, Array]:
+        flows = contract.smoothed_flows if self.smooth else lambda logs: contract.cash_flows(jnp.exp(logs))
+        return jnp.stack([self.discounted(flows(*each)) for each in self.log_prices(normals, key)]), jnp.ones(())
 
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
         """Which of the caller's normals each component takes. Earlier components get the earlier ones."""

@@ -43,7 +43,7 @@ class MonteCarlo(Sampling):
     def cost(self, problem: Problem) -> float:
         return work_of_draws(problem, self.samples)
 
-    def solve(self, problem: Problem) -> Outcome:
+    def _sampled(self, problem: Problem) -> Outcome:
         sample = Sample(problem, spread=False, level=FIXED_LEVEL)
         arguments = sample.draws, sample.padded, self.samples, short(self.seed), sample.block(_FEWEST_IN_BLOCK)
         means, variances = sample.own(_moments(*arguments)).transpose(1, 2, 0)

@@ -1,7 +1,11 @@
 """What plain and quasi-Monte Carlo share."""
 
+import abc
+import dataclasses
 import math
+from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,16 +16,19 @@ from ..._core.functions import REHEARSED
 from ..._core.inputs import SAME_DATE
 from ..._core.kernels import fetch
 from ..._core.parts import stamped
+from ..._core.statistics import Target
 from ...dynamics._base import Model
 from ...dynamics._laws import Paths
 from ...payoffs._contract import Contract
-from .._base import EXPONENTIAL, Method, Problem
+from .._base import EXPONENTIAL, Method, Outcome, Problem
 from ._draws import Draws, OnOneDate, OnPaths, principal_components
+from ._policy import Followed
 from ._steps import IndependentSteps, for_kernels
 
 # Only speed and memory rest on these: the numbers in one block of draws, the most in any, and in a single path.
 _BLOCK, _LARGEST_BLOCK, _LONGEST_PATH = 1 << 15, 1 << 21, 1 << 20
 _NEGLIGIBLE = 0.1  # A bias below this share of the usual tolerance is added to the error, and not sampled.
+_BOUND_RTOL = 1e-3  # Sobol's points stop here for a bound, whose policy is no nearer to the best.
 # The error estimate rests on these.
 STANDARD_ERRORS = 3
 FIXED_LEVEL = 1  # Of the time steps, where they are not refined.
@@ -30,7 +37,39 @@ _WIDE = 1.5  # Past this standard deviation of a log price, part of its mean lie
 
 
 class Sampling(Method):
+    seed: int = eqx.field(static=True)
+
+    _weighs_rights: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _sampled(self, problem: Problem) -> Outcome:
+        """The mean of what the contract pays."""
+
+    def solve(self, problem: Problem) -> Outcome:
+        return self._bound(problem) if problem.contract._has_right else self._sampled(problem)
+
+    def _bound(self, problem: Problem) -> Outcome:
+        """Nothing says how far a policy is from the best, so the error is infinite."""
+        model, (rtol, atol) = problem.model, problem.target
+        problem = Problem(model, Followed.of(problem.contract, model), Target(np.maximum(rtol, _BOUND_RTOL), atol))
+        followed = problem.contract.fitted(Sample(problem, spread=False, level=FIXED_LEVEL).draws, self.seed)  # type: ignore[attr-defined]
+        found, side = self._sampled(dataclasses.replace(problem, contract=followed)), followed.rule.side
+        ends = ", ".join(f"{end:.6g}" for end in found.price - side * found.error)
+        exact = model.offers("independent_increments") or model.offers("_drivers")
+        reason = (
+            f"this is the value of a regression's exercise policy on fresh paths, and so only "
+            f"{'a lower' if side > 0 else 'an upper'} bound. With its noise allowed for, the price is at "
+            f"{'least' if side > 0 else 'most'} {ends}. "
+        ) + (
+            "Only method=jaxtt.Induction() gives the price itself"
+            if exact
+            else f"Under {type(model).__name__} this bound is all there is: read it from solve(...).price"
+        )
+        return Outcome(found.price, np.inf + found.error, dataclasses.replace(found.statistics, reason=reason))
+
     def refusal(self, model: Model, contract: Contract) -> str | None:
+        if lack := contract.lacks("cash_flows") or (contract._has_right and contract.lacks("legs")):
+            return lack
         if model.offers("paths"):
             return None
         if lack := model.lacks("sampler"):

@@ -75,7 +75,7 @@ class QuasiMonteCarlo(Sampling):
         most = np.clip(work / work_of_draws(problem, 1), _SCRAMBLES * _FIRST, self.max_samples)
         return QuasiMonteCarlo(seed=self.seed, max_samples=int(most))
 
-    def solve(self, problem: Problem) -> Outcome:
+    def _sampled(self, problem: Problem) -> Outcome:
         level = 0
         while (outcome := self._at_level(problem, level)) is None:
             level += 1

@@ -111,9 +111,6 @@ class Autocallable(RuledNote):
         untouched, counts = states(self)
         return 1.0 * ((untouched == safe) & (counts == count))
 
-    def _is_worth_taking(self, spots: np.ndarray) -> np.ndarray:
-        return np.ones(spots.shape[1], bool)
-
     def _details(self, price: Callable[[Contract], np.ndarray], model: Any) -> NoteDetails | Exercise:
         if self._has_right:
             return Exercise(self, model, price)

@@ -47,7 +47,7 @@ class Bermudan(OnOption):
 
     @property
     def _has_right(self) -> bool:
-        return True
+        return len(self.dates) > 1
 
     @property
     def observed(self) -> AnyArray:
@@ -84,8 +84,3 @@ class Bermudan(OnOption):
         if knocked_in is not None or missed is not None:
             raise ValueError("knocked_in and missed describe a note. Leave them out for a Bermudan option.")
         return np.ones(self.option.strike.size)
-
-    def _is_worth_taking(self, spots: np.ndarray) -> np.ndarray:
-        """An option that never pays less than nothing is not given up for nothing."""
-        paid = np.asarray(self.option.cash_flows(jnp.asarray(spots)[None]))[0].T
-        return (paid > 0) | (not self.option.offers("_margin"))

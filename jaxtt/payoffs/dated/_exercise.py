@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jax import Array
 
 from ..._core import conditions, inputs
-from ..._core.arrays import AnyArray, namespace
+from ..._core.arrays import AnyArray
 from ..._core.pytree import replaced
 from .._contract import Contract
 from .._legs import Leg, Question
@@ -50,16 +50,14 @@ class Exercise:
         count = _FEWEST_POINTS * _POINTS_STEP ** max(math.ceil(math.log(len(flat) / _FEWEST_POINTS, _POINTS_STEP)), 0)
         question = Question(np.asarray(contract.observed[number]), np.log(np.resize(flat, (count, self._assets))).T)
         state = contract._state(number, knocked_in, missed) / self._size
-        gains = self._price(_Asked(contract, question, state, np.float64(self._size)))  # type: ignore[call-arg]
+        gains = self._price(Decision(contract, question, state, np.float64(self._size)))  # type: ignore[call-arg]
         return self._size * gains.reshape(count, -1)[: len(flat)].reshape(points.shape[:-1] + contract.shape)
 
     def exercise(
         self, date: float, spots: Any, *, knocked_in: bool | None = None, missed: int | None = None
     ) -> np.ndarray:
         """Whether the `advantage` is positive. Where it is within its error of zero, either choice is as good."""
-        gains = self.advantage(date, spots, knocked_in=knocked_in, missed=missed)
-        worth = self._contract._is_worth_taking(self._points(spots).reshape(-1, self._assets).T)
-        return (gains > 0) & worth.reshape(gains.shape)
+        return self.advantage(date, spots, knocked_in=knocked_in, missed=missed) > 0
 
     def _points(self, spots: Any) -> np.ndarray:
         points = inputs.floats("spots", inputs.by_asset("spots", spots, self._labels))
@@ -79,7 +77,7 @@ class Exercise:
         return number
 
 
-class _Asked(Contract):
+class Decision(Contract):
     """Its prices are the advantages at a question's points, over the `unit`."""
 
     contract: Any
@@ -87,7 +85,7 @@ class _Asked(Contract):
     state: AnyArray
     unit: AnyArray
 
-    _usual_price = 1.0
+    _usual_price: ClassVar[float] = 1.0
 
     @property
     def dates(self) -> AnyArray:  # type: ignore[override]
@@ -110,7 +108,10 @@ class _Asked(Contract):
         return True
 
     def cash_flows(self, paths: Array) -> Array:
-        raise TypeError("A question pays nothing.")
+        raise NotImplementedError
+
+    def lacks(self, hook: str) -> str | None:
+        return "paths cannot say when it is best to exercise" if hook == "cash_flows" else super().lacks(hook)
 
     def size(self, spots: AnyArray) -> AnyArray:
         return np.ones(spots.shape[1])
@@ -120,8 +121,7 @@ class _Asked(Contract):
 
     def legs(self, assets: int) -> tuple[Leg]:
         (leg,) = self.contract.legs(assets)
-        start = namespace(self.state).asarray(self.state)
-        return (replaced(leg, start=start, right=leg.right._replace(question=self.question)),)
+        return (replaced(leg, start=self.state, right=leg.right._replace(question=self.question)),)
 
     def conditions(self) -> Any:
         return self.contract.conditions()

@@ -23,9 +23,9 @@ from .._reading import Options, Reading
 from .._schedule import horizon_of
 from .._steps import StepLaw, step_law
 from ._axes import Axes, axes_for, still_spots
-from ._kinks import Kinks, Sharp
+from ..._common._kinks import Kinks, Sharp
 from ._layout import ValueLayout
-from ._rule import Products, Rule, Terms
+from ..._common._rule import Products, Rule, Terms
 from ._trains import Train
 from ._values import Arrival, Dense, Values, Way
 
@@ -60,7 +60,9 @@ def carried_back(
         values = jnp.where(now.any(), rule.settled(present.terms, inside[:, None], decided), onward)
     else:
         onward = expected(present.elapsed, axes.starts(present.row, question.log_prices))
-        values = rule.advantage(present.terms, jnp.exp(question.log_prices), onward) / model.discount(time)
+        prices = jnp.exp(question.log_prices)
+        values = rule.advantage(present.terms, prices, onward) / model.discount(time)
+        values = jnp.where(rule.is_worth_taking(prices), values, jnp.minimum(values, 0))
 
     price = (values.T * leg.start[None]).reshape(options.prices, -1).sum(axis=1)
     parts = jnp.diff(means, axis=0, append=0 * means[:1]) * leg.start[None]

@@ -15,9 +15,9 @@ from jax import Array
 from ..._common._series import Box
 from .._operators import cis, interpolation
 from .._steps import StepLaw
-from ._kinks import Kinks, Rounded
+from ..._common._kinks import Kinks, Rounded
 from ._layout import ValueLayout
-from ._rule import Products
+from ..._common._rule import Products
 
 POINTS = 256  # Only speed and memory rest on this: at how many points a value is read at once.
 

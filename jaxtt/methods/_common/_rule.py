@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ...._core.pytree import replaced
-from ....dynamics._base import Model
+from ..._core.pytree import replaced
+from ...dynamics._base import Model
 from ._kinks import Kinks
 
 
@@ -57,7 +57,7 @@ class Rule(eqx.Module):
     def decided(self, terms: Terms, prices: Array, onward: Array, kinks: Kinks) -> Array:
         """Once the right is taken where it pays. After the last date only the ending's options are left."""
         option, shape = self.leg.ending.option, (-1,) + (1,) * (onward.ndim - 1)
-        if self.leg.right.amounts is not None:
+        if self.side < 0:
             weight = jnp.where(terms.last, self.final, -1.0 * terms.open).reshape(shape)
             return onward + weight * kinks.ramp(jnp.where(terms.last, self._margin(prices), onward - terms.prize))
         if not option.offers("_margin"):
@@ -69,13 +69,28 @@ class Rule(eqx.Module):
 
     def advantage(self, terms: Terms, prices: Array, onward: Array) -> Array:
         """What the side that has the right gains by taking it."""
-        if self.leg.right.amounts is not None:
+        if self.side < 0:
             return onward - terms.prize
         option = self.leg.ending.option
         paid = option.cash_flows(prices.reshape(1, len(prices), -1)).reshape(onward.shape)
         # A payoff that is known only point by point may jump, which a derivative in its own terms would not see.
         own = [leaf for leaf in jax.tree.leaves(replaced(option, maturity=None)) if eqx.is_inexact_array(leaf)]
         return terms.prize * paid - onward + self.alarm * sum(jnp.sum(leaf - stop_gradient(leaf)) for leaf in own)
+
+    def taken(self, terms: Terms, prices: Array, onward: Array) -> Array:
+        """The value if the right is taken."""
+        return onward + self.side * self.advantage(terms, prices, onward)
+
+    @property
+    def side(self) -> int:
+        """1 if the right adds to the value, and −1 if it takes from it."""
+        return 1 if self.leg.right.amounts is None else -1
+
+    def is_worth_taking(self, prices: Array) -> Array:
+        """An option that never pays less than nothing is not given up for nothing. Any other right may be."""
+        if self.side > 0 and self.leg.ending.option.offers("_margin"):
+            return self._margin(prices) > 0
+        return jnp.ones((1, *prices.shape[1:]), bool)
 
     def settled(self, terms: Terms, regions: Array, decided: Array) -> Array:
         """Before the date's cash and moves."""

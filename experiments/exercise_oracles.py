@@ -1,0 +1,85 @@
+"""Bermudan options and callable notes, backward over the nodes of the dated oracles. It shares no code with the library.
+
+The nodes break at every level but not at the edge of the exercise region, so the error falls only with the square of
+their spacing, and unevenly.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from . import oracles
+from .dated_oracles import SAME, log_of, walk_over
+from .oracles import Array
+
+#: By the number of assets, how many times denser the nodes are than a contract with no kinks needs.
+_DENSITIES = {1: 16.0, 2: 3.0, 3: 1.2}
+
+
+def has_right(terms: Any) -> bool:
+    return type(terms).__name__ == "Bermudan" or bool(np.any(getattr(terms, "issuer_call", False)))
+
+
+def price(market: Any, terms: Any, effort: float = 1.0) -> float:
+    return (note if hasattr(terms, "fixings") else bermudan)(market, terms, effort)
+
+
+def _dates(market: Any, terms: Any, times: Array, levels: Array, effort: float) -> list[tuple[float, Array, Any]]:
+    """From the last to the first: each one's time, its prices (..., d), and the way back to the one before."""
+    (walk, times), found = walk_over(market, terms, times, 1.0), []
+    walk.density = effort * _DENSITIES[len(market.spot)]
+    for time in times:
+        kernels = walk.step(levels)
+        found.append((time, np.exp(np.stack(np.meshgrid(*walk.nodes, indexing="ij"), axis=-1)), kernels))
+    return found[::-1]
+
+
+def _expected(kernels: Any, values: Array) -> Array:
+    """`values` may have further axes after the assets'."""
+
+    def under(matrices: list[Array]) -> Array:
+        moved = functools.reduce(lambda array, matrix: np.tensordot(array, matrix, (0, 1)), matrices, values)
+        return np.moveaxis(moved, range(values.ndim - len(matrices)), range(len(matrices), values.ndim))
+
+    return sum(weight * under(matrices) for weight, matrices in kernels())  # type: ignore[return-value]
+
+
+def bermudan(market: Any, terms: Any, effort: float) -> float:
+    contract, dates = oracles.contract_of(terms.option, len(market.spot)), np.asarray(terms.dates)
+    kinks, value = log_of(abs(contract.strike / contract.weights))[None], np.zeros(())
+    for time, prices, kernels in _dates(market, terms, dates, kinks, effort):
+        if abs(dates - time).min() <= SAME:
+            value = np.maximum(value, market.discount(time) * contract.paid(prices))
+        value = _expected(kernels, value)
+    return value.item()
+
+
+def note(market: Any, terms: Any, effort: float) -> float:
+    """The value's last two axes say whether it is knocked in, and from which date on its coupons are owed."""
+    dates, fixings = np.asarray(terms.dates), np.asarray(terms.fixings) * np.ones(len(market.spot))
+    watched = dates[-1:] if terms.knock_in_dates is None else np.asarray(terms.knock_in_dates)
+    names = "coupon", "coupon_barrier", "autocall", "premium", "issuer_call"
+    coupon, barrier, call, premium, right = (np.broadcast_to(getattr(terms, name), len(dates)) for name in names)
+    discount = market.discount(np.asarray(dates if terms.payment_dates is None else terms.payment_dates))
+    times = np.sort([*dates, *(time for time in watched if abs(dates - time).min() > SAME)])
+    levels = log_of(np.unique([*barrier, *call, terms.knock_in, terms.strike])[:, None] * fixings)
+    since, value = np.arange(len(dates) + 1 if terms.memory else 1), None
+    for time, prices, kernels in _dates(market, terms, times, levels, effort):
+        worst, k = (prices / fixings).min(axis=-1)[..., None, None], int(np.argmin(abs(dates - time)))
+        if value is None:
+            ends = np.where([[False], [True]], np.minimum(worst / float(terms.strike), 1), 1 + float(terms.bonus))
+            value = discount[-1] * ends + 0 * since
+        elif abs(dates[k] - time) <= SAME and right[k]:
+            value = np.minimum(value, discount[k])
+        if abs(watched - time).min() <= SAME:
+            value = np.where(worst < float(terms.knock_in), value[..., 1:, :], value)
+        if abs(dates[k] - time) <= SAME:
+            paid, due = worst >= barrier[k], coupon[k]
+            if terms.memory:
+                due = np.array([coupon[first : k + 1].sum() for first in since]) + float(terms.missed_coupons) * (since == 0)
+                value = np.where(paid, value[..., k + 1 : k + 2], value)
+            value = discount[k] * due * paid + np.where(worst >= call[k], discount[k] * (1 + premium[k]), value)
+        value = _expected(kernels, value)
+    assert value is not None
+    return float(terms.notional) * value[..., int(terms.knocked_in), 0].item()

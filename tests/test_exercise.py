@@ -1,0 +1,216 @@
+"""Bermudan options and notes that their issuer may call."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxtt
+import models
+from experiments import oracles
+from experiments.differences import derivatives
+
+from .helpers import assert_near, assert_right, market
+from .test_dated import JUMPS, MONTHS, NOTES, ONE, QUARTERS, THREE, TWO, note
+from .test_local_volatility import SABR, SKEW
+from .test_local_volatility import market as on_smiles
+
+PUT, WORST = (jaxtt.Bermudan(kind(100, 1), QUARTERS) for kind in (jaxtt.Put, jaxtt.MinPut))
+MAX_CALL = jaxtt.Bermudan(jaxtt.MaxCall(100, 3), np.arange(1, 10) / 3)
+
+
+def independent(assets):
+    return jaxtt.BlackScholes([100] * assets, 0.2, 0.0, rate=0.05, dividend=0.1)
+
+
+@pytest.mark.parametrize(
+    ("plain", "contract", "rtol"),
+    [
+        (ONE, PUT, 1e-5),
+        (JUMPS, PUT, 1e-4),
+        (ONE, jaxtt.Bermudan(jaxtt.DigitalCall(110, 1), QUARTERS), 1e-4),
+        (TWO, WORST, 1e-4),
+        (TWO, jaxtt.Bermudan(jaxtt.SpreadPut(5, 1), QUARTERS), 1e-4),
+        (THREE, jaxtt.Bermudan(jaxtt.BasketPut(100, 1, 1 / 3), [0.5, 1]), 1e-3),
+        (TWO, note(autocall=None, issuer_call=True), 1e-4),
+        (on_smiles(SKEW), PUT, 1e-4),
+        (on_smiles(SKEW, SABR, knots=[0.4, 1]), note(autocall=1.2, issuer_call=True), 1e-4),
+    ],
+    ids=["put", "jumps", "digital", "worst-of", "spread", "basket", "note", "put on a smile", "note on smiles"],
+)
+def test_against_the_oracle(plain, contract, rtol):
+    assert_right(plain, contract, rtol)
+
+
+@pytest.mark.parametrize("name", NOTES)
+def test_the_issuers_call_with_each_term_of_a_note(name):
+    terms = {"autocall": 1.25, "coupon": 0.04} | NOTES[name]
+    called = assert_right(ONE, note(**terms, issuer_call=True), 1e-5)
+    assert called.price <= jaxtt.price(ONE.model(), note(**terms), rtol=1e-6) + called.error
+
+
+def test_a_call_that_never_pays_changes_nothing():
+    terms = {"coupon": 0.001, "memory": True, "knock_in_dates": MONTHS}
+    callable_, plain = (jaxtt.price(ONE.model(), note(**terms, issuer_call=flag), rtol=1e-5) for flag in (True, False))
+    assert_near(callable_, plain, 2e-5)
+    assert isinstance(jaxtt.solve(ONE.model(), note(issuer_call=[0, 0, 0, 1])).details, jaxtt.NoteDetails)
+
+
+def test_one_date_is_the_european_option_and_more_are_worth_more():
+    option = jaxtt.MinPut([90, 110], 1)
+    prices = [jaxtt.price(TWO.model(), jaxtt.Bermudan(option, dates)) for dates in ([1], [0.5, 1], QUARTERS, MONTHS)]
+    np.testing.assert_allclose(prices[0], jaxtt.price(TWO.model(), option, rtol=1e-7), rtol=1e-4)
+    assert np.all(np.diff(prices, axis=0) > 0)
+
+
+def test_a_call_with_no_dividend_is_never_exercised():
+    price = jaxtt.price(jaxtt.BlackScholes(100, 0.6, rate=0.03), jaxtt.Bermudan(jaxtt.Call(100, 1), QUARTERS))
+    assert price == pytest.approx(oracles.black(100.0, 100 * np.exp(-0.03), 0.6, 1), rel=1e-4)
+
+
+def test_twins_are_one_asset():
+    twins = jaxtt.BlackScholes([100, 100], 0.25, 1.0, 0.03, 0.01)
+    assert_near(jaxtt.price(twins, WORST), jaxtt.price(ONE.model(), PUT, rtol=1e-5), 1e-4)
+
+
+def test_exercise_today():
+    model, today = jaxtt.BlackScholes(50, 0.25, rate=0.03), jaxtt.Bermudan(jaxtt.Put(100, 1), [0, *QUARTERS])
+    assert jaxtt.price(model, today) == pytest.approx(50) and jaxtt.price(model, PUT) < 49.5
+    assert_near(jaxtt.price(ONE.model(), today), jaxtt.price(ONE.model(), PUT), 1e-4)
+
+
+def test_a_train_lands_in_the_published_interval():
+    """Becker, Cheridito and Jentzen (2019), table 1."""
+    solution = jaxtt.solve(independent(5), MAX_CALL, rtol=2e-3)
+    assert solution.converged and solution.statistics.rank > 0 and 26.138 < solution.price < 26.174
+
+
+@pytest.mark.parametrize("contract", [WORST, note(autocall=None, issuer_call=True)], ids=["option", "note"])
+def test_a_train_of_correlated_assets_matches_a_dense_array(contract):
+    """The last two assets never matter."""
+    five = market([100, 95, 108, 1e4, 1e4], [0.2, 0.35, 0.28, 0.2, 0.2], loadings=[0.7, 0.6, 0.5, 0.5, 0.6])
+    solution, dense = jaxtt.solve(five.model(), contract, rtol=3e-3), jaxtt.solve(THREE.model(), contract, rtol=3e-4)
+    assert solution.converged and solution.statistics.rank > 0 == dense.statistics.rank
+    assert abs(solution.price - dense.price) < solution.error + dense.error
+
+
+def test_a_miss_names_the_tolerance_that_would_pass():
+    with pytest.raises(jaxtt.ConvergenceError, match=r"The best value is 15\.\d+ .* Loosen rtol or atol to allow"):
+        jaxtt.price(TWO.model(), WORST, jaxtt.Induction(limits=jaxtt.Limits(grid=200)), rtol=1e-8)
+
+
+class Forward(jaxtt.Option):
+    def pays(self, prices):
+        return prices[0][None] - self.strikes[:, None]
+
+
+def test_a_users_payoff_may_be_negative_and_has_no_derivative_in_its_own_terms():
+    """With a dividend above the rate it is best taken at once, even at a loss."""
+    model, contract = jaxtt.BlackScholes(100, 0.1, dividend=0.2), jaxtt.Bermudan(Forward(120, 1), QUARTERS)
+    assert jaxtt.price(model, contract) == pytest.approx(100 * np.exp(-0.05) - 120, rel=1e-4)
+    with pytest.raises(jaxtt.ConvergenceError, match="strike"):
+        jax.grad(jaxtt.price, 1)(model, contract)
+
+
+@pytest.mark.parametrize(
+    ("plain", "contract"),
+    [
+        (TWO, WORST),
+        (ONE, note(autocall=None, issuer_call=True)),
+        pytest.param(on_smiles(SKEW, 0.3), jaxtt.Bermudan(jaxtt.MinPut(100, 1), [0.5, 1]), marks=pytest.mark.long),
+    ],
+    ids=["worst-of", "note", "smiles"],
+)
+def test_greeks_match_the_oracle(plain, contract):
+    greeks = jaxtt.greeks(plain.model(), contract)
+    for name, exact, uncertainty, read in derivatives(plain, contract):
+        value, _, allowed = read(greeks, 1e-4, 0)
+        assert abs(value - exact) < allowed + uncertainty and uncertainty < 0.05 * abs(exact), name
+
+
+def test_the_price_is_homogeneous_in_spot_and_strike():
+    value, (by_model, by_terms) = jax.value_and_grad(jaxtt.price, (0, 1))(ONE.model(), PUT)
+    assert_near(100 * by_model.spot[0] + 100 * by_terms.option.strike, value, 2e-3)
+
+
+def test_a_second_derivative_feels_the_boundary_move():
+    def value(vol):
+        return jaxtt.price(jaxtt.BlackScholes(90, vol, rate=0.08), PUT, rtol=1e-6)
+
+    difference = (value(0.26) - 2 * value(0.25) + value(0.24)) / 1e-4
+    assert_near(jax.hessian(value)(0.25), difference, 0.01)
+
+
+def test_when_to_exercise():
+    """On the last date but one, going on is worth a European put."""
+    details, spots = jaxtt.solve(ONE.model(), PUT).details, np.array([[20.0, 70, 85, 95, 130, 400]]).T
+    held = oracles.black(spots[:, 0] * np.exp(-0.0025), 100 * np.exp(-0.0075), 0.125, -1)
+    np.testing.assert_allclose(details.advantage(0.75, spots), np.maximum(100 - spots[:, 0], 0) - held, atol=0.01)
+    assert details.exercise(0.75, spots).tolist() == [True, True, False, False, False, False]
+    assert pickle.loads(pickle.dumps(details)).exercise(0.25, [50]) and not details.exercise(0.25, [90])
+
+
+def test_when_to_call():
+    terms = {"autocall": None, "memory": True, "knock_in_dates": MONTHS, "coupon": 0.04}
+    details = jaxtt.solve(ONE.model(), note(**terms, issuer_call=True)).details
+    for knocked_in, missed in ((True, 0), (False, 2)):
+        state = {"dates": [0.25], "knock_in_dates": MONTHS[:3], "knocked_in": knocked_in, "missed_coupons": 0.04 * missed}
+        rest = jaxtt.price(jaxtt.BlackScholes(78, 0.25, None, 0.03, 0.01), note(**terms | state))
+        assert details.advantage(0.75, [78], knocked_in=knocked_in, missed=missed) == pytest.approx(rest - 1, abs=2e-4)
+    with pytest.raises(ValueError, match="knocked_in is missing"):
+        details.exercise(0.75, [78])
+
+
+@pytest.mark.parametrize(("contract", "side"), [(WORST, 1), (note(autocall=None, issuer_call=True), -1)])
+def test_a_sampled_policy_bounds_the_price_and_says_so(contract, side):
+    bound, price = jaxtt.solve(TWO.model(), contract, jaxtt.QuasiMonteCarlo()), jaxtt.price(TWO.model(), contract)
+    assert -4 * bound.statistics.standard_error < side * (price - bound.price) < 0.003 * price
+    assert not bound.converged and np.isinf(bound.error)
+    assert f"only {'a lower' if side > 0 else 'an upper'} bound" in bound.statistics.reason
+
+
+def test_under_heston_the_bound_is_all_there_is():
+    model = jaxtt.Heston(100, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.5, rate=0.08)
+    with pytest.raises(jaxtt.ConvergenceError, match="Under Heston this bound is all there is") as failure:
+        jaxtt.price(model, PUT, jaxtt.MonteCarlo(1e5))
+    assert failure.value.price > 1.05 * jaxtt.price(model, PUT.option)
+
+
+def test_a_method_that_knows_no_rights_is_refused():
+    class Mean(jaxtt.Method):
+        def refusal(self, model, contract):
+            return None
+
+        def cost(self, problem):
+            return 0
+
+        def solve(self, problem):
+            raise AssertionError
+
+    with pytest.raises(ValueError, match=r"overlook the right to end it early.*Induction"):
+        jaxtt.price(ONE.model(), PUT, Mean())
+
+
+def test_a_plan_follows_the_market():
+    plan, vols = jaxtt.solve(ONE.model(), PUT).plan, jnp.array([0.2, 0.3])
+    prices = jax.vmap(lambda vol: jaxtt.price(jaxtt.BlackScholes(95, vol, rate=0.03), PUT, plan=plan))(vols)
+    assert_near(prices, [jaxtt.price(jaxtt.BlackScholes(95, vol, rate=0.03), PUT) for vol in vols], 2e-4)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: jaxtt.Bermudan(jaxtt.Put(100, 1), [0.25, 0.5]), "dates end at 0.5, before the option's maturity"),
+        (lambda: jaxtt.Bermudan(jaxtt.Put(100, 1), [0.5, 2]), "dates runs to 2, past"),
+        (lambda: jaxtt.Bermudan(models.phoenix(), [1]), "option must be a European option"),
+        (lambda: note(issuer_call=[True, False]), r"issuer_call has shape \(2,\), but there are 4 dates"),
+        (lambda: note(issuer_call=0.5), "issuer_call must be True or False"),
+        (lambda: jaxtt.solve(ONE.model(), PUT).details.exercise(0.6, [90]), "cannot be ended early. The nearest is 0.5"),
+        (lambda: jaxtt.solve(ONE.model(), PUT).details.exercise(0.5, [90, 95]), r"Give \(\.\.\., 1\)"),
+    ],
+)
+def test_slips_are_named(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
