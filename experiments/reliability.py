@@ -21,6 +21,7 @@ from .smile_problems import draw_dated_on_smiles, draw_on_smiles
 LATTICES, GREEKS, SINGULAR = "near a lattice", "Greeks", "Greeks, singular"
 NOTES, BARRIERS, DATED_GREEKS = "notes", "barriers", "Greeks, with dates"
 SMILES, DATED_SMILES, SMILE_GREEKS = "smiles", "smiles, with dates", "Greeks, smiles"
+_ON_SMILES = SMILE_GREEKS, DATED_SMILES, SMILES
 _DRAWS = {
     "": draw_problem,
     LATTICES: draw_lattice,
@@ -31,7 +32,7 @@ _DRAWS = {
     NOTES: draw_note,
     BARRIERS: draw_barrier,
     DATED_GREEKS: lambda seed: (draw_note if seed % 12 < 6 else draw_barrier)(seed, most_assets=2),
-    SMILE_GREEKS: lambda seed: draw_on_smiles(seed) if seed % 5 else draw_dated_on_smiles(seed, most_assets=2),
+    SMILE_GREEKS: lambda seed: draw_on_smiles(seed) if seed % 5 else draw_dated_on_smiles(seed),
 }
 _MOST_ASSETS_FOR_GREEKS = 4
 
@@ -157,6 +158,8 @@ def _tasks(run: Run) -> list[Task]:
     counts = {SINGULAR: run.args.singular, GREEKS: run.args.greeks, LATTICES: run.args.lattices}
     counts |= {DATED_GREEKS: run.args.dated // 4, NOTES: run.args.dated, BARRIERS: run.args.dated}
     counts |= {SMILE_GREEKS: run.args.smiles // 4, DATED_SMILES: run.args.smiles // 2, SMILES: run.args.smiles}
+    if run.args.only_smiles:
+        return [Task(seed, kind) for kind in _ON_SMILES for seed in seeds(counts[kind])]
     prices = seeds(run.args.problems + run.args.further)
     tasks = [Task(seed, kind) for kind, count in counts.items() for seed in seeds(count)]
     return tasks + [Task(seed, further=seed >= prices.start + run.args.problems) for seed in prices]
@@ -175,9 +178,10 @@ def main(argv: list[str] | None = None) -> list[Record]:
         dated={"type": int, "default": 48, "help": "how many notes, and barriers; a quarter as many for Greeks"},
         smiles={
             "type": int,
-            "default": 60,
+            "default": 48,
             "help": "how many options on smiles; half as many with dates, a quarter for Greeks",
         },
+        only_smiles={"action": "store_true", "help": "leave out all other problems"},
         workers={"type": int, "default": 2},
     )
     if run.quick:
@@ -189,7 +193,8 @@ def main(argv: list[str] | None = None) -> list[Record]:
     runs = run.save(records)
     kinds = (*DYNAMICS, LATTICES, NOTES, BARRIERS, SMILES, DATED_SMILES, GREEKS, SINGULAR, DATED_GREEKS, SMILE_GREEKS)
     header = ["kind", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]
-    groups = {name: [row for row in records if row["kind"] == name] for name in kinds} | {"all": records}
+    groups = {name: [row for row in records if row["kind"] == name] for name in kinds}
+    groups = {name: rows for name, rows in groups.items() if rows} | {"all": records}
     run.report(table([*header, "converged, d ≤ 6 and rtol ≥ 1e-6"], (_summary(*group) for group in groups.items())))
 
     figure, (axes,) = run.figure(1)

@@ -11,7 +11,7 @@ from .oracles import Array
 from .problems import Problem, between
 from .smile_oracles import SmileMarket, implied_vol
 
-_MOST_DATES = 13  # The oracle's fixed point sets this.
+_MOST_DATES, _MOST_ASSETS = 13, 2  # With dates. On three assets the oracle takes minutes for a price.
 _QUOTED = np.array([0.08, 0.25, 0.5, 1, 2, 4])
 
 
@@ -57,10 +57,10 @@ def draw_on_smiles(seed: int) -> Problem:
     return Problem(market, option, 10.0 ** -rng.integers(3, 8), "one factor")  # type: ignore[arg-type]
 
 
-def draw_dated_on_smiles(seed: int, most_assets: int = 3) -> Problem:
+def draw_dated_on_smiles(seed: int) -> Problem:
     """A note or a barrier option. One in four has knots of its own."""
     rng = np.random.default_rng([seed, 6])
-    drawn = ((draw_barrier if seed % 2 else draw_note)(6 * (100 * seed + each), most_assets) for each in range(100))
+    drawn = ((draw_barrier if seed % 2 else draw_note)(6 * (100 * seed + each), _MOST_ASSETS) for each in range(100))
     flat, contract, rtol, style = next(each for each in drawn if len(each.option.dates) <= _MOST_DATES)
     end = float(contract.observed.max())
     market = _market(rng, flat.spot, np.minimum(flat.params["vol"], 0.6), flat.loadings, end)
