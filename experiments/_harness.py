@@ -59,12 +59,16 @@ class Run:
     def progress(self, items: Iterable[Item], total: int | None = None) -> Iterator[Item]:
         return iter(tqdm(items, desc=self.name, total=total, leave=False))
 
+    def path(self, suffix: str) -> Path:
+        """Of a file for this script and this device."""
+        slug = re.sub(r"\W+", "-", self.device.lower()).strip("-")
+        return self.out / f"{self.name}-{slug}{suffix}"
+
     def save(self, records: list[Record]) -> dict[str, list[Record]]:
         """Writes this run's CSV, and returns the records of every device that has one in the same folder."""
         stamp = {"device": self.device, "seed": self.seed, "python": platform.python_version()}
         stamp |= {package: version(package) for package in ("jaxtt", "jax", "jaxlib", "numpy")}
-        slug = re.sub(r"\W+", "-", self.device.lower()).strip("-")
-        with open(self.out / f"{self.name}-{slug}.csv", "w", newline="") as file:
+        with open(self.path(".csv"), "w", newline="") as file:
             writer = csv.DictWriter(file, list(dict.fromkeys(key for row in [*records, stamp] for key in row)))
             writer.writeheader()
             writer.writerows(stamp | record for record in records)

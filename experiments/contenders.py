@@ -210,7 +210,7 @@ def _against(title: str, peer: str, target: float | None, *problem: Any) -> Work
     return Work(title, "stocks", ("DensityTrain", *problem), (peer, *problem), target)
 
 
-_ON_SMILES = 3, 3, 4, "LocalVolatility"
+_ON_SMILES = 3, 4, "LocalVolatility"  # A note's years, its dates in each, and the model.
 WORK = (
     Work("paper, d = 15, ContourTrains", "paper", ("ContourTrains",), ("tntorch",), 5),
     Work("paper, d = 15, CustomModel, 1e-6", "paper", ("CustomModel",), ("tntorch",), 10),
@@ -242,8 +242,8 @@ WORK = (
     Work("3 stocks, note and full gradient", "note", ("gradient", 3), ("price", 3), 1 / 5),
     Work("5 stocks, note and full gradient", "note", ("gradient", 5), ("price", 5), 1 / 5),
     _against("5 stocks, smiles, worst-of put, 1e-5", "Sobol", 10, 5, "MinPut", 1e-5, "LocalVolatility"),
-    Work("3 stocks, smiles, quarterly note, 1e-4", "note", ("price", *_ON_SMILES), ("Sobol", *_ON_SMILES), 20),
-    Work("5 stocks, smiles, quarterly note, 1e-4", "note", ("price", 5, *_ON_SMILES[1:])),
+    Work("3 stocks, smiles, quarterly note, 1e-4", "note", ("price", 3, *_ON_SMILES), ("Sobol", 3, *_ON_SMILES), 20),
+    Work("5 stocks, smiles, quarterly note, 1e-4", "note", ("price", 5, *_ON_SMILES)),
     Work("smile from 104 quotes of the DAX", "fit", ()),
     *(Work(f"rank 16, {assets} assets", "fixed_rank", (assets,)) for assets in (10, 30, 100)),
 )

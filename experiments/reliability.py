@@ -2,7 +2,7 @@
 
 import functools
 import multiprocessing
-from collections.abc import Iterable
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 import jaxtt
 
 from ._harness import Record, Run, column, series, table, timed, use_device
+from ._journal import Journal, fingerprint
 from .dated_problems import draw_barrier, draw_note
 from .differences import derivatives
 from .oracles import contract_of
@@ -21,7 +22,6 @@ from .smile_problems import draw_dated_on_smiles, draw_on_smiles
 LATTICES, GREEKS, SINGULAR = "near a lattice", "Greeks", "Greeks, singular"
 NOTES, BARRIERS, DATED_GREEKS = "notes", "barriers", "Greeks, with dates"
 SMILES, DATED_SMILES, SMILE_GREEKS = "smiles", "smiles, with dates", "Greeks, smiles"
-_ON_SMILES = SMILE_GREEKS, DATED_SMILES, SMILES
 _DRAWS = {
     "": draw_problem,
     LATTICES: draw_lattice,
@@ -122,7 +122,7 @@ def _size(option: Any, spot: np.ndarray) -> float:
     return float({"digital": 1, "sum": legs, "ranked": contract.level(spot)}[contract.kind])
 
 
-def _judge_in_worker(task: Task, device: str) -> Record | None:
+def _judge_in_worker(task: Task, device: str) -> tuple[Task, Record | None]:
     """Nearly every problem compiles kernels of its own, and for small ones that takes longer than running them."""
     use_device(device)
     market = _DRAWS[task.kind](task.seed).market
@@ -130,12 +130,20 @@ def _judge_in_worker(task: Task, device: str) -> Record | None:
         market.kind, 5
     )
     jax.config.update("jax_disable_most_optimizations", small and task.kind != SINGULAR and device == "cpu")
-    return judge(task, device)
+    return task, judge(task, device)
 
 
-def _in_workers(tasks: Iterable[Task], device: str, workers: int) -> Iterable[Record | None]:
-    with multiprocessing.get_context("spawn").Pool(workers) as pool:
-        yield from pool.imap_unordered(functools.partial(_judge_in_worker, device=device), tasks)
+def _in_workers(run: Run, tasks: list[Task]) -> list[Record | None]:
+    journal = Journal(run.path(".journal"), fingerprint())
+    left = [task for task in tasks if repr(task) not in journal.results]
+    if len(left) < len(tasks):
+        print(f"Resuming after {len(tasks) - len(left)} problems. To start afresh, delete {run.path('.journal')}.")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the workers, whose oracles would crowd each other out.
+    with multiprocessing.get_context("spawn").Pool(run.args.workers) as pool:
+        results = pool.imap_unordered(functools.partial(_judge_in_worker, device=run.args.device), left)
+        for task, record in run.progress(results, len(left)):
+            journal.add(repr(task), record)
+    return [journal.results[repr(task)] for task in tasks]
 
 
 def _summary(name: str, records: list[Record]) -> list:
@@ -158,11 +166,10 @@ def _tasks(run: Run) -> list[Task]:
     counts = {SINGULAR: run.args.singular, GREEKS: run.args.greeks, LATTICES: run.args.lattices}
     counts |= {DATED_GREEKS: run.args.dated // 4, NOTES: run.args.dated, BARRIERS: run.args.dated}
     counts |= {SMILE_GREEKS: run.args.smiles // 4, DATED_SMILES: run.args.smiles // 2, SMILES: run.args.smiles}
-    if run.args.only_smiles:
-        return [Task(seed, kind) for kind in _ON_SMILES for seed in seeds(counts[kind])]
     prices = seeds(run.args.problems + run.args.further)
     tasks = [Task(seed, kind) for kind, count in counts.items() for seed in seeds(count)]
-    return tasks + [Task(seed, further=seed >= prices.start + run.args.problems) for seed in prices]
+    tasks += [Task(seed, further=seed >= prices.start + run.args.problems) for seed in prices]
+    return [task for task in tasks if run.args.only in task.kind]
 
 
 def main(argv: list[str] | None = None) -> list[Record]:
@@ -181,14 +188,13 @@ def main(argv: list[str] | None = None) -> list[Record]:
             "default": 48,
             "help": "how many options on smiles; half as many with dates, a quarter for Greeks",
         },
-        only_smiles={"action": "store_true", "help": "leave out all other problems"},
+        only={"default": "", "help": "only the kinds whose name holds this, such as smiles or Greeks"},
         workers={"type": int, "default": 2},
     )
     if run.quick:
         results = [judge(task, run.args.device) for task in run.progress(QUICK)]
     else:
-        tasks = _tasks(run)
-        results = list(run.progress(_in_workers(tasks, run.args.device, run.args.workers), len(tasks)))
+        results = _in_workers(run, _tasks(run))
     records = sorted(filter(None, results), key=lambda record: (record["kind"], record["problem"]))
     runs = run.save(records)
     kinds = (*DYNAMICS, LATTICES, NOTES, BARRIERS, SMILES, DATED_SMILES, GREEKS, SINGULAR, DATED_GREEKS, SMILE_GREEKS)

@@ -160,6 +160,8 @@ def test_a_path_option_is_sampled_and_follows_its_function():
     assert solution.statistics.method == "QuasiMonteCarlo" and solution.details is None
     scale[0] = 2.0
     assert_within(jaxtt.solve(ONE.model(), option, rtol=1e-3), 2 * exact)
+    hopeless = jaxtt.solve(ONE.model(), option, rtol=1e-10)
+    assert not hopeless.converged and hopeless.statistics.evaluations < 1e6 and "too few" in hopeless.statistics.reason
 
 
 def test_hestons_paths_own_up_to_their_bias():

@@ -23,6 +23,7 @@ from experiments import (
     table1,
 )
 from experiments._harness import column
+from experiments._journal import Journal
 
 
 @pytest.fixture
@@ -100,6 +101,15 @@ def test_smiles(quick):
 @pytest.mark.long
 def test_reliability(quick):
     assert all(row["converged"] and row["judged"] and not row["wrong"] for row in quick(reliability))
+
+
+def test_a_journal_keeps_the_whole_results_of_the_same_code(tmp_path):
+    path = tmp_path / "journal"
+    Journal(path, "this").add("first", {"error": 0.5})
+    path.write_text(path.read_text() + '["cut short", {"err')
+    Journal(path, "this").add("second", None)
+    assert Journal(path, "this").results == {"first": {"error": 0.5}, "second": None}
+    assert not Journal(path, "other").results
 
 
 def test_benchmark(quick):

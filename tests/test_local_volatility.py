@@ -11,6 +11,7 @@ import models
 from experiments import oracles
 from experiments.differences import derivatives
 from experiments.smile_oracles import SmileMarket, implied_vol
+from experiments.smile_problems import draw_dated_on_smiles
 
 from .helpers import assert_near, assert_right
 from .test_dated import QUARTERS, note
@@ -72,6 +73,14 @@ def test_against_the_oracles(plain, contract):
     assert_right(plain, contract, 1e-5)
 
 
+@pytest.mark.long
+def test_tails_that_no_path_reaches_stay_out_of_the_error():
+    """There the finer and the coarser tables differ, and a barrier of 0 ends."""
+    plain, barrier, rtol, _ = draw_dated_on_smiles(1)
+    assert np.all(barrier.down == 0)
+    assert_right(plain, barrier, rtol)
+
+
 def test_a_date_of_today_is_no_knot():
     model, call = market(SKEW).model(), jaxtt.Call(100, 1)
     watched, later = (jaxtt.price(model, jaxtt.Barrier(call, dates, up=140)) for dates in ([0, *QUARTERS], QUARTERS))
@@ -79,11 +88,12 @@ def test_a_date_of_today_is_no_knot():
 
 
 def test_knots_shape_the_joint_law_and_sampling_follows_them():
-    terms, model = note(), market(SKEW, SABR, knots=[1]).model()
+    terms, model = note(), market(SKEW, SABR).model()
     carried = jaxtt.solve(model, terms, jaxtt.Induction())
     sampled = jaxtt.solve(model, terms, jaxtt.QuasiMonteCarlo(), rtol=1e-4)
     assert carried.converged and abs(carried.price - sampled.price) < carried.error + sampled.error
-    assert abs(carried.price - jaxtt.price(market(SKEW, SABR).model(), terms)) > 2 * (carried.error + sampled.error)
+    one_knot = jaxtt.price(market(SKEW, SABR, knots=[1]).model(), terms)
+    assert abs(carried.price - one_knot) > 2 * (carried.error + sampled.error)
 
 
 def test_each_asset_is_a_martingale_on_paths():

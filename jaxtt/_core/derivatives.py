@@ -111,6 +111,11 @@ def each_direction(linear: Callable[[Array], Any], like: Array, batch: int = _DI
     return jax.vmap(linear)(basis) if len(like) <= batch else jax.lax.map(linear, basis, batch_size=batch)
 
 
+def jacobian_and_value(function: Callable[[Array], Any], numbers: Array) -> tuple[Any, Any]:
+    """From one pass in forward mode."""
+    return jax.jacfwd(lambda numbers: (function(numbers),) * 2, has_aux=True)(numbers)
+
+
 def by_jacobian(function: Callable[[Array, Any], Any]) -> Callable[[Array, Any], Any]:
     """A long `function` of a few numbers, and of what is never differentiated, whose derivatives are whole Jacobians.
 
@@ -119,7 +124,7 @@ def by_jacobian(function: Callable[[Array, Any], Any]) -> Callable[[Array, Any],
     wrapped = jax.custom_jvp(function)
 
     def with_jacobian(numbers: Array, fixed: Any) -> Any:
-        return jax.jacfwd(lambda numbers: (function(numbers, fixed),) * 2, has_aux=True)(numbers)
+        return jacobian_and_value(lambda numbers: function(numbers, fixed), numbers)
 
     @wrapped.defjvp
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:

@@ -13,6 +13,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from .._core.arrays import AnyArray, namespace
+from .._core.derivatives import jacobian_and_value
 from .._core.kernels import kernel
 from ._quotes import Quotes
 from ._widths import CENTRES, Widths, black
@@ -89,8 +90,8 @@ class Data(NamedTuple):
             logs, quotes = row
             if exact:
                 slope = jax.grad(lambda logs: jnp.sum(_misses(logs, quotes) ** 2) / 2)
-                return jax.jacfwd(lambda logs: (slope(logs),) * 2, has_aux=True)(logs)
-            jacobian, misses = jax.jacfwd(lambda logs: (_misses(logs, quotes),) * 2, has_aux=True)(logs)
+                return jacobian_and_value(slope, logs)
+            jacobian, misses = jacobian_and_value(lambda logs: _misses(logs, quotes), logs)
             return jacobian.T @ jacobian, misses @ jacobian
 
         here = self.logs(unknowns)
@@ -101,7 +102,7 @@ class Data(NamedTuple):
             step = self.logs(moved) - here
             return jnp.sum(step * (slope + jnp.einsum("jmp,jp->jm", curvature, step) / 2)) + self.penalty(moved)
 
-        hessian, gradient = jax.jacfwd(lambda flat: (jax.grad(model)(flat),) * 2, has_aux=True)(unknowns.reshape(-1))
+        hessian, gradient = jacobian_and_value(jax.grad(model), unknowns.reshape(-1))
         return gradient, hessian
 
 

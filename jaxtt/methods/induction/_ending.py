@@ -99,7 +99,10 @@ class BentLast(Last):
         bend, guide = (Bend.of(table, *self.bend[1:3], floor) for table in (self.bend.table, self.guide))
         guide = stop_gradient(guide)
         bend = bend._replace(centre=guide.centre + (0 if still else bend.centre - stop_gradient(bend.centre)))
-        edges = bend.deviations(self.edges(sides).T).T if sides else None  # type: ignore[union-attr]
+        if (edges := self.edges(sides)) is not None:
+            # A level is the same price in any table. The end of the box is not, so it is read from the guide.
+            inside = (edges > self.box.low[None]) & (edges < self.box.high[None])
+            edges = jnp.where(inside, bend.deviations(edges.T).T, guide.deviations(edges.T).T)
         marginals = guide.marginals(*self.box, floor, forward)._replace(centre=bend.centre, edges=edges)
         return marginals, functools.partial(self._weights, bend)
 

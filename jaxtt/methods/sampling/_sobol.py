@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._core import inputs
 from ..._core.kernels import kernel, send
+from ..._core.pytree import replaced
 from ..._core.statistics import Statistics
 from ...dynamics._laws import BIAS_FACTOR
 from .._base import USUAL_PRICE, Outcome, Problem
@@ -27,6 +28,7 @@ _ROUND_OFF = 1e-13  # Of the largest terms, in a sum of many.
 # Only speed rests on these.
 _FEWEST_IN_BLOCK, _MOST_IN_BLOCK = 64, 1 << 16
 _BIAS_SHARE, _TOP_LEVEL = 0.4, 6  # Time steps are halved, so many times at most, while their bias takes this share.
+_BEST_RATE = 1.0  # The error is not expected to fall faster than this power of the number of points.
 #: For `cost`: after n points the relative error is about this, times the assets, over n. From worst-ofs on real stocks.
 _TYPICAL_ERROR = 10.0
 #: On paths the error is about this share of the contract's size, over n to this power. From notes on real stocks.
@@ -55,10 +57,13 @@ class QuasiMonteCarlo(Sampling):
 
     seed: int = eqx.field(static=True)
     max_samples: int = eqx.field(static=True)
+    #: Whether it stops as soon as `max_samples` are seen to be too few, and not once they are spent.
+    _gives_up: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, *, seed: int = 0, max_samples: int = 1 << 28) -> None:
         self.seed = inputs.count("seed", seed, 0)
         self.max_samples = inputs.count("max_samples", max_samples, _SCRAMBLES * _FIRST)
+        self._gives_up = False
 
     def cost(self, problem: Problem) -> float:
         contract, size = problem.contract, problem.contract._size(problem.model.spot)
@@ -71,9 +76,9 @@ class QuasiMonteCarlo(Sampling):
         return work_of_draws(problem, float(np.clip(samples, _SCRAMBLES * _FIRST, self.max_samples)))
 
     def _within(self, problem: Problem, work: float) -> "QuasiMonteCarlo":
-        """With no more samples than this `work` pays for."""
+        """With no more samples than this `work` pays for, and none that are hopeless."""
         most = np.clip(work / work_of_draws(problem, 1), _SCRAMBLES * _FIRST, self.max_samples)
-        return QuasiMonteCarlo(seed=self.seed, max_samples=int(most))
+        return replaced(self, max_samples=int(most), _gives_up=True)
 
     def solve(self, problem: Problem) -> Outcome:
         level = 0
@@ -111,6 +116,12 @@ class QuasiMonteCarlo(Sampling):
                 break
             if 2 * samples > min(self.max_samples, _SCRAMBLES << _BITS):
                 reason = f"doubling {samples} points would pass max_samples. Raise it, or loosen rtol"
+                break
+            if self._gives_up and np.any(error * (samples / self.max_samples) ** _BEST_RATE > target.allowed(value)):
+                reason = (
+                    f"the error of {samples} points shows that {self.max_samples} would be too few. Loosen rtol, or "
+                    "pass method=jaxtt.QuasiMonteCarlo(max_samples=...) with more"
+                )
                 break
         return Outcome(value, error, Statistics(reason, evaluations=samples, standard_error=float(deviation.max())))
 
