@@ -2,7 +2,7 @@
 
 import functools
 import multiprocessing
-from collections.abc import Iterable
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 import jaxtt
 
 from ._harness import Record, Run, column, series, table, timed, use_device
+from ._journal import Journal, fingerprint
 from .dated_problems import draw_barrier, draw_note
 from .differences import derivatives
 from .exercise_problems import draw_exercise
@@ -35,7 +36,7 @@ _DRAWS = {
     NOTES: draw_note,
     BARRIERS: draw_barrier,
     DATED_GREEKS: lambda seed: (draw_note if seed % 12 < 6 else draw_barrier)(seed, most_assets=2),
-    SMILE_GREEKS: lambda seed: draw_on_smiles(seed) if seed % 5 else draw_dated_on_smiles(seed, most_assets=2),
+    SMILE_GREEKS: lambda seed: draw_on_smiles(seed) if seed % 5 else draw_dated_on_smiles(seed),
 }
 _MOST_ASSETS_FOR_GREEKS = 4
 
@@ -125,7 +126,7 @@ def _size(option: Any, spot: np.ndarray) -> float:
     return float({"digital": 1, "sum": legs, "ranked": contract.level(spot)}[contract.kind])
 
 
-def _judge_in_worker(task: Task, device: str) -> Record | None:
+def _judge_in_worker(task: Task, device: str) -> tuple[Task, Record | None]:
     """Nearly every problem compiles kernels of its own, and for small ones that takes longer than running them."""
     use_device(device)
     market = _DRAWS[task.kind](task.seed).market
@@ -133,12 +134,20 @@ def _judge_in_worker(task: Task, device: str) -> Record | None:
         market.kind, 5
     )
     jax.config.update("jax_disable_most_optimizations", small and task.kind != SINGULAR and device == "cpu")
-    return judge(task, device)
+    return task, judge(task, device)
 
 
-def _in_workers(tasks: Iterable[Task], device: str, workers: int) -> Iterable[Record | None]:
-    with multiprocessing.get_context("spawn").Pool(workers) as pool:
-        yield from pool.imap_unordered(functools.partial(_judge_in_worker, device=device), tasks)
+def _in_workers(run: Run, tasks: list[Task]) -> list[Record | None]:
+    journal = Journal(run.path(".journal"), fingerprint())
+    left = [task for task in tasks if repr(task) not in journal.results]
+    if len(left) < len(tasks):
+        print(f"Resuming after {len(tasks) - len(left)} problems. To start afresh, delete {run.path('.journal')}.")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the workers, whose oracles would crowd each other out.
+    with multiprocessing.get_context("spawn").Pool(run.args.workers) as pool:
+        results = pool.imap_unordered(functools.partial(_judge_in_worker, device=run.args.device), left)
+        for task, record in run.progress(results, len(left)):
+            journal.add(repr(task), record)
+    return [journal.results[repr(task)] for task in tasks]
 
 
 def _summary(name: str, records: list[Record]) -> list:
@@ -164,7 +173,8 @@ def _tasks(run: Run) -> list[Task]:
     counts |= {EXERCISE_GREEKS: run.args.exercise // 6, EXERCISE: run.args.exercise}
     prices = seeds(run.args.problems + run.args.further)
     tasks = [Task(seed, kind) for kind, count in counts.items() for seed in seeds(count)]
-    return tasks + [Task(seed, further=seed >= prices.start + run.args.problems) for seed in prices]
+    tasks += [Task(seed, further=seed >= prices.start + run.args.problems) for seed in prices]
+    return [task for task in tasks if run.args.only in task.kind]
 
 
 def main(argv: list[str] | None = None) -> list[Record]:
@@ -180,23 +190,24 @@ def main(argv: list[str] | None = None) -> list[Record]:
         dated={"type": int, "default": 48, "help": "how many notes, and barriers; a quarter as many for Greeks"},
         smiles={
             "type": int,
-            "default": 60,
+            "default": 48,
             "help": "how many options on smiles; half as many with dates, a quarter for Greeks",
         },
         exercise={"type": int, "default": 72, "help": "how many with early exercise; a sixth as many for Greeks"},
+        only={"default": "", "help": "only the kinds whose name holds this, such as smiles or Greeks"},
         workers={"type": int, "default": 2},
     )
     if run.quick:
         results = [judge(task, run.args.device) for task in run.progress(QUICK)]
     else:
-        tasks = _tasks(run)
-        results = list(run.progress(_in_workers(tasks, run.args.device, run.args.workers), len(tasks)))
+        results = _in_workers(run, _tasks(run))
     records = sorted(filter(None, results), key=lambda record: (record["kind"], record["problem"]))
     runs = run.save(records)
     kinds = (*DYNAMICS, LATTICES, NOTES, BARRIERS, SMILES, DATED_SMILES, EXERCISE)
     kinds += (GREEKS, SINGULAR, DATED_GREEKS, SMILE_GREEKS, EXERCISE_GREEKS)
     header = ["kind", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]
-    groups = {name: [row for row in records if row["kind"] == name] for name in kinds} | {"all": records}
+    groups = {name: [row for row in records if row["kind"] == name] for name in kinds}
+    groups = {name: rows for name, rows in groups.items() if rows} | {"all": records}
     run.report(table([*header, "converged, d ≤ 6 and rtol ≥ 1e-6"], (_summary(*group) for group in groups.items())))
 
     figure, (axes,) = run.figure(1)
