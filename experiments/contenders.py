@@ -3,6 +3,7 @@
 Every repeat has fresh parameters, the same for all contenders, so that no cache of results can answer.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,11 @@ from . import peers
 
 TEN = ("KO", "GE", "RRC", "PFE", "MRK", "JNJ", "HD", "AMD", "CVX", "PG")
 STOCKS = {2: models.FIVE[:2], 3: models.FIVE[:3], 5: models.FIVE, 8: TEN[:8], 10: TEN, 20: models.TICKERS}
-SOBOL_CAP, PLAIN_SAMPLES = 1 << 26, 1 << 22
+SOBOL_CAP, PLAIN_SAMPLES, REGRESSION_PAIRS = 1 << 26, 1 << 22, 1 << 17
+#: By the number of assets, the nodes that finite differences may have on each axis.
+_NODES = {2: (50, 70, 100, 140, 200, 280, 400), 3: (30, 40, 50, 60)}
+#: Like three American equity indices.
+_INDEX_VOLS, _INDEX_CORR = np.array([0.24, 0.26, 0.18]), np.array([[1, 0.92, 0.85], [0.92, 1, 0.8], [0.85, 0.8, 1]])
 
 
 class Result(NamedTuple):
@@ -118,6 +123,10 @@ def stocks(device: str, way: str, assets: int, payoff: str, rtol: float, dynamic
     return contender
 
 
+def _converged(solution: jaxtt.Solution) -> Result:
+    return Result(float(solution.error / solution.price), 1.0 if solution.converged else np.nan)
+
+
 def note(
     device: str, way: str, assets: int, years: int = 3, per_year: int = 4, dynamics: str = "BlackScholes"
 ) -> Contender:
@@ -125,14 +134,45 @@ def note(
     terms = models.phoenix(years, per_year)
     method = jaxtt.QuasiMonteCarlo(max_samples=SOBOL_CAP) if way == "Sobol" else None
 
-    def judge(solution: jaxtt.Solution) -> Result:
-        return Result(float(solution.error / solution.price), 1.0 if solution.converged else np.nan)
-
     def contender(rng: np.random.Generator) -> Timed:
         market = fresh_market(rng, assets, dynamics)
         if way == "gradient":
             return Timed(lambda: jax.value_and_grad(jaxtt.price, (0, 1))(market, terms))
-        return Timed(lambda: jaxtt.solve(market, terms, method), judge)
+        return Timed(lambda: jaxtt.solve(market, terms, method), _converged)
+
+    return contender
+
+
+def index_note(device: str, way: str) -> Contender:
+    """A five-year monthly note on three indices, which is "autocallable" or else called by its issuer."""
+    terms = models.phoenix(5, 12, issuer_call=way != "autocallable")
+
+    def contender(rng: np.random.Generator) -> Timed:
+        spot, vol = rng.uniform(98, 102, 3), _INDEX_VOLS * rng.uniform(0.98, 1.02, 3)
+        market = jaxtt.BlackScholes(spot, vol, _INDEX_CORR, rate=0.04, dividend=0.01)
+        return Timed(lambda: jaxtt.solve(market, terms), _converged)
+
+    return contender
+
+
+def max_call(device: str, way: str, assets: int, rtol: float) -> Contender:
+    """The Bermudan option of Broadie and Glasserman (1997). Finite differences are measured against a tight price."""
+    terms = jaxtt.Bermudan(jaxtt.MaxCall(100, 3), np.arange(1, 10) / 3)
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = jaxtt.BlackScholes(rng.uniform(98, 102, assets), 0.2, 0.0, rate=0.05, dividend=0.1)
+        if way == "Induction":
+            return Timed(lambda: jaxtt.solve(market, terms, rtol=rtol), _converged)
+        if way == "QuantLib regression":
+            return Timed(
+                lambda: 3 * peers.quantlib_regression(market, terms, REGRESSION_PAIRS),
+                lambda error: Result(error, (error / rtol) ** 2),
+            )
+        # They have no error estimate, so they are given the coarsest grid that is accurate enough, for free.
+        exact, (*coarser, finest) = float(jaxtt.price(market, terms, rtol=rtol / 5)), _NODES[assets]
+        price = functools.partial(peers.quantlib_differences, market, terms)
+        nodes = next((nodes for nodes in coarser if abs(price(nodes) / exact - 1) < rtol), finest)
+        return Timed(lambda: price(nodes), lambda value: Result(abs(value / exact - 1)))
 
     return contender
 
@@ -211,6 +251,7 @@ def _against(title: str, peer: str, target: float | None, *problem: Any) -> Work
 
 
 _ON_SMILES = 3, 4, "LocalVolatility"  # A note's years, its dates in each, and the model.
+_MAX_CALLS = (2, 4, "QuantLib differences", 1), (3, 4, "QuantLib differences", 1), (5, 3, "QuantLib regression", 10)
 WORK = (
     Work("paper, d = 15, ContourTrains", "paper", ("ContourTrains",), ("tntorch",), 5),
     Work("paper, d = 15, CustomModel, 1e-6", "paper", ("CustomModel",), ("tntorch",), 10),
@@ -244,6 +285,11 @@ WORK = (
     _against("5 stocks, smiles, worst-of put, 1e-5", "Sobol", 10, 5, "MinPut", 1e-5, "LocalVolatility"),
     Work("3 stocks, smiles, quarterly note, 1e-4", "note", ("price", 3, *_ON_SMILES), ("Sobol", 3, *_ON_SMILES), 20),
     Work("5 stocks, smiles, quarterly note, 1e-4", "note", ("price", 5, *_ON_SMILES)),
+    *(
+        Work(f"{d} assets, Bermudan max call, 1e-{n}", "max_call", ("Induction", d, 0.1**n), (peer, d, 0.1**n), target)
+        for d, n, peer, target in _MAX_CALLS
+    ),
+    Work("3 indices, monthly issuer's call, 1e-4", "index_note", ("callable",), ("autocallable",), 1 / 10),
     Work("smile from 104 quotes of the DAX", "fit", ()),
     *(Work(f"rank 16, {assets} assets", "fixed_rank", (assets,)) for assets in (10, 30, 100)),
 )

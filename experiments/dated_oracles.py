@@ -67,12 +67,14 @@ class _Walk:
         return np.min([scale for laws in self._steps[self._number : self._number + 2] for *_, scale in laws], axis=0)
 
     def step(self, levels: Array) -> Callable[[], Iterator[tuple[float, list[Array]]]]:
-        """To the next date, whose `levels` (count, d) are log prices. The result gives each law's weight and matrices."""
+        """To the next date, whose `levels` (count, d) are log prices. It gives each law's weight and matrices."""
         each = zip(*self._range(), self._positions(levels).T, self._narrowest(), strict=True)
         rules, starts, laws = [self._rule(*axis) for axis in each], self._from, self._steps[self._number]
 
         def matrix(old: Array, rule: tuple[Array, Array], centre: float, width: float) -> Array:
-            return np.exp(-(((rule[0] - old[:, None] - centre) / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi)) * rule[1]
+            return (
+                np.exp(-(((rule[0] - old[:, None] - centre) / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi)) * rule[1]
+            )
 
         self._arrive([nodes for nodes, _ in rules])
         self._number += 1

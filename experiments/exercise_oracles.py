@@ -1,4 +1,4 @@
-"""Bermudan options and callable notes, backward over the nodes of the dated oracles. It shares no code with the library.
+"""Bermudan options and callable notes, backward over the dated oracles' nodes. It shares no code with the library.
 
 The nodes break at every level but not at the edge of the exercise region, so the error falls only with the square of
 their spacing, and unevenly.
@@ -77,7 +77,9 @@ def note(market: Any, terms: Any, effort: float) -> float:
         if abs(dates[k] - time) <= SAME:
             paid, due = worst >= barrier[k], coupon[k]
             if terms.memory:
-                due = np.array([coupon[first : k + 1].sum() for first in since]) + float(terms.missed_coupons) * (since == 0)
+                due = np.array([coupon[first : k + 1].sum() for first in since]) + float(terms.missed_coupons) * (
+                    since == 0
+                )
                 value = np.where(paid, value[..., k + 1 : k + 2], value)
             value = discount[k] * due * paid + np.where(worst >= call[k], discount[k] * (1 + premium[k]), value)
         value = _expected(kernels, value)

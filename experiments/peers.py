@@ -6,6 +6,8 @@ import numpy as np
 
 from models.paper import MATURITY, POINTS, RATE, SPOT, STRIKE, VOL, Row
 
+_YEAR = 360  # In days, so that a third of one is a date.
+
 
 def tntorch_price(row: Row, beta: float, device: str = "cpu") -> float:
     """The paper's method with the paper's tool: one sweep of `tntorch.cross` for each factor, at the row's ranks."""
@@ -37,14 +39,14 @@ def tntorch_price(row: Row, beta: float, device: str = "cpu") -> float:
     return float(matrix[0, 0].real) * STRIKE * np.exp(-RATE * MATURITY) * (row.spacing / (2 * np.pi)) ** assets
 
 
-def quantlib_price(market: Any, option: Any, engine: str, setting: float = 0) -> float:
-    """A one-year min put by "stulz" or "mc" (to the standard error `setting`), or a basket put by "choi"."""
+def _processes(market: Any) -> tuple[Any, list]:
+    """Today's date in QuantLib, and a process for each asset of a Black–Scholes market."""
     import QuantLib as ql
 
-    today, days = ql.Date(1, 1, 2025), ql.Actual365Fixed()
+    today, days = ql.Date(1, 1, 2025), ql.Actual360()
     ql.Settings.instance().evaluationDate = today
     curve = ql.YieldTermStructureHandle(ql.FlatForward(today, float(market.rate), days))
-    processes = [
+    return today, [
         ql.BlackScholesMertonProcess(
             ql.QuoteHandle(ql.SimpleQuote(spot)),
             ql.YieldTermStructureHandle(ql.FlatForward(today, dividend, days)),
@@ -53,9 +55,16 @@ def quantlib_price(market: Any, option: Any, engine: str, setting: float = 0) ->
         )
         for spot, vol, dividend in zip(market.spot.tolist(), market.vol.tolist(), market.dividend.tolist(), strict=True)
     ]
+
+
+def quantlib_price(market: Any, option: Any, engine: str, setting: float = 0) -> float:
+    """A one-year min put by "stulz" or "mc" (to the standard error `setting`), or a basket put by "choi"."""
+    import QuantLib as ql
+
+    today, processes = _processes(market)
     corr, put = market.corr.tolist(), ql.PlainVanillaPayoff(ql.Option.Put, float(option.strike))
     payoff = ql.AverageBasketPayoff(put, len(processes)) if engine == "choi" else ql.MinBasketPayoff(put)
-    basket = ql.BasketOption(payoff, ql.EuropeanExercise(today + 365))
+    basket = ql.BasketOption(payoff, ql.EuropeanExercise(today + _YEAR))
     if engine == "stulz":
         basket.setPricingEngine(ql.StulzEngine(*processes, corr[0][1]))
     elif engine == "choi":
@@ -63,4 +72,36 @@ def quantlib_price(market: Any, option: Any, engine: str, setting: float = 0) ->
     else:
         array = ql.StochasticProcessArray(processes, corr)
         basket.setPricingEngine(ql.MCEuropeanBasketEngine(array, "pr", timeSteps=1, requiredTolerance=setting, seed=1))
+    return basket.NPV()
+
+
+def _max_call(market: Any, bermudan: Any) -> tuple[Any, list]:
+    import QuantLib as ql
+
+    today, processes = _processes(market)
+    exercise = ql.BermudanExercise([today + round(_YEAR * date) for date in bermudan.dates.tolist()])
+    call = ql.PlainVanillaPayoff(ql.Option.Call, float(bermudan.option.strike))
+    return ql.BasketOption(ql.MaxBasketPayoff(call), exercise), processes
+
+
+def quantlib_regression(market: Any, bermudan: Any, pairs: int) -> float:
+    """The relative standard error of a Bermudan max call, by regression and so many antithetic `pairs` of paths."""
+    import QuantLib as ql
+
+    basket, processes = _max_call(market, bermudan)
+    array, steps = ql.StochasticProcessArray(processes, market.corr.tolist()), len(bermudan.dates)
+    settings = {"timeSteps": steps, "antitheticVariate": True, "requiredSamples": pairs, "seed": 1}
+    basket.setPricingEngine(ql.MCAmericanBasketEngine(array, "pr", **settings))
+    return basket.errorEstimate() / basket.NPV()
+
+
+def quantlib_differences(market: Any, bermudan: Any, nodes: int) -> float:
+    """A Bermudan max call by finite differences, with so many `nodes` on each axis and half as many time steps."""
+    import QuantLib as ql
+
+    (basket, processes), corr = _max_call(market, bermudan), market.corr.tolist()
+    if len(processes) == 2:
+        basket.setPricingEngine(ql.Fd2dBlackScholesVanillaEngine(*processes, corr[0][1], nodes, nodes, nodes // 2))
+    else:
+        basket.setPricingEngine(ql.FdndimBlackScholesVanillaEngine(processes, ql.Matrix(corr), nodes, nodes // 2))
     return basket.NPV()

@@ -103,9 +103,9 @@ def _on_smiles(market: Any, option: Any) -> tuple[float, float]:
 def reference(market: Market, option: Any, power: int = 17) -> tuple[float, float]:
     """The price and its uncertainty: the change under a finer quadrature, or five standard errors."""
     if exercise_oracles.has_right(option):
-        *blunt, sharp = (exercise_oracles.price(market, option, effort) for effort in (1.0, 1.2, 1.5))
+        *others, sharp = (exercise_oracles.price(market, option, effort) for effort in (1.0, 1.2, 1.5))
         unknown = market.unknown(float(option.dates[-1])) if isinstance(market, SmileMarket) else 0
-        return sharp, max(abs(sharp - each) for each in blunt) + unknown * float(option.size(market.spot[:, None])[0])
+        return sharp, max(abs(sharp - each) for each in others) + unknown * float(option.size(market.spot[:, None])[0])
     if isinstance(market, SmileMarket):
         return _on_smiles(market, option)
     if not isinstance(option, jaxtt.Option):

@@ -3,6 +3,7 @@
 import functools
 import multiprocessing
 import os
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ LATTICES, GREEKS, SINGULAR = "near a lattice", "Greeks", "Greeks, singular"
 NOTES, BARRIERS, DATED_GREEKS = "notes", "barriers", "Greeks, with dates"
 SMILES, DATED_SMILES, SMILE_GREEKS = "smiles", "smiles, with dates", "Greeks, smiles"
 EXERCISE, EXERCISE_GREEKS = "early exercise", "Greeks, early exercise"
-_DRAWS = {
+_DRAWS: dict[str, Callable[[int], Problem]] = {
     EXERCISE: draw_exercise,
     EXERCISE_GREEKS: functools.partial(draw_exercise, most_assets=2),
     "": draw_problem,
@@ -203,8 +204,8 @@ def main(argv: list[str] | None = None) -> list[Record]:
         results = _in_workers(run, _tasks(run))
     records = sorted(filter(None, results), key=lambda record: (record["kind"], record["problem"]))
     runs = run.save(records)
-    kinds = (*DYNAMICS, LATTICES, NOTES, BARRIERS, SMILES, DATED_SMILES, EXERCISE)
-    kinds += (GREEKS, SINGULAR, DATED_GREEKS, SMILE_GREEKS, EXERCISE_GREEKS)
+    kinds = [*DYNAMICS, LATTICES, NOTES, BARRIERS, SMILES, DATED_SMILES, EXERCISE]
+    kinds += [GREEKS, SINGULAR, DATED_GREEKS, SMILE_GREEKS, EXERCISE_GREEKS]
     header = ["kind", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]
     groups = {name: [row for row in records if row["kind"] == name] for name in kinds}
     groups = {name: rows for name, rows in groups.items() if rows} | {"all": records}

@@ -156,7 +156,12 @@ def test_when_to_call():
     terms = {"autocall": None, "memory": True, "knock_in_dates": MONTHS, "coupon": 0.04}
     details = jaxtt.solve(ONE.model(), note(**terms, issuer_call=True)).details
     for knocked_in, missed in ((True, 0), (False, 2)):
-        state = {"dates": [0.25], "knock_in_dates": MONTHS[:3], "knocked_in": knocked_in, "missed_coupons": 0.04 * missed}
+        state = {
+            "dates": [0.25],
+            "knock_in_dates": MONTHS[:3],
+            "knocked_in": knocked_in,
+            "missed_coupons": 0.04 * missed,
+        }
         rest = jaxtt.price(jaxtt.BlackScholes(78, 0.25, None, 0.03, 0.01), note(**terms | state))
         assert details.advantage(0.75, [78], knocked_in=knocked_in, missed=missed) == pytest.approx(rest - 1, abs=2e-4)
     with pytest.raises(ValueError, match="knocked_in is missing"):
@@ -207,7 +212,10 @@ def test_a_plan_follows_the_market():
         (lambda: jaxtt.Bermudan(models.phoenix(), [1]), "option must be a European option"),
         (lambda: note(issuer_call=[True, False]), r"issuer_call has shape \(2,\), but there are 4 dates"),
         (lambda: note(issuer_call=0.5), "issuer_call must be True or False"),
-        (lambda: jaxtt.solve(ONE.model(), PUT).details.exercise(0.6, [90]), "cannot be ended early. The nearest is 0.5"),
+        (
+            lambda: jaxtt.solve(ONE.model(), PUT).details.exercise(0.6, [90]),
+            "cannot be ended early. The nearest is 0.5",
+        ),
         (lambda: jaxtt.solve(ONE.model(), PUT).details.exercise(0.5, [90, 95]), r"Give \(\.\.\., 1\)"),
     ],
 )

@@ -49,7 +49,7 @@ class Contract(Part):
 
     @property
     def _has_right(self) -> bool:
-        """Whether one side may end it early. `cash_flows` are then those where nobody does, and only `legs` tell all."""
+        """Whether one side may end it early. `cash_flows` are then those where nobody does; only `legs` tell all."""
         return False
 
     @abc.abstractmethod

@@ -42,7 +42,9 @@ class _Factors(NamedTuple):
     inverse: Array
 
 
-def _factorise(matrix: Array, rank: int, multiply: Callable[[Array, Array], Array], measured: Measure = None) -> _Factors:
+def _factorise(
+    matrix: Array, rank: int, multiply: Callable[[Array, Array], Array], measured: Measure = None
+) -> _Factors:
     """The leading directions come from the Gram matrix.
 
     That resolves singular values only down to 1e-8 of the largest, but its eigenvectors merely mix the columns, so
@@ -52,7 +54,9 @@ def _factorise(matrix: Array, rank: int, multiply: Callable[[Array, Array], Arra
     largest = jnp.max(jnp.maximum(jnp.abs(matrix.real), jnp.abs(matrix.imag)))
     scale = 1 / jnp.where(largest > 1e-300, largest, 1)
     matrix = matrix * scale
-    _, directions = jnp.linalg.eigh(multiply(matrix.conj().T, measured(matrix) if measured else matrix), symmetrize_input=False)
+    _, directions = jnp.linalg.eigh(
+        multiply(matrix.conj().T, measured(matrix) if measured else matrix), symmetrize_input=False
+    )
     directions = directions[:, ::-1][:, :rank]
     factors, _, order = jax.lax.linalg.lu(multiply(matrix, directions))
     lower = jnp.tril(factors, -1) + jnp.eye(len(factors), rank, dtype=factors.dtype)

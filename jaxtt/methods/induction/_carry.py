@@ -13,7 +13,7 @@ from ..._core.kernels import kernel
 from ..._core.loops import scan, unless
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
-from ...payoffs._expansion import FAR, Resolution
+from ...payoffs._expansion import FAR
 from ...payoffs._legs import Average, Leg
 from ...tt._matrix import CHOICES
 from .._common._law import unfrozen
@@ -48,7 +48,9 @@ def reading_of(
     """`spread` is a covariance of the log prices that is added to the step from today."""
     if options.blunt:
         model = unfrozen(model, step_law(model, horizon_of(leg), probe).scale)
-    law_of = functools.partial(step_law, horizon=horizon_of(leg), probe=probe, stretch=_STRETCH if options.blunt else 1.0)
+    law_of = functools.partial(
+        step_law, horizon=horizon_of(leg), probe=probe, stretch=_STRETCH if options.blunt else 1.0
+    )
     if leg.right is not None:
         return carried_back(options, layout, model, leg, law_of)  # type: ignore[arg-type]
     law = law_of(model)

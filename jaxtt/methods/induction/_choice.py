@@ -214,7 +214,9 @@ class Choice:
         if not shape.rank:
             return Layout(*common)
         fresh, matrix = _draws(self._assets, shape.modes, shape.rank, seed)
-        return Layout(*common, self._order, fresh, blurs * float(np.clip(_BLUR_SHARE * self._accuracy, *_BLURS)) * matrix)
+        return Layout(
+            *common, self._order, fresh, blurs * float(np.clip(_BLUR_SHARE * self._accuracy, *_BLURS)) * matrix
+        )
 
 
 def _fresh_count(rank: int) -> int:

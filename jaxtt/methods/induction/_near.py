@@ -21,8 +21,8 @@ from ...dynamics._base import Model
 from ...dynamics._drivers import Drivers
 from ...payoffs._legs import legs_of
 from ._carry import reading_of
-from ._reading import Options
 from ._layout import Layout
+from ._reading import Options
 from ._restarts import Restarted
 
 _ROWS = 4  # Only speed and memory rest on this: how many prices go back through the dates at once.

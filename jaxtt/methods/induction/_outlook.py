@@ -67,7 +67,8 @@ class NormalOutlook(Outlook):
     is_linear = True
 
     def __init__(self, law: Any) -> None:
-        self.law = law = to_host(law)
+        law = to_host(law)
+        self.law: Normal = law
         self.drift, self.scale, self.corr = law.drift, law.scale, regular(law.corr)
         own = 1 / np.linalg.inv(self.corr).diagonal()
         self._stretch = own**-_RIDGE_POWER * np.maximum(_TWINS / own, 1) ** (0.5 - _RIDGE_POWER)

@@ -22,9 +22,9 @@ from .._common._scheme import ItemisedScheme
 from .._common._series import UNFADED, Box, wave_gain
 from .._common._tally import ROUND_OFF_UNITS, Source
 from ._carry import read_leg, schedule_for
-from ._reading import Options, Reading
 from ._layout import Layout, epoch_of
 from ._near import Near, slopes_of
+from ._reading import Options, Reading
 from ._schedule import horizon_of
 from ._steps import StepLaw, is_linear, step_law
 

@@ -28,7 +28,7 @@ _BENDS, _FURTHEST, _RIDGE = np.linspace(-1.5, 1.5, 7), 4.0, 1e-8
 
 
 class Fit(NamedTuple):
-    """One date's estimate of the value of going on: the mean and deviation of each variable, and each layer's weights."""
+    """One date's estimate of the value of going on: each variable's mean and deviation, and each layer's weights."""
 
     mean: AnyArray
     deviation: AnyArray

@@ -105,7 +105,10 @@ class Autocallable(RuledNote):
             if (value is None) == needed:
                 reason = "The issuer's choice depends on it, so give it" if needed else "Leave it out"
                 raise ValueError(f"{name} is {'missing' if needed else 'no state of this note'}. {reason}.")
-        safe, count = self._watched and not inputs.flag("knocked_in", knocked_in), inputs.count("missed", missed or 0, 0)
+        safe, count = (
+            self._watched and not inputs.flag("knocked_in", knocked_in),
+            inputs.count("missed", missed or 0, 0),
+        )
         if count > number + 1:
             raise ValueError(f"missed is {count}, but the note has had only {number + 1} dates by then.")
         untouched, counts = states(self)

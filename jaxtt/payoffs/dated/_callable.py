@@ -29,7 +29,9 @@ def callable_leg(note: Any, assets: int) -> Leg:
 
     events = {"call": rows.merged(call, np.inf), "coupon": rows.merged(coupon, np.inf), "safe": rows.floor}
     paying = xp.stack([events["call"], events["coupon"], *(level + 0 * own for level in shortfall.level)], axis=1)
-    events = {name: level for (name, level), used in zip(events.items(), (1, note.memory, note._watched), strict=True) if used}
+    events = {
+        name: level for (name, level), used in zip(events.items(), (1, note.memory, note._watched), strict=True) if used
+    }
     levels, moves, gains = _moves(events, own > 0, last, untouched, missed)
 
     # What each layer is paid in each of the `paying` regions, and everywhere.
@@ -44,10 +46,12 @@ def callable_leg(note: Any, assets: int) -> Leg:
     ]
     paid, put = rows.merged(note.payments, rows.watched), note._put(shortfall.strike[untouched])
     allowed = rows.merged(np.array(note.issuer_call) & np.ones(count, bool), False) & ~last
+    lower, upper = note._regions(xp.concatenate([levels, paying], axis=1), assets)
     return Leg(
         rows.times,
         rows.live,
-        *note._regions(xp.concatenate([levels, paying], axis=1), assets),
+        lower,
+        upper,
         1.0 * ((untouched == note._watched) & (missed == 0)),
         gains,
         moves,

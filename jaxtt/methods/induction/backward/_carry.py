@@ -13,8 +13,9 @@ from jax.lax import stop_gradient
 from ...._core.kernels import kernel
 from ...._core.loops import scan, unless
 from ....dynamics._base import Model
-from ....payoffs._legs import Leg
 from ....tt._matrix import CHOICES
+from ..._common._kinks import Kinks, Sharp
+from ..._common._rule import Products, Rule, Terms
 from ..._common._series import Box
 from ..._common._tally import Source
 from .._layout import epoch_of
@@ -23,9 +24,7 @@ from .._reading import Options, Reading
 from .._schedule import horizon_of
 from .._steps import StepLaw, step_law
 from ._axes import Axes, axes_for, still_spots
-from ..._common._kinks import Kinks, Sharp
 from ._layout import ValueLayout
-from ..._common._rule import Products, Rule, Terms
 from ._trains import Train
 from ._values import Arrival, Dense, Values, Way
 
@@ -120,7 +119,7 @@ def _loop(
 
 
 @kernel()
-def reach_of(layout: ValueLayout, model: Model, leg: Leg | Any, probe: Array | None) -> Box:
+def reach_of(layout: ValueLayout, model: Model, leg: Any, probe: Array | None) -> Box:
     """The range of the starts that a leg's question asks for."""
     question, boxes = leg.right.question, layout.box(np.zeros(len(leg.times), int))
     axes = axes_for(leg, model, step_law(model, horizon_of(leg), probe), layout, boxes)

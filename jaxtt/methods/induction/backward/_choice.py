@@ -66,7 +66,9 @@ class ValueChoice(Choice):
         super().__init__(leg, law, Outline(1), grows, first, accuracy, limits)
 
     @classmethod
-    def best(cls, leg: Any, law: Outlook, grows: bool, first: Settings, accuracy: float, limits: Limits, reach: Any) -> Choice:
+    def best(
+        cls, leg: Any, law: Outlook, grows: bool, first: Settings, accuracy: float, limits: Limits, reach: Any
+    ) -> Choice:
         """Dense where the limits allow: its error falls faster, and it has all the derivatives."""
         make = functools.partial(cls, leg, law, grows, first, accuracy, limits, reach)
         if len(law.scale) <= _MOST_DENSE:
@@ -135,7 +137,9 @@ class ValueChoice(Choice):
         if rank:
             inner, columns = self._step_rank(rank), _COLUMNS * rank * layers
             nodes = assets * rank * size * columns
-            date += nodes * (rule + 4 * size + 8 * columns + TERM * inner * (2 * rank + inner + PASS)) + 2 * SITE * assets
+            date += (
+                nodes * (rule + 4 * size + 8 * columns + TERM * inner * (2 * rank + inner + PASS)) + 2 * SITE * assets
+            )
             memory = 16.0 * (nodes / assets * (assets + regions + 4 * inner) + 4 * assets * size * rank**2)
         else:
             nodes = layers * size**assets

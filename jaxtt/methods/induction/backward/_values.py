@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._common._kinks import Kinks, Rounded
+from ..._common._rule import Products
 from ..._common._series import Box
 from .._operators import cis, interpolation
 from .._steps import StepLaw
-from ..._common._kinks import Kinks, Rounded
 from ._layout import ValueLayout
-from ..._common._rule import Products
 
 POINTS = 256  # Only speed and memory rest on this: at how many points a value is read at once.
 
@@ -107,7 +107,9 @@ class Dense(Values):
 
             array = sparing(np.False_, gathered, array)  # type: ignore[arg-type]
         exponent = law.on_grid(_as_transformed(u)) if tables is None else tables
-        own = jnp.meshgrid(*_as_transformed(cis(u * way.shift[:, None]) * layout.fade[None]), indexing="ij", sparse=True)
+        own = jnp.meshgrid(
+            *_as_transformed(cis(u * way.shift[:, None]) * layout.fade[None]), indexing="ij", sparse=True
+        )
         phi, axes = functools.reduce(operator.mul, own) * jnp.exp(way.share * exponent), range(1, array.ndim)
         return jnp.fft.irfftn(jnp.fft.rfftn(array, axes=axes) * phi[None], array.shape[1:], axes)
 
@@ -117,7 +119,9 @@ class Dense(Values):
         onward = self._stepped(way, law, layout, tables, sparing)
         if arrival.moved is not None:
             onward = sparing(
-                arrival.moved, lambda old: _on_each_axis(interpolation(way.box, layout.modes, arrival.starts), old), onward
+                arrival.moved,
+                lambda old: _on_each_axis(interpolation(way.box, layout.modes, arrival.starts), old),
+                onward,
             )
         return type(self)(arrival.rule(Products(*map(_outer, arrival.factors)), onward, Rounded(layout.width)))
 
@@ -145,4 +149,6 @@ def _outer(factors: Array) -> Array:
     """From (d, count, size), the products at all nodes, (count, size, ..., size)."""
     axes, count, size = factors.shape
     shapes = 1 + (size - 1) * np.eye(axes, dtype=int)
-    return functools.reduce(operator.mul, (own.reshape(count, *shape) for own, shape in zip(factors, shapes, strict=True)))
+    return functools.reduce(
+        operator.mul, (own.reshape(count, *shape) for own, shape in zip(factors, shapes, strict=True))
+    )
