@@ -11,5 +11,5 @@ def phoenix(years: int = 3, per_year: int = 4, issuer_call: bool = False) -> jax
     With `issuer_call`, the issuer decides when to call it instead.
     """
     dates = np.arange(1, years * per_year + 1) / per_year
-    call = {"autocall": None if issuer_call else 1, "issuer_call": issuer_call}
+    call: dict = {"issuer_call": True} if issuer_call else {"autocall": 1}
     return jaxtt.Autocallable(dates, fixings=100, coupon=0.1 / per_year, coupon_barrier=0.7, knock_in=0.6, **call)
