@@ -4,13 +4,8 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
-
-#: In powers of s², the second integral of the kernel (105/64)·(1 − s²)²·(1 − 3s²), less s/2. Its variance is zero.
-_RAMP = 105 / 64 * np.array([-3 / 56, 7 / 30, -5 / 12, 1 / 2, 1 / 24])
-_STEP = 2 * np.polyder(_RAMP)
 
 
 class Kinks(eqx.Module):
@@ -24,33 +19,36 @@ class Kinks(eqx.Module):
 
 
 class Rounded(Kinks):
-    """Averaged over `width` steps of the grid each way, which leaves an error of the fourth order in the step.
+    """Averaged with the cubic kernel of Keys (1981), whose unit is `width` steps of the grid.
 
-    A sharp kink would leave one of the second, which changes sign with its place between the nodes, and would hide
-    from second derivatives.
+    Its variance is zero, which leaves an error of the fourth order in the step. At a width of 1 its sum over the nodes
+    does not depend on where they lie. A sharp kink would leave an error of the second order, which changes sign with
+    its place between the nodes, and would hide from second derivatives.
     """
 
     width: Array
 
     def _near(self, f: Array) -> tuple[Array, Array, Array]:
-        """Where the average differs from the sharp function, its reach in f, and f in units of that."""
+        """The kernel's unit in f, and how many of those f lies within its outer and its inner piece."""
         wider = jnp.pad(stop_gradient(f), [(0, 0)] + [(1, 1)] * (f.ndim - 1), mode="edge")
 
         def moved(axis: int, start: int) -> Array:
             starts = [start if each == axis else 1 for each in range(1, f.ndim)]
             return wider[:, *(slice(at, at + size) for at, size in zip(starts, f.shape[1:], strict=True))]
 
-        reach = self.width / 2 * jnp.sqrt(sum((moved(axis, 2) - moved(axis, 0)) ** 2 for axis in range(1, f.ndim)))
-        near = abs(f) < reach
-        return near, reach, f * jnp.where(near, 1 / reach, 0)
+        unit = self.width / 2 * jnp.sqrt(sum((moved(axis, 2) - moved(axis, 0)) ** 2 for axis in range(1, f.ndim)))
+        near = abs(f) < 2 * unit
+        depth = jnp.where(near, 2 - f * jnp.where(near, jnp.where(f > 0, 1, -1) / unit, 0), 0)
+        return unit, depth, jnp.where(depth > 1, depth - 1, 0)
 
     def ramp(self, f: Array) -> Array:
-        near, reach, s = self._near(f)
-        return jnp.where(near, f / 2 + reach * _horner(_RAMP, s * s), jnp.where(f > 0, f, 0))
+        unit, outer, inner = self._near(f)
+        return jnp.where(f > 0, f, 0) + unit * (outer**4 * (outer / 40 - 1 / 24) - inner**4 * (inner / 10 - 1 / 12))
 
     def step(self, f: Array) -> Array:
-        near, _, s = self._near(f)
-        return jnp.where(near, 0.5 + s * _horner(_STEP, s * s), f > 0)
+        _, outer, inner = self._near(f)
+        beyond = outer**3 * (outer / 8 - 1 / 6) - inner**3 * (inner / 2 - 1 / 3)
+        return jnp.where(f > 0, 1 - beyond, beyond)
 
 
 class Sharp(Kinks):
@@ -66,10 +64,3 @@ class Sharp(Kinks):
 
     def step(self, f: Array) -> Array:
         return (f > 0) + self.alarm * (f - stop_gradient(f))
-
-
-def _horner(coefficients: np.ndarray, x: Array) -> Array:
-    value = coefficients[0]
-    for coefficient in coefficients[1:]:
-        value = value * x + coefficient
-    return value

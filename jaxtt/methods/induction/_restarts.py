@@ -36,7 +36,7 @@ class Restarted(Leg):
     """Attributes:
     restarts: whether each date is a knot.
     mixed: whether some are not.
-    guide: the log prices on the last date by which an option's quadrature is laid out.
+    guide: the log prices by which the sums that compare two twins are laid out.
     """
 
     drivers: Drivers = eqx.field(kw_only=True)
@@ -73,7 +73,7 @@ class Restarted(Leg):
             drivers=drivers,
             restarts=~(np.arange(count)[:, None] == timeline.between[None]).any(axis=1),
             log_forward=log_forward,
-            guide=held(Table(drivers.nodes[-1], drivers.log_prices[-1])),
+            guide=held(drivers.prices),
             mixed=bool(len(timeline.between)),
         )
 
@@ -91,9 +91,9 @@ class Restarted(Leg):
 
     def padded(self, count: int) -> Self:
         further = jax.tree.map(
-            lambda leaf: leaf[np.minimum(np.arange(count), len(leaf) - 1)], (self.drivers, self.restarts)
+            lambda leaf: leaf[np.minimum(np.arange(count), len(leaf) - 1)], (self.drivers, self.restarts, self.guide)
         )
-        return replaced(super().padded(count), drivers=further[0], restarts=further[1])
+        return replaced(super().padded(count), drivers=further[0], restarts=further[1], guide=further[2])
 
 
 @kernel()
@@ -156,6 +156,6 @@ class Restarting(Forward):
 
     def last(self, densities: Densities, box: Box, modes: int, lower: Array, upper: Array, law: StepLaw) -> Last:
         leg = self._leg
-        table = Table(leg.drivers.nodes[-1], leg.drivers.log_prices[-1])
+        table, guide = jax.tree.map(lambda rows: rows[-1], (leg.drivers.prices, leg.guide))
         bend = Bend(table, 0 * law.scale, law.scale, leg.log_forward)
-        return BentLast(densities, box, modes, lower, upper, bend, leg.guide)
+        return BentLast(densities, box, modes, lower, upper, bend, guide)

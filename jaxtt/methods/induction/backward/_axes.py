@@ -34,6 +34,7 @@ class View(NamedTuple):
     Attributes:
         factors: the prices at a node are the products of these, (d, size, assets).
         scores: about the nodes' normal scores, (d, size).
+        middle: a point near the middle of the law, which has the same prices for both twins, (d,).
         lower, upper: the ends of the regions, (d, regions).
         offset: how far the law has moved past the nodes since today, (d,).
         starts: where each node's next step starts.
@@ -42,6 +43,7 @@ class View(NamedTuple):
 
     factors: Array
     scores: Array
+    middle: Array
     lower: Array
     upper: Array
     offset: Array
@@ -117,7 +119,7 @@ class Straight(Axes):
         (origin, elapsed, *rest), at = row, nodes(box, self._modes)
         logs = at[:, :, None] * self._frame.T[:, None] + np.eye(len(at))[:, None] * (origin - self._lean)[None, None]
         scores = at / jnp.sqrt(jnp.where(elapsed > 0, elapsed, 1))
-        return View(jnp.exp(jnp.minimum(logs, _HIGHEST)), scores, *rest, at, None)  # type: ignore[call-arg]
+        return View(jnp.exp(jnp.minimum(logs, _HIGHEST)), scores, 0 * origin, *rest, at, None)  # type: ignore[call-arg]
 
     def today(self, spot: Array) -> tuple[Array, Array]:
         return self._inverse @ (jnp.log(spot) - self._log_spot + self._lean), spot
@@ -143,8 +145,10 @@ class Bent(Axes):
         levels = jnp.concatenate([leg.lower, leg.upper], axis=1).swapaxes(1, 2) + lean
         lower, upper = jnp.split(jnp.clip(still.prices.inverse()(levels) / scale, -FAR, FAR), 2, axis=2)
         scores = jax.vmap(jax.vmap(jnp.interp))(scale * at, still.nodes, still.scores)
+        # Any shift of a Brownian motion is as good, and the twins' tables differ by one.
+        middle = still.prices.inverse()(leg.guide.evenly(0 * at[:, :, :1]))[:, :, 0] / self._scale[None]
         starts = drivers.restart.evenly(scale * ends[0]) / scale
-        self.rows = jnp.minimum(logs, _HIGHEST), (scores, lower, upper, 0 * at[:, :, 0], starts, ends), still
+        self.rows = jnp.minimum(logs, _HIGHEST), (scores, middle, lower, upper, 0 * middle, starts, ends), still
         self._first = jax.tree.map(lambda leaf: leaf[0], drivers)
 
     def view(self, row: Any, box: Box) -> View:

@@ -19,7 +19,7 @@ from ..._common._rule import Products, Rule, Terms
 from ..._common._series import Box
 from ..._common._tally import Source
 from .._layout import epoch_of
-from .._operators import indicators
+from .._operators import indicators, nodes
 from .._reading import Options, Reading
 from .._schedule import horizon_of
 from .._steps import StepLaw, step_law
@@ -98,8 +98,10 @@ def _loop(
         arrival = Arrival(factors, view.scores, view.starts, moved, outcome)  # type: ignore[arg-type]
         way = way_to(later, date.elapsed, view.offset, date.number)
         values = values.earlier(way, arrival, axes.law, layout, tables, sparing)
-        weights = jnp.exp(-(view.scores**2) / 2) * jnp.asarray(jnp.gradient(view.scores, axis=1))
-        return values, date, stop_gradient(values).summed(weights / weights.sum(axis=1, keepdims=True), layout)
+        # Any smooth weights will do for a check, but they must be the same for both twins.
+        squares = (nodes(box, layout.modes) - view.middle[:, None]) ** 2
+        weights = jax.nn.softmax(-squares / (2 * jnp.where(date.elapsed > 0, date.elapsed, 1)))
+        return values, date, stop_gradient(values).summed(stop_gradient(weights), layout)
 
     @functools.partial(jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names(CHOICES), prevent_cse=False)
     def step(state: tuple[Values, _Date, Array], date: _Date) -> tuple[tuple[Values, _Date, Array], Array]:

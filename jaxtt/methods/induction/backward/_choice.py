@@ -23,11 +23,11 @@ from .._scheme import Twins
 from ._layout import ValueLayout
 
 _MOST_DENSE = 4  # Axes.
-# Kinks are rounded over so many nodes. On more axes their errors average out along the boundary, and less will do.
-_WIDTH_OF_FEW, _WIDTH_OF_MANY = 1.5, 0.75
+# The widths over which kinks are rounded. On more axes their errors average out along the boundary, and less will do.
+_WIDTH_OF_FEW, _WIDTH_OF_MANY = 1.0, 0.42
 # At a step of h deviations, the relative error is about the first figure times (width·h)⁴ for each date with a right,
 # and the second times h² unless the kinks average out. They are fitted to options, and to notes.
-_OPTION_ERRORS, _NOTE_ERRORS = (0.02, 3e-3), (1.6e-3, 3e-4)
+_OPTION_ERRORS, _NOTE_ERRORS = (0.2, 3e-3), (1.6e-2, 3e-4)
 _COARSE_SHARE, _FEWEST_NODES = 0.75, 15
 _UNEVEN = 0.15  # The boxes' lengths differ by up to this share, so that no ridge S_i = S_j runs along the nodes.
 
@@ -107,7 +107,8 @@ class ValueChoice(Choice):
         if not self._dense:
             return (self._accuracy / (_TRAIN_NODES * aliasing / _OPTION_ERRORS[1])) ** 0.5
         step = (self._accuracy / (rounding * max(np.sum(right.allowed & self._leg.live), 1))) ** 0.25 / self._width
-        return step if self._turn is not None and not self._few else min(step, (self._accuracy / aliasing) ** 0.5)
+        averages = self._assets == 1 or (self._turn is not None and not self._few)
+        return step if averages else min(step, (self._accuracy / aliasing) ** 0.5)
 
     def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
         length = self._boxes(settings.depth, way[0]).length[0].max()

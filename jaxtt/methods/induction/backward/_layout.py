@@ -20,7 +20,7 @@ class ValueLayout(Layout):
 
     Attributes:
         turn: if the axes are independent normals and not the assets, the rotation that follows Cholesky's factor.
-        width: over how many nodes a dense array rounds its kinks.
+        width: with which a dense array rounds its kinks, in steps of the grid.
         jumps: whether the payoff may.
         columns: the normal scores from which a cross takes its columns, (sets, d, count). The dates cycle through them.
         step: the layout of the train of each step's φ. None if that is a product.
