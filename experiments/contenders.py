@@ -286,10 +286,10 @@ WORK = (
     Work("3 stocks, smiles, quarterly note, 1e-4", "note", ("price", 3, *_ON_SMILES), ("Sobol", 3, *_ON_SMILES), 20),
     Work("5 stocks, smiles, quarterly note, 1e-4", "note", ("price", 5, *_ON_SMILES)),
     *(
-        Work(f"{d} assets, Bermudan max call, 1e-{n}", "max_call", ("Induction", d, 0.1**n), (peer, d, 0.1**n), target)
+        Work(f"{d} assets, max call, exercise, 1e-{n}", "max_call", ("Induction", d, 0.1**n), (peer, d, 0.1**n), target)
         for d, n, peer, target in _MAX_CALLS
     ),
-    Work("3 indices, monthly issuer's call, 1e-4", "index_note", ("callable",), ("autocallable",), 1 / 10),
+    Work("3 indices, note, issuer's exercise, 1e-4", "index_note", ("callable",), ("autocallable",), 1 / 10),
     Work("smile from 104 quotes of the DAX", "fit", ()),
     *(Work(f"rank 16, {assets} assets", "fixed_rank", (assets,)) for assets in (10, 30, 100)),
 )

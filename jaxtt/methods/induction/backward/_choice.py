@@ -28,7 +28,7 @@ _WIDTH_OF_FEW, _WIDTH_OF_MANY = 1.0, 0.42
 # At a step of h deviations, the relative error is about the first figure times (width·h)⁴ for each date with a right,
 # and the second times h² unless the kinks average out. They are fitted to options, and to notes.
 _OPTION_ERRORS, _NOTE_ERRORS = (0.2, 3e-3), (1.6e-2, 3e-4)
-_COARSE_SHARE, _FEWEST_NODES = 0.75, 15
+_COARSE_SHARE, _FEWEST_NODES = 0.76, 15
 _UNEVEN = 0.15  # The boxes' lengths differ by up to this share, so that no ridge S_i = S_j runs along the nodes.
 
 # A train's rank is about the first figure, times the root of the axes, over this power of the accuracy.
@@ -169,7 +169,7 @@ class ValueChoice(Choice):
 def _fast_size(size: float, step: int = 2) -> int:
     """The first odd size from this one on, by such steps, that has only small factors."""
     found = max(int(size), _FEWEST_NODES - 4 * (step < 0)) | 1
-    while pow(3 * 5 * 7 * 11, found.bit_length(), found):
+    while pow(3 * 5 * 7 * 11 * 13, found.bit_length(), found):
         found += step
     return found
 

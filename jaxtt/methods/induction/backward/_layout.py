@@ -10,8 +10,8 @@ from .._layout import Layout
 from .._steps import StepLaw
 
 # The error estimate rests on these: by how many times the finer reading's error may exceed the gap to the coarser,
-# where the value has kinks, and where it may jump too.
-_DOUBT, _DOUBT_OF_JUMPS = 1.5, 3.0
+# where the value has rounded kinks, where it has sharp ones, and where it may jump too.
+_DOUBT, _DOUBT_OF_SHARP, _DOUBT_OF_JUMPS = 1.5, 2.0, 3.0
 _ALARM = 1e8  # For each mode. Far above any derivative, and far below overflow.
 
 
@@ -38,7 +38,7 @@ class ValueLayout(Layout):
 
     @property
     def least_doubt(self) -> float:
-        return _DOUBT_OF_JUMPS if self.jumps else _DOUBT
+        return _DOUBT_OF_JUMPS if self.jumps else _DOUBT_OF_SHARP if self.rank else _DOUBT
 
     def along_axes(self, law: StepLaw) -> StepLaw:
         return law if self.turn is None else law.whitened(self.turn)  # type: ignore[attr-defined]
