@@ -13,8 +13,11 @@ from . import oracles
 from .dated_oracles import SAME, log_of, walk_over
 from .oracles import Array
 
-#: By the number of assets, how many times denser the nodes are than a contract with no kinks needs.
+#: By the number of assets, how many times denser the nodes are than a contract with no kinks needs. A mixture's
+#: nodes follow its narrowest law, so it takes the root of this.
 _DENSITIES = {1: 16.0, 2: 3.0, 3: 1.2}
+_MIXTURES = "Merton", "NormalInverseGaussian"
+_WALK_EFFORT = 1.3  # For the quadrature over the common factor, which is slow to converge at high correlations.
 
 
 def has_right(terms: Any) -> bool:
@@ -27,8 +30,8 @@ def price(market: Any, terms: Any, effort: float = 1.0) -> float:
 
 def _dates(market: Any, terms: Any, times: Array, levels: Array, effort: float) -> list[tuple[float, Array, Any]]:
     """From the last to the first: each one's time, its prices (..., d), and the way back to the one before."""
-    (walk, times), found = walk_over(market, terms, times, 1.0), []
-    walk.density = effort * _DENSITIES[len(market.spot)]
+    (walk, times), found = walk_over(market, terms, times, _WALK_EFFORT * effort), []
+    walk.density = effort * _DENSITIES[len(market.spot)] ** (0.5 if market.kind in _MIXTURES else 1)
     for time in times:
         kernels = walk.step(levels)
         found.append((time, np.exp(np.stack(np.meshgrid(*walk.nodes, indexing="ij"), axis=-1)), kernels))

@@ -171,7 +171,7 @@ def _tasks(run: Run) -> list[Task]:
     counts = {SINGULAR: run.args.singular, GREEKS: run.args.greeks, LATTICES: run.args.lattices}
     counts |= {DATED_GREEKS: run.args.dated // 4, NOTES: run.args.dated, BARRIERS: run.args.dated}
     counts |= {SMILE_GREEKS: run.args.smiles // 4, DATED_SMILES: run.args.smiles // 2, SMILES: run.args.smiles}
-    counts |= {EXERCISE_GREEKS: run.args.exercise // 6, EXERCISE: run.args.exercise}
+    counts |= {EXERCISE: run.args.exercise, EXERCISE_GREEKS: run.args.exercise // 6}
     prices = seeds(run.args.problems + run.args.further)
     tasks = [Task(seed, kind) for kind, count in counts.items() for seed in seeds(count)]
     tasks += [Task(seed, further=seed >= prices.start + run.args.problems) for seed in prices]
@@ -194,7 +194,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
             "default": 48,
             "help": "how many options on smiles; half as many with dates, a quarter for Greeks",
         },
-        exercise={"type": int, "default": 72, "help": "how many with early exercise; a sixth as many for Greeks"},
+        exercise={"type": int, "default": 60, "help": "how many with early exercise; a sixth as many for Greeks"},
         only={"default": "", "help": "only the kinds whose name holds this, such as smiles or Greeks"},
         workers={"type": int, "default": 2},
     )
