@@ -15,9 +15,10 @@ from .oracles import Array
 
 #: By the number of assets, how many times denser the nodes are than a contract with no kinks needs. A mixture's
 #: nodes follow its narrowest law, so it takes the root of this.
-_DENSITIES = {1: 16.0, 2: 3.0, 3: 1.2}
+_DENSITIES = {1: 16.0, 2: 3.0, 3: 1.0}
 _MIXTURES = "Merton", "NormalInverseGaussian"
-_WALK_EFFORT = 1.3  # For the quadrature over the common factor, which is slow to converge at high correlations.
+#: For the range and the common factor. Three assets can afford less, and are judged only at loose tolerances.
+_WALK_EFFORTS = {1: 1.3, 2: 1.3, 3: 0.7}
 
 
 def has_right(terms: Any) -> bool:
@@ -30,7 +31,7 @@ def price(market: Any, terms: Any, effort: float = 1.0) -> float:
 
 def _dates(market: Any, terms: Any, times: Array, levels: Array, effort: float) -> list[tuple[float, Array, Any]]:
     """From the last to the first: each one's time, its prices (..., d), and the way back to the one before."""
-    (walk, times), found = walk_over(market, terms, times, _WALK_EFFORT * effort), []
+    (walk, times), found = walk_over(market, terms, times, _WALK_EFFORTS[len(market.spot)] * effort), []
     walk.density = effort * _DENSITIES[len(market.spot)] ** (0.5 if market.kind in _MIXTURES else 1)
     for time in times:
         kernels = walk.step(levels)

@@ -34,12 +34,17 @@ def _callable(rng: np.random.Generator, problem: Problem) -> jaxtt.Autocallable:
     return jaxtt.Autocallable(dates, **terms, issuer_call=np.arange(len(dates)) >= rng.integers(len(dates) - 1))
 
 
+def _is_affordable(problem: Problem) -> bool:
+    assets = len(problem.market.spot)
+    return len(problem.option.dates) <= _MOST_DATES[assets] and (assets < 3 or problem.correlation != "high")
+
+
 def draw_exercise(seed: int, most_assets: int = 3) -> Problem:
     """One in five is on smiles."""
     rng, smiles = np.random.default_rng([seed, 7]), seed % 5 == 4
     draw, right = (draw_note, _callable) if seed % 2 else (draw_barrier, _bermudan)
     drawn = (draw(6 * (100 * seed + each) + (0 if smiles else seed // 2 % 6), most_assets) for each in range(100))
-    problem = next(each for each in drawn if len(each.option.dates) <= _MOST_DATES[len(each.market.spot)])
+    problem = next(filter(_is_affordable, drawn))
     contract, rtol = right(rng, problem), max(problem.rtol, _TIGHTEST[len(problem.market.spot)])
     market = on_smiles(rng, problem.market, contract) if smiles else problem.market
     return Problem(market, contract, rtol, problem.correlation)

@@ -1,6 +1,7 @@
 """Calls and puts on one number that scales with the prices."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -29,9 +30,16 @@ class OnLevel(Option):
     def pays(self, prices: Array) -> Array:
         return jnp.maximum(self._margin(prices), 0)
 
-    def _margin(self, prices: Array) -> Array:
-        """How far the option is in the money, (strikes, batch): its payoff, but smooth through the strike."""
-        return self._sign * (self._level(prices)[None] - self.strikes[:, None])
+    def _margin(self, prices: Array, ramp: Callable[[Array], Array] | None = None) -> Array:
+        """How far the option is in the money, (strikes, batch): its payoff, but smooth through the strike.
+
+        A `ramp` stands for max(·, 0) in any kinks of the level itself.
+        """
+        level = self._level(prices) if ramp is None else self._rounded_level(prices, ramp)
+        return self._sign * (level[None] - self.strikes[:, None])
+
+    def _rounded_level(self, prices: Array, ramp: Callable[[Array], Array]) -> Array:
+        return jnp.asarray(self._level(prices))
 
 
 def score(distance: Array, common: Array) -> Array:

@@ -1,7 +1,7 @@
 """Calls and puts on one place in the ranking of the assets."""
 
 import abc
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -44,6 +44,18 @@ class Ranked(OnLevel):
 
     def _level(self, prices: AnyArray) -> AnyArray:
         return self._select(self.asset_weights(len(prices))[:, None] * prices)
+
+    def _rounded_level(self, prices: Array, ramp: Callable[[Array], Array]) -> Array:
+        """By passes of a bubble sort, from the nearer end of the ranking."""
+        assets, place = len(prices), self._place(len(prices))
+        side, passes = (1, place) if 2 * place <= assets else (-1, assets + 1 - place)
+        rows = list(side * self.asset_weights(assets)[:, None] * prices)
+        for _ in range(passes):
+            top, *rows = rows
+            for number, row in enumerate(rows):
+                gain = ramp(row - top)
+                top, rows[number] = top + gain, row - gain
+        return side * top
 
     def _log_level(self, log_prices: Array) -> Array:
         return self._select(jnp.log(self.asset_weights(len(log_prices)))[:, None] + log_prices)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from ..._core.arrays import AnyArray
+
 
 class Kinks(eqx.Module):
     """Both functions take arrays whose first axis runs over the layers."""
@@ -17,6 +19,14 @@ class Kinks(eqx.Module):
     @abc.abstractmethod
     def step(self, f: Array) -> Array: ...
 
+    @property
+    def ridges(self) -> "Kinks | None":
+        """Those for a payoff's own kinks, such as that where two prices meet. None leaves them as they are."""
+        return None
+
+    def on_date(self, last: Array | bool) -> "Kinks":
+        return self
+
 
 class Rounded(Kinks):
     """Averaged with the cubic kernel of Keys (1981), whose unit is `width` steps of the grid.
@@ -26,7 +36,16 @@ class Rounded(Kinks):
     its place between the nodes, and would hide from second derivatives.
     """
 
-    width: Array
+    width: AnyArray
+    #: Whether a payoff's kinks may run along the nodes. Their errors then do not average out, and take a width of 1.
+    aligned: bool = eqx.field(static=True, default=False)
+
+    @property
+    def ridges(self) -> Kinks | None:
+        return self.on_date(True) if self.aligned else None
+
+    def on_date(self, last: Array | bool) -> Kinks:
+        return Rounded(jnp.where(last, 1.0, self.width), True) if self.aligned else self
 
     def _near(self, f: Array) -> tuple[Array, Array, Array]:
         """The kernel's unit in f, and how many of those f lies within its outer and its inner piece."""

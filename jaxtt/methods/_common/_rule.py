@@ -1,5 +1,6 @@
 """What a date makes of the value of going on, point by point."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,13 @@ from jax.lax import stop_gradient
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ._kinks import Kinks
+
+#: Takes a condition, a function and its argument. It may skip the function where the condition says that it is idle.
+Sparing = Callable[[Array, Callable[[Any], Any], Any], Any]
+
+
+def always(needed: Array, function: Callable[[Any], Any], argument: Any) -> Any:
+    return function(argument)
 
 
 class Products(NamedTuple):
@@ -54,18 +62,29 @@ class Rule(eqx.Module):
         terms = Terms(leg.gains, amounts, right.allowed, prizes, place == jnp.max(place * leg.live))
         return cls(leg, model.discount(leg.ending.option.maturity) * leg.ending.holding.diagonal(), alarm), terms
 
-    def decided(self, terms: Terms, prices: Array, onward: Array, kinks: Kinks) -> Array:
+    def decided(self, terms: Terms, prices: Array, onward: Array, kinks: Kinks, sparing: Sparing = always) -> Array:
         """Once the right is taken where it pays. After the last date only the ending's options are left."""
-        option, shape = self.leg.ending.option, (-1,) + (1,) * (onward.ndim - 1)
-        if self.side < 0:
-            weight = jnp.where(terms.last, self.final, -1.0 * terms.open).reshape(shape)
-            return onward + weight * kinks.ramp(jnp.where(terms.last, self._margin(prices), onward - terms.prize))
-        if not option.offers("_margin"):
-            advantage = self.advantage(terms, prices, onward)
-            return onward + terms.open * jnp.where(terms.last, advantage, kinks.ramp(advantage))
-        if option._jumps:
-            return onward + terms.open * kinks.step(self._margin(prices)) * kinks.ramp(terms.prize - onward)
-        return onward + terms.open * kinks.ramp(terms.prize * self._margin(prices) - onward)
+        option, kinks = self.leg.ending.option, kinks.on_date(terms.last)
+
+        def ended(onward: Array) -> Array:
+            holdings = (terms.last * self.final).reshape(-1, *(1,) * (onward.ndim - 1))
+            return onward + holdings * kinks.ramp(self._margin(prices, kinks.ridges))
+
+        def called(onward: Array) -> Array:
+            return onward - terms.open * kinks.ramp(onward - terms.prize)
+
+        def exercised(onward: Array) -> Array:
+            if not option.offers("_margin"):
+                advantage = self.advantage(terms, prices, onward)
+                return onward + terms.open * jnp.where(terms.last, advantage, kinks.ramp(advantage))
+            margin = self._margin(prices, kinks.ridges)
+            if option._jumps:
+                return onward + terms.open * kinks.on_date(True).step(margin) * kinks.ramp(terms.prize - onward)
+            return onward + terms.open * kinks.ramp(terms.prize * margin - onward)
+
+        if self.side > 0:
+            return sparing(terms.open, exercised, onward)
+        return sparing(terms.last, ended, sparing(terms.open, called, onward))
 
     def advantage(self, terms: Terms, prices: Array, onward: Array) -> Array:
         """What the side that has the right gains by taking it."""
@@ -106,5 +125,6 @@ class Rule(eqx.Module):
             value += part if region is None else part * regions[region][None]
         return value
 
-    def _margin(self, prices: Array) -> Array:
-        return self.leg.ending.option._margin(prices.reshape(len(prices), -1)).reshape(-1, *prices.shape[1:])
+    def _margin(self, prices: Array, ridges: Kinks | None = None) -> Array:
+        ramp = ridges and (lambda gaps: ridges.ramp(gaps.reshape(1, *prices.shape[1:])).reshape(-1))
+        return self.leg.ending.option._margin(prices.reshape(len(prices), -1), ramp).reshape(-1, *prices.shape[1:])

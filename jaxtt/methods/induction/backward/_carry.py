@@ -90,8 +90,7 @@ def _loop(
         view, terms = axes.view(date.row, box := layout.box(date.epoch)), date.terms
 
         def outcome(products: Products, onward: Array, kinks: Kinks) -> Array:
-            decide = functools.partial(rule.decided, terms, products.prices, kinks=kinks)
-            return rule.settled(terms, products.regions, sparing(terms.open | terms.last, decide, onward))
+            return rule.settled(terms, products.regions, rule.decided(terms, products.prices, onward, kinks, sparing))
 
         factors = Products(view.factors.swapaxes(1, 2), indicators(box, layout.modes, view.lower, view.upper))
         moved = np.True_ if axes.restarts else None if layout.is_fixed else date.epoch != later.epoch

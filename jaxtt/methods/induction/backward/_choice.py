@@ -14,6 +14,7 @@ from ...._core.arrays import round_up
 from ...._core.limits import Cost, Limits
 from ....payoffs._expansion import Outline
 from ..._base import EXPONENTIAL
+from ..._common._kinks import Rounded
 from ..._common._planner import Settings
 from ..._common._series import Box
 from .._choice import DATE, PASS, RANKS, SITE, TERM, VALUE, Choice, Shape
@@ -25,15 +26,14 @@ from ._layout import ValueLayout
 _MOST_DENSE = 4  # Axes.
 # The widths over which kinks are rounded. On more axes their errors average out along the boundary, and less will do.
 _WIDTH_OF_FEW, _WIDTH_OF_MANY = 1.0, 0.42
-# At a step of h deviations, the relative error is about the first figure times (width·h)⁴ for each date with a right,
-# and the second times h² unless the kinks average out. They are fitted to options, and to notes.
-_OPTION_ERRORS, _NOTE_ERRORS = (0.2, 3e-3), (1.6e-2, 3e-4)
+# At a step of h deviations, the relative error is about the first figure times (width·h)⁴ for each date with a right;
+# on a train, whose kinks are sharp, the second times h². They are fitted to options, and to notes.
+_OPTION_ERRORS, _NOTE_ERRORS = (0.2, 0.02), (0.03, 2e-3)
 _COARSE_SHARE, _FEWEST_NODES = 0.76, 15
 _UNEVEN = 0.15  # The boxes' lengths differ by up to this share, so that no ridge S_i = S_j runs along the nodes.
 
 # A train's rank is about the first figure, times the root of the axes, over this power of the accuracy.
 _RANK, _RANK_POWER, _HIGHEST_FIRST_RANK = 2.0, 0.3, 64
-_TRAIN_NODES = 0.02  # Its sharp kinks leave an error of about this times h².
 _LEVELS_APART, _STEP_RANK, _LEAST_STEP_RANK = 3, 0.4, 5  # The twins' ranks; φ's as a share of the value's.
 _COLUMNS, _SETS, _SPREAD = 3, 8, 1.35  # Columns for each unit of rank, their sets, and their deviation.
 
@@ -98,17 +98,21 @@ class ValueChoice(Choice):
 
     @property
     def _width(self) -> float:
-        return _WIDTH_OF_FEW if self._few else _WIDTH_OF_MANY
+        if self._few:
+            return _WIDTH_OF_FEW
+        # Where a boundary may run along the nodes, only the number of dates averages its errors.
+        return _WIDTH_OF_MANY if self._turn is not None else max(self._rights**-0.25, _WIDTH_OF_MANY)
+
+    @property
+    def _rights(self) -> int:
+        return max(int(np.sum(self._leg.right.allowed & self._leg.live)), 1)
 
     def _longest_step(self) -> float:
         """Of the coarser grid, for the sake of the kinks."""
-        right = self._leg.right
-        rounding, aliasing = _OPTION_ERRORS if right.amounts is None else _NOTE_ERRORS
+        rounded, sharp = _OPTION_ERRORS if self._leg.right.amounts is None else _NOTE_ERRORS
         if not self._dense:
-            return (self._accuracy / (_TRAIN_NODES * aliasing / _OPTION_ERRORS[1])) ** 0.5
-        step = (self._accuracy / (rounding * max(np.sum(right.allowed & self._leg.live), 1))) ** 0.25 / self._width
-        averages = self._assets == 1 or (self._turn is not None and not self._few)
-        return step if averages else min(step, (self._accuracy / aliasing) ** 0.5)
+            return (self._accuracy / sharp) ** 0.5
+        return (self._accuracy / (rounded * self._rights)) ** 0.25 / self._width
 
     def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
         length = self._boxes(settings.depth, way[0]).length[0].max()
@@ -155,7 +159,7 @@ class ValueChoice(Choice):
         order = self._order if self._turn is None else np.arange(self._assets)
 
         def layout(shape: Shape, blur: float) -> ValueLayout:
-            fields: dict[str, Any] = {"width": np.float64(self._width)}
+            fields: dict[str, Any] = {"kinks": Rounded(np.float64(self._width), self._few or self._turn is None)}
             if shape.rank:
                 fields = {"order": order, "columns": _columns(self._law.corr[order][:, order], shape.rank, seed)}
             if shape.rank and self._turn is None:

@@ -1,7 +1,7 @@
 """The discretisation of a leg's value."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 
@@ -20,14 +20,14 @@ class ValueLayout(Layout):
 
     Attributes:
         turn: if the axes are independent normals and not the assets, the rotation that follows Cholesky's factor.
-        width: with which a dense array rounds its kinks, in steps of the grid.
+        kinks: how a dense array rounds them.
         jumps: whether the payoff may.
         columns: the normal scores from which a cross takes its columns, (sets, d, count). The dates cycle through them.
         step: the layout of the train of each step's φ. None if that is a product.
     """
 
     turn: AnyArray = None
-    width: AnyArray = None
+    kinks: Any = None
     jumps: bool = eqx.field(static=True, default=False)
     columns: AnyArray = None
     step: Layout | None = None

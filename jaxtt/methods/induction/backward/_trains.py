@@ -18,12 +18,12 @@ from ...._core.pytree import replaced
 from ....payoffs._legs import Move
 from ....tt._matrix import matmul, span
 from ..._common._kinks import Sharp
-from ..._common._rule import Products
+from ..._common._rule import Products, Sparing
 from .._densities import Rule, Step, Trains
 from .._operators import cis, nodes
 from .._steps import StepLaw
 from ._layout import ValueLayout
-from ._values import POINTS, Arrival, Sparing, Values, Way
+from ._values import POINTS, Arrival, Values, Way
 
 _FLOOR = 1e-3  # Only speed rests on this. No node weighs less, or the step would spread its error over the others.
 

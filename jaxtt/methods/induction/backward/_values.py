@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._common._kinks import Kinks, Rounded
-from ..._common._rule import Products
+from ..._common._kinks import Kinks
+from ..._common._rule import Products, Sparing, always
 from ..._common._series import Box
 from .._operators import cis, interpolation
 from .._steps import StepLaw
@@ -55,10 +55,6 @@ class Arrival(NamedTuple):
     starts: Array
     moved: Array | None
     rule: Callable[[Products, Array, Kinks], Array]
-
-
-#: Takes a condition, a function and its argument. It may skip the function where the condition says that it is idle.
-Sparing = Callable[[Array, Callable[[Any], Any], Any], Any]
 
 
 class Values(eqx.Module):
@@ -123,10 +119,10 @@ class Dense(Values):
                 lambda old: _on_each_axis(interpolation(way.box, layout.modes, arrival.starts), old),
                 onward,
             )
-        return type(self)(arrival.rule(Products(*map(_outer, arrival.factors)), onward, Rounded(layout.width)))
+        return type(self)(arrival.rule(Products(*map(_outer, arrival.factors)), onward, layout.kinks))
 
     def expected(self, way: Way, starts: Array, law: StepLaw, layout: ValueLayout, tables: Any) -> Array:
-        stepped = Dense(self._stepped(way, law, layout, tables, lambda _, function, array: function(array)))
+        stepped = Dense(self._stepped(way, law, layout, tables, always))
         weights = interpolation(way.box, layout.modes, starts).swapaxes(0, 1)
         return jax.lax.map(lambda own: stepped.summed(own, layout), weights, batch_size=POINTS).T
 
