@@ -19,6 +19,7 @@ from .smile_oracles import SmileMarket, axes
 
 _REACH, _PANEL, _ORDER, _FACTOR_NODES = 5.6, 4.0, 8, 14  # In deviations: of the law, and of the narrowest step.
 SAME, _THRESHOLD_STEPS = 1e-6, 30
+_BAND = 9.0  # In a step's deviations.
 
 
 def _laws(market: Market, step: float, effort: float) -> Iterator[tuple[float, Array, Array]]:
@@ -72,9 +73,17 @@ class _Walk:
         rules, starts, laws = [self._rule(*axis) for axis in each], self._from, self._steps[self._number]
 
         def matrix(old: Array, rule: tuple[Array, Array], centre: float, width: float) -> Array:
-            return (
-                np.exp(-(((rule[0] - old[:, None] - centre) / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi)) * rule[1]
+            """Only a band of it is felt."""
+            (new, weights), means = rule, old + centre
+            firsts, lasts = (np.searchsorted(new, means + side * _BAND * width) for side in (-1, 1))
+            count = min(max((lasts - firsts).max(), 1), len(new))
+            band, found = (
+                np.minimum(firsts, len(new) - count)[:, None] + np.arange(count),
+                np.zeros((len(old), len(new))),
             )
+            squares = np.minimum(((new[band] - means[:, None]) / width) ** 2, (2 * _BAND) ** 2)
+            np.put_along_axis(found, band, np.exp(-squares / 2) * weights[band] / (width * np.sqrt(2 * np.pi)), axis=1)
+            return found
 
         self._arrive([nodes for nodes, _ in rules])
         self._number += 1

@@ -15,10 +15,10 @@ from .oracles import Array
 
 #: By the number of assets, how many times denser the nodes are than a contract with no kinks needs. A mixture's
 #: nodes follow its narrowest law, so it takes the root of this.
-_DENSITIES = {1: 16.0, 2: 3.0, 3: 1.0}
+_DENSITIES = {1: 9.0, 2: 2.25, 3: 1.0}
 _MIXTURES = "Merton", "NormalInverseGaussian"
 #: For the range and the common factor. Three assets can afford less, and are judged only at loose tolerances.
-_WALK_EFFORTS = {1: 1.3, 2: 1.3, 3: 0.7}
+_WALK_EFFORTS = {1: 1.0, 2: 1.2, 3: 0.7}
 
 
 def has_right(terms: Any) -> bool:

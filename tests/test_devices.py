@@ -71,7 +71,16 @@ def use_everything():
     jax.grad(jaxtt.price)(one, barrier, rtol=1e-2)
     jaxtt.PathOption(jnp.mean, [1]).size(np.ones((1, 1)))
     use_smiles(put, barrier)
+    use_rights(one, jaxtt.Bermudan(put, [0.5, 1]))
     return jaxtt.solve(models.correlated_normal(four), put, rtol=1e-2).plan
+
+
+def use_rights(one, bermudan):
+    jaxtt.solve(one, bermudan, rtol=1e-2).details.exercise(0.5, [90])
+    jaxtt.solve(one, bermudan, jaxtt.MonteCarlo(10))
+    for model in (one, jaxtt.BlackScholes([100] * 5, 0.2, 0.3)):  # A dense array, and a train.
+        plan = jaxtt.solve(model, bermudan, rtol=0.1).plan
+        assert_runs_on_cuda(jax.jit(jax.grad(functools.partial(jaxtt.price, plan=plan))), model, bermudan)
 
 
 def use_smiles(put, barrier):

@@ -11,6 +11,7 @@ import jaxtt
 import models
 from experiments import oracles
 from experiments.differences import derivatives
+from experiments.exercise_problems import draw_exercise
 
 from .helpers import assert_near, assert_right, market
 from .test_dated import JUMPS, MONTHS, NOTES, ONE, QUARTERS, THREE, TWO, note
@@ -33,14 +34,23 @@ def independent(assets):
         (ONE, jaxtt.Bermudan(jaxtt.DigitalCall(110, 1), QUARTERS), 1e-4),
         (TWO, WORST, 1e-4),
         (TWO, jaxtt.Bermudan(jaxtt.SpreadPut(5, 1), QUARTERS), 1e-4),
-        (THREE, jaxtt.Bermudan(jaxtt.BasketPut(100, 1, 1 / 3), [0.5, 1]), 1e-3),
+        (THREE, jaxtt.Bermudan(jaxtt.NthBestPut(100, 1, n=2), [0.5, 1]), 1e-3),
         (TWO, note(autocall=None, issuer_call=True), 1e-4),
         (on_smiles(SKEW), PUT, 1e-4),
-        (on_smiles(SKEW, SABR, knots=[0.4, 1]), note(autocall=1.2, issuer_call=True), 1e-4),
+        pytest.param(
+            on_smiles(SKEW, SABR, knots=[0.4, 1]), note(autocall=1.2, issuer_call=True), 1e-4, marks=pytest.mark.long
+        ),
     ],
-    ids=["put", "jumps", "digital", "worst-of", "spread", "basket", "note", "put on a smile", "note on smiles"],
+    ids=["put", "jumps", "digital", "worst-of", "spread", "middle", "note", "put on a smile", "note on smiles"],
 )
 def test_against_the_oracle(plain, contract, rtol):
+    assert_right(plain, contract, rtol)
+
+
+def test_the_error_holds_where_two_prices_meet_along_the_nodes():
+    """The three volatilities are nearly equal, and the note is knocked in."""
+    plain, contract, rtol, _ = draw_exercise(1)
+    assert np.ptp(plain.params["vol"]) < 0.02 and contract.knocked_in
     assert_right(plain, contract, rtol)
 
 
@@ -201,6 +211,13 @@ def test_a_method_that_knows_no_rights_is_refused():
 
     with pytest.raises(ValueError, match=r"overlook the right to end it early.*Induction"):
         jaxtt.price(ONE.model(), PUT, Mean())
+
+
+def test_books_scenarios_and_theta():
+    model, soon = ONE.model(), jaxtt.Bermudan(jaxtt.Put(100, 0.99), np.array(QUARTERS) - 0.01)
+    now, later = jaxtt.price_book(model, [PUT, soon], rtol=1e-5)
+    assert_near(jaxtt.revalue(model, PUT, [[100], [1]]), [now, 100 * np.exp(-0.0075) - np.exp(-0.0025)], 1e-4)
+    assert_near(jaxtt.greeks(model, PUT).theta, (later - now) / 0.01, 0.01)
 
 
 def test_a_plan_follows_the_market():

@@ -13,6 +13,7 @@ from experiments import (
     benchmark,
     demo,
     dynamics,
+    exercise,
     figure1,
     figure2,
     many_assets,
@@ -96,6 +97,13 @@ def test_smiles(quick):
     records = quick(smiles)
     assert column(records, "value", kind="skew") < column(records, "value", kind="flat")
     assert abs(column(records, "value", kind="Hagan")).max() < 0.005
+
+
+def test_exercise(quick):
+    """The holder waits while two assets are level, and exercises when one is far ahead."""
+    records = quick(exercise)
+    assert np.all(column(records, "advantage", first=200, second=200) < 0)
+    assert np.all(column(records, "advantage", first=200, second=60) > 0)
 
 
 @pytest.mark.long
