@@ -47,10 +47,11 @@ def test_against_the_oracle(plain, contract, rtol):
     assert_right(plain, contract, rtol)
 
 
-def test_the_error_holds_where_two_prices_meet_along_the_nodes():
-    """The three volatilities are nearly equal, and the note is knocked in."""
-    plain, contract, rtol, _ = draw_exercise(1)
-    assert np.ptp(plain.params["vol"]) < 0.02 and contract.knocked_in
+@pytest.mark.parametrize("seed", [1, pytest.param(31, marks=pytest.mark.long)], ids=["equal", "far apart"])
+def test_the_error_holds_where_two_prices_meet_along_the_nodes(seed):
+    """The notes are knocked in, and their three volatilities are nearly equal, or far apart."""
+    plain, contract, rtol, _ = draw_exercise(seed)
+    assert not 1.1 < plain.params["vol"].max() / plain.params["vol"].min() < 10 and contract.knocked_in
     assert_right(plain, contract, rtol)
 
 

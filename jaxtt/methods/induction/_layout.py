@@ -52,6 +52,11 @@ class Layout(Pytree):
         """By how many times the error may exceed the gap to a coarser layout, at the least."""
         return 1.0
 
+    @property
+    def steepest(self) -> float:
+        """The highest power of the modes with which the error can fall."""
+        return np.inf
+
     def along_axes(self, law: StepLaw) -> StepLaw:
         """A law with the tails and the bandwidth that the axes have."""
         return law

@@ -48,6 +48,7 @@ class InductionPlanner(Planner):
         self._law = self._outlook(legs, first.depth, any(grows), problem.store)
         self._choices = [self._choice(*each, first, accuracy, limits) for each in zip(legs, grows, strict=True)]
         self.first = first._replace(level=max(choice.level for choice in self._choices))
+        self._latest: tuple[int, Any] = 0, 0.0  # The modes that were last measured, and their error.
 
     def _choice(self, leg: Any, grows: bool, first: Settings, accuracy: float, limits: Limits) -> Choice:
         if leg.right is None:
@@ -130,6 +131,16 @@ class InductionPlanner(Planner):
         )
 
     def evaluate(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> tuple[Any, Any]:
+        """An error that fell faster than it can is put back. The search would else stop on a chance agreement."""
+        price, errors = self._measured(scheme, settings, contract)
+        fine = scheme.twins[0].fine
+        (modes, before), self._latest = self._latest, (fine.modes, np.nan_to_num(errors[Source.GRID], posinf=0))
+        if modes < fine.modes:
+            least = before * (modes / fine.modes) ** fine.steepest
+            errors[Source.GRID] += np.maximum(least - errors[Source.GRID] - errors[Source.RANK], 0)
+        return price, errors
+
+    def _measured(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> tuple[Any, Any]:
         prepared = self._prepared(scheme, settings, contract)
         padded = [Twins(*(leg.padded(padded_count(leg)) for leg in legs)) for legs in prepared.legs]
         model, padded = send((prepared.model, padded))

@@ -12,6 +12,7 @@ from .._steps import StepLaw
 # The error estimate rests on these: by how many times the finer reading's error may exceed the gap to the coarser,
 # where the value has rounded kinks, where it has sharp ones, and where it may jump too.
 _DOUBT, _DOUBT_OF_SHARP, _DOUBT_OF_JUMPS = 1.5, 2.0, 3.0
+_ORDER = 4  # Of a rounded kink's error.
 _ALARM = 1e8  # For each mode. Far above any derivative, and far below overflow.
 
 
@@ -39,6 +40,10 @@ class ValueLayout(Layout):
     @property
     def least_doubt(self) -> float:
         return _DOUBT_OF_JUMPS if self.jumps else _DOUBT_OF_SHARP if self.rank else _DOUBT
+
+    @property
+    def steepest(self) -> float:
+        return _ORDER
 
     def along_axes(self, law: StepLaw) -> StepLaw:
         return law if self.turn is None else law.whitened(self.turn)  # type: ignore[attr-defined]
