@@ -154,7 +154,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
         name = "–" if work.peer is None else work.peer[0] + ("" if present else " (not installed)")
         record = {"work": work.title, "way": "table", "peer": name, "target": work.target or float("nan")}
         records.append(record | ours | {f"peer_{key}": value for key, value in peer.items()})
-    notes = ["* Extrapolated: Sobol at 1/n, plain Monte Carlo at 1/√n, scenarios from 20 of them."]
+    notes = ["* Extrapolated: Sobol at 1/n, other sampling at 1/√n, differences at h², scenarios from 20 of them."]
     if whole:
         peak = in_fresh_process(multiplication_rate, device)
         reached = next(row["rate"] for row in records if row["work"].startswith("20 stocks"))

@@ -172,7 +172,13 @@ def max_call(device: str, way: str, assets: int, rtol: float) -> Contender:
         exact, (*coarser, finest) = float(jaxtt.price(market, terms, rtol=rtol / 5)), _NODES[assets]
         price = functools.partial(peers.quantlib_differences, market, terms)
         nodes = next((nodes for nodes in coarser if abs(price(nodes) / exact - 1) < rtol), finest)
-        return Timed(lambda: price(nodes), lambda value: Result(abs(value / exact - 1)))
+
+        def judge(value: float) -> Result:
+            """The error falls with the spacing squared. The work has a power of it for each axis, and for time."""
+            error = abs(value / exact - 1)
+            return Result(error, max(error / rtol, 1) ** ((assets + 1) / 2))
+
+        return Timed(lambda: price(nodes), judge)
 
     return contender
 

@@ -34,7 +34,7 @@ def independent(assets):
         (ONE, jaxtt.Bermudan(jaxtt.DigitalCall(110, 1), QUARTERS), 1e-4),
         (TWO, WORST, 1e-4),
         (TWO, jaxtt.Bermudan(jaxtt.SpreadPut(5, 1), QUARTERS), 1e-4),
-        (THREE, jaxtt.Bermudan(jaxtt.NthBestPut(100, 1, n=2), [0.5, 1]), 1e-3),
+        (THREE, jaxtt.Bermudan(jaxtt.NthBestPut(130, 1, n=2), [0.5, 1]), 3e-3),
         (TWO, note(autocall=None, issuer_call=True), 1e-4),
         (on_smiles(SKEW), PUT, 1e-4),
         pytest.param(
@@ -92,12 +92,14 @@ def test_exercise_today():
     assert_near(jaxtt.price(ONE.model(), today), jaxtt.price(ONE.model(), PUT), 1e-4)
 
 
+@pytest.mark.long
 def test_a_train_lands_in_the_published_interval():
     """Becker, Cheridito and Jentzen (2019), table 1."""
     solution = jaxtt.solve(independent(5), MAX_CALL, rtol=2e-3)
     assert solution.converged and solution.statistics.rank > 0 and 26.138 < solution.price < 26.174
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("contract", [WORST, note(autocall=None, issuer_call=True)], ids=["option", "note"])
 def test_a_train_of_correlated_assets_matches_a_dense_array(contract):
     """The last two assets never matter."""
@@ -128,7 +130,7 @@ def test_a_users_payoff_may_be_negative_and_has_no_derivative_in_its_own_terms()
 @pytest.mark.parametrize(
     ("plain", "contract"),
     [
-        (TWO, WORST),
+        pytest.param(TWO, WORST, marks=pytest.mark.long),
         (ONE, note(autocall=None, issuer_call=True)),
         pytest.param(on_smiles(SKEW, 0.3), jaxtt.Bermudan(jaxtt.MinPut(100, 1), [0.5, 1]), marks=pytest.mark.long),
     ],

@@ -4,6 +4,7 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -20,11 +21,12 @@ class Kinks(eqx.Module):
     def step(self, f: Array) -> Array: ...
 
     @property
-    def ridges(self) -> "Kinks | None":
-        """Those for a payoff's own kinks, such as that where two prices meet. None leaves them as they are."""
+    def straight(self) -> "Kinks | None":
+        """Those for a payoff's own kinks, which may run along the nodes. None leaves them as they are."""
         return None
 
-    def on_date(self, last: Array | bool) -> "Kinks":
+    def on_date(self, last: Array) -> "Kinks":
+        """On the `last`, the edge of the exercise region is the strike, and so a kink of the payoff's own."""
         return self
 
 
@@ -37,15 +39,13 @@ class Rounded(Kinks):
     """
 
     width: AnyArray
-    #: Whether a payoff's kinks may run along the nodes. Their errors then do not average out, and take a width of 1.
-    aligned: bool = eqx.field(static=True, default=False)
 
     @property
-    def ridges(self) -> Kinks | None:
-        return self.on_date(True) if self.aligned else None
+    def straight(self) -> Kinks:
+        return Rounded(np.float64(1))
 
-    def on_date(self, last: Array | bool) -> Kinks:
-        return Rounded(jnp.where(last, 1.0, self.width), True) if self.aligned else self
+    def on_date(self, last: Array) -> Kinks:
+        return Rounded(jnp.where(last, 1.0, self.width))
 
     def _near(self, f: Array) -> tuple[Array, Array, Array]:
         """The kernel's unit in f, and how many of those f lies within its outer and its inner piece."""

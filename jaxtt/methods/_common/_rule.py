@@ -68,7 +68,7 @@ class Rule(eqx.Module):
 
         def ended(onward: Array) -> Array:
             holdings = (terms.last * self.final).reshape(-1, *(1,) * (onward.ndim - 1))
-            return onward + holdings * kinks.ramp(self._margin(prices, kinks.ridges))
+            return onward + holdings * kinks.ramp(self._margin(prices, kinks.straight))
 
         def called(onward: Array) -> Array:
             return onward - terms.open * kinks.ramp(onward - terms.prize)
@@ -77,9 +77,9 @@ class Rule(eqx.Module):
             if not option.offers("_margin"):
                 advantage = self.advantage(terms, prices, onward)
                 return onward + terms.open * jnp.where(terms.last, advantage, kinks.ramp(advantage))
-            margin = self._margin(prices, kinks.ridges)
+            margin = self._margin(prices, kinks.straight)
             if option._jumps:
-                return onward + terms.open * kinks.on_date(True).step(margin) * kinks.ramp(terms.prize - onward)
+                return onward + terms.open * (kinks.straight or kinks).step(margin) * kinks.ramp(terms.prize - onward)
             return onward + terms.open * kinks.ramp(terms.prize * margin - onward)
 
         if self.side > 0:

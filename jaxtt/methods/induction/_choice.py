@@ -130,14 +130,14 @@ class Choice:
     def _coarse_share(self) -> float:
         return _COARSE_OF_FEW if self._few or self._faded else _COARSE_OF_MANY
 
-    def _resolving(self, settings: Settings, way: tuple[int, bool]) -> float:
-        """The modes with which the coarser grid resolves the steps."""
+    def _resolving(self, settings: Settings, way: tuple[int, bool], gain: float = 1.0) -> float:
+        """The modes with which the coarser grid resolves the steps, if what it misses counts `gain` times."""
         lengths, epochs = self._boxes(settings.depth, way[0]).length, epoch_of(self._elapsed, way[0])
         pays = self._leg.cash is not None
         shares = _CASH_GRID_ERROR * self._sharpness / self._elapsed if pays else np.full(len(epochs), _GRID_ERROR)
 
         def bandwidth(dates: np.ndarray) -> np.ndarray:
-            accuracy = self._accuracy * (_FADED_ACCURACY if self._faded else 1) / shares[dates].max()
+            accuracy = self._accuracy * (_FADED_ACCURACY if self._faded else 1) / (gain * shares[dates].max())
             return self._law.bandwidth(min(accuracy, _ROUGHEST), float(self._sharpness[dates].min()))
 
         turns = max(np.max(bandwidth(epochs == epoch) * lengths[epoch]) for epoch in np.unique(epochs))

@@ -57,6 +57,10 @@ class Layout(Pytree):
         """The highest power of the modes with which the error can fall."""
         return np.inf
 
+    def shifted(self) -> tuple[Self, ...]:
+        """Copies with other nodes, if its error depends on where they lie."""
+        return ()
+
     def along_axes(self, law: StepLaw) -> StepLaw:
         """A law with the tails and the bandwidth that the axes have."""
         return law

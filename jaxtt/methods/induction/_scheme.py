@@ -96,7 +96,7 @@ class InductionScheme(ItemisedScheme):
         return Prepared(model, [Twins(leg, leg) for leg in legs_of(contract, model.assets)])
 
     def readings(self, model: Model, contract: Contract, number: int, legs: Twins, padded: bool = False) -> tuple:
-        """A leg's finer reading and, unless the scheme is blunted, its coarser one and its `Bounds`."""
+        """A leg's finer reading and, unless the scheme is blunted, its coarser, `Bounds` and any shifted ones."""
         fine, coarse = self.twins[number]
         reading = self.reading(model, contract, fine, legs.fine, padded)
         if coarse is None:
@@ -104,7 +104,8 @@ class InductionScheme(ItemisedScheme):
         model, (leg, other) = held((model, legs))
         oscillates = bool(leg.expanded) and leg.ending.option.outline(model.assets, self.resolution).oscillates
         bounds = _bounds(oscillates, Twins(fine, coarse), model, leg, self.probe, self.depth)
-        return reading, self.reading(model, contract, coarse, other, padded), bounds
+        second, *shifted = (self.reading(model, contract, each, other, padded) for each in (coarse, *coarse.shifted()))
+        return reading, second, bounds, *shifted
 
     def reading(self, model: Model, contract: Contract, layout: Layout, leg: Any, padded: bool) -> Reading:
         return read_leg(self._options(contract, padded), layout, model, leg, self.probe, self.depth, None)
@@ -134,10 +135,13 @@ class InductionScheme(ItemisedScheme):
         discount = model.discount(contract.payments).max()
         bound = discount * contract.bound(xp.asarray(model.forward(horizon_of(held(legs[0])))))
         errors = xp.where((np.arange(len(Source)) == Source.MARGINALS)[:, None], prepared.defect * bound[None], 0)
-        for (fine, coarse, bounds), (layout, _) in zip(readings, self.twins, strict=True):
+        for (fine, coarse, bounds, *shifted), (layout, _) in zip(readings, self.twins, strict=True):
             source = np.arange(len(Source)) == (Source.RANK if layout.rank else Source.GRID)
             errors += fine.errors + bounds.errors[:, None] * bound[None]
             errors += xp.where(source[:, None], bounds.doubt * gap(fine, coarse)[None], 0)
+            widest = xp.stack([gap(fine, other) for other in (coarse, *shifted)]).max(axis=0)
+            further = bounds.doubt * (widest - gap(fine, coarse))
+            errors += xp.where((np.arange(len(Source)) == Source.GRID)[:, None], further[None], 0)
         endings = [leg.ending for leg in legs if leg.cash is None and not (leg.right and leg.right.question)]
         if len(endings) == len(legs) and endings[0].option.outline(model.assets, self.resolution).positive:
             price = price - held(xp.minimum(price, 0))  # Only the value is raised to 0, not its slope.

@@ -14,21 +14,20 @@ from ...._core.arrays import round_up
 from ...._core.limits import Cost, Limits
 from ....payoffs._expansion import Outline
 from ..._base import EXPONENTIAL
-from ..._common._kinks import Rounded
 from ..._common._planner import Settings
 from ..._common._series import Box
 from .._choice import DATE, PASS, RANKS, SITE, TERM, VALUE, Choice, Shape
 from .._layout import EPOCHS
 from .._outlook import NormalOutlook, Outlook
 from .._scheme import Twins
-from ._layout import ValueLayout
+from ._layout import SIDES, ValueLayout
 
 _MOST_DENSE = 4  # Axes.
 # The widths over which kinks are rounded. On more axes their errors average out along the boundary, and less will do.
 _WIDTH_OF_FEW, _WIDTH_OF_MANY = 1.0, 0.42
 # At a step of h deviations, the relative error is about the first figure times (width·h)⁴ for each date with a right;
 # on a train, whose kinks are sharp, the second times h². They are fitted to options, and to notes.
-_OPTION_ERRORS, _NOTE_ERRORS = (0.2, 0.02), (0.03, 2e-3)
+_OPTION_ERRORS, _NOTE_ERRORS = (0.2, 0.03), (0.03, 2e-3)
 _COARSE_SHARE, _FEWEST_NODES = 0.76, 15
 _UNEVEN = 0.15  # The boxes' lengths differ by up to this share, so that no ridge S_i = S_j runs along the nodes.
 
@@ -112,17 +111,24 @@ class ValueChoice(Choice):
         rounded, sharp = _OPTION_ERRORS if self._leg.right.amounts is None else _NOTE_ERRORS
         if not self._dense:
             return (self._accuracy / sharp) ** 0.5
-        return (self._accuracy / (rounded * self._rights)) ** 0.25 / self._width
+        return (self._accuracy / (rounded * max(self._rights * self._width**4, 1))) ** 0.25
 
     def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
-        length = self._boxes(settings.depth, way[0]).length[0].max()
-        size = 2 * self._refined(max(self._resolving(settings, way), length / self._longest_step() / 2), settings)
+        box = self._boxes(settings.depth, way[0])
+        # A value that grows jumps where the box wraps round, and a train's shifted grids feel that ring.
+        jump = np.exp(np.max(self._law.scale * box.high[0])) if self._grows and level else 1.0
+        modes = max(self._resolving(settings, way, jump), box.length[0].max() / self._longest_step() / 2)
+        size = 2 * self._refined(modes, settings)
         return Shape(*way, _fast_size(round_up(size) if self._few else size) // 2, RANKS[level])
 
     def _shapes(self, settings: Settings, level: int) -> tuple[Shape, Shape]:
         fine = self._shape(settings, self._way, level)
         size = _fast_size(_COARSE_SHARE * (2 * fine.modes + 1), -2)
         return fine, fine._replace(modes=size // 2, rank=RANKS[max(level - _LEVELS_APART, min(level, 1))])
+
+    def cost(self, settings: Settings, level: int, outline: Outline) -> Cost:
+        cost, coarse = super().cost(settings, level, outline), self._shapes(settings, level)[1]
+        return cost._replace(work=cost.work + bool(level) * len(SIDES) * self._cost(coarse, outline).work)
 
     def _step_rank(self, rank: int) -> int:
         return 1 if self._turn is not None else max(round(_STEP_RANK * rank), _LEAST_STEP_RANK)
@@ -159,7 +165,7 @@ class ValueChoice(Choice):
         order = self._order if self._turn is None else np.arange(self._assets)
 
         def layout(shape: Shape, blur: float) -> ValueLayout:
-            fields: dict[str, Any] = {"kinks": Rounded(np.float64(self._width), self._few or self._turn is None)}
+            fields: dict[str, Any] = {"width": np.float64(self._width)}
             if shape.rank:
                 fields = {"order": order, "columns": _columns(self._law.corr[order][:, order], shape.rank, seed)}
             if shape.rank and self._turn is None:

@@ -1,18 +1,21 @@
 """The discretisation of a leg's value."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
+import numpy as np
 
 from ...._core.arrays import AnyArray
+from ..._common._series import Box
 from .._layout import Layout
 from .._steps import StepLaw
 
 # The error estimate rests on these: by how many times the finer reading's error may exceed the gap to the coarser,
-# where the value has rounded kinks, where it has sharp ones, and where it may jump too.
-_DOUBT, _DOUBT_OF_SHARP, _DOUBT_OF_JUMPS = 1.5, 2.0, 3.0
+# where the value has kinks, and where it may jump too.
+_DOUBT, _DOUBT_OF_JUMPS = 1.5, 3.0
 _ORDER = 4  # Of a rounded kink's error.
+SIDES = 1, -1  # To which a train's coarser grid is shifted. With one shift, some errors passed their estimates.
 _ALARM = 1e8  # For each mode. Far above any derivative, and far below overflow.
 
 
@@ -21,14 +24,14 @@ class ValueLayout(Layout):
 
     Attributes:
         turn: if the axes are independent normals and not the assets, the rotation that follows Cholesky's factor.
-        kinks: how a dense array rounds them.
+        width: with which a dense array rounds the edge of the exercise region, in steps of the grid.
         jumps: whether the payoff may.
         columns: the normal scores from which a cross takes its columns, (sets, d, count). The dates cycle through them.
         step: the layout of the train of each step's φ. None if that is a product.
     """
 
     turn: AnyArray = None
-    kinks: Any = None
+    width: AnyArray = None
     jumps: bool = eqx.field(static=True, default=False)
     columns: AnyArray = None
     step: Layout | None = None
@@ -39,11 +42,20 @@ class ValueLayout(Layout):
 
     @property
     def least_doubt(self) -> float:
-        return _DOUBT_OF_JUMPS if self.jumps else _DOUBT_OF_SHARP if self.rank else _DOUBT
+        return _DOUBT_OF_JUMPS if self.jumps else _DOUBT
 
     @property
     def steepest(self) -> float:
         return _ORDER
+
+    def shifted(self) -> tuple[Self, ...]:
+        if not self.rank:
+            return ()
+        # The axes move by unequal parts of a step, so that a kink between two of them moves too.
+        shares = np.resize([1, -1, 1 / 2], self.boxes.low.shape[1]) / 3
+        moves = self.boxes.length * shares[None] / len(self.fade)
+        boxes = (Box(*(end + side * moves for end in self.boxes)) for side in SIDES)
+        return tuple(dataclasses.replace(self, boxes=each) for each in boxes)
 
     def along_axes(self, law: StepLaw) -> StepLaw:
         return law if self.turn is None else law.whitened(self.turn)  # type: ignore[attr-defined]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._common._kinks import Kinks
+from ..._common._kinks import Kinks, Rounded
 from ..._common._rule import Products, Sparing, always
 from ..._common._series import Box
 from .._operators import cis, interpolation
@@ -119,7 +119,7 @@ class Dense(Values):
                 lambda old: _on_each_axis(interpolation(way.box, layout.modes, arrival.starts), old),
                 onward,
             )
-        return type(self)(arrival.rule(Products(*map(_outer, arrival.factors)), onward, layout.kinks))
+        return type(self)(arrival.rule(Products(*map(_outer, arrival.factors)), onward, Rounded(layout.width)))
 
     def expected(self, way: Way, starts: Array, law: StepLaw, layout: ValueLayout, tables: Any) -> Array:
         stepped = Dense(self._stepped(way, law, layout, tables, always))
