@@ -151,9 +151,10 @@ def test_the_price_is_homogeneous_in_spot_and_strike():
     assert_near(100 * by_model.spot[0] + 100 * by_terms.option.strike, value, 2e-3)
 
 
-def test_a_second_derivative_feels_the_boundary_move():
+@pytest.mark.parametrize("spot", [90, 100])
+def test_a_second_derivative_feels_the_boundary_move(spot):
     def value(vol, rtol=1e-4):
-        return jaxtt.price(jaxtt.BlackScholes(90, vol, rate=0.08), PUT, rtol=rtol)
+        return jaxtt.price(jaxtt.BlackScholes(spot, vol, rate=0.08), PUT, rtol=rtol)
 
     difference = (value(0.26, 1e-7) - 2 * value(0.25, 1e-7) + value(0.24, 1e-7)) / 1e-4
     assert_near(jax.hessian(value)(0.25), difference, 0.01)

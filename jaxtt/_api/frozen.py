@@ -145,6 +145,7 @@ def judge(
     accuracy: Accuracy,
     fine: list,
     coarse: list,
+    doubt: AnyArray,
     parts: Parts,
     rtol: Array,
     atol: Array | None,
@@ -155,7 +156,7 @@ def judge(
     units, size = jax.tree.leaves((model._units(), option._units())), option._size(model.spot)
 
     def verdict(levels: Levels, tensor: Array, other: Array) -> Verdict:
-        gap = stop_gradient(jnp.abs(tensor - other))
+        gap = stop_gradient(doubt * jnp.abs(tensor - other))
         largest = largest_by_field(stop_gradient(tensor), levels, units)
         allowed = allowed_by_field(largest, price, size, target_of(size, rtol, atol))
         worst = largest_by_field(gap, levels, units)
@@ -221,7 +222,8 @@ def checked(
     if not fine:
         return Checked(price, accuracy, [])
     coarse = _derivatives(wanted, stand_ins[1], parts)
-    return Checked(price, accuracy, judge(wanted, price, accuracy, fine, coarse, parts, rtol, atol))
+    doubt = np.float64(schemes[0]._slope_doubt)
+    return Checked(price, accuracy, judge(wanted, price, accuracy, fine, coarse, doubt, parts, rtol, atol))
 
 
 def _price(scheme: Scheme, parts: Parts, rtol: Array, atol: Array | None) -> tuple[Array, Accuracy]:

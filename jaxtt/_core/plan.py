@@ -63,6 +63,11 @@ class Scheme(Extensible):
         """Whether `_near` pays even where only the spots move."""
         return False
 
+    @property
+    def _slope_doubt(self) -> float:
+        """By how many times a derivative's error may exceed its gap to the blunted scheme's."""
+        return 1.0
+
     def statistics(self, model: Any, contract: Any) -> Statistics:
         """Its sizes, for a plan to report. The `terms` set how many scenarios are priced at once."""
         return Statistics("")

@@ -10,6 +10,8 @@ from jax.lax import stop_gradient
 
 from ..._core.arrays import AnyArray
 
+_BEND = 2  # A parabola is not trusted to change its slope by more than this factor on the way to its zero.
+
 
 class Kinks(eqx.Module):
     """Both functions take arrays whose first axis runs over the layers."""
@@ -55,9 +57,15 @@ class Rounded(Kinks):
             starts = [start if each == axis else 1 for each in range(1, f.ndim)]
             return wider[:, *(slice(at, at + size) for at, size in zip(starts, f.shape[1:], strict=True))]
 
-        unit = self.width / 2 * jnp.sqrt(sum((moved(axis, 2) - moved(axis, 0)) ** 2 for axis in range(1, f.ndim)))
-        near = abs(f) < 2 * unit
-        depth = jnp.where(near, 2 - f * jnp.where(near, jnp.where(f > 0, 1, -1) / unit, 0), 0)
+        still, slope = stop_gradient(f), jnp.sqrt(sum((moved(k, 2) - moved(k, 0)) ** 2 for k in range(1, f.ndim))) / 2
+        at_zero = slope
+        if f.ndim == 2:  # The boundary is one point, whose error nothing averages. So f is taken for a parabola.
+            square = slope**2 - 2 * still * (moved(1, 2) - 2 * still + moved(1, 0))
+            at_zero = jnp.clip(jnp.sqrt(jnp.maximum(square, 0)), slope / _BEND, slope * _BEND)
+        unit, mean = self.width * at_zero, self.width * (slope + at_zero) / 2
+        near = abs(f) < 2 * mean
+        place = still * jnp.where(near, 1 / mean, 0) + (f - still) * jnp.where(near, 1 / unit, 0)
+        depth = jnp.where(near, 2 - jnp.where(f > 0, place, -place), 0)
         return unit, depth, jnp.where(depth > 1, depth - 1, 0)
 
     def ramp(self, f: Array) -> Array:

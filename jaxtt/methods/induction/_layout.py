@@ -53,6 +53,11 @@ class Layout(Pytree):
         return 1.0
 
     @property
+    def slope_doubt(self) -> float:
+        """The same for a derivative."""
+        return 1.0
+
+    @property
     def steepest(self) -> float:
         """The highest power of the modes with which the error can fall."""
         return np.inf

@@ -125,6 +125,10 @@ class InductionScheme(ItemisedScheme):
     def _near_for_spots(self) -> bool:
         return self.spreads
 
+    @property
+    def _slope_doubt(self) -> float:
+        return self.twins[0].fine.slope_doubt
+
     def summed(self, model: Model, contract: Contract, prepared: Prepared, readings: list[tuple]) -> tuple[Any, Any]:
         """The prices and their errors by source. It runs on the host and in kernels."""
         price: Any = sum(each[0].price for each in readings)

@@ -14,6 +14,7 @@ from .._steps import StepLaw
 # The error estimate rests on these: by how many times the finer reading's error may exceed the gap to the coarser,
 # where the value has kinks, and where it may jump too.
 _DOUBT, _DOUBT_OF_JUMPS = 1.5, 3.0
+_SLOPE_DOUBT = 3.0  # A derivative's error falls more slowly than the price's, and has no parts to compare.
 _ORDER = 4  # Of a rounded kink's error.
 SIDES = 1, -1  # To which a train's coarser grid is shifted. With one shift, some errors passed their estimates.
 _ALARM = 1e8  # For each mode. Far above any derivative, and far below overflow.
@@ -43,6 +44,10 @@ class ValueLayout(Layout):
     @property
     def least_doubt(self) -> float:
         return _DOUBT_OF_JUMPS if self.jumps else _DOUBT
+
+    @property
+    def slope_doubt(self) -> float:
+        return _SLOPE_DOUBT
 
     @property
     def steepest(self) -> float:
