@@ -15,6 +15,7 @@ WEEK = 1 / 52
 NEAR_THE_BARRIER = market([80.6, 100.5], [0.2, 0.35], loadings=[0.8, 0.6])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("plain", "terms"),
     [

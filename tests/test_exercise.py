@@ -127,12 +127,13 @@ def test_a_users_payoff_may_be_negative_and_has_no_derivative_in_its_own_terms()
         jax.grad(jaxtt.price, 1)(model, contract)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("plain", "contract"),
     [
-        pytest.param(TWO, WORST, marks=pytest.mark.long),
+        (TWO, WORST),
         (ONE, note(autocall=None, issuer_call=True)),
-        pytest.param(on_smiles(SKEW, 0.3), jaxtt.Bermudan(jaxtt.MinPut(100, 1), [0.5, 1]), marks=pytest.mark.long),
+        (on_smiles(SKEW, 0.3), jaxtt.Bermudan(jaxtt.MinPut(100, 1), [0.5, 1])),
     ],
     ids=["worst-of", "note", "smiles"],
 )

@@ -74,6 +74,7 @@ def test_many_assets(quick):
     assert all(row["converged"] and row["error"] <= row["estimate"] <= 1e-6 for row in quick(many_assets))
 
 
+@pytest.mark.long
 def test_risk(quick):
     records = quick(risk)
     exact, bumped = (column(records, name, kind="gamma") for name in ("exact", "bumped"))
@@ -81,6 +82,7 @@ def test_risk(quick):
     assert column(records, "count", kind="profit").sum() == 200
 
 
+@pytest.mark.long
 def test_note_risk(quick):
     records = quick(note_risk)
     assert column(records, "gamma")[0] > 0 > column(records, "gamma")[1]  # A coupon's jump lies between the two spots.
@@ -93,6 +95,7 @@ def test_dynamics(quick):
     assert column(records, "value", model="Merton")[0] > column(records, "value", model="Black–Scholes")[0]
 
 
+@pytest.mark.long
 def test_smiles(quick):
     records = quick(smiles)
     assert column(records, "value", kind="skew") < column(records, "value", kind="flat")

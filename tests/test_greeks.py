@@ -97,9 +97,10 @@ PAIR = {"spot": [100, 95], "vol": [0.25, 0.35], "corr": 0.4, "rate": 0.03}
         ),
         (jaxtt.VarianceGamma(**PAIR, nu=0.2, theta=-0.1), "vol corr nu theta"),
         (jaxtt.NormalInverseGaussian(**PAIR, nu=0.2, theta=-0.1), "nu theta dividend"),
-        (
+        pytest.param(
             jaxtt.Heston(**PAIR, v0=0.9, kappa=2, theta=1.1, vol_of_vol=0.8, rho=-0.5),
             "vol corr v0 kappa theta vol_of_vol rho",
+            marks=pytest.mark.long,
         ),
     ],
     ids=lambda value: type(value).__name__ if isinstance(value, jaxtt.Model) else "",

@@ -43,6 +43,7 @@ def test_one_asset_returns_its_smiles_prices(smile):
         assert np.all(abs(solution.price - smiles_price(plain, strikes, maturity, 1)) <= solution.error)
 
 
+@pytest.mark.long
 def test_the_induction_returns_them_on_a_later_knot():
     plain, strikes = market(SKEW, knots=[0.1, 0.25, 0.7, 1]), np.array([50.0, 80, 100, 140])
     price = jaxtt.price(plain.model(), jaxtt.Put(strikes, 1), jaxtt.Induction(), rtol=1e-5)
@@ -76,9 +77,10 @@ def test_against_the_oracles(plain, contract):
 @pytest.mark.long
 def test_tails_that_no_path_reaches_stay_out_of_the_error():
     """There the finer and the coarser tables differ, and a barrier of 0 ends."""
-    plain, barrier, rtol, _ = draw_dated_on_smiles(1)
-    assert np.all(barrier.down == 0)
-    assert_right(plain, barrier, rtol)
+    plain, barrier, *_ = draw_dated_on_smiles(1)
+    solution = jaxtt.solve(plain.model(), barrier, jaxtt.Induction(), rtol=2e-5)
+    assert np.all(barrier.down == 0) and solution.converged
+    assert abs(solution.price - 0.00178987) < solution.error  # From `dated_oracles`, which take half a minute.
 
 
 def test_a_date_of_today_is_no_knot():
@@ -87,6 +89,7 @@ def test_a_date_of_today_is_no_knot():
     assert_near(watched, later, 1e-4)
 
 
+@pytest.mark.long
 def test_knots_shape_the_joint_law_and_sampling_follows_them():
     terms, model = note(), market(SKEW, SABR).model()
     carried = jaxtt.solve(model, terms, jaxtt.Induction())
@@ -138,6 +141,7 @@ def test_one_gradient_gives_the_vega_of_every_quote():
     assert np.sum(vegas * move) == pytest.approx((up - down) / 2, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_formulas_gradient_is_that_of_its_smiles_price():
     def plain(numbers):
         return market(jaxtt.SSVI(*numbers))

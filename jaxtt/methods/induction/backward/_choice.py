@@ -128,7 +128,8 @@ class ValueChoice(Choice):
 
     def cost(self, settings: Settings, level: int, outline: Outline) -> Cost:
         cost, coarse = super().cost(settings, level, outline), self._shapes(settings, level)[1]
-        return cost._replace(work=cost.work + bool(level) * len(SIDES) * self._cost(coarse, outline).work)
+        shifts = len(SIDES) if level or self._jumps else 0
+        return cost._replace(work=cost.work + shifts * self._cost(coarse, outline).work)
 
     def _step_rank(self, rank: int) -> int:
         return 1 if self._turn is not None else max(round(_STEP_RANK * rank), _LEAST_STEP_RANK)
@@ -186,7 +187,7 @@ def _fast_size(size: float, step: int = 2) -> int:
 
 @functools.cache
 def _rotation(assets: int) -> np.ndarray:
-    """One with no pattern, so that no kink of a payoff runs along the nodes."""
+    """One with no pattern, so that the edge of the exercise region seldom runs along the nodes."""
     return np.linalg.qr(np.random.default_rng(3).standard_normal((assets, assets)))[0]
 
 

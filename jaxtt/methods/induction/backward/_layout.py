@@ -16,7 +16,7 @@ from .._steps import StepLaw
 _DOUBT, _DOUBT_OF_JUMPS = 1.5, 3.0
 _SLOPE_DOUBT = 3.0  # A derivative's error falls more slowly than the price's, and has no parts to compare.
 _ORDER = 4  # Of a rounded kink's error.
-SIDES = 1, -1  # To which a train's coarser grid is shifted. With one shift, some errors passed their estimates.
+SIDES = 1, -1  # To which the coarser grid is shifted, if kinks may be sharp. One shift is too few.
 _ALARM = 1e8  # For each mode. Far above any derivative, and far below overflow.
 
 
@@ -54,7 +54,7 @@ class ValueLayout(Layout):
         return _ORDER
 
     def shifted(self) -> tuple[Self, ...]:
-        if not self.rank:
+        if not self.rank and not self.jumps:
             return ()
         # The axes move by unequal parts of a step, so that a kink between two of them moves too.
         shares = np.resize([1, -1, 1 / 2], self.boxes.low.shape[1]) / 3
