@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import jaxtt
+import models
 
 
 def fingerprint() -> str:
-    """Of the library, the scripts and the packages that compute."""
+    """Of the library, the markets, the scripts and the packages that compute."""
     digest = hashlib.sha256(" ".join(map(version, ("jax", "jaxlib", "numpy", "scipy"))).encode())
-    for folder in (Path(jaxtt.__file__).parent, Path(__file__).parent):
+    for folder in (Path(jaxtt.__file__).parent, Path(models.__file__).parent, Path(__file__).parent):
         for path in sorted(folder.rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.hexdigest()

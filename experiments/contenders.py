@@ -157,10 +157,10 @@ def index_note(device: str, way: str) -> Contender:
 
 def max_call(device: str, way: str, assets: int, rtol: float) -> Contender:
     """The Bermudan option of Broadie and Glasserman (1997). Finite differences are measured against a tight price."""
-    terms = jaxtt.Bermudan(jaxtt.MaxCall(100, 3), np.arange(1, 10) / 3)
+    terms = models.max_call()
 
     def contender(rng: np.random.Generator) -> Timed:
-        market = jaxtt.BlackScholes(rng.uniform(98, 102, assets), 0.2, 0.0, rate=0.05, dividend=0.1)
+        market = models.max_call_market(rng.uniform(98, 102, assets))
         if way == "Induction":
             return Timed(lambda: jaxtt.solve(market, terms, rtol=rtol), _converged)
         if way == "QuantLib regression":

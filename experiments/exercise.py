@@ -3,6 +3,7 @@
 import numpy as np
 
 import jaxtt
+import models
 
 from ._harness import Record, Run, column, series, table
 
@@ -11,8 +12,7 @@ _DATES = (1 / 3, 5 / 3, 8 / 3)
 
 def main(argv: list[str] | None = None) -> list[Record]:
     run = Run("exercise", __doc__, argv)
-    pair = jaxtt.BlackScholes([100, 100], 0.2, 0.0, rate=0.05, dividend=0.1)
-    bermudan = jaxtt.Bermudan(jaxtt.MaxCall(100, 3), np.arange(1, 10) / 3)
+    pair, bermudan = models.max_call_market([100, 100]), models.max_call()
     rtol, levels = (1e-2, np.linspace(60, 200, 4)) if run.quick else (1e-4, np.linspace(60, 200, 90))
     solution, spots = jaxtt.solve(pair, bermudan, rtol=rtol), np.stack(np.meshgrid(levels, levels), axis=-1)
     records: list[Record] = [

@@ -4,7 +4,7 @@ from .altiplano import Altiplano
 from .bates import Bates
 from .cross_checked import CrossChecked
 from .custom import cgmy, correlated_normal, fixed_jumps, kou
-from .notes import phoenix
+from .notes import max_call, max_call_market, phoenix
 from .paper import TABLE_ONE, paper_market, paper_option, paper_price
 from .quotes import DAX_SPOT, dax_quotes
 from .stocks import FIVE, TICKERS, stock_market, stock_parameters
@@ -22,6 +22,8 @@ __all__ = [
     "dax_quotes",
     "fixed_jumps",
     "kou",
+    "max_call",
+    "max_call_market",
     "paper_market",
     "paper_option",
     "paper_price",

@@ -1,4 +1,6 @@
-"""The note of the manual and the benchmark."""
+"""The contracts with dates of the manual and the benchmark."""
+
+from typing import Any
 
 import numpy as np
 
@@ -13,3 +15,13 @@ def phoenix(years: int = 3, per_year: int = 4, issuer_call: bool = False) -> jax
     dates = np.arange(1, years * per_year + 1) / per_year
     call: dict = {"issuer_call": True} if issuer_call else {"autocall": 1}
     return jaxtt.Autocallable(dates, fixings=100, coupon=0.1 / per_year, coupon_barrier=0.7, knock_in=0.6, **call)
+
+
+def max_call() -> jaxtt.Bermudan:
+    """The best-of call of Broadie and Glasserman (1997), with nine dates in three years."""
+    return jaxtt.Bermudan(jaxtt.MaxCall(100, 3), np.arange(1, 10) / 3)
+
+
+def max_call_market(spots: Any) -> jaxtt.BlackScholes:
+    """Its independent assets."""
+    return jaxtt.BlackScholes(spots, 0.2, 0.0, rate=0.05, dividend=0.1)

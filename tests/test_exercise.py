@@ -19,11 +19,6 @@ from .test_local_volatility import SABR, SKEW
 from .test_local_volatility import market as on_smiles
 
 PUT, WORST = (jaxtt.Bermudan(kind(100, 1), QUARTERS) for kind in (jaxtt.Put, jaxtt.MinPut))
-MAX_CALL = jaxtt.Bermudan(jaxtt.MaxCall(100, 3), np.arange(1, 10) / 3)
-
-
-def independent(assets):
-    return jaxtt.BlackScholes([100] * assets, 0.2, 0.0, rate=0.05, dividend=0.1)
 
 
 @pytest.mark.parametrize(
@@ -53,6 +48,11 @@ def test_the_error_holds_where_two_prices_meet_along_the_nodes(seed):
     plain, contract, rtol, _ = draw_exercise(seed)
     assert not 1.1 < plain.params["vol"].max() / plain.params["vol"].min() < 10 and contract.knocked_in
     assert_right(plain, contract, rtol)
+
+
+@pytest.mark.long
+def test_the_error_holds_where_two_grids_agree_by_chance():
+    assert_right(*draw_exercise(56)[:3])
 
 
 @pytest.mark.parametrize("name", NOTES)
@@ -95,7 +95,7 @@ def test_exercise_today():
 @pytest.mark.long
 def test_a_train_lands_in_the_published_interval():
     """Becker, Cheridito and Jentzen (2019), table 1."""
-    solution = jaxtt.solve(independent(5), MAX_CALL, rtol=2e-3)
+    solution = jaxtt.solve(models.max_call_market([100] * 5), models.max_call(), rtol=2e-3)
     assert solution.converged and solution.statistics.rank > 0 and 26.138 < solution.price < 26.174
 
 
@@ -107,6 +107,17 @@ def test_a_train_of_correlated_assets_matches_a_dense_array(contract):
     solution, dense = jaxtt.solve(five.model(), contract, rtol=3e-3), jaxtt.solve(THREE.model(), contract, rtol=3e-4)
     assert solution.converged and solution.statistics.rank > 0 == dense.statistics.rank
     assert abs(solution.price - dense.price) < solution.error + dense.error
+
+
+@pytest.mark.long
+def test_a_trains_error_covers_where_its_kinks_fall_between_the_nodes(monkeypatch):
+    """The coarser grid alone, unshifted, shows two thirds of it."""
+    model = jaxtt.BlackScholes([107, 106, 110], [0.16, 0.13, 0.4], 0.0, rate=0.05, dividend=0.05)
+    contract = jaxtt.Bermudan(jaxtt.MinPut(100, 1), [0.5, 1])
+    dense = jaxtt.solve(model, contract, rtol=3e-4)
+    monkeypatch.setattr("jaxtt.methods.induction.backward._choice._MOST_DENSE", 2)
+    train = jaxtt.solve(model, contract, rtol=1e-2)
+    assert train.statistics.rank > 0 and abs(train.price - dense.price) < train.error
 
 
 def test_a_miss_names_the_tolerance_that_would_pass():

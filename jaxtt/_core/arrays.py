@@ -106,6 +106,11 @@ def to_device(tree: Any, device: Any = None) -> Any:
         return jax.device_put(tree, device)
 
 
+def first_rung(count: int, lowest: int, step: int) -> int:
+    """The first of lowest, lowest·step, lowest·step², ... to reach `count`."""
+    return lowest if count <= lowest else first_rung(count, lowest * step, step)
+
+
 def round_up(size: float) -> int:
     """The first of 1, 2, 3, 4, 6, 8, 12, 16, 24, ... to reach `size`. Few sizes mean few compilations."""
     power = 1 << max(int(np.ceil(size)) - 1, 0).bit_length()

@@ -125,6 +125,12 @@ class Rule(eqx.Module):
             value += part if region is None else part * regions[region][None]
         return value
 
+    @staticmethod
+    def inside(lower: Array, upper: Array, prices: Array) -> Array:
+        """Whether `prices` (d, count) lie in each of a date's regions, whose ends are (regions, d)."""
+        logs = jnp.log(prices)[None]
+        return jnp.all((lower[:, :, None] < logs) & (logs < upper[:, :, None]), axis=1)
+
     def _margin(self, prices: Array, ridges: Kinks | None = None) -> Array:
         ramp = ridges and (lambda gaps: ridges.ramp(gaps.reshape(1, *prices.shape[1:])).reshape(-1))
         return self.leg.ending.option._margin(prices.reshape(len(prices), -1), ramp).reshape(-1, *prices.shape[1:])

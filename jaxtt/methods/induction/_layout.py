@@ -1,7 +1,7 @@
 """The discretisation of one leg."""
 
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +14,19 @@ from .._common._series import Box
 from ._steps import StepLaw
 
 EPOCHS = 16  # Only speed rests on this: how many times a box may halve its time, going back from the last date.
+
+
+class Trust(NamedTuple):
+    """What the gap to a coarser layout says of the error.
+
+    Attributes:
+        doubt, slope_doubt: by how many times a price's error, and a derivative's, may exceed it, at the least.
+        steepest: the highest power of the modes with which the error can fall.
+    """
+
+    doubt: float = 1.0
+    slope_doubt: float = 1.0
+    steepest: float = np.inf
 
 
 class Layout(Pytree):
@@ -48,19 +61,8 @@ class Layout(Pytree):
         return len(self.boxes.low) == 1
 
     @property
-    def least_doubt(self) -> float:
-        """By how many times the error may exceed the gap to a coarser layout, at the least."""
-        return 1.0
-
-    @property
-    def slope_doubt(self) -> float:
-        """The same for a derivative."""
-        return 1.0
-
-    @property
-    def steepest(self) -> float:
-        """The highest power of the modes with which the error can fall."""
-        return np.inf
+    def trust(self) -> Trust:
+        return Trust()
 
     def shifted(self) -> tuple[Self, ...]:
         """Copies with other nodes, if its error depends on where they lie."""

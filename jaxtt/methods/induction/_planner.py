@@ -1,11 +1,10 @@
 """Turns the search's settings into schemes, and evaluates them in kernels that contracts share."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import to_host
+from ..._core.arrays import first_rung, to_host
 from ..._core.kernels import fetch, send
 from ..._core.limits import Cost, Limits
 from ..._core.plan import Demand
@@ -136,7 +135,7 @@ class InductionPlanner(Planner):
         fine = scheme.twins[0].fine
         (modes, before), self._latest = self._latest, (fine.modes, np.nan_to_num(errors[Source.GRID], posinf=0))
         if modes < fine.modes:
-            least = before * (modes / fine.modes) ** fine.steepest
+            least = before * (modes / fine.modes) ** fine.trust.steepest
             errors[Source.GRID] += np.maximum(least - errors[Source.GRID] - errors[Source.RANK], 0)
         return price, errors
 
@@ -173,4 +172,4 @@ def host_legs(contract: Contract, assets: int) -> tuple:
 
 
 def padded_count(leg: Any) -> int:
-    return _FEWEST_DATES * _DATES_STEP ** max(math.ceil(math.log(len(leg.times) / _FEWEST_DATES, _DATES_STEP)), 0)
+    return first_rung(len(leg.times), _FEWEST_DATES, _DATES_STEP)

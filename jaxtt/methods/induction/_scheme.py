@@ -127,7 +127,7 @@ class InductionScheme(ItemisedScheme):
 
     @property
     def _slope_doubt(self) -> float:
-        return self.twins[0].fine.slope_doubt
+        return self.twins[0].fine.trust.slope_doubt
 
     def summed(self, model: Model, contract: Contract, prepared: Prepared, readings: list[tuple]) -> tuple[Any, Any]:
         """The prices and their errors by source. It runs on the host and in kernels."""
@@ -142,9 +142,9 @@ class InductionScheme(ItemisedScheme):
         for (fine, coarse, bounds, *shifted), (layout, _) in zip(readings, self.twins, strict=True):
             source = np.arange(len(Source)) == (Source.RANK if layout.rank else Source.GRID)
             errors += fine.errors + bounds.errors[:, None] * bound[None]
-            errors += xp.where(source[:, None], bounds.doubt * gap(fine, coarse)[None], 0)
-            widest = xp.stack([gap(fine, other) for other in (coarse, *shifted)]).max(axis=0)
-            further = bounds.doubt * (widest - gap(fine, coarse))
+            gaps = bounds.doubt * xp.stack([gap(fine, other) for other in (coarse, *shifted)])
+            errors += xp.where(source[:, None], gaps[:1], 0)
+            further = gaps.max(axis=0) - gaps[0]
             errors += xp.where((np.arange(len(Source)) == Source.GRID)[:, None], further[None], 0)
         endings = [leg.ending for leg in legs if leg.cash is None and not (leg.right and leg.right.question)]
         if len(endings) == len(legs) and endings[0].option.outline(model.assets, self.resolution).positive:
@@ -213,7 +213,7 @@ def _bounds(oscillates: bool, twins: Twins, model: Model, leg: Any, probe: Array
     errors = errors.at[Source.ROUND_OFF].set(round_off)
     if not model.offers("independent_increments"):
         errors = jnp.where(is_linear(model, leg.times, scale), errors, np.inf)
-    return Bounds(errors, jnp.maximum(_doubt(law, share, top, coarse.modes / fine.modes), fine.least_doubt))
+    return Bounds(errors, jnp.maximum(_doubt(law, share, top, coarse.modes / fine.modes), fine.trust.doubt))
 
 
 def _doubt(law: StepLaw, share: Array, top: Array, fewer: float) -> Array:

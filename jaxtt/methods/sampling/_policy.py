@@ -98,9 +98,7 @@ class Followed(Contract):
 
             decided = unless(~terms.open, onward, chosen)
             decided = jnp.where(terms.last, rule.decided(terms, prices, onward, Sharp(0.0)), decided)
-            logs = jnp.log(prices)[None]
-            inside = jnp.all((lower[:, :, None] < logs) & (logs < upper[:, :, None]), axis=1)
-            return jnp.where(live, rule.settled(terms, inside, decided), onward), fit
+            return jnp.where(live, rule.settled(terms, rule.inside(lower, upper, prices), decided), onward), fit
 
         dates = paths, self.terms, self.fits, leg.live, leg.lower, leg.upper
         return scan(retreat, jnp.zeros((len(leg.start), paths.shape[2])), dates, reverse=True)

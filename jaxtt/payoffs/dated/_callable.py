@@ -11,7 +11,7 @@ import numpy as np
 from ..._core.arrays import AnyArray, namespace
 from .._legs import Cash, Ending, Leg, Move, Right
 
-_KNOCKED, _UNTOUCHED = range(2)
+_KNOCKED = 0  # Whether such a layer is untouched.
 
 
 def states(note: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +45,7 @@ def callable_leg(note: Any, assets: int) -> Leg:
         kept - lost,
     ]
     paid, put = rows.merged(note.payments, rows.watched), note._put(shortfall.strike[untouched])
-    allowed = rows.merged(np.array(note.issuer_call) & np.ones(count, bool), False) & ~last
+    allowed = rows.merged(note._issuer_calls, False) & ~last
     lower, upper = note._regions(xp.concatenate([levels, paying], axis=1), assets)
     return Leg(
         rows.times,

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..._core import conditions, inputs
-from ..._core.arrays import AnyArray
+from ..._core.arrays import AnyArray, first_rung
 from ..._core.pytree import replaced
 from .._contract import Contract
 from .._legs import Leg, Question
@@ -47,7 +47,7 @@ class Exercise:
         """
         contract, points = self._contract, self._points(spots)
         number, flat = self._number(date), points.reshape(-1, self._assets)
-        count = _FEWEST_POINTS * _POINTS_STEP ** max(math.ceil(math.log(len(flat) / _FEWEST_POINTS, _POINTS_STEP)), 0)
+        count = first_rung(len(flat), _FEWEST_POINTS, _POINTS_STEP)
         question = Question(np.asarray(contract.observed[number]), np.log(np.resize(flat, (count, self._assets))).T)
         state = contract._state(number, knocked_in, missed) / self._size
         gains = self._price(Decision(contract, question, state, np.float64(self._size)))  # type: ignore[call-arg]

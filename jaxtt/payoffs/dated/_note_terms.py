@@ -116,8 +116,12 @@ class NoteTerms(Dated):
         return namespace(self.dates).concatenate([self.dates, self.knock_in_dates]) if self._watched else self.dates
 
     @property
+    def _issuer_calls(self) -> np.ndarray:
+        return np.broadcast_to(self.issuer_call, len(self.dates))
+
+    @property
     def _has_right(self) -> bool:
-        return bool(np.any((np.array(self.issuer_call) & np.ones(len(self.dates), bool))[:-1]))
+        return bool(self._issuer_calls[:-1].any())
 
     @property
     def _watched(self) -> bool:

@@ -53,10 +53,10 @@ def carried_back(
 
     if question is None:
         start, prices = axes.today(spot)
-        onward, logs = expected(jnp.zeros(()), start[:, None]), jnp.log(spot)[None]
-        inside = jnp.all((leg.lower[present.number] < logs) & (logs < leg.upper[present.number]), axis=1)
+        onward = expected(jnp.zeros(()), start[:, None])
+        inside = rule.inside(leg.lower[present.number], leg.upper[present.number], spot[:, None])
         decided = rule.decided(present.terms, prices[:, None], onward, Sharp(0.0))
-        values = jnp.where(now.any(), rule.settled(present.terms, inside[:, None], decided), onward)
+        values = jnp.where(now.any(), rule.settled(present.terms, inside, decided), onward)
     else:
         onward = expected(present.elapsed, axes.starts(present.row, question.log_prices))
         prices = jnp.exp(question.log_prices)

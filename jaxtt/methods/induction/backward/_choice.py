@@ -20,7 +20,7 @@ from .._choice import DATE, PASS, RANKS, SITE, TERM, VALUE, Choice, Shape
 from .._layout import EPOCHS
 from .._outlook import NormalOutlook, Outlook
 from .._scheme import Twins
-from ._layout import SIDES, ValueLayout
+from ._layout import ValueLayout, sides
 
 _MOST_DENSE = 4  # Axes.
 # The widths over which kinks are rounded. On more axes their errors average out along the boundary, and less will do.
@@ -128,7 +128,7 @@ class ValueChoice(Choice):
 
     def cost(self, settings: Settings, level: int, outline: Outline) -> Cost:
         cost, coarse = super().cost(settings, level, outline), self._shapes(settings, level)[1]
-        shifts = len(SIDES) if level or self._jumps else 0
+        shifts = len(sides(coarse.rank, self._jumps))
         return cost._replace(work=cost.work + shifts * self._cost(coarse, outline).work)
 
     def _step_rank(self, rank: int) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...._core.arrays import AnyArray
 from ..._common._series import Box
-from .._layout import Layout
+from .._layout import Layout, Trust
 from .._steps import StepLaw
 
 # The error estimate rests on these: by how many times the finer reading's error may exceed the gap to the coarser,
@@ -16,8 +16,12 @@ from .._steps import StepLaw
 _DOUBT, _DOUBT_OF_JUMPS = 1.5, 3.0
 _SLOPE_DOUBT = 3.0  # A derivative's error falls more slowly than the price's, and has no parts to compare.
 _ORDER = 4  # Of a rounded kink's error.
-SIDES = 1, -1  # To which the coarser grid is shifted, if kinks may be sharp. One shift is too few.
 _ALARM = 1e8  # For each mode. Far above any derivative, and far below overflow.
+
+
+def sides(rank: int, jumps: bool) -> tuple[int, ...]:
+    """To which the coarser grid is shifted, if kinks may be sharp. One shift is too few."""
+    return (1, -1) if rank or jumps else ()
 
 
 class ValueLayout(Layout):
@@ -42,24 +46,14 @@ class ValueLayout(Layout):
         return _ALARM * self.modes
 
     @property
-    def least_doubt(self) -> float:
-        return _DOUBT_OF_JUMPS if self.jumps else _DOUBT
-
-    @property
-    def slope_doubt(self) -> float:
-        return _SLOPE_DOUBT
-
-    @property
-    def steepest(self) -> float:
-        return _ORDER
+    def trust(self) -> Trust:
+        return Trust(_DOUBT_OF_JUMPS if self.jumps else _DOUBT, _SLOPE_DOUBT, _ORDER)
 
     def shifted(self) -> tuple[Self, ...]:
-        if not self.rank and not self.jumps:
-            return ()
         # The axes move by unequal parts of a step, so that a kink between two of them moves too.
         shares = np.resize([1, -1, 1 / 2], self.boxes.low.shape[1]) / 3
         moves = self.boxes.length * shares[None] / len(self.fade)
-        boxes = (Box(*(end + side * moves for end in self.boxes)) for side in SIDES)
+        boxes = (Box(*(end + side * moves for end in self.boxes)) for side in sides(self.rank, self.jumps))
         return tuple(dataclasses.replace(self, boxes=each) for each in boxes)
 
     def along_axes(self, law: StepLaw) -> StepLaw:

@@ -101,6 +101,7 @@ class Dense(Values):
                 weights = interpolation(way.box, layout.modes, ends[0]) * ends[1][:, :, None]
                 return _on_each_axis(weights.swapaxes(1, 2), array)
 
+            # The ends differ from the nodes only in a derivative, which is never spared.
             array = sparing(np.False_, gathered, array)  # type: ignore[arg-type]
         exponent = law.on_grid(_as_transformed(u)) if tables is None else tables
         own = jnp.meshgrid(
