@@ -23,7 +23,9 @@ from .market._curve import Curve
 from .market._quoted import QuotedSmile
 from .market._sabr import SABR
 from .market._ssvi import SSVI
+from .methods._automatic import Automatic
 from .methods._base import Method
+from .methods.basket import BasketQuadrature
 from .methods.contour import ContourTrains, FullGrid
 from .methods.density import DensityTrain
 from .methods.induction import Induction
@@ -45,9 +47,11 @@ __all__ = [
     "SSVI",
     "Asian",
     "Autocallable",
+    "Automatic",
     "Barrier",
     "BasketCall",
     "BasketPut",
+    "BasketQuadrature",
     "Bermudan",
     "BlackScholes",
     "Calibration",

@@ -7,7 +7,7 @@ from .custom import cgmy, correlated_normal, fixed_jumps, kou
 from .notes import max_call, max_call_market, phoenix
 from .paper import TABLE_ONE, paper_market, paper_option, paper_price
 from .quotes import DAX_SPOT, dax_quotes
-from .stocks import FIVE, TICKERS, stock_market, stock_parameters
+from .stocks import FIVE, TICKERS, factor_market, stock_market, stock_parameters
 
 __all__ = [
     "DAX_SPOT",
@@ -20,6 +20,7 @@ __all__ = [
     "cgmy",
     "correlated_normal",
     "dax_quotes",
+    "factor_market",
     "fixed_jumps",
     "kou",
     "max_call",

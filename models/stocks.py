@@ -59,3 +59,12 @@ def stock_market(
     """These stocks under Black–Scholes."""
     vol, corr = stock_parameters(tickers)
     return jaxtt.BlackScholes(spot=spot, vol=vol, corr=corr, rate=rate, dividend=dividend)
+
+
+def factor_market(assets: int, factors: int = 6, seed: int = 0) -> jaxtt.BlackScholes:
+    """Made-up stocks, for more than twenty: one market factor, weaker others, and a risk of their own."""
+    rng = np.random.default_rng(seed)
+    loadings = np.column_stack([rng.uniform(0.6, 1.2, assets), 0.3 * rng.standard_normal((assets, factors - 1))])
+    covariance = loadings @ loadings.T + np.diag(rng.uniform(0.4, 1.2, assets))
+    scale = np.sqrt(covariance.diagonal())
+    return jaxtt.BlackScholes(100, rng.uniform(0.2, 0.45, assets), covariance / np.outer(scale, scale), rate=0.03)

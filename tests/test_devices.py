@@ -65,6 +65,8 @@ def use_everything():
         jaxtt.ContourTrains(4, 1, 2, 2, 2),
     ):
         jaxtt.solve(pair, call, method)
+    jaxtt.price(pair, jaxtt.SpreadCall(0, 1))
+    jaxtt.greeks(pair, call, jaxtt.QuasiMonteCarlo(), rtol=1e-2)
     barrier = jaxtt.Barrier(put, [0.5], down=70)
     jaxtt.price(four, barrier, jaxtt.Induction(), rtol=1e-2)
     jaxtt.price(models.correlated_normal(one), barrier, rtol=1e-2)

@@ -9,8 +9,8 @@ from scipy.stats import qmc
 import jaxtt
 import models
 from experiments.references import reference
+from jaxtt.methods.sampling._net import net_of
 from jaxtt.methods.sampling._normals import normal_quantile
-from jaxtt.methods.sampling._sobol import _net, block_of_points
 
 from .helpers import market
 from .test_dynamics import plain
@@ -106,8 +106,7 @@ def test_a_sample_in_which_nothing_pays_does_not_claim_a_price_of_zero(method):
 
 
 def test_later_blocks_continue_scipys_sequence():
-    directions, first = _net(3, 64, 7)
-    ours = np.concatenate([block_of_points(directions, first, np.int64(n))[:, 0] for n in range(4)], axis=1)
+    ours = np.concatenate([net_of(3, 16, 64, 7).block(np.int64(n))[:, 0] for n in range(4)], axis=1)
     theirs = qmc.Sobol(3, bits=32, rng=np.random.default_rng(7)).random(256).T * 2**32
     np.testing.assert_array_equal(ours[:, np.argsort(ours[0])], theirs[:, np.argsort(theirs[0])])
 

@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 
 from .._core.arrays import AnyArray, namespace
 from .._core.conditions import all_hold
-from .._core.derivatives import Levels, Tensors, differentiate, subsets, with_curvature
+from .._core.derivatives import SPOT, Levels, Tensors, differentiate, subsets, with_curvature
 from .._core.kernels import kernel
 from .._core.parts import stamped
 from .._core.plan import Demand, Estimate, Pricer, Scheme
@@ -23,7 +23,6 @@ from .tolerance import UNBOUNDED, allowed_by_field, largest_by_field, target_of,
 
 Parts = tuple[Model, Contract]
 _GRADIENT = 3.0  # A gradient takes about this many prices' work. Only the limit on work rests on it.
-SPOT = 0  # The place of the spots among the leaves of the parts.
 
 
 class Wanted(NamedTuple):
@@ -210,6 +209,9 @@ def checked(
 
     Prices that are `solved` already stand in for the scheme's.
     """
+    if wanted.derivatives and schemes[0]._judges_slopes:
+        price, accuracy = solved or _price(schemes[0], parts, rtol, atol)
+        return Checked(price, accuracy, _own_verdicts(wanted, schemes[0], price, accuracy, parts, rtol, atol))
     model, option = parts
     # Where the price must be worked out too, a gradient of the scheme itself gives both for less.
     near = wanted.is_near(schemes[0]._near_for_spots) and (solved is not None or len(wanted.derivatives) > 1)
@@ -224,6 +226,19 @@ def checked(
     coarse = _derivatives(wanted, stand_ins[1], parts)
     doubt = np.float64(schemes[0]._slope_doubt)
     return Checked(price, accuracy, judge(wanted, price, accuracy, fine, coarse, doubt, parts, rtol, atol))
+
+
+@kernel(0)
+def _own_verdicts(
+    wanted: Wanted, scheme: Scheme, price: Array, accuracy: Accuracy, parts: Parts, rtol: Array, atol: Array | None
+) -> list[Verdict]:
+    def verdicts(tensors: list, errors: list) -> list[Verdict]:
+        return judge(wanted, price, accuracy, tensors, list(map(jnp.add, tensors, errors)), 1.0, parts, rtol, atol)
+
+    def excess(tensors: list, errors: list) -> Array:
+        return jnp.stack([jnp.where(each.unbounded, 0, each.excess).max() for each in verdicts(tensors, errors)]).max()
+
+    return verdicts(*scheme._slopes(wanted.derivatives, stop_gradient(parts), excess))
 
 
 def _price(scheme: Scheme, parts: Parts, rtol: Array, atol: Array | None) -> tuple[Array, Accuracy]:

@@ -53,8 +53,7 @@ def solve(
     Args:
         model: the dynamics and today's market.
         option: the contract.
-        method: by default `DensityTrain()` for a European option. Other contracts get `Induction()` or, where that
-            cannot meet the tolerance, `QuasiMonteCarlo()`. The solution's statistics say which.
+        method: by default `Automatic()`, which takes the cheapest. The solution's statistics say which.
         rtol: the target is error ≤ max(rtol·|price|, atol).
         atol: by default `rtol` times 1% of the option's natural size: today's level of what it is written on (the
             larger leg of a spread), or 1 for a digital.

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._core.arrays import AnyArray, device_of, is_traced, require_float64, to_device, to_host
-from .._core.plan import Origin, Plan, Scheme, Schemes
+from .._core.plan import Origin, Plan, Schemes
 from .._core.pytree import replaced
 from .._core.solution import ConvergenceError, Solution
 from .._core.statistics import Statistics, Target
@@ -56,14 +56,14 @@ class Request(NamedTuple):
         option.check_assets(model.assets)
         if plan is not None:
             plan._check(model, method)
-            _refuse(plan._scheme, "plan", model, option)
+            _refuse(plan._scheme.refusal(model, option), "plan", model, option)
         model, option = replaced(model, labels=None)._stamped(), option._stamped(model.assets)
         known = to_host((model, option))
         if known is not None:  # Tree maps and optimisers change fields without passing through a constructor.
             known[0]._validate()
             known[0]._audit()
             known[1]._validate()
-        method = default_method(*(known or (model, option))) if method is None else method
+        method = default_method() if method is None else method
         return cls(model, option, method, *checked_tolerances(rtol, atol), known, device)
 
     @property
@@ -98,7 +98,7 @@ class Request(NamedTuple):
             if option.observed.max() == 0:
                 paid = np.asarray(option._intrinsic(model))
                 return Outcome(paid, np.zeros_like(paid), Statistics("the option has expired"), Expired())
-            _refuse(self.method, type(self.method).__name__, model, option)
+            _refuse(self.method._refusal(model, option), type(self.method).__name__, model, option)
             return self.method._named(
                 self.method.solve(Problem(model, option, self.target(), {} if store is None else store))
             )
@@ -141,13 +141,15 @@ class Request(NamedTuple):
 
     def converged_schemes(self, purpose: str, store: dict | None = None) -> Schemes:
         """Solves, and raises unless the price is within the tolerance and the method can go on to `purpose`."""
-        outcome = self.outcome(store)
+        outcome = self._replace(method=self.method._for_plans()).outcome(store)
         schemes = self.schemes(outcome, purpose)
         self.insist(self.solution(outcome))
         return schemes
 
-    def plan(self, scheme: Scheme) -> Plan:
-        origin = Origin(type(self.method._planning()), type(self.model), self.model.assets, type(self.option).__name__)
+    def plan(self, schemes: Schemes) -> Plan:
+        scheme, chosen = schemes.for_plan(), schemes._planner()
+        described = type(self.model), self.model.assets, type(self.option).__name__
+        origin = Origin(chosen or type(self.method), *described, chosen is not None)
         return Plan(to_device(scheme), origin, scheme.statistics(*self.parts))
 
 
@@ -162,9 +164,8 @@ def _check_types(model: Any, option: Any, method: Any, plan: Any) -> None:
             raise ValueError(f"{name} cannot be of type {type(value).__name__}. Pass one such as {example}.")
 
 
-def _refuse(pricer: Method | Scheme, name: str, model: Model, option: Contract) -> None:
-    blind = isinstance(pricer, Method) and option._has_right and not pricer._weighs_rights
-    if refusal := pricer.refusal(model, option) or blind * "it would overlook the right to end it early":
+def _refuse(refusal: str | None, name: str, model: Model, option: Contract) -> None:
+    if refusal:
         raise ValueError(
             f"{name} cannot price {type(option).__name__} under {type(model).__name__}: {refusal}. "
             + what_would_work(model, option)
@@ -241,7 +242,7 @@ def _solve_again(model: Model, option: Contract, method: Method, rtol: Any, atol
 
 
 def _plan_of(request: Request, outcome: Outcome) -> Plan:
-    return request.plan(request.schemes(outcome, "plans").for_plan())
+    return request.plan(request.schemes(outcome, "plans"))
 
 
 def _same(value: Any) -> Any:

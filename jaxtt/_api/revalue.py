@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from .._core import conditions, inputs
 from .._core.arrays import AnyArray, ambient_devices, device_of, is_traced, to_device, to_host
 from .._core.batches import by_rows, in_chunks, mesh_of, padded, replicated, sharded
-from .._core.derivatives import Levels, Tensors, attach
+from .._core.derivatives import SPOT, Levels, Tensors, attach
 from .._core.kernels import kernel
 from .._core.plan import Plan, Scheme
 from .._core.pytree import replaced
@@ -22,7 +22,7 @@ from .._core.threads import solving
 from ..dynamics._base import Model
 from ..methods._base import Method, Problem
 from ..payoffs._contract import Contract
-from .frozen import SPOT, Checked, Parts, Wanted, checked, for_kernels, guarded, twins
+from .frozen import Checked, Parts, Wanted, checked, for_kernels, guarded, twins
 from .request import NEEDS_PLAN, Request
 from .slopes import NEW_PLAN, Miss, refined
 from .tolerance import target_of
@@ -133,7 +133,7 @@ class _Scenarios:
             raise miss.error(NEW_PLAN) if miss else self._error("Leave plan out, so that revalue makes those it needs")
         while len(self._open):
             row = self._open[0]
-            refined(self._schemes_at(self._spots[row]), self._attempt)
+            refined([self._schemes_at(self._spots[row])], self._attempt)
             if row in self._open:
                 raise self._error("Loosen rtol")
         return self._tensors

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._core.arrays import is_traced, to_device
+from .._core.conditions import Refusal
 from .._core.derivatives import Levels, Tensors, attach
 from .._core.kernels import fetch, kernel, side_by_side
 from .._core.parts import is_users
@@ -55,26 +56,44 @@ class Miss(NamedTuple):
         subject = f"The price converges, but its derivative in {' and '.join(self.fields)}"
         if self.unbounded:
             return ConvergenceError(
-                f"{subject} has no finite value here, as at a kink of the payoff with no volatility to smooth it. "
+                f"{subject} has no finite value here, as at a kink of the payoff with no volatility to smooth it; "
+                "or none that samples can show, as in a date of today. "
                 "Move the parameters off that point, or differentiate only in the other fields."
             )
         size = f"is {self.excess:.2g} times its tolerance" if np.isfinite(self.excess) else "cannot be estimated here"
         return ConvergenceError(f"{subject} does not: its error {size}. {remedy}.")
 
 
-def refined(schemes: Iterable[Scheme], attempt: Callable[[Scheme], tuple[Result, Miss | None]]) -> Result:
-    """The result of the first of ever finer `schemes` whose `attempt` misses nothing."""
+def refined(ladders: Iterable[Iterable[Scheme]], attempt: Callable[[Scheme], tuple[Result, Miss | None]]) -> Result:
+    """The result of the first scheme whose `attempt` misses nothing. Each of the `ladders` holds ever finer ones."""
+    failures: list[Exception] = []
+    for schemes in ladders:
+        try:
+            result, miss = _climbed(schemes, attempt)
+        except Refusal as refusal:
+            failures.append(refusal)
+            continue
+        if miss is None:
+            return result
+        failures.append(miss.error())
+        if miss.unbounded:
+            break
+    raise failures[0]
+
+
+def _climbed(
+    schemes: Iterable[Scheme], attempt: Callable[[Scheme], tuple[Result, Miss | None]]
+) -> tuple[Result, Miss | None]:
     best, stalls = None, 0
     for scheme in schemes:
         result, miss = attempt(scheme)
         if miss is None:
-            return result
+            return result, None
         stalls = 0 if best is None or miss.excess < _PROGRESS * best.excess else stalls + 1
         best = miss if best is None or miss.excess < best.excess else best
         if miss.unbounded or stalls >= _PATIENCE:
             break
-    assert best is not None
-    raise best.error()
+    return result, best
 
 
 def _known(
@@ -122,8 +141,9 @@ def adaptive(request: Request, outcome: Outcome, greeks: tuple[int, ...] = ()) -
         wanted = Wanted(levels, greeks)
         if not wanted.derivatives:
             return Checked(solved[0], solved[1], []).tensors(wanted)
-        schemes = request.schemes(outcome, "derivatives")._on_demand(wanted.demand(values.parts))
-        return refined(schemes, lambda scheme: _known(wanted, scheme, values, solved)).tensors(wanted)
+        alternatives, demand = request.schemes(outcome, "derivatives")._alternatives(), wanted.demand(values.parts)
+        ladders = (schemes._on_demand(demand) for schemes in alternatives)
+        return refined(ladders, lambda scheme: _known(wanted, scheme, values, solved)).tensors(wanted)
 
     return _with_derivatives(request, compute)
 

@@ -27,7 +27,7 @@ def check_method(method: Method, model: Model, contract: Contract, *, rtol: floa
     Example:
         >>> model = jaxtt.BlackScholes(spot=[100, 90], vol=0.2, corr=0.5)
         >>> jaxtt.extend.check_method(jaxtt.QuasiMonteCarlo(), model, jaxtt.MinPut(100, 1))
-        ['prices']
+        ['prices', 'plans', 'derivatives']
     """
     request = Request.of(model, contract, method, rtol, None, None).at()
     refusal = method.refusal(*request.parts)

@@ -21,6 +21,7 @@ Levels: TypeAlias = tuple[tuple[int, ...], ...]
 #: over the prices, and one for each of its levels, over the numbers in that level's leaves.
 Tensors: TypeAlias = tuple[list[Array], Any]
 
+SPOT = 0  # The place of the spots among the leaves of a model and a contract.
 _DIRECTIONS = 32  # Rows or columns of a Jacobian that are worked out at once. Only speed and memory rest on it.
 
 

@@ -1,14 +1,15 @@
 """A frozen discretisation, which makes the price a pure function."""
 
 import abc
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
+from .derivatives import Levels
 from .parts import Extensible
 from .pytree import Pytree
 from .statistics import Statistics
@@ -30,6 +31,9 @@ class Scheme(Extensible):
 
     The library compiles it, differentiates it in the model and the contract, and keeps it in plans.
     """
+
+    #: Whether its derivatives and their errors come from `_slopes`, and not from its own and its blunted twin's.
+    _judges_slopes: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, model: Any, contract: Any) -> Estimate:
@@ -67,6 +71,12 @@ class Scheme(Extensible):
     def _slope_doubt(self) -> float:
         """By how many times a derivative's error may exceed its gap to the blunted scheme's."""
         return 1.0
+
+    def _slopes(
+        self, kinds: Sequence[Levels], parts: tuple, excess: Callable[[list, list], Array]
+    ) -> tuple[list, list]:
+        """These derivatives and their errors, refined until their `excess` over the tolerance is at most 1."""
+        raise NotImplementedError
 
     def statistics(self, model: Any, contract: Any) -> Statistics:
         """Its sizes, for a plan to report. The `terms` set how many scenarios are priced at once."""
@@ -113,14 +123,23 @@ class Schemes(abc.ABC):
         """`for_derivatives`, for a method that can use more than their effort."""
         return self.for_derivatives(demand.effort)
 
+    def _alternatives(self) -> Iterator["Schemes"]:
+        """Those to ask for derivatives in turn, until one meets the tolerance."""
+        yield self
+
+    def _planner(self) -> type | None:
+        """The method that makes its plans, if that is not the one that was asked."""
+        return None
+
 
 class Origin(NamedTuple):
-    """What a plan was made by, and for."""
+    """What a plan was made by, and for. Its method was `chosen` by another, or else named by the caller."""
 
     method: type
     model: type
     assets: int
     contract: str
+    chosen: bool
 
 
 class Plan(Pytree):
@@ -148,7 +167,7 @@ class Plan(Pytree):
     def _check(self, model: Any, method: Any) -> None:
         """`method` is the one that the caller named, or None."""
         origin = self._origin
-        if not (method is None or isinstance(method, origin.method) or issubclass(origin.method, type(method))):
+        if not (method is None or method._takes(origin)):
             raise ValueError(
                 f"plan belongs to {origin.method.__name__}, not {type(method).__name__}. Drop one of the two."
             )

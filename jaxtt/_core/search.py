@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .attempts import Attempt, Forecast
 from .limits import Cost, Limits
 from .statistics import Statistics, Target
 
@@ -18,6 +19,8 @@ _PROGRESS = 0.8  # A refinement has helped if it leaves less than this share of 
 _NEGLIGIBLE = 0.2  # A source below this share of the tolerance is left alone, unless it is the largest.
 _DEAREST_WAITS = 0.9  # Below this share of the tolerance, the dearest source is refined only after the others.
 _BESIDE_STUCK = 3  # Once a source is stuck, those this many times smaller are not worth refining.
+#: A forecast takes each step to divide the error by what the last one did, within these bounds; at first by the upper.
+_GAINS, _MOST_STEPS = (1.5, 6.0), 8
 
 _WITHIN = "the error is within the tolerance"
 
@@ -65,6 +68,19 @@ class Step(NamedTuple):
     reason: str = _WITHIN
 
 
+def _work_left(step: Step, before: Step | None, dearest: int, next_work: float) -> float:
+    """That of the last step that seems to be needed, if work and accuracy go on growing as they have.
+
+    Only the dearest source counts, since the others fall far faster for their work.
+    """
+    excess = step.ratios[dearest]
+    if not 1 < excess < np.inf:
+        return next_work
+    gain = np.clip(before.ratios[dearest] / excess, *_GAINS) if before else _GAINS[1]
+    further = np.clip(np.log(excess) / np.log(gain) - 1, 0, _MOST_STEPS)
+    return float(next_work * max(next_work / max(step.cost.work, 1), 1) ** further)
+
+
 class _Stalls:
     """Counts, for each source, the refinements in a row that did not help."""
 
@@ -90,10 +106,11 @@ class Search:
         self._space, self._target, self._limits, self._progress = space, target, limits, progress
         self._evaluations = 0
 
-    def refine(self, settings: Any, share: float = 1.0) -> Step:
+    def refine(self, settings: Any, share: float = 1.0) -> Attempt[Step]:
         """The first step within this `share` of the tolerance, or else the best, with the reason for the miss."""
         best, spent, stalls = None, 0.0, _Stalls(len(self._space.sources), self._space.noise)
         refined: list[int] = []
+        before = None
         while (step := self._step(settings, share)).excess > 1:
             spent += step.cost.work
             if best is None or step.errors.sum() <= best.errors.sum():
@@ -103,6 +120,8 @@ class Search:
             if not refined:
                 assert stuck is not None
                 return best._replace(reason=self._space.advice(best.errors.sum(axis=0).max(), *stuck))
+            yield Forecast(_work_left(step, before, self._space.dearest, self._space.cost(settings).work), spent)
+            before = step
         return step
 
     def statistics(self, step: Step) -> Statistics:

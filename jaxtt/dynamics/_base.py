@@ -141,6 +141,23 @@ class Model(Part):
         """On the host: the model for the paths of a contract with these times, and further times for them."""
         return self, np.zeros(0)
 
+    def _sampler(self, maturity: AnyArray, frozen: Any) -> Sampler:
+        """`sampler`; or in a kernel, the draws that a `frozen` one's normals give at these parameters."""
+        raise NotImplementedError
+
+    def _moves(self, hook: str) -> bool:
+        """Whether what its `sampler` or `paths` gives can follow traced parameters."""
+        return not is_users(type(self), hook)
+
+    def _undrawn(self, times: Array) -> AnyArray:
+        """A number with a slope in each parameter that acts through events too rare for draws on these `times`."""
+        return 0.0
+
+    @property
+    def _is_sticky(self) -> bool:
+        """Whether the law of the returns stays as it is when the spots move."""
+        return True
+
     def _substeps(self, times: np.ndarray, level: int) -> int:
         """How many its `paths` take."""
         return len(self.paths(times, level).substeps)

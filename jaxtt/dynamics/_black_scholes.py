@@ -1,17 +1,18 @@
 """Correlated geometric Brownian motion."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import AnyArray, namespace
+from .._core.arrays import AnyArray, held, namespace
 from .._core.conditions import symmetric
 from .._core.pytree import replaced
 from ._base import MAX_ASSETS, Diffusion
 from ._formulas import linear, quadratic
-from ._laws import Mixture, Sampler, split_covariance
+from ._laws import Mixture, Sampler
+from ._split import Split
 
 
 class BlackScholes(Diffusion):
@@ -50,8 +51,13 @@ class BlackScholes(Diffusion):
         return Mixture(np.ones((1, 1)), self._mean(maturity)[None, None], scale[None, None], symmetric(self.corr)[None])
 
     def sampler(self, maturity: float) -> Sampler:
+        return self._sampler(maturity, None)
+
+    def _sampler(self, maturity: AnyArray, frozen: Any) -> Sampler:
         matrix = self.covariance() * maturity
-        return _NormalSampler(np.sqrt(matrix.diagonal()), self._mean(maturity), *split_covariance(matrix))
+        return _NormalSampler(
+            held(matrix).diagonal() ** 0.5, self._mean(maturity), Split.of(matrix, frozen and frozen.split)
+        )
 
 
 def driftless(vol: AnyArray, corr: AnyArray) -> BlackScholes:
@@ -68,12 +74,13 @@ def driftless(vol: AnyArray, corr: AnyArray) -> BlackScholes:
 
 class _NormalSampler(Sampler):
     mean: AnyArray
-    common: AnyArray
-    components: AnyArray
+    split: Split
+
+    _is_normal: ClassVar[bool] = True
 
     @property
     def dimension(self) -> int:
-        return self.components.shape[1]
+        return self.split.components.shape[1]
 
     def __call__(self, normals: Array) -> tuple[Array, Array, Array]:
-        return self.mean[:, None] + self.components @ normals, self.common, jnp.ones(())
+        return self.mean[:, None] + self.split.components @ normals, self.split.common, jnp.ones(())

@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from .._core import conditions
-from .._core.arrays import AnyArray, namespace, round_up
+from .._core.arrays import AnyArray, held, namespace, round_up
 from .._core.conditions import Condition
 from .._core.parts import Domain
 from .._core.pytree import replaced
 from ._base import MAX_ASSETS, Diffusion
 from ._formulas import linear, quadratic
-from ._laws import Mixture, Sampler, split_covariance
+from ._laws import Mixture, Sampler
+from ._split import Split
 
 # Only speed rests on these: null rules measure the quadrature's error.
 _STRETCH = 8.0  # Nodes are even in log G over about this range below the top, and thin out further down.
@@ -33,6 +34,10 @@ class Clock(eqx.Module):
     @abc.abstractmethod
     def __call__(self, normal: Array) -> tuple[Array, Array]:
         """Maps standard normals to values of the clock and their weights."""
+
+    @abc.abstractmethod
+    def log_ratio(self, normal: Array, shape: Array, drawn: Array) -> Array:
+        """The log of the clock's density at another `shape`, over that at the one that is `drawn`."""
 
     def flips(self) -> bool:
         """Whether the weights are not all 1. Those of a normal and of its negative must then add up to 2."""
@@ -130,18 +135,25 @@ class Subordinated(Diffusion):
         )
 
     def sampler(self, maturity: float) -> Sampler:
-        parts = split_covariance(self.covariance() * maturity)
-        deviation = np.sqrt((self.vol**2 + self.nu * self.theta**2) * maturity)
-        clock = self._clock(float(maturity / self.nu))
-        return _ClockSampler(deviation, clock, self._drift(maturity), self.theta * maturity, *parts)
+        return self._sampler(maturity, None)
+
+    def _sampler(self, maturity: AnyArray, frozen: Any) -> Sampler:
+        split, shape = Split.of(self.covariance() * maturity, frozen and frozen.split), maturity / self.nu
+        deviation = held((self.vol**2 + self.nu * self.theta**2) * maturity) ** 0.5
+        clock, drawn = (frozen.clock, frozen.drawn_shape) if frozen else (self._clock(float(shape)), shape)
+        terms = self._drift(maturity), self.theta * maturity, split
+        return _ClockSampler(deviation, clock, drawn, frozen and shape, *terms, bool(frozen and frozen.flipped))
 
 
 class _ClockSampler(Sampler):
+    """The clock keeps its `drawn_shape`, and is weighted to any other `shape`."""
+
     clock: Clock
+    drawn_shape: AnyArray
+    shape: AnyArray | None
     drift: AnyArray
     theta: AnyArray
-    common: AnyArray
-    components: AnyArray
+    split: Split
     #: Whether one more normal picks the sign of the clock's, with the odds of their weights, which it then replaces.
     flipped: bool = eqx.field(static=True, default=False)
 
@@ -153,10 +165,13 @@ class _ClockSampler(Sampler):
         return replaced(self, flipped=self.clock.flips())
 
     def __call__(self, normals: Array) -> tuple[Array, Array, Array]:
-        time, weight = self.clock(normals[0])
+        normal = normals[0]
+        time, weight = self.clock(normal)
         if self.flipped:
-            kept = jax.lax.erfc(normals[-1] * 0.5**0.5) < weight
-            time, weight, normals = self.clock(jnp.where(kept, normals[0], -normals[0]))[0], jnp.ones(()), normals[:-1]
-        root = jnp.sqrt(time)
-        returns = self.drift[:, None] + self.theta[:, None] * time[None] + root[None] * (self.components @ normals[1:])
-        return returns, self.common * root, weight
+            normal = jnp.where(jax.lax.erfc(normals[-1] * 0.5**0.5) < weight, normal, -normal)
+            time, weight, normals = self.clock(normal)[0], jnp.ones(()), normals[:-1]
+        if self.shape is not None:
+            weight = weight * jnp.exp(self.clock.log_ratio(normal, self.shape, self.drawn_shape))
+        root, (common, components) = jnp.sqrt(time), self.split
+        returns = self.drift[:, None] + self.theta[:, None] * time[None] + root[None] * (components @ normals[1:])
+        return returns, common * root, weight

@@ -90,13 +90,15 @@ class Drivers(NamedTuple):
 
         return scan(advance, jnp.zeros_like(steps[0]), (self, steps))[1]
 
-    def deviations(self) -> np.ndarray:
-        """On the host, the slope of each log price in its score, (rows, d): on the right, where its mean lies."""
-        ends = (np.argmin(abs(self.scores - score), axis=2)[:, :, None] for score in _BULK)
-        scores, logs = np.diff(
-            [[np.take_along_axis(each, end, 2) for each in (self.scores, self.log_prices)] for end in ends], axis=0
-        )[0]
-        return (logs / np.where(scores > 0, scores, np.inf))[:, :, 0]
+    def deviations(self) -> AnyArray:
+        """The slope of each log price in its score, (rows, d): on the right, where its mean lies."""
+        xp = namespace(self.scores)
+        low, high = (xp.argmin(abs(self.scores - score), axis=2)[:, :, None] for score in _BULK)
+        scores, logs = (
+            xp.take_along_axis(each, high, 2) - xp.take_along_axis(each, low, 2)
+            for each in (self.scores, self.log_prices)
+        )
+        return (logs / xp.where(scores > 0, scores, np.inf))[:, :, 0]
 
 
 def distance(one: Drivers, two: Drivers, times: np.ndarray) -> float:

@@ -3,7 +3,6 @@
 Only the variance takes time steps. Given its path the log prices are normal, so they take one draw a date.
 """
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -12,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import AnyArray
+from .._core.arrays import AnyArray, held, namespace
 from .._core.loops import scan
 from .._core.pytree import replaced
-from ._laws import Paths, split_covariance
+from ._laws import Paths
+from ._split import Split
 
 # The estimate of the bias rests on these: longer steps have one that need not fall when they are halved. At level 0,
 # a step is at most this many years, and this share of the time to the last date. It is also at most this share of the
@@ -23,6 +23,11 @@ from ._laws import Paths, split_covariance
 _LONGEST, _OF_HORIZON, _OF_VARIANCE = 1 / 16, 1 / 8, 0.5
 _MOST_STEPS = 1 << 10  # That the variance alone may ask for.
 _SWITCH = 1.5  # Of the next variance's squared coefficient of variation. Above it that variance may be zero.
+
+
+def _mean_area(model: Any, time: AnyArray) -> AnyArray:
+    """E ∫ v dt."""
+    return model.theta * time - (model.v0 - model.theta) * namespace(time).expm1(-model.kappa * time) / model.kappa
 
 
 class HestonPaths(Paths):
@@ -37,32 +42,42 @@ class HestonPaths(Paths):
     carry: AnyArray
     vol: AnyArray
     rho: AnyArray
-    common: AnyArray
-    components: AnyArray
+    split: Split
     paired: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, model: Any, times: np.ndarray, level: int) -> "HestonPaths":
         horizon, steps = times[-1], np.diff(times, prepend=0)
-        mean = model.theta * horizon - (model.v0 - model.theta) * math.expm1(-model.kappa * horizon) / model.kappa
-        speed = max(model.kappa, model.vol_of_vol**2 * horizon / max(mean, 1e-100))
+        speed = max(model.kappa, model.vol_of_vol**2 * horizon / max(_mean_area(model, horizon), 1e-100))
         longest = min(_LONGEST, _OF_HORIZON * horizon, max(_OF_VARIANCE / speed, horizon / _MOST_STEPS))
         counts = 2 * np.ceil(steps / (2 * longest) - 1e-9).clip(1).astype(int) << level
-        tied = model.vol * model.rho
+        carry = np.array([np.asarray(model.carry(time)) for time in times])
+        return cls._under(model, horizon, np.repeat(steps / counts, counts), np.cumsum(counts), carry, None)
+
+    @classmethod
+    def _under(
+        cls, model: Any, horizon: AnyArray, substeps: AnyArray, ends: AnyArray, carry: AnyArray, frozen: Split | None
+    ) -> "HestonPaths":
+        xp, tied = namespace(carry), model.vol * model.rho
         return cls(
-            model.vol * np.sqrt(max(mean, 0)),
-            np.repeat(steps / counts, counts),
-            np.cumsum(counts),
+            held(model.vol * xp.sqrt(xp.maximum(_mean_area(model, horizon), 0))),
+            substeps,
+            ends,
             (model.v0, model.kappa, model.theta, model.vol_of_vol),
-            np.diff([np.asarray(model.carry(time)) for time in (0.0, *times)], axis=0).T,
+            xp.diff(carry, axis=0, prepend=0.0).T,
             model.vol,
             model.rho,
-            *split_covariance(model.covariance() - np.outer(tied, tied)),
+            Split.of(model.covariance() - xp.outer(tied, tied), frozen),
         )
+
+    def _moved(self, model: Any, times: Array) -> "HestonPaths":
+        lengths = jnp.diff(times, prepend=0.0) / jnp.diff(self.ends, prepend=0)
+        substeps = lengths[jnp.searchsorted(self.ends, np.arange(len(self.substeps)), "right")]
+        return self._under(model, times[-1], substeps, self.ends, jax.vmap(model.carry)(times), self.split)
 
     @property
     def dimension(self) -> int:
-        return self.components.shape[1]
+        return self.split.components.shape[1]
 
     def coarser(self) -> "HestonPaths":
         return replaced(self, paired=True)
@@ -80,9 +95,9 @@ class HestonPaths(Paths):
         start = jnp.full(driver.shape[1], self.variance[0]), jnp.zeros((2, driver.shape[1]))
         totals = scan(step, start, (steps, driver))[1][ends - 1]
         area, noise = jnp.diff(totals, axis=0, prepend=0.0).transpose(1, 0, 2)
-        vol, root = self.vol[:, None, None], jnp.sqrt(jnp.maximum(area, 0))
+        vol, root = self.vol[:, None, None], jnp.sqrt(jnp.maximum(area, 1e-100))
         drift = self.carry[:, :, None] - vol**2 * area[None] / 2 + vol * self.rho[:, None, None] * noise[None]
-        return drift + root[None] * jnp.tensordot(self.components, normals, axes=1), self.common * root
+        return drift + root[None] * jnp.tensordot(self.split.components, normals, axes=1), self.split.common * root
 
     def _next(self, variance: Array, step: Array, normal: Array) -> tuple[Array, Array, Array]:
         """The variance a `step` later, with ∫ v dt and ∫ √v dZ over it. Nothing divides by a small vol_of_vol."""

@@ -1,8 +1,10 @@
 """Descriptions of a law that a model may offer beside its characteristic function."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -40,6 +42,9 @@ class Sampler(Extensible):
 
     deviation: AnyArray
 
+    #: Whether the log returns are a constant plus the root of its `split` times Z and the normals.
+    _is_normal: ClassVar[bool] = False
+
     @property
     @abc.abstractmethod
     def dimension(self) -> int:
@@ -69,6 +74,8 @@ class Paths(Extensible):
     _has_common: ClassVar[bool] = True
     #: What `coarser` coarsens, for a refusal.
     _too_coarse: ClassVar[str] = "even the shortest time steps"
+    #: The model's hook that they come from.
+    _source: ClassVar[str] = "paths"
 
     @property
     @abc.abstractmethod
@@ -83,18 +90,17 @@ class Paths(Extensible):
         """The same on time steps twice as long, from the same normals. None if the draws are exact."""
         return None
 
+    def _moved(self, model: Any, times: Array) -> "Paths":
+        """The same normals' paths at other parameters and dates, which may be traced."""
+        raise NotImplementedError
+
+    def _weight(self, normals: Callable[[], Array]) -> Array:
+        """Of each path, once `_moved`, from the `normals` of its dates."""
+        return jnp.ones(())
+
     def _sparing(self, negligible: float) -> tuple["Paths", float]:
         """With no `coarser` paths if their bias is known to be `negligible`, and then that bias.
 
         Both are shares of a contract's size.
         """
         return self, 0.0
-
-
-def split_covariance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The largest c, and A of shape (d, d - 1) by principal components, with matrix = c²·11ᵀ + AAᵀ."""
-    values, vectors = np.linalg.eigh(matrix)
-    floor = max(values[-1], 1e-200) * 1e-15
-    common = 1 / np.sum(vectors.sum(axis=0) ** 2 / np.maximum(values, floor))
-    values, vectors = np.linalg.eigh(matrix - common)
-    return np.sqrt(common), (vectors * np.sqrt(np.maximum(values, 0)))[:, :0:-1]

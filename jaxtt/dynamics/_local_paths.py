@@ -1,15 +1,20 @@
 """Paths of prices that are functions of restarting Brownian motions."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import AnyArray
+from .._core.arrays import AnyArray, held
+from .._core.conditions import symmetric
 from .._core.pytree import replaced
-from ._drivers import Drivers, distance
+from ._drivers import Drivers, Grain, distance
 from ._laws import Paths
+from ._split import followed_root
+from ._timeline import Timeline
 
 
 class LocalPaths(Paths):
@@ -18,6 +23,8 @@ class LocalPaths(Paths):
     roots: of the lengths of the steps.
     blunted: coarser tables.
     defect: their `distance` from the others.
+    timeline, grain: from which the tables were made.
+    places: for each time in the timeline's pool, its number among today and the dates.
     """
 
     log_spot: AnyArray
@@ -26,16 +33,37 @@ class LocalPaths(Paths):
     drivers: Drivers
     blunted: Drivers | None
     defect: AnyArray
+    timeline: Timeline
+    places: AnyArray
+    grain: Grain = eqx.field(static=True)
 
     _has_common: ClassVar[bool] = False
     _too_coarse: ClassVar[str] = "the smiles' tables, or their tails where a formula has arbitrage,"
 
     @classmethod
-    def of(cls, spot: AnyArray, corr: np.ndarray, times: np.ndarray, fine: Drivers, blunted: Drivers) -> "LocalPaths":
-        values, vectors = np.linalg.eigh(corr)
-        loadings, roots = (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1], np.diff(times, prepend=0) ** 0.5
+    def of(cls, model: Any, times: np.ndarray, every: np.ndarray, timeline: Timeline, grain: Grain) -> "LocalPaths":
+        """For a timeline of these `times`, and its pool of `every` time."""
+        fine, blunted = (model._checked(timeline, every, grain, blunt)[0] for blunt in (False, True))
+        values, vectors = np.linalg.eigh(symmetric(model.corr))
+        loadings, roots = (vectors * np.sqrt(np.maximum(values, 1e-200)))[:, ::-1], np.diff(times, prepend=0) ** 0.5
         defect = np.float64(distance(fine, blunted, times))
-        return cls(fine.deviations()[-1], np.zeros(0), np.log(spot), loadings, roots, fine, blunted, defect)
+        places = np.argmin(abs(every[:, None] - np.append(0, times)[None]), axis=1)
+        tables = fine, blunted, defect, timeline, places, grain
+        return cls(fine.deviations()[-1], np.zeros(0), np.log(model.spot), loadings, roots, *tables)
+
+    def _moved(self, model: Any, times: Array) -> "LocalPaths":
+        def tables(blunt: Array) -> tuple[Drivers, Array]:
+            drivers, laws, calendar = model._drivers(
+                self.timeline, jnp.append(0, times)[self.places], self.grain, blunt
+            )
+            return drivers, held(laws.are_valid().all() & calendar.is_valid().all())
+
+        both, valid = jax.lax.map(tables, np.array([0.0, 1.0]))
+        fine, blunted = (jax.tree.map(lambda leaf, number=number: leaf[number], both) for number in (0, 1))
+        roots = jnp.diff(times, prepend=0.0) ** 0.5 * jnp.where(valid[0], 1, jnp.nan)
+        terms = {"loadings": followed_root(self.loadings, symmetric(model.corr)), "roots": roots}
+        terms |= {"deviation": held(fine).deviations()[-1], "log_spot": jnp.log(model.spot)}
+        return replaced(self, **terms, drivers=fine, blunted=blunted)
 
     @property
     def dimension(self) -> int:

@@ -106,8 +106,7 @@ class LocalVolatility(Model):
         every = pool(times, offered)
         grain = Grain.of(every[timeline.knots], min(level + 1, TOP_LEVEL))
         grain.require(Limits())
-        fine, blunted = (self._checked(timeline, every, grain, blunt)[0] for blunt in (False, True))
-        return LocalPaths.of(self.spot, conditions.symmetric(self.corr), times, fine, blunted)
+        return LocalPaths.of(self, times, every, timeline, grain)
 
     def _stamped(self) -> Self:
         smiles = tuple(each._stamped() if isinstance(each, Smile) else each for each in self.smiles)
@@ -121,6 +120,10 @@ class LocalVolatility(Model):
         offered = self._offered(dates, observed.max())
         knots = pool(observed, offered)[Timeline.of(observed, np.ones(len(observed), bool), offered).knots]
         return replaced(self, knots=knots), knots[:-1]
+
+    def _moves(self, hook: str) -> bool:
+        """Knots of its own would be dates of the paths that no contract moves."""
+        return self.knots is None and super()._moves(hook)
 
     def _substeps(self, times: np.ndarray, level: int) -> int:
         return 0

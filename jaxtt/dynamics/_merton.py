@@ -9,16 +9,19 @@ import numpy as np
 from jax import Array
 
 from .._core import conditions
-from .._core.arrays import AnyArray, namespace
+from .._core.arrays import AnyArray, held, namespace
 from .._core.conditions import Condition
 from .._core.parts import Domain
 from ._base import MAX_ASSETS, Diffusion
 from ._formulas import covariance, linear, quadratic
-from ._laws import Mixture, Sampler, split_covariance
+from ._laws import Mixture, Sampler
+from ._split import Split
 
 _MAX_JUMP = 5.0  # A larger mean jump is taken for a percentage.
 # The sampler draws counts of jumps up to this many deviations and counts above the mean, past all that 32 bits reach.
 _DRAWN_DEVIATIONS, _DRAWN_COUNTS = 9, 16
+#: With fewer jumps than this in the whole life, the first draws may hold none. The error of derivatives rests on it.
+_FEWEST_JUMPS = 2e-3
 
 
 class Merton(Diffusion):
@@ -118,14 +121,27 @@ class Merton(Diffusion):
         return Mixture(weight[:, None], mean[:, None], xp.where(scale > 2e-30, scale, 0.0)[:, None], corr)
 
     def sampler(self, maturity: float) -> Sampler:
-        from scipy.special import ndtri, pdtrc
+        return self._sampler(maturity, None)
 
+    def _sampler(self, maturity: AnyArray, frozen: Any) -> Sampler:
         mean = self.jump_intensity * maturity
-        thresholds = -ndtri(pdtrc(np.arange(int(mean + _DRAWN_DEVIATIONS * np.sqrt(mean)) + _DRAWN_COUNTS), mean))
-        diffusion = split_covariance(self.covariance() * maturity)
-        jump = split_covariance(covariance(self.jump_vol, self.jump_corr))
-        deviation = np.sqrt(self.vol**2 * maturity + mean * (self.jump_mean**2 + self.jump_vol**2))
-        return _JumpSampler(deviation, thresholds, self._drift(maturity), self.jump_mean, diffusion, jump)
+        diffusion = Split.of(self.covariance() * maturity, frozen and frozen.diffusion)
+        jump = Split.of(covariance(self.jump_vol, self.jump_corr), frozen and frozen.jump)
+        deviation = held(self.vol**2 * maturity + mean * (self.jump_mean**2 + self.jump_vol**2)) ** 0.5
+        thresholds, drawn = (frozen.thresholds, frozen.drawn_mean) if frozen else (_thresholds(mean), mean)
+        return _JumpSampler(
+            deviation, thresholds, drawn, frozen and mean, self._drift(maturity), self.jump_mean, diffusion, jump
+        )
+
+    def _undrawn(self, times: Array) -> AnyArray:
+        return jnp.where(self.jump_intensity * times.max() < _FEWEST_JUMPS, self.jump_intensity, 0)
+
+
+def _thresholds(mean: np.ndarray) -> np.ndarray:
+    """The normal scores past which each further jump is drawn."""
+    from scipy.special import ndtri, pdtrc
+
+    return -ndtri(pdtrc(np.arange(int(mean + _DRAWN_DEVIATIONS * np.sqrt(mean)) + _DRAWN_COUNTS), mean))
 
 
 def _poisson(counts: AnyArray, mean: AnyArray) -> AnyArray:
@@ -140,11 +156,15 @@ def _poisson(counts: AnyArray, mean: AnyArray) -> AnyArray:
 
 
 class _JumpSampler(Sampler):
+    """A count of jumps cannot move smoothly. So it keeps its `drawn_mean`, and is weighted to any other `mean`."""
+
     thresholds: AnyArray
+    drawn_mean: AnyArray
+    mean: AnyArray | None
     drift: AnyArray
     jump_mean: AnyArray
-    diffusion: tuple[AnyArray, AnyArray]
-    jump: tuple[AnyArray, AnyArray]
+    diffusion: Split
+    jump: Split
 
     @property
     def dimension(self) -> int:
@@ -153,5 +173,11 @@ class _JumpSampler(Sampler):
     def __call__(self, normals: Array) -> tuple[Array, Array, Array]:
         jumps = jnp.sum(normals[:1] > self.thresholds[:, None], axis=0).astype(normals.dtype)
         returns = self.drift[:, None] + self.jump_mean[:, None] * jumps[None]
-        returns += self.diffusion[1] @ normals[1::2] + jnp.sqrt(jumps)[None] * (self.jump[1] @ normals[2::2])
-        return returns, jnp.sqrt(self.diffusion[0] ** 2 + jumps * self.jump[0] ** 2), jnp.ones(())
+        returns += self.diffusion.components @ normals[1::2] + jnp.sqrt(jumps)[None] * (
+            self.jump.components @ normals[2::2]
+        )
+        common = jnp.sqrt(self.diffusion.common**2 + jumps * self.jump.common**2)
+        if self.mean is None:
+            return returns, common, jnp.ones(())
+        ratio = jnp.maximum(self.mean, 1e-100) / jnp.maximum(self.drawn_mean, 1e-100)
+        return returns, common, jnp.exp(jumps * jnp.log(ratio) + self.drawn_mean - self.mean)

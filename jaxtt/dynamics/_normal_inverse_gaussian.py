@@ -49,6 +49,9 @@ class _InverseGaussianClock(Clock):
     def flips(self) -> bool:
         return True
 
+    def log_ratio(self, normal: Array, shape: Array, drawn: Array) -> Array:
+        return (jnp.log(shape / drawn) - (shape / drawn - 1) * normal**2) / 2
+
     def __call__(self, normal: Array) -> tuple[Array, Array]:
         half = normal / (2 * jnp.sqrt(self.shape))
         larger = (jnp.abs(half) + jnp.sqrt(half**2 + 1)) ** 2

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -57,8 +58,18 @@ class _GammaClock(Clock):
 
     spline: AnyArray
 
-    def __call__(self, normal: Array) -> tuple[Array, Array]:
+    def _log(self, normal: Array) -> Array:
         position = (jnp.clip(normal, -_REACH, _REACH) + _REACH) * (_CELLS / (2 * _REACH))
         cell = jnp.minimum(position.astype(jnp.int32), _CELLS - 1)
         x, (a, b, c, d) = position - cell, (row[cell] for row in self.spline)
-        return jnp.exp(((a * x + b) * x + c) * x + d), jnp.ones(())
+        return ((a * x + b) * x + c) * x + d
+
+    def __call__(self, normal: Array) -> tuple[Array, Array]:
+        return jnp.exp(self._log(normal)), jnp.ones(())
+
+    def log_ratio(self, normal: Array, shape: Array, drawn: Array) -> Array:
+        x, (new, old) = (
+            self._log(normal),
+            (each * (jnp.log(each) - 1) - jax.lax.lgamma(each) for each in (shape, drawn)),
+        )
+        return (shape - drawn) * (x - jnp.expm1(x)) + (new - old)

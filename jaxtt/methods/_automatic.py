@@ -1,102 +1,141 @@
-"""The default for a contract that the European train cannot take: induction where it can, and else sampling."""
+"""The default method: the cheapest of the others that meets the tolerance."""
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import ClassVar
 
+import equinox as eqx
 import numpy as np
+from jax.sharding import Mesh
 
-from .._core.conditions import Refusal
-from .._core.plan import Demand, Scheme, Schemes
+from .._core.plan import Origin, Scheme, Schemes
+from .._core.pytree import replaced
 from .._core.solution import ConvergenceError
 from ..dynamics._base import Model
 from ..payoffs._contract import Contract
-from ._base import Method, Offer, Outcome, Problem
+from ._base import Method, Outcome, Problem, Purpose
+from ._race import Race, Runner
+from .basket import BasketQuadrature
+from .density import DensityTrain
 from .induction import Induction
 from .sampling import QuasiMonteCarlo
 
-#: Induction is taken unless it is predicted to cost this many times as much, since a sample's error is only probable.
-_PREFERENCE = 30
-_SAMPLING_WORK = 1e13  # What sampling may spend before it gives up: some minutes on two CPU cores.
+_SAMPLING_WORK = 2e13  # What sampling may spend before it gives up: some minutes on two CPU cores.
 
 
 class Automatic(Method):
+    """The default: it takes the method that predicts the least work, and another if that one misses.
+
+    It counts work and never reads a clock, so a call repeats its choice and its bits. `statistics.method` names the
+    choice. Derivatives and plans are chosen apart from the price, and may come from another method.
+
+    Args:
+        methods: those to choose from. By default they are `DensityTrain` or, where that refuses, `Induction`;
+            `BasketQuadrature`; and a strict `QuasiMonteCarlo` that gives up once it sees that it would take too long.
+
+    Example:
+        >>> model = jaxtt.BlackScholes(spot=[100, 95, 110], vol=[0.2, 0.3, 0.25], corr=0.4, rate=0.03)
+        >>> options = jaxtt.MinPut(100, 1), jaxtt.BasketPut(100, 1, weights=1 / 3)
+        >>> [jaxtt.solve(model, option, jaxtt.Automatic()).statistics.method for option in options]
+        ['DensityTrain', 'BasketQuadrature']
+    """
+
+    methods: tuple[Method, ...] | None
+    _purpose: Purpose = eqx.field(static=True, repr=False)
+
     _weighs_rights: ClassVar[bool] = True
 
-    def refusal(self, model: Model, contract: Contract) -> str | None:
-        reasons = [method.refusal(model, contract) for method in (Induction(), QuasiMonteCarlo())]
-        return ", and ".join(reasons) if all(reasons) else None  # type: ignore[arg-type]
+    def __init__(self, methods: Iterable[Method] | None = None) -> None:
+        self.methods = tuple(methods) if isinstance(methods, Iterable) else methods
+        self._purpose = Purpose.PRICE
+        if methods is not None and not (
+            isinstance(self.methods, tuple) and self.methods and all(isinstance(each, Method) for each in self.methods)
+        ):
+            raise ValueError("methods must be a list such as [jaxtt.DensityTrain(), jaxtt.QuasiMonteCarlo()].")
 
-    def _planning(self) -> Method:
-        return Induction()
+    def _field(self, model: Model, contract: Contract) -> tuple[Method, ...]:
+        """The methods to ask. If all refuse, the first says why."""
+        if self.methods:
+            return self.methods
+        train, induction, *others = _built_in()
+        dated = not contract.offers("expand") or (
+            train.refusal(model, contract) and not induction.refusal(model, contract)
+        )
+        return (induction if dated else train), *others
+
+    def refusal(self, model: Model, contract: Contract) -> str | None:
+        reasons = []
+        for method in self._field(model, contract):
+            if (reason := method._refusal(model, contract)) is None:
+                return None
+            reasons.append(f"for {type(method).__name__}, {reason}")
+        return "; ".join(reasons)
+
+    def _race(self, problem: Problem) -> Race:
+        pair = problem.model, problem.contract
+        return Race([method for method in self._field(*pair) if method._refusal(*pair) is None], problem)
 
     def cost(self, problem: Problem) -> float:
-        return self._ranked(problem)[0].cost()
-
-    def _ranked(self, problem: Problem) -> list[Offer]:
-        """Of the methods that take the problem, in the order in which to try them."""
-        induction, sampling = Induction(), QuasiMonteCarlo()
-        if sampling.refusal(problem.model, problem.contract):
-            return [induction._offer(problem)]
-        sampled = sampling._within(problem, _SAMPLING_WORK)._offer(problem)
-        if induction.refusal(problem.model, problem.contract):
-            return [sampled]
-        try:
-            carried = induction._offer(problem)
-        except Refusal:
-            return [sampled]
-        dear = not problem.contract._has_right and carried.cost() > _PREFERENCE * sampled.cost()
-        return [sampled, carried] if dear else [carried, sampled]
+        return self._race(problem).least_cost()
 
     def solve(self, problem: Problem) -> Outcome:
-        outcomes, refusals, offers = [], [], self._ranked(problem)
-        for offer in offers:
-            try:
-                outcomes.append(offer.method._named(offer.solve()))
-            except Refusal as refusal:
-                refusals.append(refusal)
-                continue
-            # Where there is a right, sampling gives only a bound, which is no better than a miss.
-            if _excess(outcomes[-1], problem) <= 1 or problem.contract._has_right:
-                break
-        if not outcomes:
-            raise refusals[0]
-        best = min(outcomes, key=lambda outcome: _excess(outcome, problem))
-        if best.schemes is None and len(offers) > 1:
-            return dataclasses.replace(best, schemes=_ByInduction(problem))
-        return best
+        race = self._race(problem)
+        winner = next(race.finishers(self._purpose), None)
+        if winner is None:
+            return dataclasses.replace(race.nearest_miss(), fixed_size=False)
+        alone = len(race.runners) == 1 and winner.outcome.schemes is None
+        return dataclasses.replace(winner.outcome, schemes=None if alone else _Choices(race, winner.outcome))
+
+    def _for_plans(self) -> "Automatic":
+        return replaced(self, _purpose=Purpose.PLANS)
+
+    def _takes(self, origin: Origin) -> bool:
+        return True
+
+    def scenarios(self, scheme: Scheme, problem: Problem, spots: np.ndarray, mesh: Mesh) -> np.ndarray | None:
+        shortcuts = (each.scenarios(scheme, problem, spots, mesh) for each in self.methods or _built_in())
+        return next((prices for prices in shortcuts if prices is not None), None)
 
 
-def _excess(outcome: Outcome, problem: Problem) -> float:
-    ratios = outcome.error / np.maximum(problem.target.allowed(outcome.price), 1e-300)
-    return float(np.nan_to_num(ratios, nan=np.inf).max())
+@functools.cache
+def _built_in() -> tuple[Method, ...]:
+    return DensityTrain(), Induction(), BasketQuadrature(), QuasiMonteCarlo(strict=True)._within(_SAMPLING_WORK)
 
 
-class _ByInduction(Schemes):
-    """Sampling gives no plans or derivatives, so a price that was sampled is solved again if they are asked for."""
+class _Choices(Schemes):
+    """Those of every method that converges, cheapest first. A method solves only once it is its turn."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, race: Race, priced: Outcome) -> None:
+        self._race, self._priced = race, priced
+
+    def _in_order(self, purpose: Purpose) -> Iterator[tuple[Runner, Schemes]]:
+        found = False
+        for runner in self._race.finishers(purpose):
+            if runner.outcome.schemes is not None:
+                found = True
+                yield runner, runner.outcome.schemes
+        if not found:
+            misses = " ".join(runner.failure() for runner in self._race.runners if not runner.converged)
+            raise ConvergenceError(
+                f"{self._priced.statistics.method} gave the price, but has no plans or derivatives here. {misses}"
+            )
+
+    def _alternatives(self) -> Iterator[Schemes]:
+        return (schemes for _, schemes in self._in_order(Purpose.SLOPES))
 
     @functools.cached_property
-    def _schemes(self) -> Schemes:
-        outcome = Induction().solve(self._problem)
-        if outcome.schemes is None or _excess(outcome, self._problem) > 1:
-            raise ConvergenceError(
-                "The price was sampled, but plans and derivatives need Induction, which misses the tolerance: "
-                f"{outcome.statistics.reason}."
-            )
-        return outcome.schemes
+    def _for_plans(self) -> tuple[Runner, Schemes]:
+        return next(self._in_order(Purpose.PLANS))
 
-    def _on_demand(self, demand: Demand) -> Iterator[Scheme]:
-        return self._schemes._on_demand(demand)
+    def _planner(self) -> type:
+        return type(self._for_plans[0].method)
 
     def for_plan(self) -> Scheme:
-        return self._schemes.for_plan()
+        return self._for_plans[1].for_plan()
 
     def for_scenarios(self) -> Scheme:
-        return self._schemes.for_scenarios()
+        return self._for_plans[1].for_scenarios()
 
     def for_derivatives(self, effort: float) -> Iterator[Scheme]:
-        return self._schemes.for_derivatives(effort)
+        return self._for_plans[1].for_derivatives(effort)

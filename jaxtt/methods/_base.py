@@ -2,13 +2,14 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+import enum
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
 
-from .._core.plan import Scheme, Schemes
+from .._core.attempts import Attempt, Forecast
+from .._core.plan import Origin, Scheme, Schemes
 from .._core.pytree import Pytree
 from .._core.statistics import Statistics, Target
 from ..dynamics._base import Model
@@ -56,12 +57,20 @@ class Outcome:
     fixed_size: bool = False
 
 
-class Offer(NamedTuple):
-    """A method's `cost` and `solve` for one problem, which share their set-up."""
+class Purpose(enum.IntEnum):
+    """What a method is chosen for."""
 
-    method: "Method"
-    cost: Callable[[], float]
-    solve: Callable[[], Outcome]
+    PRICE = 0
+    SLOPES = 1
+    PLANS = 2
+
+
+class Weights(NamedTuple):
+    """What a unit of a method's work counts for in the choice for each `Purpose`, where a train's counts 1."""
+
+    price: float = 1.0
+    slopes: float = 1.0
+    plans: float = 1.0
 
 
 class Method(Pytree):
@@ -69,6 +78,9 @@ class Method(Pytree):
 
     #: Whether it knows that a contract which may be ended early is not the mean of its `cash_flows`.
     _weighs_rights: ClassVar[bool] = False
+    _weights: ClassVar[Weights] = Weights()
+    #: Whether its plans take only one kind of contract, or only nearby parameters.
+    _has_rigid_plans: ClassVar[bool] = False
 
     @abc.abstractmethod
     def refusal(self, model: Model, contract: Contract) -> str | None:
@@ -82,17 +94,28 @@ class Method(Pytree):
     def solve(self, problem: Problem) -> Outcome:
         """Prices a problem that the method does not refuse."""
 
-    def _offer(self, problem: Problem) -> Offer:
-        return Offer(self, lambda: self.cost(problem), lambda: self.solve(problem))
+    def _refusal(self, model: Model, contract: Contract) -> str | None:
+        """`refusal`, or the library's own on its behalf."""
+        blind = contract._has_right and not self._weighs_rights
+        return self.refusal(model, contract) or ("it would overlook the right to end it early" if blind else None)
+
+    def _attempt(self, problem: Problem) -> Attempt[Outcome]:
+        """`solve`, in steps."""
+        yield Forecast(self.cost(problem))
+        return self.solve(problem)
 
     def _named(self, outcome: Outcome) -> Outcome:
         """With this method's name in its statistics, unless another gave the price."""
         statistics = dataclasses.replace(outcome.statistics, method=outcome.statistics.method or type(self).__name__)
         return dataclasses.replace(outcome, statistics=statistics)
 
-    def _planning(self) -> "Method":
-        """The method whose schemes its solves hand out."""
+    def _for_plans(self) -> "Method":
+        """The method for a solve that is made only for its plans."""
         return self
+
+    def _takes(self, origin: Origin) -> bool:
+        """Whether a caller may name it beside a plan."""
+        return isinstance(self, origin.method) or issubclass(origin.method, type(self))
 
     def scenarios(self, scheme: Scheme, problem: Problem, spots: np.ndarray, mesh: Mesh) -> np.ndarray | None:
         """Prices (n, prices) for very many `spots` (n, d) by a shortcut, if the method has one.

@@ -12,16 +12,8 @@ from .sampling import MonteCarlo, QuasiMonteCarlo
 
 
 @functools.cache
-def _defaults() -> tuple[Method, Method]:
-    return DensityTrain(), Automatic()
-
-
-def default_method(model: Model, contract: Contract) -> Method:
-    train, automatic = _defaults()
-    if not contract.offers("expand"):
-        return automatic
-    # Knots may take a European option from the train.
-    return automatic if train.refusal(model, contract) and not Induction().refusal(model, contract) else train
+def default_method() -> Method:
+    return Automatic()
 
 
 def what_gives_schemes(model: Model, contract: Contract) -> str:

@@ -32,6 +32,10 @@ class _Linear(OnLevel):
     def _level(self, prices: AnyArray) -> AnyArray:
         return self.asset_weights(len(prices)) @ prices
 
+    def _sum(self, assets: int) -> tuple[AnyArray, int]:
+        """The weights, and 1 for a call or -1 for a put."""
+        return self.asset_weights(assets), self._sign
+
     def smoothed(self, log_prices: Array, common: Array) -> Array:
         level = self._level(jnp.exp(log_prices))[None]
         flip = jnp.where(level < 0, -1.0, 1.0)

@@ -11,6 +11,7 @@ from jax import Array
 
 from .._core.arrays import AnyArray
 from .._core.functions import REHEARSED
+from .._core.jumps import may_jump
 from .._core.parts import Part, optional, stamped
 
 
@@ -83,6 +84,17 @@ class Contract(Part):
 
     def _size(self, spot: AnyArray) -> AnyArray:
         return self.size(spot[:, None])[0]
+
+    def _is_continuous(self, assets: int, smoothed: bool) -> bool:
+        """Whether its flows surely never jump, as they are or once `smoothed`."""
+        if self.offers("_never_jumps"):
+            return self._never_jumps(assets, smoothed)
+        return not may_jump(type(self).cash_flows, self, np.ones((len(self.observed), assets, REHEARSED)))
+
+    @optional
+    def _never_jumps(self, assets: int, smoothed: bool) -> bool:
+        """`_is_continuous`, for a contract that knows."""
+        raise NotImplementedError
 
     def _intrinsic(self, model: Any) -> Array:
         """Its value, (prices,), if all that it observes is today's spots."""

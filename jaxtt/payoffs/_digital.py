@@ -16,7 +16,7 @@ from ._ranked import Ranked
 
 class _Digital(Ranked):
     _jumps: ClassVar[bool] = True
-    _margin = Ranked._margin  # It still holds, though `pays` is another.
+    _margin, _never_jumps = Ranked._margin, Ranked._never_jumps  # They still hold, though `pays` is another.
 
     def _place(self, assets: int) -> int:
         return assets if self._sign > 0 else 1

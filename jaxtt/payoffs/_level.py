@@ -30,6 +30,9 @@ class OnLevel(Option):
     def pays(self, prices: Array) -> Array:
         return jnp.maximum(self._margin(prices), 0)
 
+    def _never_jumps(self, assets: int, smoothed: bool) -> bool:
+        return smoothed or not self._jumps
+
     def _margin(self, prices: Array, ramp: Callable[[Array], Array] | None = None) -> Array:
         """How far the option is in the money, (strikes, batch): its payoff, but smooth through the strike.
 

@@ -3,17 +3,42 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
 
 from .._core import inputs
+from ._level import black
 from ._ranked import Ranked
 
+_FAR_BEHIND = 100.0  # In the log, where an asset has no rival.
 
-class Lowest(Ranked):
+
+class _Extreme(Ranked):
+    def _given_others(self, log_prices: Array, centre: Array, own: Array) -> Array:
+        """For each asset, the mean payoff (strikes, d, batch), but for a constant, if it alone is drawn again.
+
+        The others stay at `log_prices` (d, batch), and its log price is normal, with this `centre` and `own` deviation.
+        """
+        side, log_weights = 1 if self._place(2) == 1 else -1, jnp.log(self.asset_weights(len(centre)))[:, None]
+        scores = side * (log_weights + log_prices)
+        first = scores.max(axis=0, keepdims=True)
+        second = jnp.where(scores < first, scores, -jnp.inf).max(axis=0, keepdims=True)
+        rival = jnp.exp(side * jnp.where(scores < first, first, jnp.maximum(second, first - _FAR_BEHIND)))[None]
+        strikes = self.strikes[:, None, None]
+
+        def option(strike: Array) -> Array:
+            return black((log_weights + centre)[None], strike, own[None], self._sign)
+
+        past_both = option(self._sign * jnp.maximum(self._sign * strikes, self._sign * rival))
+        return past_both if side == self._sign else option(strikes) - past_both
+
+
+class Lowest(_Extreme):
     def _place(self, assets: int) -> int:
         return assets
 
 
-class Highest(Ranked):
+class Highest(_Extreme):
     def _place(self, assets: int) -> int:
         return 1
 

@@ -1,20 +1,27 @@
 """A method that refines its discretisation until it meets the tolerance."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 
 from ..._core import inputs
+from ..._core.attempts import Attempt, Forecast, finish
 from ..._core.limits import Limits
-from .._base import Method, Offer, Outcome, Problem
+from .._base import Method, Outcome, Problem
 from ._planner import Planner, Settings
-from ._refinement import Refinement, Setup, Supply
+from ._refinement import Refinement, Setup, Supply, solved
+
+_FEW_ASSETS, _SET_UP_POWER = 5, 1.5  # Past so many assets, planning takes longer by this power of their number.
 
 
 class Adaptive(Method):
     seed: int = eqx.field(static=True, default=0)
     limits: Limits = eqx.field(static=True, default=Limits())
     progress: bool = eqx.field(static=True, default=False)
+
+    #: The work that takes as long as planning for a few assets. Only the default's choice rests on it.
+    _set_up: ClassVar[float] = 1e8
 
     def __init__(self, *, seed: int = 0, limits: Limits | None = None, progress: bool = False) -> None:
         self.seed, self.limits, self.progress = inputs.count("seed", seed, 0), limits or Limits(), progress
@@ -27,16 +34,18 @@ class Adaptive(Method):
         return Setup(type(self).__name__, self._planner, self.limits, self.progress)
 
     def cost(self, problem: Problem) -> float:
-        return self._offer(problem).cost()
+        refinement = Refinement(problem, self._setup())
+        return refinement.cost(refinement.planner.first).work
 
     def solve(self, problem: Problem) -> Outcome:
-        return self._offer(problem).solve()
+        return finish(self._attempt(problem))
 
-    def _offer(self, problem: Problem) -> Offer:
-        refinement = Refinement(problem, self._setup())
-
-        def solve() -> Outcome:
-            supply = Supply(problem, self._setup(), refinement)
-            return Outcome(supply.best.price, supply.best.errors.sum(axis=0), supply.statistics, supply)
-
-        return Offer(self, lambda: refinement.cost(refinement.planner.first).work, solve)
+    def _attempt(self, problem: Problem) -> Attempt[Outcome]:
+        yield Forecast(self._set_up * max(problem.model.assets / _FEW_ASSETS, 1) ** _SET_UP_POWER)
+        setup = self._setup()
+        refinement = Refinement(problem, setup)
+        cost = refinement.cost(refinement.planner.first)
+        yield Forecast(cost.work * refinement.planner.optimism(), hopeful=not cost.passes(self.limits, 0))
+        search, best = yield from solved(refinement, problem, setup)
+        supply = Supply(problem, setup, refinement, search, best)
+        return Outcome(best.price, best.errors.sum(axis=0), search.statistics(best), supply)

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ...payoffs._expansion import Resolution
 from ...payoffs._option import Option
 from ._scheme import ItemisedScheme
 from ._softness import Softness
+from ._tally import Source
 
 TOP_LEVEL = 8
 _QUADRATURE_MARGIN = 6  # Only speed rests on this: the payoff's quadrature first aims this much deeper than needed.
@@ -52,6 +53,7 @@ class Planner(abc.ABC):
         top_level: above this there is none either.
         top_tables: the most steps of `tables`.
         hint: what a refusal should add if they are too few.
+        names: for sources of error that mean something else here than in a train.
         differentiable: whether a scheme that is not `movable` has the right derivatives all the same.
     """
 
@@ -60,6 +62,7 @@ class Planner(abc.ABC):
     top_level: int = TOP_LEVEL
     top_tables: int = 0
     hint: str = ""
+    names: ClassVar[dict[Source, str]] = {}
     differentiable: bool
 
     @abc.abstractmethod
@@ -72,6 +75,10 @@ class Planner(abc.ABC):
     @abc.abstractmethod
     def evaluate(self, scheme: Any, settings: Settings, contract: Any) -> tuple[np.ndarray, np.ndarray]:
         """The scheme's prices and their errors by source, on the host, as the search is to judge them."""
+
+    def optimism(self) -> float:
+        """By how many times the `first` settings' work usually falls short of the last's."""
+        return 1.0
 
     def remembered(self, settings: Settings) -> float:
         """The bytes that a gradient keeps for its way back, beyond those of `cost`."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import round_up
+from ..._core.attempts import Attempt, finish
 from ..._core.conditions import Refusal
 from ..._core.kernels import ready, side_by_side
 from ..._core.limits import Cost, Limits
@@ -67,7 +68,6 @@ class Setup(NamedTuple):
 
 
 class Refinement(Discretisation):
-    sources = tuple(_NAMES[source] for source in Source)
     dearest = Source.RANK
 
     def __init__(self, problem: Problem, setup: Setup, softness: Softness = Softness()) -> None:  # noqa: B008
@@ -82,6 +82,7 @@ class Refinement(Discretisation):
             np.clip(target.allowed(size / USUAL_PRICE) / (size / USUAL_PRICE), *_ACCURACIES)
         )
         self.planner = setup.planner(problem, Settings(depth, 0, Resolution(), softness=softness), accuracy)
+        self.sources = tuple((_NAMES | self.planner.names)[source] for source in Source)
 
     def cost(self, settings: Settings) -> Cost:
         return self.planner.cost(settings)
@@ -168,17 +169,16 @@ class Refinement(Discretisation):
         return ", or use method=jaxtt.QuasiMonteCarlo()" if self._model.offers("sampler") else ""
 
 
+def solved(refinement: Refinement, problem: Problem, setup: Setup) -> Attempt[tuple[Search, Step]]:
+    search = Search(refinement, problem.target, setup.limits, setup.progress)
+    return search, (yield from search.refine(refinement.affordable(refinement.planner.first, _RESERVE)))
+
+
 class Supply(Schemes):
     """The search for a price, which can be taken further."""
 
-    def __init__(self, problem: Problem, setup: Setup, refinement: Refinement) -> None:
-        self._problem, self._setup, self._refinement = problem, setup, refinement
-        self._search, self.best = self._solve(self._refinement)
-        self.statistics = self._search.statistics(self.best)
-
-    def _solve(self, refinement: Refinement) -> tuple[Search, Step]:
-        search = Search(refinement, self._problem.target, self._setup.limits, self._setup.progress)
-        return search, search.refine(refinement.affordable(refinement.planner.first, _RESERVE))
+    def __init__(self, problem: Problem, setup: Setup, refinement: Refinement, search: Search, best: Step) -> None:
+        self._problem, self._setup, self._refinement, self._search, self.best = problem, setup, refinement, search, best
 
     def for_plan(self) -> Scheme:
         return self._with_room(movable=True).scheme
@@ -221,7 +221,7 @@ class Supply(Schemes):
             softness = Softness(np.float64(SLOPE_STEP), np.float64(ridge))
             try:
                 refinement = Refinement(self._problem, self._setup, softness)
-                settings = self._solve(refinement)[1].settings
+                settings = finish(solved(refinement, self._problem, self._setup))[1].settings
             except Refusal:
                 if number == 0:
                     raise
@@ -241,4 +241,4 @@ class Supply(Schemes):
         softness = Softness(np.clip(_PLAN_STEP * self._refinement.accuracy, FLOOR, SLOPE_STEP))
         settings = settings._replace(depth=settings.depth + _PLAN_DEPTH, resolution=resolution, softness=softness)
         settings = self._refinement.planner.movable(settings) if movable else settings
-        return self._search.refine(self._refinement.affordable(settings), _PLAN_SHARE)
+        return finish(self._search.refine(self._refinement.affordable(settings), _PLAN_SHARE))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import EPSILON, held, namespace
+from ..._core.arrays import EPSILON, AnyArray, held, namespace
 from ...payoffs._expansion import Expansion
 
 # The error estimate rests on these.
@@ -29,14 +29,19 @@ class Source(enum.IntEnum):
 
 
 class Tally(NamedTuple):
-    """Undiscounted values (strikes,) and their errors (sources, strikes)."""
+    """Values (strikes,) and their errors (sources, strikes)."""
 
     value: Array
-    errors: Array
+    errors: AnyArray
 
     def plus(self, source: Source, error: Array) -> "Tally":
         only = (np.arange(len(Source)) == source)[:, None]
         return Tally(self.value, self.errors + namespace(error).where(only, held(error)[None], 0))
+
+    def discounted(self, discount: Array, positive: bool) -> "Tally":
+        """If it is known to be `positive`, the value is raised to 0, but not its slope."""
+        value = self.value - held(namespace(self.value).minimum(self.value, 0)) if positive else self.value
+        return Tally(discount * value, held(discount) * self.errors)
 
 
 def train_error(expansion: Expansion, difference: Array) -> Array:

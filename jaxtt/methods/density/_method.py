@@ -6,7 +6,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..._core.arrays import to_host
-from ..._core.plan import Scheme
+from ..._core.plan import Origin, Scheme
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
 from ...payoffs._option import Option
@@ -22,7 +22,7 @@ _PLANNERS: dict[str, Any] = {"_laws": CopulaPlanner, "mixture": NormalPlanner, "
 
 
 class DensityTrain(Adaptive):
-    """The default for European options: a tensor train of the characteristic function, contracted with the payoff.
+    """For European options: a tensor train of the characteristic function, contracted with the payoff.
 
     Box, grid, quadratures, asset order and rank are chosen to meet the tolerance, and the error covers them all.
 
@@ -48,6 +48,9 @@ class DensityTrain(Adaptive):
         first = first._replace(resolution=first_resolution(option, model.assets, accuracy))
         planner = next(planner for hook, planner in _PLANNERS.items() if model.offers(hook))
         return planner(model, option, first, accuracy, self.seed, self.limits, problem.store)
+
+    def _takes(self, origin: Origin) -> bool:
+        return origin.chosen or super()._takes(origin)
 
     def scenarios(self, scheme: Scheme, problem: Problem, spots: np.ndarray, mesh: Mesh) -> np.ndarray | None:
         return by_surface(scheme, problem, spots, mesh, self.seed, self.limits)

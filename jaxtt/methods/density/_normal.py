@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..._core.arrays import EPSILON, AnyArray, held, is_traced, namespace
+from ..._core.arrays import AnyArray, held, is_traced, namespace
 from ..._core.batches import block, by_chunks, joined
 from ..._core.kernels import fetch, kernel, send
 from ..._core.loops import unless
@@ -28,6 +28,7 @@ from ...dynamics._base import Model
 from ...dynamics._laws import Mixture
 from ...payoffs._option import Option
 from .._common._factors import Factors, fit_factors
+from .._common._mixtures import BLUNT_DEPTH, blunted_size, with_mixture_errors
 from .._common._softness import FLOOR, Softness
 from .._common._tally import Source, Tally
 from . import _hermite as hermite
@@ -44,9 +45,8 @@ _UNMOVED = 1e-14  # Correlations this close to those of the trains are the same.
 _TAILS = 3  # The tails that are cut at the depth: of the factors, the mixture and the payoff's range.
 _LEAST_FACTOR_DEPTH = 4
 _ALIASES = 4  # Twice the two nearest aliases of a factor's rule, since its weights are normalised too.
-_MIXTURE_ROUND_OFF = 16 * EPSILON
 _UNRESOLVED = 0.999  # No train resolves the derivatives of a pair this correlated, and two may agree by chance.
-_BLUNT_DEPTH, _BLUNT_MIXTURE, _BLUNT_RULES = 1, 0.8, 0.9  # What a blunted scheme takes off, and the shares it keeps.
+_BLUNT_RULES = 0.9  # The share of the nodes of its rules that a blunted scheme keeps.
 
 
 def factor_range(factors: Factors, scale: AnyArray, depth: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -123,7 +123,7 @@ class NormalScheme(DensityScheme):
         estimate = estimate.plus(Source.TAILS, xp.sum(relative[:, :, None] * abs(members), axis=(0, 1)))
         estimate = self._with_cuts(estimate, mixture, trains, residual, bound, cut=model.assets > 1 or self.size > 1)
         if self.size > 1:
-            estimate = _with_mixture_errors(estimate, mixture, members, forward / model.spot, bound)
+            estimate = with_mixture_errors(estimate, mixture, members, forward / model.spot, bound)
         narrowest = xp.where(laws.certain | (laws.scale <= FLOOR), laws.scale, 0).max(axis=2)
         return estimate.plus(Source.ROUND_OFF, xp.sum(weight * narrowest) * bound)
 
@@ -245,15 +245,14 @@ class NormalScheme(DensityScheme):
 
     def blunted(self) -> "NormalScheme":
         factors, fine, coarse = self.trains
-        shared = len(self.corr) == 1
         return dataclasses.replace(
             self,
-            depth=self.depth - _BLUNT_DEPTH,
+            depth=self.depth - BLUNT_DEPTH,
             trains=Trains(factors, fine if coarse is None else coarse, None),
             softness=self.softness.blunted(),
             # Another ridge needs other trains.
             movable=self.movable or self.ridged,
-            size=math.ceil(_BLUNT_MIXTURE * self.size) if shared else self.size,
+            size=blunted_size(self.size, len(self.corr)),
             factor_nodes=tuple(math.ceil(_BLUNT_RULES * nodes) for nodes in self.factor_nodes),
             resolution=self._blunted_resolution(),
             points=math.ceil(_BLUNT_RULES * self.points),
@@ -292,15 +291,3 @@ class _Near(Pytree):
 @kernel()
 def _of_group(trains: tuple, group: Array) -> tuple:
     return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, group, 1), trains)
-
-
-def _with_mixture_errors(estimate: Tally, mixture: Mixture, members: Array, growth: Array, bound: Array) -> Tally:
-    """Adds what the mixture leaves out of the probability and of the forwards, and its quadrature's error."""
-    xp = namespace(members)
-    shares = mixture.weight[:, :, None] * xp.exp(mixture.mean + mixture.scale**2 / 2) / growth[None, None]
-    lost = xp.maximum(abs(1 - mixture.weight.sum()), abs(1 - shares.sum(axis=(0, 1))).max())
-    lost = xp.maximum(lost - _MIXTURE_ROUND_OFF, 0) * bound
-    if len(mixture.probes) == 0:
-        return estimate.plus(Source.TAILS, lost)
-    centred = members[0] - mixture.weight[0][:, None] * members.sum(axis=(0, 1))[None]
-    return estimate.plus(Source.MIXTURE, lost + abs(mixture.probes @ centred).sum(axis=0))

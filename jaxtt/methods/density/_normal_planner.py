@@ -15,6 +15,7 @@ from ...payoffs._option import Option
 from ...tt._sweep import TABULATED, evaluations, oversampled
 from .._base import EXPONENTIAL
 from .._common._factors import Factors, fit_factors, mehler_ratio, order_assets, regular, singular_values
+from .._common._mixtures import mixture_at
 from .._common._planner import TOP_LEVEL, Planner, Settings, rank_at
 from .._common._softness import FLOOR, TWINS
 from . import _hermite as hermite
@@ -34,6 +35,7 @@ _WHOLE_FROM = 32  # From this rank, few assets get no more nodes than it, and so
 _SLIGHT = 1e-3  # Where the factors leave every asset less than this of its variance, the train matters less.
 _TOP_POWERS = (1.2, 1.4)  # What the two highest levels drop, as powers of what the one below does.
 _BASIS_MARGIN, _BASIS_DEPTH, _BASIS_DEPTH_PER_LEVEL = 6, 7, 2.5  # How deep the basis keeps the marginals right.
+_WELL_PREDICTED = 10  # The rank is predicted from one bond. Past so many assets, the others' errors add up too.
 _NEXT_GROUP = 50  # The derivative in a jump intensity moves weight to the next group, so that counts as this rare.
 # The choice of factors.
 _LAWLEY_STEPS, _LAWLEY_STEPS_FOR_ONE = 30, 4
@@ -152,8 +154,8 @@ class NormalPlanner(Planner):
         self._model, self._option, self._seed, self._store = model, option, seed, store
         # The factor quadrature's error is relative, so it needs less depth than the tails do.
         self._head_start = first.depth - math.log(_FACTOR_MARGIN / accuracy)
-        self._softness, self._ridged = first.softness, bool(first.softness.ridge)
-        self._mixture = functools.cache(self._mixture)  # type: ignore[method-assign]
+        self._ridged = bool(first.softness.ridge)
+        self._mixture = functools.cache(functools.partial(mixture_at, model, option.maturity, first.softness))
         self._factor_nodes = functools.cache(self._factor_nodes)  # type: ignore[method-assign]
         mixture = self._mixture(first.depth, 0)
         tilted = self._is_tilted(mixture, first.resolution)
@@ -196,12 +198,6 @@ class NormalPlanner(Planner):
                 break
         assert best is not None
         return best[1:]
-
-    def _mixture(self, depth: float, steps: int) -> Mixture:
-        size = self._model.mixture_size(float(self._option.maturity), depth)
-        for _ in range(steps):
-            size = round_up(size + 1)
-        return self._softness.mixture(self._model, self._option.maturity, size, np.float64(depth))
 
     def _structure(self, mixture: Mixture) -> _Structure:
         key = (mixture.corr.tobytes(), self._count)
@@ -297,6 +293,9 @@ class NormalPlanner(Planner):
 
     def evaluate(self, scheme: NormalScheme, settings: Settings, contract: Option) -> tuple[np.ndarray, np.ndarray]:
         return scheme.evaluated(self._model, contract)
+
+    def optimism(self) -> float:
+        return max(self._model.assets / _WELL_PREDICTED, 1) ** 2 if self.first.level else 1.0
 
     def lean(self, settings: Settings) -> Settings:
         return self._needed if settings == self.first else settings

@@ -5,7 +5,6 @@ import abc
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import held, namespace
 from ..._core.kernels import fetch, kernel
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
@@ -19,11 +18,8 @@ class DensityScheme(ItemisedScheme):
     def tally(self, model: Model, option: Option) -> Tally: ...
 
     def itemised(self, model: Model, option: Option) -> tuple[Array, Array]:
-        value, errors = self.tally(model, option)
-        discount = model.discount(option.maturity)
-        if option.outline(model.assets, self.resolution).positive:  # Only the value is raised to 0, not its slope.
-            value = value - held(namespace(value).minimum(value, 0))
-        return discount * value, held(discount) * errors
+        positive = option.outline(model.assets, self.resolution).positive
+        return self.tally(model, option).discounted(model.discount(option.maturity), positive)
 
     def evaluated(self, model: Model, option: Option) -> tuple[np.ndarray, np.ndarray]:
         """`itemised` for the search, on the host."""

@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import AnyArray
+from ..._core.inputs import SAME_DATE
 from ..._core.loops import running
-from ..._core.pytree import Pytree
+from ..._core.pytree import Pytree, replaced
+from ...dynamics._base import Model
 from ...dynamics._laws import Paths, Sampler
 from ._normals import normal_quantile
 
@@ -22,6 +24,7 @@ _WHOLE, _LEADING, _MOST_DIMENSIONS = 64, 32, 1024
 
 class Draws(Pytree):
     """Attributes:
+    log_spot: (d,), or one for each draw, (d, batch).
     discounts: for each of the contract's payments.
     smooth: whether the contract integrates the move that all assets share.
     """
@@ -49,6 +52,44 @@ class Draws(Pytree):
     def __call__(self, contract: Any, normals: Array, key: Array) -> tuple[Array, Array]:
         """The values (versions, prices, batch) for normals (dimension, batch), and their weights."""
 
+    @property
+    @abc.abstractmethod
+    def deviation(self) -> AnyArray:
+        """Of each log return to the last date."""
+
+    @property
+    @abc.abstractmethod
+    def hook(self) -> str:
+        """The contract's hook that it calls."""
+
+    @property
+    @abc.abstractmethod
+    def source(self) -> str:
+        """The model's hook that it comes from."""
+
+    @abc.abstractmethod
+    def moved(self, model: Model, contract: Any) -> tuple["Draws", AnyArray]:
+        """The same normals' draws at other parameters, which may be traced; and whether the dates still fit."""
+
+    def hidden(self, model: Model, contract: Any) -> Array:
+        """A number that has a slope in just those parameters whose derivatives the draws cannot show.
+
+        Among them is a date of today, on which the prices have no spread yet.
+        """
+        observed = contract.observed
+        return jnp.where(observed > 0, 0, observed).sum() + model._undrawn(observed)
+
+    def _normal_sampler(self) -> Any:
+        """Its sampler, if it has one and that is linear in its normals; else None."""
+        return None
+
+    def _today(self, model: Model, contract: Any) -> dict[str, Array]:
+        return {"log_spot": jnp.log(model.spot), "discounts": model.discount(contract.payments)}
+
+    @property
+    def _log_spots(self) -> AnyArray:
+        return self.log_spot.reshape(len(self.log_spot), -1)
+
     def discounted(self, flows: Array) -> Array:
         return jnp.sum(flows * self.discounts[:, None, None], axis=0)
 
@@ -60,9 +101,28 @@ class OnOneDate(Draws):
     def dimension(self) -> int:
         return self.sampler.dimension + (not self.smooth)
 
+    @property
+    def deviation(self) -> AnyArray:
+        return self.sampler.deviation
+
+    @property
+    def hook(self) -> str:
+        return "smoothed" if self.smooth else "cash_flows"
+
+    @property
+    def source(self) -> str:
+        return "sampler"
+
+    def _normal_sampler(self) -> Any:
+        return self.sampler if self.sampler._is_normal else None
+
+    def moved(self, model: Model, contract: Any) -> tuple[Draws, AnyArray]:
+        sampler = model._sampler(contract.observed[0], self.sampler)
+        return replaced(self, **self._today(model, contract), sampler=sampler), np.True_
+
     def __call__(self, contract: Any, normals: Array, key: Array) -> tuple[Array, Array]:
         returns, common, weight = self.sampler(normals if self.smooth else normals[1:])
-        logs = self.log_spot[:, None] + returns
+        logs = self._log_spots + returns
         if self.smooth:
             return self.discounted(contract.smoothed(logs, common)[None])[None], weight
         return self.discounted(contract.cash_flows(jnp.exp(logs + (common * normals[0])[None])[None]))[None], weight
@@ -97,24 +157,50 @@ class OnPaths(Draws):
     def versions(self) -> int:
         return 1 + (self.paths.coarser() is not None)
 
-    def log_prices(self, normals: Array, key: Array) -> list[tuple[Array, ...]]:
-        """For each version, those observed (observed, d, batch); if `smooth`, with what `smoothed_flows` takes too."""
+    @property
+    def deviation(self) -> AnyArray:
+        return self.paths.deviation
+
+    @property
+    def hook(self) -> str:
+        return "smoothed_flows" if self.smooth else "cash_flows"
+
+    @property
+    def source(self) -> str:
+        return self.paths._source
+
+    def moved(self, model: Model, contract: Any) -> tuple[Draws, AnyArray]:
+        # Of several observations on one date, the last moves it.
+        numbers = np.arange(len(self.observed))
+        last = jnp.zeros(1 + len(self.components), int).at[self.observed].max(numbers)
+        times = jnp.asarray(contract.observed)[last].at[0].set(0)
+        holds = jnp.all(abs(times[self.observed] - contract.observed) <= SAME_DATE) & jnp.all(jnp.diff(times) > 0)
+        return replaced(self, **self._today(model, contract), paths=self.paths._moved(model, times[1:])), holds
+
+    def _steps(self, normals: Array, key: Array) -> tuple[Array, Array, Array]:
+        """The normals of each date, those of the substeps, and the leading common one."""
         on_dates, on_substeps = self._places()
         leading, keys = normals[on_dates], jax.random.split(key)
         # The first component moves all dates one way. Its common normal is the one that the contract integrates.
         steps = _completed(self.components, leading.at[0, 0].set(0) if self.smooth else leading, keys[0])
         driver = _completed(self.driver_components, normals[on_substeps][None], keys[1])[0]
+        return steps, driver, leading[0, :1]
+
+    def log_prices(self, normals: Array, key: Array) -> list[tuple[Array, ...]]:
+        """For each version, those observed (observed, d, batch); if `smooth`, with what `smoothed_flows` takes too."""
+        steps, driver, common_normal = self._steps(normals, key)
 
         def version(paths: Paths) -> tuple[Array, ...]:
             returns, common = paths(steps[int(paths._has_common) :], driver)
-            logs = self.log_spot[None, :, None] + self._summed((returns + (common * steps[0])[None]).transpose(1, 0, 2))
-            return (logs, self._summed(common * self.components[:, :1]), leading[0, 0]) if self.smooth else (logs,)
+            logs = self._log_spots[None] + self._summed((returns + (common * steps[0])[None]).transpose(1, 0, 2))
+            return (logs, self._summed(common * self.components[:, :1]), common_normal[0]) if self.smooth else (logs,)
 
         return [version(paths) for paths in (self.paths, self.paths.coarser()) if paths]
 
     def __call__(self, contract: Any, normals: Array, key: Array) -> tuple[Array, Array]:
         flows = contract.smoothed_flows if self.smooth else lambda logs: contract.cash_flows(jnp.exp(logs))
-        return jnp.stack([self.discounted(flows(*each)) for each in self.log_prices(normals, key)]), jnp.ones(())
+        values = jnp.stack([self.discounted(flows(*each)) for each in self.log_prices(normals, key)])
+        return values, self.paths._weight(lambda: self._steps(normals, key)[0][int(self.paths._has_common) :])
 
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
         """Which of the caller's normals each component takes. Earlier components get the earlier ones."""

@@ -14,7 +14,7 @@ from ...payoffs._contract import Contract
 from .._base import Outcome, Problem
 from ._draws import Draws
 from ._normals import normal_quantile, short
-from ._shared import FIXED_LEVEL, STANDARD_ERRORS, Sample, Sampling, work_of_draws
+from ._shared import FIXED_LEVEL, STANDARD_ERRORS, UNSEEN, Sample, Sampling, work_of_draws
 
 _FEWEST_IN_BLOCK = 256  # Only speed rests on this.
 
@@ -48,7 +48,7 @@ class MonteCarlo(Sampling):
         arguments = sample.draws, sample.padded, self.samples, short(self.seed), sample.block(_FEWEST_IN_BLOCK)
         means, variances = sample.own(_moments(*arguments)).transpose(1, 2, 0)
         deviation, *bias_deviation = np.sqrt(np.maximum(variances, 0) / (self.samples - 1))
-        error = np.where(deviation > 0, STANDARD_ERRORS * deviation, sample.unseen_payoff(self.samples))
+        error = np.where(deviation > 0, STANDARD_ERRORS * deviation, UNSEEN * sample.size / self.samples)
         error += BIAS_FACTOR * (abs(means[1:]).sum(axis=0) + sum(bias_deviation))
         statistics = Statistics(
             "samples fixes the work; the error is three standard errors and falls with its square root",

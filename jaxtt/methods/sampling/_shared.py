@@ -3,13 +3,15 @@
 import abc
 import dataclasses
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._core.arrays import AnyArray, namespace
 from ..._core.batches import block
 from ..._core.conditions import Refusal
 from ..._core.functions import REHEARSED
@@ -32,7 +34,7 @@ _BOUND_RTOL = 1e-3  # Sobol's points stop here for a bound, whose policy is no n
 # The error estimate rests on these.
 STANDARD_ERRORS = 3
 FIXED_LEVEL = 1  # Of the time steps, where they are not refined.
-_UNSEEN = 3  # An event that no draw shows is rarer than this many in the sample, with 95% confidence.
+UNSEEN = 3  # An event that no draw shows is rarer than this many in the sample, with 95% confidence.
 _WIDE = 1.5  # Past this standard deviation of a log price, part of its mean lies beyond any sample.
 
 
@@ -83,14 +85,14 @@ class Sample:
     """What the draws for one problem are made from, and what they cannot show.
 
     If they are `spread` evenly, as Sobol's points are, the contract smooths them and paths lead with their principal
-    components. Any time steps halve with each `level`.
+    components. Any time steps halve with each `level`. If `sparing`, a bias that is known to be small is not sampled.
     """
 
-    def __init__(self, problem: Problem, spread: bool, level: int) -> None:
+    def __init__(self, problem: Problem, spread: bool, level: int, sparing: bool = True) -> None:
         self._model, self._contract = model, contract = problem.model, problem.contract
         #: The contract as kernels take it. The problem's own prices come first.
         self.padded = contract._padded()
-        self.prices = math.prod(self.padded.shape)
+        self.prices, self.size = math.prod(self.padded.shape), float(contract._size(model.spot))
         times, shared = (
             np.asarray(contract.observed),
             (np.log(model.spot), np.asarray(model.discount(contract.payments))),
@@ -102,11 +104,9 @@ class Sample:
             self.draws = OnOneDate(
                 *shared, spread and contract.offers("smoothed"), for_kernels(model.sampler(times[0]))
             )
-            self._deviation = np.asarray(self.draws.sampler.deviation)
             return
         model, dates, observed = _dates_of(problem)
-        size = contract._size(model.spot)
-        negligible = _NEGLIGIBLE * problem.target.allowed(size * contract._usual_price) / size
+        negligible = sparing * _NEGLIGIBLE * problem.target.allowed(self.size * contract._usual_price) / self.size
         paths, self._defect = _paths(model, dates, level)._sparing(float(np.min(negligible)))
         steps = np.diff(dates, prepend=0), np.asarray(paths.substeps)
         components = (
@@ -114,7 +114,7 @@ class Sample:
         )
         smooth = spread and paths._has_common and contract.offers("smoothed_flows")
         self.draws = OnPaths(*shared, smooth, paths, observed, *components)
-        self._deviation, self.too_coarse = np.asarray(paths.deviation), paths._too_coarse
+        self.too_coarse = paths._too_coarse
         if self.draws.width > _LONGEST_PATH:
             raise Refusal(
                 f"One path takes {self.draws.width:,} normals, above the limit of {_LONGEST_PATH:,}. "
@@ -131,24 +131,30 @@ class Sample:
         """A kernel's `results` (padded prices, ...) on the host, for the problem's own prices."""
         return fetch(results)[: math.prod(self._contract.shape)]
 
-    def unseen_payoff(self, samples: int) -> float:
-        """The error where no draw paid."""
-        return _UNSEEN * float(self._contract._size(self._model.spot)) / samples
+    def is_movable(self) -> bool:
+        """Whether its draws can follow traced parameters."""
+        return not isinstance(self._contract, Followed) and self._model._moves(self.draws.source)
 
     def out_of_reach(self, samples: int) -> float:
-        """What no standard error can see: the paths' own defect, and the price in draws too rare for the sample.
-
-        A lognormal mean sits as many standard deviations out as the log price's own standard deviation. That matters
-        on very wide laws only; on others the rarest draws show in the standard error.
-        """
-        from scipy.special import ndtr, ndtri
-
-        deviation = self._deviation
-        missed = np.where(deviation > _WIDE, ndtr(deviation + ndtri(1 / samples)), 0) * self.forward * self._discount
+        """What no standard error can see: the paths' own defect, and the price in draws too rare for the sample."""
+        missed = beyond_sample(np.asarray(self.draws.deviation), samples) * self.forward * self._discount
         size = float(self._contract._size(self.forward))
         if self._contract.offers("exposure"):
             return size * self._defect + self._contract.exposure(missed)  # type: ignore[attr-defined]
         return size * (self._defect + float(np.sum(missed / self.forward)))
+
+
+def beyond_sample(deviation: AnyArray, samples: AnyArray) -> AnyArray:
+    """The share of each forward that lies in draws too rare for the sample.
+
+    A lognormal mean sits as many standard deviations out as the log price's own standard deviation. That matters on
+    very wide laws only; on others the rarest draws show in the standard error.
+    """
+    import scipy.special
+
+    xp = namespace(deviation)
+    special: Any = scipy.special if xp is np else jax.scipy.special
+    return xp.where(deviation > _WIDE, special.ndtr(deviation + special.ndtri(1 / samples)), 0)
 
 
 def _dates_of(problem: Problem) -> tuple[Model, np.ndarray, np.ndarray]:
@@ -177,10 +183,13 @@ def _paths(model: Model, dates: np.ndarray, level: int) -> Paths:
     return stamped(model.paths(dates, level), {"__call__": rehearse})
 
 
-def work_of_draws(problem: Problem, samples: float) -> float:
-    """On each date an asset takes a normal and an exponential, and each price about as much."""
+def work_of_draws(problem: Problem, samples: float, at_least: bool = False) -> float:
+    """On each date an asset takes a normal and an exponential, and each price about as much.
+
+    Time steps take a while to count, and are left out of what it takes `at_least`.
+    """
     model, dates = problem.model, len(problem.contract.observed)
-    if model.offers("paths") and not (dates == 1 and model.offers("sampler")):
+    if not at_least and model.offers("paths") and not (dates == 1 and model.offers("sampler")):
         model, times, _ = _dates_of(problem)
         dates = max(dates, len(times)) + model._substeps(times, FIXED_LEVEL)
     on_a_date = EXPONENTIAL * 2 * model.assets + 2.0 * model.assets**2

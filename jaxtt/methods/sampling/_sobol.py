@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,43 +12,50 @@ import numpy as np
 from jax import Array
 
 from ..._core import inputs
+from ..._core.attempts import Attempt, Forecast, finish
 from ..._core.kernels import kernel, send
+from ..._core.plan import Demand, Scheme, Schemes
 from ..._core.pytree import replaced
 from ..._core.statistics import Statistics
-from ...dynamics._laws import BIAS_FACTOR
-from .._base import USUAL_PRICE, Outcome, Problem
+from .._base import USUAL_PRICE, Outcome, Problem, Weights
 from ._draws import Draws
+from ._net import BITS, Net, net_of
 from ._normals import normal_quantile, short
-from ._shared import STANDARD_ERRORS, Sample, Sampling, work_of_draws
+from ._own_moves import OwnMoves
+from ._scheme import SobolScheme
+from ._scrambles import FIRST, STRICT, USUAL, Reading, Rigour
+from ._shared import Sample, Sampling, work_of_draws
 
-_BITS = 32
-# The error estimate rests on these.
-_SCRAMBLES = 16
-_FIRST = 1 << 10  # Points of each scramble before its standard error is believed.
-_ROUND_OFF = 1e-13  # Of the largest terms, in a sum of many.
-# Only speed rests on these.
-_FEWEST_IN_BLOCK, _MOST_IN_BLOCK = 64, 1 << 16
+_ROUND_OFF = 1e-13  # Of the largest terms, in a sum of many. The error estimate rests on it.
+# Only speed rests on the rest.
+_FEWEST_IN_BLOCK, _MOST_IN_BLOCK = 1 << 10, 1 << 20  # Over all scrambles.
 _BIAS_SHARE, _TOP_LEVEL = 0.4, 6  # Time steps are halved, so many times at most, while their bias takes this share.
-_BEST_RATE = 1.0  # The error is not expected to fall faster than this power of the number of points.
-#: For `cost`: after n points the relative error is about this, times the assets, over n. From worst-ofs on real stocks.
-_TYPICAL_ERROR = 10.0
+_BEST_RATE, _USUAL_RATE = 1.0, 0.7  # The error falls at most, and usually, as these powers of the number of points.
+#: For `cost`: after n points the relative error is about this, times the assets up to so many, over n. From worst-ofs
+#: on real stocks. On a basket it is so many times less.
+_TYPICAL_ERROR, _MOST_ASSETS, _BASKET_GAIN = 10.0, 20, 40
 #: On paths the error is about this share of the contract's size, over n to this power. From notes on real stocks.
 _PATH_ERROR, _PATH_RATE = 0.3, 0.58
+_HOPELESS = 1e3  # `cost` is not believed to be this many times too high.
+_PLAN_SHARE = 0.5  # Of the tolerance, that a plan's points aim for.
 
 
 class QuasiMonteCarlo(Sampling):
-    """Scrambled Sobol points, doubled until three standard errors are within the tolerance.
+    """Scrambled Sobol points, doubled until the error is within the tolerance.
 
     The log prices are written as c·Z·(1, ..., 1) + Y with c as large as it can be. Z is integrated in closed
-    form if the option can, which smooths the payoff, and Y is sampled along its principal components. The standard
-    error comes from 16 independent scrambles, so about one run in a hundred falls outside three of them.
+    form if the option can, which smooths the payoff, and Y is sampled along its principal components.
 
     Paths are drawn along their principal components in time, and Z is the first of those. Where a model takes time
     steps, they are halved until their bias is small, and the error includes it.
 
+    Under the built-in models it gives plans, first derivatives and gammas, for payoffs that do not jump once smoothed.
+
     Args:
         seed: picks the scrambles.
         max_samples: the most points, over all scrambles.
+        strict: if not, the error is three standard errors of 16 scrambles, and about one run in a hundred falls
+            outside it. If so, it is about five of 64, which less than one in ten thousand does.
 
     Example:
         >>> model = jaxtt.BlackScholes(spot=[100, 100], vol=0.3, corr=0.9, rate=0.05)
@@ -57,121 +65,140 @@ class QuasiMonteCarlo(Sampling):
 
     seed: int = eqx.field(static=True)
     max_samples: int = eqx.field(static=True)
-    #: Whether it stops as soon as `max_samples` are seen to be too few, and not once they are spent.
-    _gives_up: bool = eqx.field(static=True, repr=False)
+    strict: bool = eqx.field(static=True)
+    #: If finite, it bounds the samples too, and they stop as soon as they are seen to be too few.
+    _work: float = eqx.field(static=True, repr=False)
 
-    def __init__(self, *, seed: int = 0, max_samples: int = 1 << 28) -> None:
-        self.seed = inputs.count("seed", seed, 0)
-        self.max_samples = inputs.count("max_samples", max_samples, _SCRAMBLES * _FIRST)
-        self._gives_up = False
+    _weights: ClassVar[Weights] = Weights(price=1.0, slopes=15.0, plans=1000.0)
+    _has_rigid_plans: ClassVar[bool] = True
+
+    def __init__(self, *, seed: int = 0, max_samples: int = 1 << 28, strict: bool = False) -> None:
+        self.seed, self.max_samples = inputs.count("seed", seed, 0), inputs.count("max_samples", max_samples, FIRST)
+        self.strict, self._work = inputs.flag("strict", strict), math.inf
+
+    def _within(self, work: float) -> "QuasiMonteCarlo":
+        return replaced(self, _work=work)
+
+    @property
+    def _rigour(self) -> Rigour:
+        return STRICT if self.strict else USUAL
+
+    def _needed(self, problem: Problem) -> float:
+        """A guess at the samples."""
+        contract, size = problem.contract, problem.contract._size(problem.model.spot)
+        typical = size / USUAL_PRICE if len(contract.observed) == 1 else size * contract._usual_price
+        precision = float(typical / problem.target.allowed(typical)) * (2 if self.strict else 1)
+        if len(contract.observed) > 1:
+            return max((_PATH_ERROR * min(precision, 1e30)) ** (1 / _PATH_RATE), FIRST)
+        error = _TYPICAL_ERROR * min(problem.model.assets, _MOST_ASSETS)
+        return max(precision * error / (_BASKET_GAIN if contract.offers("_sum") else 1), FIRST)
+
+    def _most(self, each: float) -> int:
+        """The samples that it may take, if `each` is so much work."""
+        return int(np.clip(self._work / each, FIRST, min(self.max_samples, self._rigour.scrambles << BITS)))
 
     def cost(self, problem: Problem) -> float:
-        contract, size = problem.contract, problem.contract._size(problem.model.spot)
-        if len(contract.observed) == 1:
-            typical = size / USUAL_PRICE
-            samples = _TYPICAL_ERROR * problem.model.assets * typical / problem.target.allowed(typical)
-        else:
-            typical = size * contract._usual_price
-            samples = (_PATH_ERROR * typical / problem.target.allowed(typical)) ** (1 / _PATH_RATE)
-        return work_of_draws(problem, float(np.clip(samples, _SCRAMBLES * _FIRST, self.max_samples)))
+        each = work_of_draws(problem, 1)
+        return each * min(self._needed(problem), self._most(each))
 
-    def _within(self, problem: Problem, work: float) -> "QuasiMonteCarlo":
-        """With no more samples than this `work` pays for, and none that are hopeless."""
-        most = np.clip(work / work_of_draws(problem, 1), _SCRAMBLES * _FIRST, self.max_samples)
-        return replaced(self, max_samples=int(most), _gives_up=True)
+    def _attempt(self, problem: Problem) -> Attempt[Outcome]:
+        if problem.contract._has_right:  # A bound is no better than a miss.
+            yield Forecast(math.inf)
+            return self.solve(problem)
+        needed = self._needed(problem)
+        yield Forecast(needed * work_of_draws(problem, 1, at_least=True))
+        each = work_of_draws(problem, 1)
+        yield Forecast(each * needed if needed < _HOPELESS * self._most(each) else math.inf)
+        return (yield from self._levels(problem))
 
     def _sampled(self, problem: Problem) -> Outcome:
+        return finish(self._levels(problem))
+
+    def _levels(self, problem: Problem) -> Attempt[Outcome]:
         level = 0
-        while (outcome := self._at_level(problem, level)) is None:
+        while (outcome := (yield from self._at_level(problem, level))) is None:
             level += 1
         return outcome
 
-    def _at_level(self, problem: Problem, level: int) -> Outcome | None:
+    def _block(self, sample: Sample) -> int:
+        """The points that are worked on at once."""
+        return min(sample.block(_FEWEST_IN_BLOCK), _MOST_IN_BLOCK, 1 << self.max_samples.bit_length() - 1)
+
+    def _at_level(self, problem: Problem, level: int) -> Attempt[Outcome | None]:
         """None if the time steps prove too long."""
-        target, sample = problem.target, Sample(problem, spread=True, level=level)
-        draws, block = (
-            sample.draws,
-            min(max(sample.block(_SCRAMBLES * _FEWEST_IN_BLOCK) // _SCRAMBLES, 1), _MOST_IN_BLOCK),
-        )
-        while block * _SCRAMBLES > self.max_samples:
-            block //= 2
+        target, sample, rigour = problem.target, Sample(problem, spread=True, level=level), self._rigour
+        draws, each, block = sample.draws, work_of_draws(problem, 1), max(self._block(sample) // rigour.scrambles, 1)
+        net, most = net_of(draws.dimension, rigour.scrambles, block, self.seed), self._most(each)
         round_off, blocks, sums = _ROUND_OFF * problem.contract.bound(sample.forward), 0, 0.0
-        shared = send((draws, sample.padded, *_net(draws.dimension, block, self.seed), short(self.seed)))
+        shared = send((draws, sample.padded, net, short(self.seed)))
         while True:
-            more = max(2 * blocks, _FIRST // block, 1)
+            more = max(2 * blocks, FIRST // net.size, 1)
             sums = sums + sample.own(_sums(*shared, blocks, more))
-            blocks, samples = more, more * block * _SCRAMBLES
-            means = np.asarray(sums) / (blocks * block)
-            (value, deviation), (bias, unsure) = _mean(means[:, 0]), _mean(BIAS_FACTOR * (means[:, -1] - means[:, 0]))
-            biased = np.any(abs(bias) - 2 * unsure > _BIAS_SHARE * target.allowed(value))
-            if biased and level < _TOP_LEVEL:
+            blocks, samples = more, more * net.size
+            found = Reading.of(np.transpose(sums) / (blocks * block), rigour)
+            allowed = target.allowed(found.value)
+            if np.any(found.sure_bias > _BIAS_SHARE * allowed) and level < _TOP_LEVEL:
                 return None
-            error = STANDARD_ERRORS * deviation + abs(bias) + unsure + sample.out_of_reach(samples) + round_off
-            error = _at_least_unseen(error, value, sample, samples)
-            if np.all(error <= target.allowed(value)):
-                reason = "three standard errors" + " and the bias" * (draws.versions > 1) + " are within the tolerance"
-                break
-            if np.any(abs(bias) - 2 * unsure > target.allowed(value)):
+            unseen = sample.size * found.unseen(draws, len(sample.padded.observed), samples, rigour)
+            error = np.maximum(found.error + sample.out_of_reach(samples) + round_off, unseen)
+            excess = float(np.max(np.minimum(error, 1e30 * allowed) / np.maximum(allowed, 1e-300)))
+            if np.all(error <= allowed):
+                reason = rigour.name + " and the bias" * (draws.versions > 1) + " are within the tolerance"
+            elif np.any(found.sure_bias > allowed):
                 reason = f"{sample.too_coarse} leave too large a bias. Loosen rtol"
-                break
-            if 2 * samples > min(self.max_samples, _SCRAMBLES << _BITS):
-                reason = f"doubling {samples} points would pass max_samples. Raise it, or loosen rtol"
-                break
-            if self._gives_up and np.any(error * (samples / self.max_samples) ** _BEST_RATE > target.allowed(value)):
+            elif self._work < math.inf and not (2 * samples <= most and excess * (samples / most) ** _BEST_RATE <= 1):
                 reason = (
-                    f"the error of {samples} points shows that {self.max_samples} would be too few. Loosen rtol, or "
-                    "pass method=jaxtt.QuasiMonteCarlo(max_samples=...) with more"
+                    f"the error of {samples} points shows that {most} would be too few. Loosen rtol, or "
+                    "pass method=jaxtt.QuasiMonteCarlo(max_samples=..., strict=True) with more"
                 )
-                break
-        return Outcome(value, error, Statistics(reason, evaluations=samples, standard_error=float(deviation.max())))
+            elif 2 * samples > most:
+                reason = f"doubling {samples} points would pass max_samples. Raise it, or loosen rtol"
+            else:
+                needed = samples * max(2, excess ** (1 / _USUAL_RATE))
+                yield Forecast(each * (needed - samples), each * samples, needed <= most)
+                continue
+            statistics = Statistics(reason, evaluations=samples, standard_error=float(found.deviation.max()))
+            supply = _Supply(self, problem, level, samples, excess) if sample.is_movable() else None
+            return Outcome(found.value, error, statistics, supply)
 
 
-def _mean(means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Over the scrambles, with its standard error."""
-    return means.mean(axis=1), means.std(axis=1, ddof=1) / np.sqrt(_SCRAMBLES)
+class _Supply(Schemes):
+    """From a solve whose `samples` left an error of `excess` times the tolerance."""
 
+    def __init__(self, method: QuasiMonteCarlo, problem: Problem, level: int, samples: int, excess: float) -> None:
+        self._method, self._problem, self._level, self._samples, self._excess = method, problem, level, samples, excess
 
-def _at_least_unseen(error: np.ndarray, value: np.ndarray, sample: Sample, samples: int) -> np.ndarray:
-    """The error, raised to what the points may have missed while all scrambles agree."""
-    draws = sample.draws
-    if draws.dimension:
-        error = np.where(value != 0, error, sample.unseen_payoff(samples))
-    if draws.smooth:
-        return error
-    # Where there are few dimensions, all scrambles may be a point off on a payoff that jumps.
-    points = samples // _SCRAMBLES if len(sample.padded.observed) == 1 or draws.dimension <= 2 else samples // 4
-    return np.maximum(error, sample.unseen_payoff(points) / STANDARD_ERRORS)
+    def _scheme(self, growth: float, finer: int) -> SobolScheme:
+        """With `growth` times the points, and steps in time and in the spots that are `finer`."""
+        method, problem = self._method, self._problem
+        sample = Sample(problem, spread=True, level=self._level + finer, sparing=False)
+        most = method._most(work_of_draws(problem, 1))
+        samples = self._samples << math.ceil(math.log2(np.clip(growth, 1, max(most // self._samples, 1))))
+        draws = OwnMoves.if_useful(sample.draws, problem.contract)
+        return SobolScheme.of(
+            problem, draws, method.seed, method._rigour, method._block(sample), (samples, most), finer
+        )
 
+    def for_plan(self) -> Scheme:
+        return self._scheme(max(np.nan_to_num(self._excess / _PLAN_SHARE) ** 2, 2), 0)
 
-@functools.lru_cache(maxsize=16)
-def _net(dimension: int, block: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Scrambled direction numbers (dimension, scrambles, bits), and the first `block` points of each scramble."""
-    from scipy.stats import qmc
+    def for_derivatives(self, effort: float) -> Iterator[Scheme]:
+        return self._on_demand(Demand(effort, effort))
 
-    rng = np.random.default_rng(seed)
-    engines = [qmc.Sobol(max(dimension, 1), bits=_BITS, rng=rng) for _ in range(_SCRAMBLES)]
-    # SciPy has no public way to read the direction numbers, short of generating every point on the host.
-    directions = np.stack([engine._sv for engine in engines], axis=1).astype(np.uint32)
-    points = np.stack([engine.random(block).T for engine in engines], axis=1)
-    return directions[:dimension], (points[:dimension] * 2.0**_BITS).astype(np.uint32)
-
-
-def block_of_points(directions: Array, first: Array, number: Array) -> Array:
-    """A later block is the first one shifted by the direction numbers of its index's binary digits."""
-    digits = (number * first.shape[2] >> jnp.arange(_BITS)) & 1
-    shift = jax.lax.reduce(jnp.where(digits[None, None] > 0, directions, 0), np.uint32(0), jax.lax.bitwise_xor, (2,))
-    return first ^ shift[:, :, None]
+    def _on_demand(self, demand: Demand) -> Iterator[Scheme]:
+        """A scheme adds points by itself, so only a bias calls for another."""
+        yield (first := self._scheme(1, 0))
+        if demand.has_gammas or first.draws.versions > 1:
+            yield from map(functools.partial(self._scheme, 1), range(1, _TOP_LEVEL + 1 - self._level))
 
 
 @kernel()
-def _sums(
-    draws: Draws, contract: Any, directions: Array, first: Array, seed: Array, start: Array, stop: Array
-) -> Array:
+def _sums(draws: Draws, contract: Any, net: Net, seed: Array, start: Array, stop: Array) -> Array:
     """The values summed over blocks `start` to `stop` of each scramble, (prices, versions, scrambles)."""
-    dimension, scrambles, block = first.shape
+    dimension, scrambles, block = net.first.shape
 
     def add(number: Array, sums: Array) -> Array:
-        normals = normal_quantile(block_of_points(directions, first, number)).reshape(dimension, scrambles * block)
+        normals = normal_quantile(net.block(number)).reshape(dimension, scrambles * block)
         values, weight = draws(contract, normals, jax.random.fold_in(jax.random.key(seed), number))
         return sums + (values * jnp.reshape(weight, (1, 1, -1))).reshape(*sums.shape, block).sum(axis=3)
 

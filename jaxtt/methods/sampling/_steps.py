@@ -1,6 +1,8 @@
 """Exact paths for a model with independent increments, from its sampler for each step."""
 
 import functools
+from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -12,6 +14,7 @@ from ..._core.arrays import AnyArray
 from ..._core.conditions import Refusal
 from ..._core.functions import REHEARSED
 from ..._core.parts import is_users, stamped
+from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...dynamics._laws import Paths, Sampler
 
@@ -28,6 +31,7 @@ class IndependentSteps(Paths):
     forms, places: which one each date takes.
     bends: what each step's drift lacks, (d, dates): a sampler starts today, and a curve's rates change.
     width: the most normals that one of them takes.
+    moved: whether they have moved to other parameters, which may weight their draws.
     """
 
     samplers: tuple[Sampler, ...]
@@ -35,6 +39,9 @@ class IndependentSteps(Paths):
     places: AnyArray
     bends: AnyArray
     width: int = eqx.field(static=True)
+    moved: bool = eqx.field(static=True, default=False)
+
+    _source: ClassVar[str] = "sampler"
 
     @classmethod
     def of(cls, model: Model, times: np.ndarray) -> "IndependentSteps":
@@ -62,21 +69,40 @@ class IndependentSteps(Paths):
     def dimension(self) -> int:
         return self.width
 
+    def _moved(self, model: Model, times: Array) -> "IndependentSteps":
+        """Each date gets a sampler of its own, in every form."""
+        steps = jnp.diff(times, prepend=0.0)
+        frozen = (
+            jax.tree.map(lambda leaf: leaf[jnp.minimum(self.places, len(leaf) - 1)], each) for each in self.samplers
+        )
+        samplers = tuple(jax.vmap(model._sampler)(steps, stack) for stack in frozen)
+        to_dates, in_steps = (jnp.log(jax.vmap(model.forward)(each) / model.spot[None]) for each in (times, steps))
+        bends = jnp.diff(to_dates, axis=0, prepend=0.0) - in_steps
+        deviation = jnp.linalg.norm(samplers[0].deviation, axis=0)
+        places = np.arange(len(times))
+        return replaced(self, deviation=deviation, samplers=samplers, places=places, bends=bends.T, moved=True)
+
+    def _weight(self, normals: Callable[[], Array]) -> Array:
+        return jnp.prod(self._by_date(normals())[2], axis=0) if self.moved else jnp.ones(())
+
+    def _by_date(self, normals: Array) -> tuple[Array, Array, Array]:
+        branches = [functools.partial(_draw, stack) for stack in self.samplers]
+        inputs = self.forms, self.places, normals.transpose(1, 0, 2)
+        return jax.lax.map(lambda date: jax.lax.switch(date[0], branches, *date[1:]), inputs)
+
     def __call__(self, normals: Array, driver: Array) -> tuple[Array, Array]:
         dimension, dates, batch = normals.shape
         if len(self.samplers) == 1 and len(self.samplers[0].deviation) == 1:
-            returns, common = _draw(self.samplers[0], 0, normals.reshape(dimension, dates * batch))
+            returns, common, _ = _draw(self.samplers[0], 0, normals.reshape(dimension, dates * batch))
             return returns.reshape(-1, dates, batch) + self.bends[:, :, None], common.reshape(dates, batch)
-        branches = [functools.partial(_draw, stack) for stack in self.samplers]
-        inputs = self.forms, self.places, normals.transpose(1, 0, 2)
-        returns, common = jax.lax.map(lambda date: jax.lax.switch(date[0], branches, *date[1:]), inputs)
+        returns, common, _ = self._by_date(normals)
         return returns.transpose(1, 0, 2) + self.bends[:, :, None], common
 
 
-def _draw(stack: Sampler, place: AnyArray, normals: Array) -> tuple[Array, Array]:
+def _draw(stack: Sampler, place: AnyArray, normals: Array) -> tuple[Array, Array, Array]:
     sampler = jax.tree.map(lambda leaf: leaf[place], stack)
-    returns, common, _ = sampler(normals[: sampler.dimension])
-    return returns, jnp.broadcast_to(common, normals.shape[1:])
+    returns, common, weight = sampler(normals[: sampler.dimension])
+    return returns, jnp.broadcast_to(common, normals.shape[1:]), jnp.broadcast_to(weight, normals.shape[1:])
 
 
 def _require_no_weights(sampler: Sampler) -> None:

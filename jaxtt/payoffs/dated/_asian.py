@@ -29,5 +29,8 @@ class Asian(OnOption):
     def cash_flows(self, paths: Array) -> Array:
         return self.option.cash_flows(paths.mean(axis=0, keepdims=True))
 
+    def _never_jumps(self, assets: int, smoothed: bool) -> bool:
+        return self.option._is_continuous(assets, False)
+
     def legs(self, assets: int) -> tuple[Average]:
         return (Average(self.dates, np.ones(len(self.dates), bool), Ending(self.option, self._each_strike())),)

@@ -83,6 +83,9 @@ class Autocallable(RuledNote):
         flows = (1 + self._each(self.premium))[:, None] * called + coupons
         return self.notional * flows.at[-1].add(end)[:, None]
 
+    def _never_jumps(self, assets: int, smoothed: bool) -> bool:
+        return smoothed
+
     def _earned(self, shape: tuple[int, ...]) -> AnyArray:
         places, last = Places.of(shape), np.arange(shape[0]) == shape[0] - 1
         premium, coupon = (self._each(term)[:, None, None] for term in (self.premium, self.coupon))

@@ -91,6 +91,11 @@ class Barrier(OnOption):
         move = loadings[-1] * ndtri(jnp.clip(quantile, _RAREST, 1 - _RAREST))
         return self.option.cash_flows(jnp.exp(log_paths[-1:] + move[None, None])) * chance[None, None]
 
+    def _never_jumps(self, assets: int, smoothed: bool) -> bool:
+        # Between two barriers, the range that knocks in has a gap.
+        gap = self.knock == "in" and self.down is not None and self.up is not None
+        return smoothed and not gap and self.option._is_continuous(assets, False)
+
     def legs(self, assets: int) -> tuple[Leg, ...]:
         xp, times = namespace(self.dates), self.observed
         # A last date at the maturity gives way to it, and hands it the barrier.

@@ -1,0 +1,98 @@
+"""Several methods on one problem. The next step always goes to the one that is predicted to finish for the least work.
+
+No constant here enters an error estimate.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._core.attempts import Forecast
+from .._core.conditions import Refusal
+from ._base import Method, Outcome, Problem, Purpose
+
+#: A method that has outrun its forecasts may do so again, so this share of what it has spent counts against it.
+_SUNK = 0.5
+_BEYOND_LIMITS = 1e3  # One that does not expect to finish within its limits counts as this many times dearer.
+#: A plan that follows any parameters and contracts is worth this much work, beside one that does not.
+_FLEXIBLE_PLAN = 1e10
+
+
+class Runner:
+    """One method's attempt. Once that has ended, it holds an `outcome` or a `refusal`."""
+
+    outcome: Outcome
+
+    def __init__(self, method: Method, problem: Problem) -> None:
+        self.method, self._problem = method, problem
+        self._attempt = method._attempt(problem)
+        self.refusal: Refusal | None = None
+        self.forecast, self.ended, self.excess = Forecast(0.0), False, math.inf
+
+    @property
+    def converged(self) -> bool:
+        return self.excess <= 1
+
+    def step(self) -> None:
+        try:
+            self.forecast = next(self._attempt)
+        except StopIteration as end:
+            self.ended, self.outcome = True, self.method._named(end.value)
+            allowed = np.maximum(self._problem.target.allowed(self.outcome.price), 1e-300)
+            with np.errstate(all="ignore"):
+                self.excess = float(np.nan_to_num(self.outcome.error / allowed, nan=np.inf, posinf=np.inf).max())
+        except Refusal as refusal:
+            self.ended, self.refusal = True, refusal
+
+    def burden(self, purpose: Purpose) -> float:
+        """What is left, weighted for a purpose. Once it has converged, its last step stands for its schemes' work."""
+        left, spent, hopeful = self.forecast
+        burden = self.method._weights[purpose] * (left + _SUNK * spent) * (1 if hopeful else _BEYOND_LIMITS)
+        return max(burden, _FLEXIBLE_PLAN) if purpose == Purpose.PLANS and self.method._has_rigid_plans else burden
+
+    def failure(self) -> str:
+        name = type(self.method).__name__
+        if not self.ended:
+            return f"{name} would take too long."
+        return (
+            f"{name} refuses: {self.refusal}" if self.refusal else f"{name} misses: {self.outcome.statistics.reason}."
+        )
+
+
+class Race:
+    def __init__(self, methods: Sequence[Method], problem: Problem) -> None:
+        self._problem, self.runners = problem, [Runner(method, problem) for method in methods]
+
+    def finishers(self, purpose: Purpose) -> Iterator[Runner]:
+        """Those that converge, cheapest first. No step is taken that the next of them does not need."""
+        field = list(self.runners)
+        while field := [runner for runner in field if runner.converged or not runner.ended]:
+            runner = min(field, key=lambda runner: runner.burden(purpose))
+            if runner.converged:
+                field.remove(runner)
+                yield runner
+            elif runner.forecast.left < math.inf or not self._with_outcomes():
+                runner.step()
+            else:
+                return
+
+    def _with_outcomes(self) -> list[Runner]:
+        return [runner for runner in self.runners if runner.ended and not runner.refusal]
+
+    def nearest_miss(self) -> Outcome:
+        """After a race that nobody finished. If all refused, the first one's refusal is raised."""
+        if missed := self._with_outcomes():
+            return min(missed, key=lambda runner: runner.excess).outcome
+        raise next(runner.refusal for runner in self.runners if runner.refusal)
+
+    def least_cost(self) -> float:
+        costs, refusals = [], []
+        for runner in self.runners:
+            try:
+                costs.append(runner.method.cost(self._problem))
+            except Refusal as refusal:
+                refusals.append(refusal)
+        if not costs:
+            raise refusals[0]
+        return min(costs)

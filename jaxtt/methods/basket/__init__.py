@@ -1,0 +1,5 @@
+"""Baskets and spreads under mixtures of normal laws."""
+
+from ._method import BasketQuadrature
+
+__all__ = ["BasketQuadrature"]
