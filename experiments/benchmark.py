@@ -18,6 +18,7 @@ import models
 
 from . import contenders, processes
 from ._harness import Record, Run, cell, column, series, table, timed, use_device
+from .rows import WORK
 
 
 @contextlib.contextmanager
@@ -126,47 +127,15 @@ def _installed(way: Any) -> bool:
     return name not in ("tntorch", "QuantLib") or importlib.util.find_spec(name) is not None
 
 
-def _line(row: Record) -> list[Any]:
-    mark = "*" if row["peer_extrapolated"] is True else ""
-    ours = [row["cold"], row["warm"], row["memory"], row["error"]]
-    peer = [row["peer"], cell(row["peer_cold"]) + mark, cell(row["peer_warm"]) + mark, row["peer_error"]]
-    return [row["work"], *ours, *peer, row["peer_cold"] / row["cold"], row["peer_warm"] / row["warm"], row["target"]]
+def _beside_rivals(ours: Record, rivals: dict[str, Record]) -> Record:
+    """The default's times over those of the fastest method that a user could have named."""
+    fastest = min(rivals, key=lambda way: rivals[way]["warm"], default="–")
+    least = {key: min((rival[key] for rival in rivals.values()), default=np.nan) for key in ("cold", "warm")}
+    return {"fastest": fastest} | {f"{key}_over_fastest": ours[key] / value for key, value in least.items()}
 
 
-def main(argv: list[str] | None = None) -> list[Record]:
-    run = Run(
-        "benchmark",
-        __doc__,
-        argv,
-        only={"default": "", "help": "keep the rows whose title has this text, or `processes`"},
-    )
-    device, whole = run.args.device, not run.quick and not run.args.only
-    chosen = [work for work in contenders.WORK if (run.args.only or "") in work.title]
-    if run.quick:
-        chosen = [work for work in chosen if work.peer and work.peer[0] == "Monte Carlo"]
-    isolated = (lambda function, *arguments: function(*arguments)) if run.quick else in_fresh_process
-    result = functools.cache(lambda task, way: isolated(measure, device, run.seed, task, way, 2 if run.quick else 15))
-    records: list[Record] = []
-    for work in run.progress(chosen):
-        ours = result(work.task, work.ours)
-        present = work.peer is not None and _installed(work.peer[0])
-        peer = result(work.task, work.peer) if present else dict.fromkeys(ours, float("nan"))
-        name = "–" if work.peer is None else work.peer[0] + ("" if present else " (not installed)")
-        record = {"work": work.title, "way": "table", "peer": name, "target": work.target or float("nan")}
-        records.append(record | ours | {f"peer_{key}": value for key, value in peer.items()})
-    notes = ["* Extrapolated: Sobol at 1/n, other sampling at 1/√n, differences at h², scenarios from 20 of them."]
-    if whole:
-        peak = in_fresh_process(multiplication_rate, device)
-        reached = next(row["rate"] for row in records if row["work"].startswith("20 stocks"))
-        notes += [
-            f"Kernels compiled by each of twenty markets in a row: {in_fresh_process(compilations, device, run.seed)}.",
-            f"Twenty stocks reach {reached / 1e9:.0f} Gflop/s, {reached / peak:.0%} of a large product's rate.",
-        ]
-        records += in_fresh_process(error_against_time, device, run.seed)
-    runs = run.save(records)
-    if whole or run.args.only == "processes":
-        notes += whole_processes(device, run.seed)
-
+def _tables(rows: list[Record], several: bool) -> list[str]:
+    """All that was measured, and then what the manual shows of it."""
     header = [
         "work",
         "cold s",
@@ -179,14 +148,67 @@ def main(argv: list[str] | None = None) -> list[Record]:
         "error",
         "cold ratio",
         "warm ratio",
-        "target",
     ]
+    header += ["target", "our fastest", "default over it, cold", "warm"]
+    lines = [_line(row) + [row["device"]] * several for row in rows]
+    shown, columns = {work.title for work in WORK if work.shown}, [0, 1, 2, 3, 5, 9, 10] + [-1] * several
+    header += ["device"] * several
+    short = ([line[each] for each in columns] for line in lines if line[0] in shown)
+    return [table(header, lines), table([header[each] for each in columns], short)]
+
+
+def _line(row: Record) -> list[Any]:
+    mark = "*" if row["peer_extrapolated"] is True else ""
+    ours = [row["cold"], row["warm"], row["memory"], row["error"]]
+    peer = [row["peer"], cell(row["peer_cold"]) + mark, cell(row["peer_warm"]) + mark, row["peer_error"]]
+    ratios = [cell(row[f"peer_{key}"] / row[key]) + mark for key in ("cold", "warm")]
+    rivals = [row["fastest"], row["cold_over_fastest"], row["warm_over_fastest"]]
+    return [row["work"], *ours, *peer, *ratios, row["target"], *rivals]
+
+
+def main(argv: list[str] | None = None) -> list[Record]:
+    run = Run(
+        "benchmark",
+        __doc__,
+        argv,
+        only={"default": "", "help": "keep the rows whose title has this text, or `processes`"},
+    )
+    device, whole = run.args.device, not run.quick and not run.args.only
+    chosen = [work for work in WORK if (run.args.only or "") in work.title]
+    if run.quick:
+        chosen = [
+            work._replace(rivals=("DensityTrain",)) for work in chosen if work.peer and work.peer[0] == "Monte Carlo"
+        ]
+    isolated = (lambda function, *arguments: function(*arguments)) if run.quick else in_fresh_process
+    result = functools.cache(lambda task, way: isolated(measure, device, run.seed, task, way, 2 if run.quick else 15))
+    records: list[Record] = []
+    for work in run.progress(chosen):
+        ours = result(work.task, (work.way, *work.arguments))
+        rivals = {way: result(work.task, (way, *work.arguments)) for way in work.rivals}
+        present = work.peer is not None and _installed(work.peer[0])
+        peer = result(work.task, work.peer) if present else dict.fromkeys(ours, float("nan"))
+        name = "–" if work.peer is None else work.peer[0] + ("" if present else " (not installed)")
+        record = {"work": work.title, "way": "table", "peer": name, "target": work.target or float("nan")}
+        records.append(
+            record | _beside_rivals(ours, rivals) | ours | {f"peer_{key}": value for key, value in peer.items()}
+        )
+    notes = ["* Extrapolated: Sobol at 1/n, other sampling at 1/√n, differences at h², scenarios from 20 of them."]
+    if whole:
+        peak = in_fresh_process(multiplication_rate, device)
+        reached = next(row["rate"] for row in records if row["work"].startswith("20 stocks, worst-of"))
+        notes += [
+            f"Kernels compiled by each of twenty markets in a row: {in_fresh_process(compilations, device, run.seed)}.",
+            f"Twenty stocks reach {reached / 1e9:.0f} Gflop/s, {reached / peak:.0%} of a large product's rate.",
+        ]
+        records += in_fresh_process(error_against_time, device, run.seed)
+    runs = run.save(records)
+    if whole or run.args.only == "processes":
+        notes += whole_processes(device, run.seed)
+
     rows = [row for each in runs.values() for row in each if row["way"] == "table"]
-    titles = [work.title for work in contenders.WORK]
+    titles = [work.title for work in WORK]
     rows.sort(key=lambda row: titles.index(row["work"]) if row["work"] in titles else -1)
-    several = len(runs) > 1
-    lines = (_line(row) + [row["device"]] * several for row in rows)
-    run.report("\n\n".join([table(header + ["device"] * several, lines), *notes]))
+    run.report("\n\n".join([*_tables(rows, len(runs) > 1), *notes]))
     if whole:
         _plot(run, runs)
     return records

@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -22,6 +23,15 @@ SOBOL_CAP, PLAIN_SAMPLES, REGRESSION_PAIRS = 1 << 26, 1 << 22, 1 << 17
 _NODES = {2: (50, 70, 100, 140, 200, 280, 400), 3: (30, 40, 50, 60)}
 #: Like three American equity indices.
 _INDEX_VOLS, _INDEX_CORR = np.array([0.24, 0.26, 0.18]), np.array([[1, 0.92, 0.85], [0.92, 1, 0.8], [0.85, 0.8, 1]])
+#: The library's own ways. Any other name is a peer's.
+METHODS: dict[str, jaxtt.Method | None] = {
+    "default": None,
+    "DensityTrain": jaxtt.DensityTrain(),
+    "BasketQuadrature": jaxtt.BasketQuadrature(),
+    "Induction": jaxtt.Induction(),
+    "Sobol": jaxtt.QuasiMonteCarlo(max_samples=SOBOL_CAP),
+    "Monte Carlo": jaxtt.MonteCarlo(PLAIN_SAMPLES),
+}
 
 
 class Result(NamedTuple):
@@ -33,13 +43,24 @@ class Result(NamedTuple):
 
 
 class Work(NamedTuple):
-    """`task` names a function below; `ours` and `peer` are its arguments, and `target` the ratio to reach."""
+    """One row, which the default method does.
+
+    Attributes:
+        task: names a function below. It takes the device, a way, and the `arguments`.
+        rivals: the library's other ways that might be faster.
+        peer: a way and its arguments.
+        target: the ratio to reach against the peer.
+        shown: whether the manual has the row.
+    """
 
     title: str
     task: str
-    ours: tuple
+    arguments: tuple = ()
+    rivals: tuple[str, ...] = ()
     peer: tuple | None = None
     target: float | None = None
+    shown: bool = False
+    way: str = "default"
 
 
 class Timed(NamedTuple):
@@ -65,15 +86,15 @@ def fresh_market(rng: np.random.Generator, assets: int, dynamics: str = "BlackSc
     return getattr(jaxtt, dynamics)(**market)
 
 
-def paper(device: str, way: str) -> Contender:
+def paper(device: str, way: str, black_box: bool = False) -> Contender:
     """Errors are against the exact price."""
     row = models.TABLE_ONE[-1]
 
     def contender(rng: np.random.Generator) -> Timed:
         beta = rng.uniform(0.49, 0.51)
         market, option = models.paper_market(row.assets, beta), models.paper_option()
-        model = models.correlated_normal(market) if way == "CustomModel" else market
-        method = row.trains() if way == "ContourTrains" else None
+        model = models.correlated_normal(market) if black_box else market
+        method = row.trains() if way == "ContourTrains" else METHODS.get(way)
         return Timed(
             lambda: (
                 peers.tntorch_price(row, beta, device)
@@ -95,18 +116,17 @@ def _operations(statistics: jaxtt.Statistics, assets: int) -> float:
 def stocks(device: str, way: str, assets: int, payoff: str, rtol: float, dynamics: str = "BlackScholes") -> Contender:
     """Errors are each method's own estimate; QuantLib's formulas are measured against a tight price."""
     option = getattr(jaxtt, payoff)(100, 1, 1 / assets if payoff.startswith("Basket") else None)
-    sampling = {"Sobol": jaxtt.QuasiMonteCarlo(max_samples=SOBOL_CAP), "Monte Carlo": jaxtt.MonteCarlo(PLAIN_SAMPLES)}
 
     def own(solution: jaxtt.Solution) -> Result:
         error = float(solution.error / solution.price)
-        if way == "DensityTrain":
+        if way not in ("Sobol", "Monte Carlo"):
             return Result(error, 1.0 if solution.converged else np.nan, _operations(solution.statistics, assets))
         return Result(error, max(error / rtol, 1) if way == "Sobol" else (error / rtol) ** 2)
 
     def contender(rng: np.random.Generator) -> Timed:
         market = fresh_market(rng, assets, dynamics)
         if not way.startswith("QuantLib"):
-            return Timed(lambda: jaxtt.solve(market, option, sampling.get(way), rtol=rtol), own)
+            return Timed(lambda: jaxtt.solve(market, option, METHODS[way], rtol=rtol), own)
         engine = way.split()[1].lower()
         exact = float(jaxtt.price(market, option, rtol=rtol / 30))
         if engine == "mc":
@@ -130,27 +150,53 @@ def _converged(solution: jaxtt.Solution) -> Result:
 def note(
     device: str, way: str, assets: int, years: int = 3, per_year: int = 4, dynamics: str = "BlackScholes"
 ) -> Contender:
-    """The manual's note at the default tolerance: by the default method, by Sobol, or with its whole gradient."""
+    """The manual's note at the default tolerance."""
     terms = models.phoenix(years, per_year)
-    method = jaxtt.QuasiMonteCarlo(max_samples=SOBOL_CAP) if way == "Sobol" else None
 
     def contender(rng: np.random.Generator) -> Timed:
         market = fresh_market(rng, assets, dynamics)
-        if way == "gradient":
-            return Timed(lambda: jax.value_and_grad(jaxtt.price, (0, 1))(market, terms))
-        return Timed(lambda: jaxtt.solve(market, terms, method), _converged)
+        return Timed(lambda: jaxtt.solve(market, terms, METHODS[way]), _converged)
+
+    return contender
+
+
+def note_gradient(device: str, way: str, assets: int) -> Contender:
+    """In every field of the market and of the manual's note. The way "price" leaves it out."""
+    if way == "price":
+        return note(device, "default", assets)
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market, terms = fresh_market(rng, assets), models.phoenix()
+        return Timed(lambda: jax.value_and_grad(jaxtt.price, (0, 1))(market, terms, METHODS[way]))
 
     return contender
 
 
 def index_note(device: str, way: str) -> Contender:
-    """A five-year monthly note on three indices, which is "autocallable" or else called by its issuer."""
+    """A five-year monthly note on three indices that its issuer may call. The way "autocallable" calls itself."""
     terms = models.phoenix(5, 12, issuer_call=way != "autocallable")
 
     def contender(rng: np.random.Generator) -> Timed:
         spot, vol = rng.uniform(98, 102, 3), _INDEX_VOLS * rng.uniform(0.98, 1.02, 3)
         market = jaxtt.BlackScholes(spot, vol, _INDEX_CORR, rate=0.04, dividend=0.01)
-        return Timed(lambda: jaxtt.solve(market, terms), _converged)
+        return Timed(lambda: jaxtt.solve(market, terms, METHODS.get(way)), _converged)
+
+    return contender
+
+
+def many(device: str, way: str, assets: int, payoff: str, deltas: bool = False) -> Contender:
+    """At 1e-3, on made-up stocks with six factors and correlations of full rank."""
+    option = getattr(jaxtt, payoff)(100, 1, 1 / assets if payoff.startswith("Basket") else None)
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = models.factor_market(assets, seed=int(rng.integers(1 << 30)))
+
+        def at(spot: jax.Array) -> jax.Array:
+            return jaxtt.price(eqx.tree_at(lambda model: model.spot, market, spot), option, METHODS[way], rtol=1e-3)
+
+        if deltas:
+            return Timed(lambda: jax.value_and_grad(at)(market.spot), _finite)
+        return Timed(lambda: jaxtt.solve(market, option, METHODS[way], rtol=1e-3), _converged)
 
     return contender
 
@@ -161,8 +207,8 @@ def max_call(device: str, way: str, assets: int, rtol: float) -> Contender:
 
     def contender(rng: np.random.Generator) -> Timed:
         market = models.max_call_market(rng.uniform(98, 102, assets))
-        if way == "Induction":
-            return Timed(lambda: jaxtt.solve(market, terms, rtol=rtol), _converged)
+        if way in METHODS:
+            return Timed(lambda: jaxtt.solve(market, terms, METHODS[way], rtol=rtol), _converged)
         if way == "QuantLib regression":
             return Timed(
                 lambda: 3 * peers.quantlib_regression(market, terms, REGRESSION_PAIRS),
@@ -183,7 +229,7 @@ def max_call(device: str, way: str, assets: int, rtol: float) -> Contender:
     return contender
 
 
-def fit(device: str) -> Contender:
+def fit(device: str, way: str) -> Contender:
     """A `QuotedSmile` and its residuals. The error is their root mean square, over the mean quote."""
 
     def contender(rng: np.random.Generator) -> Timed:
@@ -197,35 +243,45 @@ def fit(device: str) -> Contender:
     return contender
 
 
-def desk(device: str, way: str, count: int = 1) -> Contender:
-    """A five-stock worst-of put: its gradient, a ladder of `count` strikes, or `count` scenarios."""
-    option = jaxtt.MinPut(100, 1)
-    if way in ("planned price", "planned gradient"):
-        base = fresh_market(np.random.default_rng(0), 5)
-        plan = jaxtt.solve(base, option, rtol=1e-6).plan
-
-        def planned(model: jaxtt.Model, option: jaxtt.Option) -> jax.Array:
-            return jaxtt.price(model, option, plan=plan, rtol=1e-6)
-
-        function = jax.jit(planned if way == "planned price" else jax.value_and_grad(planned, (0, 1)))
+def planned(device: str, way: str) -> Contender:
+    """A five-stock worst-of put and its whole gradient, by a plan under jit. The way "price" has no gradient."""
+    option, base = jaxtt.MinPut(100, 1), fresh_market(np.random.default_rng(0), 5)
+    price = functools.partial(jaxtt.price, plan=jaxtt.solve(base, option, METHODS.get(way), rtol=1e-6).plan, rtol=1e-6)
+    function = jax.jit(price if way == "price" else jax.value_and_grad(price, (0, 1)))
 
     def contender(rng: np.random.Generator) -> Timed:
         market = fresh_market(rng, 5)
-        if way == "strikes":
-            ladder = jaxtt.MinPut(np.linspace(70, 130, count) if count > 1 else 100, 1)
-            return Timed(lambda: jaxtt.price(market, ladder, rtol=1e-6))
-        if way == "scenarios":
-            spots = 100 * np.exp(0.1 * rng.standard_normal((count, 5)))
-            return Timed(lambda: jaxtt.revalue(market, option, spots))
-        if way == "Sobol scenarios":
-            spots = 100 * np.exp(0.1 * rng.standard_normal((20, 5)))
-            each = [jaxtt.BlackScholes(spot, market.vol, market.corr, market.rate) for spot in spots]
-            return Timed(
-                lambda: [jaxtt.price(model, option, jaxtt.QuasiMonteCarlo()) for model in each],
-                lambda _: Result(stretch=count / len(each)),
-            )
         moved = jaxtt.BlackScholes(market.spot, market.vol, base.corr, market.rate)
         return Timed(lambda: function(moved, option), _finite)
+
+    return contender
+
+
+def ladder(device: str, way: str, count: int) -> Contender:
+    """The same put at `count` strikes, or at "one strike"."""
+    option = jaxtt.MinPut(100 if way == "one strike" else np.linspace(70, 130, count), 1)
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = fresh_market(rng, 5)
+        return Timed(lambda: jaxtt.price(market, option, METHODS.get(way), rtol=1e-6))
+
+    return contender
+
+
+def scenarios(device: str, way: str, count: int) -> Contender:
+    """The same put in `count` scenarios. Sobol's points take one at a time, and are timed on a few."""
+    option = jaxtt.MinPut(100, 1)
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = fresh_market(rng, 5)
+        spots = 100 * np.exp(0.1 * rng.standard_normal((20 if way == "Sobol" else count, 5)))
+        if way != "Sobol":
+            return Timed(lambda: jaxtt.revalue(market, option, spots, METHODS[way]))
+        each = [jaxtt.BlackScholes(spot, market.vol, market.corr, market.rate) for spot in spots]
+        return Timed(
+            lambda: [jaxtt.price(model, option, METHODS[way]) for model in each],
+            lambda _: Result(stretch=count / len(each)),
+        )
 
     return contender
 
@@ -236,7 +292,7 @@ def _finite(result: Any) -> Result:
     return Result()
 
 
-def fixed_rank(device: str, assets: int) -> Contender:
+def fixed_rank(device: str, way: str, assets: int) -> Contender:
     """Neighbours are correlated, so the rank that is needed does not grow with the number of assets."""
     method, distance = (
         jaxtt.DensityTrain(limits=jaxtt.Limits(rank=16)),
@@ -250,52 +306,3 @@ def fixed_rank(device: str, assets: int) -> Contender:
         )
 
     return contender
-
-
-def _against(title: str, peer: str, target: float | None, *problem: Any) -> Work:
-    return Work(title, "stocks", ("DensityTrain", *problem), (peer, *problem), target)
-
-
-_ON_SMILES = 3, 4, "LocalVolatility"  # A note's years, its dates in each, and the model.
-_MAX_CALLS = (2, 4, "QuantLib differences", 1), (3, 4, "QuantLib differences", 1), (5, 3, "QuantLib regression", 10)
-WORK = (
-    Work("paper, d = 15, ContourTrains", "paper", ("ContourTrains",), ("tntorch",), 5),
-    Work("paper, d = 15, CustomModel, 1e-6", "paper", ("CustomModel",), ("tntorch",), 10),
-    Work("paper, d = 15, BlackScholes, 1e-6", "paper", ("BlackScholes",), ("tntorch",), 50),
-    _against("5 stocks, worst-of put, 1e-6", "Sobol", 10, 5, "MinPut", 1e-6),
-    _against("5 stocks, best-of call, 1e-6", "Sobol", 10, 5, "MaxCall", 1e-6),
-    _against("8 stocks, worst-of put, 1e-5", "Sobol", 3, 8, "MinPut", 1e-5),
-    _against("10 stocks, worst-of put, 1e-5", "Sobol", 3, 10, "MinPut", 1e-5),
-    _against("10 stocks, best-of call, 1e-5", "Sobol", 3, 10, "MaxCall", 1e-5),
-    _against("20 stocks, worst-of put, 1e-4", "Sobol", 1, 20, "MinPut", 1e-4),
-    _against("5 stocks, Merton, worst-of put, 1e-6", "Sobol", 3, 5, "MinPut", 1e-6, "Merton"),
-    _against("5 stocks, VG, worst-of put, 1e-6", "Sobol", 3, 5, "MinPut", 1e-6, "VarianceGamma"),
-    _against("5 stocks, NIG, worst-of put, 1e-6", "Sobol", 3, 5, "MinPut", 1e-6, "NormalInverseGaussian"),
-    _against("5 stocks, worst-of put, 1e-4", "Monte Carlo", None, 5, "MinPut", 1e-4),
-    _against("5 stocks, worst-of put, 1e-3", "QuantLib MC", None, 5, "MinPut", 1e-3),
-    _against("2 stocks, worst-of put, 1e-6", "QuantLib Stulz", None, 2, "MinPut", 1e-6),
-    _against("5 stocks, basket put, 1e-6", "QuantLib Choi", None, 5, "BasketPut", 1e-6),
-    _against("5 stocks, basket put, 1e-6", "Sobol", None, 5, "BasketPut", 1e-6),
-    _against("10 stocks, basket put, 1e-4", "Sobol", None, 10, "BasketPut", 1e-4),
-    Work("5 stocks, price and full gradient", "desk", ("planned gradient",), ("planned price",), 1 / 4),
-    Work("5 stocks, 100 strikes against one", "desk", ("strikes", 100), ("strikes", 1), 1 / 2),
-    Work("5 stocks, 10,000 scenarios", "desk", ("scenarios", 10_000), ("Sobol scenarios", 10_000)),
-    Work("5 stocks, 100,000 scenarios", "desk", ("scenarios", 100_000), ("Sobol scenarios", 100_000), 100),
-    *(
-        Work(f"{assets} stocks, quarterly note, 1e-4", "note", ("price", assets), ("Sobol", assets), target)
-        for assets, target in ((3, 100), (5, 30), (8, 10))
-    ),
-    Work("3 stocks, five-year monthly note, 1e-4", "note", ("price", 3, 5, 12), ("Sobol", 3, 5, 12), 10),
-    Work("3 stocks, note and full gradient", "note", ("gradient", 3), ("price", 3), 1 / 5),
-    Work("5 stocks, note and full gradient", "note", ("gradient", 5), ("price", 5), 1 / 5),
-    _against("5 stocks, smiles, worst-of put, 1e-5", "Sobol", 10, 5, "MinPut", 1e-5, "LocalVolatility"),
-    Work("3 stocks, smiles, quarterly note, 1e-4", "note", ("price", 3, *_ON_SMILES), ("Sobol", 3, *_ON_SMILES), 20),
-    Work("5 stocks, smiles, quarterly note, 1e-4", "note", ("price", 5, *_ON_SMILES)),
-    *(
-        Work(f"{d} assets, max call, exercise, 1e-{n}", "max_call", ("Induction", d, 0.1**n), (peer, d, 0.1**n), target)
-        for d, n, peer, target in _MAX_CALLS
-    ),
-    Work("3 indices, note, issuer's exercise, 1e-4", "index_note", ("callable",), ("autocallable",), 1 / 10),
-    Work("smile from 104 quotes of the DAX", "fit", ()),
-    *(Work(f"rank 16, {assets} assets", "fixed_rank", (assets,)) for assets in (10, 30, 100)),
-)

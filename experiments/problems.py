@@ -11,6 +11,7 @@ from . import oracles
 from .oracles import Array
 
 DYNAMICS = ("BlackScholes", "Merton", "Heston", "VarianceGamma", "NormalInverseGaussian", "CustomModel")
+_MIXTURES = ("BlackScholes", "Merton", "BlackScholes", "VarianceGamma", "NormalInverseGaussian")
 FAMILIES = ("Min", "Max", "NthBest", "Basket", "Spread", "Digital")
 
 
@@ -54,12 +55,13 @@ def between(rng: np.random.Generator, low: float, high: float, size: int | None 
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
-def draw_problem(seed: int) -> Problem:
-    rng = np.random.default_rng(seed)
-    kind, family = DYNAMICS[seed % 6], FAMILIES[seed // 6 % 6]
-    assets = int(rng.choice(np.arange(1, 11), p=np.array([14, 17, 19, 15, 13, 10, 3, 3, 3, 3]) / 100))
+def draw_problem(seed: int, kind: str = "", family: str = "", assets: int = 0, longest: float = 15) -> Problem:
+    """The seed picks whatever is not given."""
+    rng = np.random.default_rng([seed, 5] if kind else seed)
+    kind, family = kind or DYNAMICS[seed % 6], family or FAMILIES[seed // 6 % 6]
+    assets = assets or int(rng.choice(np.arange(1, 11), p=np.array([14, 17, 19, 15, 13, 10, 3, 3, 3, 3]) / 100))
     assets = 2 if family == "Spread" else assets
-    maturity = float(np.clip(between(rng, 1 / 600, 25), 1 / 365, 15))
+    maturity = float(np.clip(between(rng, 1 / 600, longest * 5 / 3), 1 / 365, longest))
     correlation, corr, loadings = _draw_correlation(rng, assets)
     vol = between(rng, 0.01, 1, assets) if rng.random() < 0.35 else rng.uniform(0.1, 0.6, assets)
     params: dict[str, Any] = {"vol": vol, "corr": corr}
@@ -97,6 +99,30 @@ def draw_problem(seed: int) -> Problem:
     market = Market(kind, spot, rng.uniform(-0.02, 0.08), rng.uniform(0, 0.05, assets), params, loadings)
     option = _draw_option(rng, market, family, maturity, min(vol.mean() * np.sqrt(maturity), 1))
     return Problem(market, option, 10.0 ** -rng.integers(3, 9), correlation)
+
+
+def draw_basket(seed: int) -> Problem:
+    """Under a mixture of normal laws. Past two assets the oracles sample, so those get loose tolerances."""
+    assets = (2, 2, 2, 3, 2, 5, 2, 2, 10, 2, 4, 2, 20)[seed % 13]
+    problem = draw_problem(seed, _MIXTURES[seed % 5], "Spread" if assets == 2 and seed % 3 == 0 else "Basket", assets)
+    return problem if assets == 2 else problem._replace(rtol=max(problem.rtol, 1e-5 if assets < 10 else 1e-4))
+
+
+def draw_sampled(seed: int, most_assets: int = 5) -> Problem:
+    """For Sobol's points, at the tolerances for which they are chosen."""
+    assets = min((2, 3, 1, 2, 5, 2, 3)[seed % 7], most_assets)
+    problem = draw_problem(seed, _MIXTURES[seed % 5], FAMILIES[seed // 5 % 6], assets)
+    return problem._replace(rtol=max(problem.rtol, 1e-3 if seed % 2 or most_assets < 5 else 1e-4))
+
+
+def draw_many(seed: int) -> Problem:
+    """Ranked options on up to 100 assets. They have one factor for the oracle's sake, which Sobol's points ignore."""
+    rng, assets = np.random.default_rng([seed, 6]), (15, 40, 100)[seed % 3]
+    loadings, vol, maturity = rng.uniform(0.2, 0.9, assets), rng.uniform(0.1, 0.6, assets), between(rng, 0.05, 5)
+    params = {"vol": vol, "corr": np.where(np.eye(assets), 1, np.outer(loadings, loadings))}
+    market = Market("BlackScholes", rng.uniform(80, 120, assets), 0.03, rng.uniform(0, 0.05, assets), params, loadings)
+    option = _draw_option(rng, market, ("Min", "Max")[seed % 2], maturity, vol.mean() * maturity**0.5)
+    return Problem(market, option, 1e-3, "one factor")
 
 
 def draw_lattice(seed: int) -> Problem:

@@ -10,6 +10,7 @@ import jaxtt
 from . import dated_oracles, exercise_oracles, oracles
 from .laws import normal_mixture, one_asset_exponent
 from .oracles import Array, Contract
+from .path_problems import by_paths
 from .problems import Market
 from .smile_oracles import SmileMarket, copula
 
@@ -108,6 +109,10 @@ def reference(market: Market, option: Any, power: int = 17) -> tuple[float, floa
         return sharp, max(abs(sharp - each) for each in others) + unknown * float(option.size(market.spot[:, None])[0])
     if isinstance(market, SmileMarket):
         return _on_smiles(market, option)
+    if isinstance(option, jaxtt.Asian | jaxtt.PathOption):
+        return by_paths(market, option)
+    if isinstance(option, jaxtt.Barrier) and option.knock == "out" and option.up is None and not np.any(option.down):
+        return reference(market, option.option)
     if not isinstance(option, jaxtt.Option):
         efforts = (1.3, 1.7) if len(market.spot) < 3 else (1.0, 1.3)
         blunt, sharp = (dated_oracles.price(market, option, effort) for effort in efforts)

@@ -17,7 +17,8 @@ from .dated_problems import draw_barrier, draw_note
 from .differences import derivatives
 from .exercise_problems import draw_exercise
 from .oracles import contract_of
-from .problems import DYNAMICS, Problem, draw_lattice, draw_problem, draw_singular
+from .path_problems import draw_asian, draw_heston_path, draw_path_option
+from .problems import DYNAMICS, Problem, draw_basket, draw_lattice, draw_many, draw_problem, draw_sampled, draw_singular
 from .references import by_quadrature, reference
 from .smile_problems import draw_dated_on_smiles, draw_on_smiles
 
@@ -25,6 +26,10 @@ LATTICES, GREEKS, SINGULAR = "near a lattice", "Greeks", "Greeks, singular"
 NOTES, BARRIERS, DATED_GREEKS = "notes", "barriers", "Greeks, with dates"
 SMILES, DATED_SMILES, SMILE_GREEKS = "smiles", "smiles, with dates", "Greeks, smiles"
 EXERCISE, EXERCISE_GREEKS = "early exercise", "Greeks, early exercise"
+BASKETS, ASIANS, PATHS, HESTON_PATHS = "baskets", "Asians", "path options", "Heston, with dates"
+SAMPLED, MANY, SAMPLED_GREEKS = "sampled", "sampled, many assets", "Greeks, sampled"
+#: These kinds go to the default's sampling, though it would choose a train. All others go to the default.
+_METHODS = dict.fromkeys((SAMPLED, MANY, SAMPLED_GREEKS), jaxtt.QuasiMonteCarlo(max_samples=1 << 24, strict=True))
 _DRAWS: dict[str, Callable[[int], Problem]] = {
     EXERCISE: draw_exercise,
     EXERCISE_GREEKS: functools.partial(draw_exercise, most_assets=2),
@@ -34,6 +39,13 @@ _DRAWS: dict[str, Callable[[int], Problem]] = {
     SINGULAR: draw_singular,
     SMILES: draw_on_smiles,
     DATED_SMILES: draw_dated_on_smiles,
+    BASKETS: draw_basket,
+    ASIANS: draw_asian,
+    PATHS: draw_path_option,
+    HESTON_PATHS: draw_heston_path,
+    SAMPLED: draw_sampled,
+    MANY: draw_many,
+    SAMPLED_GREEKS: functools.partial(draw_sampled, most_assets=3),
     NOTES: draw_note,
     BARRIERS: draw_barrier,
     DATED_GREEKS: lambda seed: (draw_note if seed % 12 < 6 else draw_barrier)(seed, most_assets=2),
@@ -59,7 +71,8 @@ def judge(task: Task, device: str = "cpu") -> Record | None:
     use_device(device)
     problem = _DRAWS[task.kind](task.seed)
     market, option, rtol, correlation = problem
-    verdict = _of_greeks(problem) if task.kind.startswith(GREEKS) else _of_price(problem, task.further)
+    method = _METHODS.get(task.kind)
+    verdict = _of_greeks(problem, method) if task.kind.startswith(GREEKS) else _of_price(problem, method, task.further)
     if verdict is None:
         return None
     described = {
@@ -84,29 +97,31 @@ class Verdict(NamedTuple):
     error: float = np.nan
     estimate: float = np.nan
     uncertainty: float = np.nan
+    method: str = ""
 
 
-def _of_price(problem: Problem, further: bool) -> Verdict | None:
+def _of_price(problem: Problem, method: jaxtt.Method | None, further: bool) -> Verdict | None:
     market, option, rtol, _ = problem
     exact, uncertainty = reference(market, option)
     allowed = rtol * max(abs(exact), _size(option, market.spot) / 100)
     if further and uncertainty > allowed / 3:
         return None
     try:
-        solution, seconds = timed(jaxtt.solve, market.model(), option, rtol=rtol)
+        solution, seconds = timed(jaxtt.solve, market.model(), option, method, rtol=rtol)
     except ValueError as refusal:
         return Verdict(False, str(refusal))
-    figures = (abs(float(solution.price) - exact), float(solution.error), uncertainty)
-    return Verdict(bool(solution.converged), solution.statistics.reason, seconds, *np.divide(figures, allowed))
+    figures = np.divide((abs(float(solution.price) - exact), float(solution.error), uncertainty), allowed)
+    verdict = Verdict(bool(solution.converged), solution.statistics.reason, seconds, *figures)
+    return verdict._replace(method=solution.statistics.method)
 
 
-def _of_greeks(problem: Problem) -> Verdict | None:
+def _of_greeks(problem: Problem, method: jaxtt.Method | None) -> Verdict | None:
     """The worst of the Greeks that the oracles can judge. Only problems with a quadrature for an oracle are solved."""
     market, option, rtol, _ = problem
     if len(market.spot) > _MOST_ASSETS_FOR_GREEKS or by_quadrature(market, option, 1.0) is None:
         return None
     try:
-        greeks, seconds = timed(jaxtt.greeks, market.model(), option, rtol=rtol)
+        greeks, seconds = timed(jaxtt.greeks, market.model(), option, method, rtol=rtol)
     except (ValueError, jaxtt.ConvergenceError) as refusal:
         return Verdict(False, str(refusal))
     verdicts = []
@@ -121,6 +136,8 @@ def _size(option: Any, spot: np.ndarray) -> float:
     """The natural size, as the documentation defines it."""
     if isinstance(option, jaxtt.Autocallable):
         return float(option.notional)
+    if isinstance(option, jaxtt.PathOption):
+        return float(option.size(spot[:, None])[0])
     contract = contract_of(getattr(option, "option", option), len(spot))
     values = contract.weights * spot
     legs = max(values[values > 0].sum(), -values[values < 0].sum())
@@ -172,6 +189,9 @@ def _tasks(run: Run) -> list[Task]:
     counts |= {DATED_GREEKS: run.args.dated // 4, NOTES: run.args.dated, BARRIERS: run.args.dated}
     counts |= {SMILE_GREEKS: run.args.smiles // 4, DATED_SMILES: run.args.smiles // 2, SMILES: run.args.smiles}
     counts |= {EXERCISE: run.args.exercise, EXERCISE_GREEKS: run.args.exercise // 6}
+    counts |= {ASIANS: run.args.paths, PATHS: run.args.paths, HESTON_PATHS: run.args.paths // 2}
+    counts |= {SAMPLED_GREEKS: run.args.sampled // 10, MANY: run.args.sampled // 10, SAMPLED: run.args.sampled}
+    counts |= {BASKETS: run.args.baskets}
     prices = seeds(run.args.problems + run.args.further)
     tasks = [Task(seed, kind) for kind, count in counts.items() for seed in seeds(count)]
     tasks += [Task(seed, further=seed >= prices.start + run.args.problems) for seed in prices]
@@ -195,6 +215,13 @@ def main(argv: list[str] | None = None) -> list[Record]:
             "help": "how many options on smiles; half as many with dates, a quarter for Greeks",
         },
         exercise={"type": int, "default": 60, "help": "how many with early exercise; a sixth as many for Greeks"},
+        paths={"type": int, "default": 72, "help": "how many Asians, and path options; half as many under Heston"},
+        sampled={
+            "type": int,
+            "default": 600,
+            "help": "how many by strict Sobol; a tenth on many assets, and for Greeks",
+        },
+        baskets={"type": int, "default": 780, "help": "how many further baskets and spreads"},
         only={"default": "", "help": "only the kinds whose name holds this, such as smiles or Greeks"},
         workers={"type": int, "default": 2},
     )
@@ -204,8 +231,9 @@ def main(argv: list[str] | None = None) -> list[Record]:
         results = _in_workers(run, _tasks(run))
     records = sorted(filter(None, results), key=lambda record: (record["kind"], record["problem"]))
     runs = run.save(records)
-    kinds = [*DYNAMICS, LATTICES, NOTES, BARRIERS, SMILES, DATED_SMILES, EXERCISE]
-    kinds += [GREEKS, SINGULAR, DATED_GREEKS, SMILE_GREEKS, EXERCISE_GREEKS]
+    kinds = [*DYNAMICS, LATTICES, BASKETS, SAMPLED, MANY, NOTES, BARRIERS, ASIANS, PATHS, HESTON_PATHS]
+    kinds += [SMILES, DATED_SMILES, EXERCISE]
+    kinds += [GREEKS, SINGULAR, DATED_GREEKS, SMILE_GREEKS, EXERCISE_GREEKS, SAMPLED_GREEKS]
     header = ["kind", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]
     groups = {name: [row for row in records if row["kind"] == name] for name in kinds}
     groups = {name: rows for name, rows in groups.items() if rows} | {"all": records}
@@ -214,7 +242,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
     figure, (axes,) = run.figure(1)
     figure.set_size_inches(7.5, 5.5)
     for suffix, _, rows in series(runs):
-        for name, marker in zip(kinds, "o" * 7 + "s" * len(kinds), strict=False):
+        for name, marker in zip(kinds, "o" * 10 + "s" * 10 + "^" * len(kinds), strict=False):
             points = (np.maximum(column(rows, key, kind=name, judged=True), 1e-8) for key in ("estimate", "error"))
             axes.loglog(*points, marker, markersize=3, alpha=0.7, label=name + suffix)
     axes.plot([1e-8, 1e4], [1e-8, 1e4], "k", linewidth=0.8, label="true = estimated")

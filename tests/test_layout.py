@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import pytest
@@ -119,4 +120,19 @@ def test_each_rule_can_fail():
 
 @pytest.mark.parametrize("module", [jaxtt, jaxtt.extend, jaxtt.tt], ids=lambda module: module.__name__)
 def test_every_public_name_is_documented(module):
-    assert not [name for name in module.__all__ if not getattr(module, name).__doc__]
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert not [
+        name
+        for name in module.__all__
+        if not getattr(module, name).__doc__ or not re.search(rf"[`.]{name}`", reference)
+    ]
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    pages = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+    for page, text in pages.items():
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / name if name else page
+            titles = re.findall(r"^#+ (.*)", pages.get(target, ""), re.MULTILINE)
+            anchors = {"", *(re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles)}
+            assert target.exists() and anchor in anchors, f"{page.name} links to {name}#{anchor}"

@@ -105,7 +105,8 @@ class Request(NamedTuple):
 
     def schemes(self, outcome: Outcome, purpose: str) -> Schemes:
         if outcome.schemes is None:
-            raise ValueError(f"{outcome.statistics.method} gives no {purpose}. {what_gives_schemes(*self.parts)}")
+            name = outcome.statistics.method
+            raise ValueError(f"{name} gives no {purpose}. {what_gives_schemes(*self.parts, name)}")
         return outcome.schemes
 
     def shaped(self, *arrays: AnyArray) -> list:

@@ -9,6 +9,7 @@ import numpy as np
 from .._api.greeks import greeks
 from .._api.pricing import price, solve
 from .._api.request import Request
+from .._core.conditions import Refusal
 from ..dynamics._base import Model
 from ..methods._base import Method, Problem
 from ..payoffs._contract import Contract
@@ -48,7 +49,11 @@ def check_method(method: Method, model: Model, contract: Contract, *, rtol: floa
     planned = jax.jit(lambda model: price(model, contract, rtol=rtol, plan=plan))(model)
     allowed = request.target().allowed(np.asarray(truth.price)) + np.asarray(truth.error)
     require(abs(planned - truth.price) <= allowed, method, "its `Schemes.for_plan` misses the tolerance under jit")
-    found, true = greeks(model, contract, method, rtol=rtol), greeks(model, contract, rtol=rtol / _TIGHTER)
+    try:
+        found = greeks(model, contract, method, rtol=rtol)
+    except Refusal:
+        return ["prices", "plans"]
+    true = greeks(model, contract, rtol=rtol / _TIGHTER)
     for name in ("delta", "gamma", "vega", "correlation", "rho", "theta"):
         _check_greek(method, name, found, true)
     return ["prices", "plans", "derivatives"]

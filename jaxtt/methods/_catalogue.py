@@ -16,9 +16,10 @@ def default_method() -> Method:
     return Automatic()
 
 
-def what_gives_schemes(model: Model, contract: Contract) -> str:
-    """A sentence for a request of derivatives or plans that a method does not give."""
-    if any(method.refusal(model, contract) is None for method in (DensityTrain(), Induction())):
+def what_gives_schemes(model: Model, contract: Contract, tried: str) -> str:
+    """A sentence for a request of derivatives or plans that the method named `tried` does not give."""
+    others = (each for each in (DensityTrain(), Induction(), QuasiMonteCarlo()) if type(each).__name__ != tried)
+    if any(method.refusal(model, contract) is None for method in others):
         return "Use the default method for them."
     return "No other method takes this pair. For a Greek, take a difference of two prices with the same seed."
 

@@ -44,6 +44,9 @@ class Runner:
                 self.excess = float(np.nan_to_num(self.outcome.error / allowed, nan=np.inf, posinf=np.inf).max())
         except Refusal as refusal:
             self.ended, self.refusal = True, refusal
+        except BaseException:  # An interrupt ends a generator for good, and the user may ask for the plan again.
+            self._attempt = self.method._attempt(self._problem)
+            raise
 
     def burden(self, purpose: Purpose) -> float:
         """What is left, weighted for a purpose. Once it has converged, its last step stands for its schemes' work."""

@@ -27,7 +27,7 @@ _STRIP_POINTS, _CONVEXITY_SLACK = 257, 1e-9  # For the check that the model's mo
 
 UNKNOWN_ERROR = (
     "the caller fixed the grid, and this method has no estimate of the grid's error, which can reach several percent. "
-    "The default method, DensityTrain, gives a price with a known error"
+    "The default method gives a price with a known error"
 )
 
 

@@ -1,4 +1,4 @@
-"""The default method: one train for the law of the log prices, and any payoff contracted against it."""
+"""One train for the law of the log prices, and any payoff contracted against it."""
 
 from ._method import DensityTrain
 
