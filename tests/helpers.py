@@ -29,7 +29,7 @@ def stocks(tickers, **changes):
     return market([100] * len(tickers), *models.stock_parameters(tickers), **changes)
 
 
-def assert_right(plain, option, rtol, method=None):
+def assert_right(plain, option, rtol, method=jaxtt.DensityTrain()):  # noqa: B008
     """Converged, within the tolerance of a sharp oracle, and within its own estimate of the error."""
     exact, uncertainty = reference(plain, option)
     atol = rtol * 1e-2

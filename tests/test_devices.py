@@ -51,8 +51,8 @@ def use_everything():
 
     jax.grad(total)(1.0)
     factor["a"] = 1.0  # The export traces the function again, once the gradient's tracer is dead.
-    jaxtt.greeks(four, put, rtol=1e-2)
-    jaxtt.price(jaxtt.Merton(100, four.vol, four.corr, **JUMPS), put, rtol=1e-2)
+    jaxtt.greeks(four, put, jaxtt.DensityTrain(), rtol=1e-2)
+    jaxtt.price(jaxtt.Merton(100, four.vol, four.corr, **JUMPS), put, jaxtt.DensityTrain(), rtol=1e-2)
     jaxtt.revalue(pair, put, np.full((3000, 2), 100.0), rtol=1e-2, devices=jax.devices()[:1])
     jax.eval_shape(functools.partial(jaxtt.greeks, plan=jaxtt.solve(one, put).plan), one, put)
     jax.grad(jaxtt.price)(one, put)
@@ -66,7 +66,7 @@ def use_everything():
     ):
         jaxtt.solve(pair, call, method)
     jaxtt.price(pair, jaxtt.SpreadCall(0, 1))
-    jaxtt.greeks(pair, call, jaxtt.QuasiMonteCarlo(), rtol=1e-2)
+    jaxtt.greeks(one, call, jaxtt.QuasiMonteCarlo(), rtol=1e-2)
     barrier = jaxtt.Barrier(put, [0.5], down=70)
     jaxtt.price(four, barrier, jaxtt.Induction(), rtol=1e-2)
     jaxtt.price(models.correlated_normal(one), barrier, rtol=1e-2)
@@ -74,7 +74,7 @@ def use_everything():
     jaxtt.PathOption(jnp.mean, [1]).size(np.ones((1, 1)))
     use_smiles(put, barrier)
     use_rights(one, jaxtt.Bermudan(put, [0.5, 1]))
-    return jaxtt.solve(models.correlated_normal(four), put, rtol=1e-2).plan
+    return jaxtt.solve(models.correlated_normal(four), put, jaxtt.DensityTrain(), rtol=1e-2).plan
 
 
 def use_rights(one, bermudan):

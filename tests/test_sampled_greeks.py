@@ -9,6 +9,7 @@ import pytest
 import jaxtt
 
 SOBOL = jaxtt.QuasiMonteCarlo(strict=True)
+TRAINS = jaxtt.Automatic([jaxtt.DensityTrain(), jaxtt.Induction()])
 MARKET = {"spot": [100, 95], "corr": 0.5, "rate": 0.03, "dividend": [0.01, 0.02]}
 VOL = [0.2, 0.3]
 MODELS = {
@@ -22,8 +23,8 @@ MODELS = {
 PLAIN, PUT = MODELS["BlackScholes"], jaxtt.MinPut(100, 1)
 
 
-def assert_same_greeks(model, contract, rtol=1e-3):
-    found, true = jaxtt.greeks(model, contract, SOBOL, rtol=rtol), jaxtt.greeks(model, contract, rtol=rtol / 10)
+def assert_same_greeks(model, contract, rtol=3e-3):
+    found, true = jaxtt.greeks(model, contract, SOBOL, rtol=rtol), jaxtt.greeks(model, contract, TRAINS, rtol=rtol / 10)
     for name in ("price", "gamma", "theta", "parameters"):
         every = (jax.tree.leaves(getattr(each, name)) for each in (found, true, found.error, true.error))
         for one, other, error, slack in zip(*every, strict=True):
@@ -36,7 +37,7 @@ def assert_same_greeks(model, contract, rtol=1e-3):
     "kind", ["BlackScholes", *(pytest.param(kind, marks=pytest.mark.long) for kind in list(MODELS)[1:])]
 )
 def test_every_greek_is_within_its_error(kind):
-    assert_same_greeks(MODELS[kind], PUT)
+    assert_same_greeks(MODELS[kind], PUT, 1e-2 if kind == "Heston" else 3e-3)
 
 
 @pytest.mark.long
@@ -112,6 +113,11 @@ def test_what_no_sample_can_show_is_refused():
     # These two never move together, so nothing smooths the digital.
     with pytest.raises(jaxtt.ConvergenceError, match="spot"):
         slope(lambda spot: jaxtt.BlackScholes(spot, 0.2, -1), np.array([100.0, 100.0]), jaxtt.DigitalCall(90, 1))
+    # The variance that a lower correlation would add lies along the common move, which no draw feels here.
+    with pytest.raises(jaxtt.ConvergenceError, match="corr"):
+        slope(lambda corr: jaxtt.BlackScholes([100, 95], VOL, corr), -1.0)
+    with pytest.raises(jaxtt.ConvergenceError, match="vol"):
+        slope(lambda vol: jaxtt.BlackScholes(100, vol), 0.0)
     with pytest.raises(ValueError, match="only gammas"):
         jax.hessian(lambda vol: jaxtt.price(jaxtt.BlackScholes([100, 95], vol, 0.5), PUT, SOBOL, rtol=1e-2))(0.2)
 

@@ -150,7 +150,7 @@ class Model(Part):
         return not is_users(type(self), hook)
 
     def _undrawn(self, times: Array) -> AnyArray:
-        """A number with a slope in each parameter that acts through events too rare for draws on these `times`."""
+        """A number with a slope in each parameter whose effect no draw on these `times` is likely to show."""
         return 0.0
 
     @property
@@ -244,6 +244,9 @@ class Diffusion(Model):
             return super().forward(maturity)
         carry = self.carry(maturity)
         return self.spot * namespace(carry).exp(carry)
+
+    def _undrawn(self, times: Array) -> AnyArray:
+        return jnp.where(self.vol == 0, self.vol, 0).sum()
 
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()

@@ -134,7 +134,8 @@ class Merton(Diffusion):
         )
 
     def _undrawn(self, times: Array) -> AnyArray:
-        return jnp.where(self.jump_intensity * times.max() < _FEWEST_JUMPS, self.jump_intensity, 0)
+        rare = jnp.where(self.jump_intensity * times.max() < _FEWEST_JUMPS, self.jump_intensity, 0)
+        return super()._undrawn(times) + rare
 
 
 def _thresholds(mean: np.ndarray) -> np.ndarray:

@@ -68,7 +68,10 @@ def framed(tree: Any) -> Any:
     return jax.tree.map(lambda node: frame(node) if _is_split(node) else node, tree, is_leaf=_is_split)
 
 
-def least_common_share(tree: Any) -> AnyArray:
-    """The common move over the largest deviation, in the first split of a tree."""
-    root = next(filter(_is_split, jax.tree.leaves(tree, _is_split))).root
-    return jnp.min(root[..., 0] / jnp.linalg.norm(root, axis=-1))
+def common_moves(tree: Any) -> tuple[AnyArray, AnyArray]:
+    """The least share of a deviation that the common move has in a tree's first split, and all splits' sum of c²."""
+    splits = list(filter(_is_split, jax.tree.leaves(tree, _is_split)))
+    if not splits:
+        return 0.0, 0.0
+    root = held(splits[0].root)
+    return jnp.min(root[..., 0] / jnp.linalg.norm(root, axis=-1)), sum(jnp.sum(each.common**2) for each in splits)

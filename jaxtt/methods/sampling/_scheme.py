@@ -23,7 +23,7 @@ from ..._core.plan import Estimate, Scheme
 from ..._core.pytree import replaced
 from ..._core.statistics import Statistics
 from ...dynamics._base import Model
-from ...dynamics._split import framed, least_common_share, ridge_defect
+from ...dynamics._split import common_moves, framed, ridge_defect
 from ...payoffs._contract import Contract
 from .._base import USUAL_PRICE, Problem
 from ._draws import Draws
@@ -33,7 +33,9 @@ from ._scrambles import FIRST, Reading, Rigour
 from ._shared import beyond_sample
 
 # The error estimate rests on these.
-_LEAST_COMMON = 0.02  # A jump is smoothed only by a common move of at least this share of the largest deviation.
+#: A common move below this share of the largest deviation smooths too few draws. Then a jump has no derivatives, and
+#: the effect of that move's variance on a kink is unseen: it may be so many times the size over that deviation.
+_LEAST_COMMON, _UNSEEN_KINK = 0.01, 10
 _BLIND = 1e15  # The error of a derivative that no sample can show.
 _CURVE_BIAS = 0.5  # A gamma's bias as a share of what twice the step adds to it. The theory says a third.
 # Only speed rests on these. The spots move by this many deviations times the root of the accuracy, within these bounds.
@@ -255,12 +257,17 @@ class SobolScheme(Scheme):
 
         def hidden(leaves: list) -> Tensors:
             model, contract = jax.tree.unflatten(structure, leaves)
-            return [self.draws.hidden(model, contract._unexpired())[None]], None
+            draws = self.draws.moved(model, contract._unexpired())[0]
+            share, variance = common_moves(draws)
+            kink = _UNSEEN_KINK * held(contract._size(model.spot)) / jnp.maximum(draws.deviation.max(), 1e-100)
+            kink = jnp.where(share < _LEAST_COMMON, kink, 0)
+            return [(_BLIND * draws.hidden(model, contract._unexpired()) + kink * variance)[None]], share
 
-        sound = contract.observed.max() > 0
-        if not contract._unexpired()._is_continuous(model.assets, False):
-            sound &= least_common_share(self.draws.moved(model, contract._unexpired())[0]) >= _LEAST_COMMON
-        unseen = _BLIND * abs(differentiate(hidden, kind, leaves)[0][1]) if len(kind) == 1 else 0.0
+        slopes, share = differentiate(hidden, kind[:1], leaves)
+        sound = (contract.observed.max() > 0) & (
+            contract._unexpired()._is_continuous(model.assets, False) | (share >= _LEAST_COMMON)
+        )
+        unseen = abs(slopes[1]) if len(kind) == 1 else 0.0
         return jnp.where(sound, unseen, jnp.nan)
 
     def blunted(self) -> "SobolScheme":
