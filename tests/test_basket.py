@@ -46,6 +46,7 @@ def test_far_strikes_and_narrow_laws(strike, vol):
         assert_right(market([100, 90], [vol, 1.5 * vol], -0.3), kind(strike, 1, 0.5), 1e-7, METHOD)
 
 
+@pytest.mark.long
 def test_the_error_covers_a_price_that_lies_away_from_the_leading_direction():
     """A small, wild leg makes the far calls, where the rule has few points."""
     rng = np.random.default_rng(0)
@@ -72,6 +73,7 @@ def test_refusals(model, option, message):
         jaxtt.price(model, option, METHOD)
 
 
+@pytest.mark.long
 def test_greeks_are_within_their_errors_of_the_trains():
     model, option = models.stock_market(models.FIVE[:3]), jaxtt.BasketCall([-10, 30], 1, [1, -0.6, -0.3])
     found, true = (jaxtt.greeks(model, option, method, rtol=1e-5) for method in (METHOD, jaxtt.DensityTrain()))

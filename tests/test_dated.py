@@ -82,6 +82,7 @@ def test_barriers(plain, terms):
     assert_within(jaxtt.solve(plain.model(), terms, jaxtt.QuasiMonteCarlo(), rtol=3e-3), exact)
 
 
+@pytest.mark.long
 def test_in_plus_out_is_the_european_option_and_one_date_reduces_to_it():
     model, basket = TWO.model(), jaxtt.BasketCall([90, 100], 1, 0.5)
     european = jaxtt.price(model, basket, rtol=1e-7)
@@ -164,6 +165,7 @@ def test_a_path_option_is_sampled_and_follows_its_function():
     assert not hopeless.converged and hopeless.statistics.evaluations < 1e6 and "too few" in hopeless.statistics.reason
 
 
+@pytest.mark.long
 def test_hestons_paths_own_up_to_their_bias():
     model, put = jaxtt.Heston([100, 95], 0.04, 0.5, 0.04, 1, -0.6, corr=0.6), jaxtt.MinPut(100, 2)
     exact = jaxtt.price(model, put)

@@ -44,6 +44,7 @@ def test_a_train_of_independent_assets_has_gammas_and_correlation_greeks():
     assert_near(greeks.vega[::2], exact.vega, 0.002)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "terms", [note(), jaxtt.Asian(jaxtt.Call([90, 100], 1), [0, *QUARTERS])], ids=["note", "asian"]
 )
@@ -68,6 +69,7 @@ def test_jax_reaches_the_terms_and_second_derivatives():
     assert gamma(100.0) == pytest.approx(float(jaxtt.greeks(model, note(), rtol=1e-6).gamma[0, 0]), rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_plan_of_trains_follows_the_market_and_refuses_what_is_too_far():
     terms = note(dates=QUARTERS[:3])
     plan = jaxtt.solve(THREE.model(), terms, rtol=1e-5).plan

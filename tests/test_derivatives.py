@@ -116,6 +116,7 @@ def test_a_long_ladder_in_both_modes():
     assert jax.grad(lambda vol: prices(vol, strikes).sum())(0.2) == pytest.approx(float(vegas.sum()))
 
 
+@pytest.mark.long
 def test_gamma_near_a_lattice_sees_returns_that_the_price_can_do_without():
     plain = market([100], 0.01, rate=0, kind="fixed_jumps", intensities=[100], jumps=[[-0.05]])
     down, middle, up = (reference(plain._replace(spot=plain.spot + h), CALL)[0] for h in (-0.01, 0, 0.01))

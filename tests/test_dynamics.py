@@ -171,6 +171,7 @@ def test_wide_spreads_with_strikes_and_legs_of_either_sign():
         np.testing.assert_allclose(jaxtt.price(plain.model(), kind(strikes, 10, [-1, 2]), rtol=1e-6), exact, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_black_box_call_lost_in_round_off_is_refused():
     model = models.correlated_normal(jaxtt.BlackScholes([100, 100], [1.0, 0.2], 0.0))
     solution = jaxtt.solve(model, jaxtt.MaxCall(100, 15), jaxtt.DensityTrain(limits=jaxtt.Limits(work=3e9)), rtol=1e-8)

@@ -46,6 +46,7 @@ def test_put_call_parity(parameters):
     np.testing.assert_allclose(calls - puts, calls[0] - STRIKES * np.exp(-0.02), atol=SLACK)
 
 
+@pytest.mark.long
 @quick
 @given(markets())
 def test_the_ranked_calls_add_up_to_the_plain_ones_and_are_in_order(parameters):

@@ -122,6 +122,7 @@ def test_what_no_sample_can_show_is_refused():
         jax.hessian(lambda vol: jaxtt.price(jaxtt.BlackScholes([100, 95], vol, 0.5), PUT, SOBOL, rtol=1e-2))(0.2)
 
 
+@pytest.mark.long
 def test_singular_correlations_leave_deltas_and_vegas():
     def price(spot, vol, method, rtol):
         return jaxtt.price(jaxtt.BlackScholes(spot, vol, 1.0), PUT, method, rtol=rtol)

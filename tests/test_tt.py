@@ -104,6 +104,7 @@ def test_a_train_can_be_crossed():
     np.testing.assert_allclose(cross(train, train.shape).train.full(), train.full(), atol=1e-10)
 
 
+@pytest.mark.long
 def test_derivatives_reach_what_the_function_closes_over():
     def total(a, **options):
         return cross(lambda i: jnp.exp(-a * (i.sum(axis=1) / 20) ** 2), [8] * 4, **options).train.sum()

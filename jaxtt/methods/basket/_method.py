@@ -85,6 +85,8 @@ class _BasketPlanner(Planner):
         level = min(int(np.sum(errors > accuracy)), self.top_level)
         most = 1 << max(block(_NUMBERS) // model.assets, 1).bit_length() - 1
         self._chunk = min(most, _POINTS_OF_PAIR << model.assets - 2)
+        # A chunk costs the same however much of it is used.
+        level = sum(rung.points <= self._padded(level) for rung in self._ladder) - 1
         self.first = first._replace(level=level, resolution=Resolution(LIVE_STEPS + (accuracy < _ANOTHER_STEP)))
 
     def _frames(self, depth: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -102,10 +104,13 @@ class _BasketPlanner(Planner):
         roots = np.stack(list(map(frame_of, mixture.corr, scale, forwards)))
         return roots, bend_of(forwards, scale[:, :, None] * roots)
 
+    def _padded(self, level: int) -> int:
+        return self._chunk * math.ceil(self._ladder[level].points / self._chunk)
+
     def cost(self, settings: Settings) -> Cost:
         assets, laws = self._model.assets, self._mixture(settings.depth, settings.mixture).weight.size
         points = self._ladder[settings.level].points
-        padded, strikes = self._chunk * math.ceil(points / self._chunk), self._option._padded().strike.size
+        padded, strikes = self._padded(settings.level), self._option._padded().strike.size
         work = laws * padded * assets * (4 * assets + EXPONENTIAL * (1 + strikes * (settings.resolution.nodes + 2)) / 4)
         memory = 8.0 * (_RULE_COPIES * padded * (assets + 2 * sparse.SUPPORTS) + laws * assets**2)
         return Cost(0, 0, memory, work, int(laws * points), int(laws * points))
