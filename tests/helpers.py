@@ -29,8 +29,12 @@ def stocks(tickers, **changes):
     return market([100] * len(tickers), *models.stock_parameters(tickers), **changes)
 
 
-def assert_right(plain, option, rtol, method=jaxtt.DensityTrain()):  # noqa: B008
-    """Converged, within the tolerance of a sharp oracle, and within its own estimate of the error."""
+def assert_right(plain, option, rtol, method=None):
+    """Converged, within the tolerance of a sharp oracle, and within its own estimate of the error.
+
+    A European option goes to the train, which the default would often pass over.
+    """
+    method = method or (jaxtt.DensityTrain() if isinstance(option, jaxtt.Option) else None)
     exact, uncertainty = reference(plain, option)
     atol = rtol * 1e-2
     allowed = max(rtol * exact, atol)

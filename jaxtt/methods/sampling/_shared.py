@@ -131,10 +131,6 @@ class Sample:
         """A kernel's `results` (padded prices, ...) on the host, for the problem's own prices."""
         return fetch(results)[: math.prod(self._contract.shape)]
 
-    def is_movable(self) -> bool:
-        """Whether its draws can follow traced parameters."""
-        return not isinstance(self._contract, Followed) and self._model._moves(self.draws.source)
-
     def out_of_reach(self, samples: int) -> float:
         """What no standard error can see: the paths' own defect, and the price in draws too rare for the sample."""
         missed = beyond_sample(np.asarray(self.draws.deviation), samples) * self.forward * self._discount

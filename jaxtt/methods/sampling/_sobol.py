@@ -22,6 +22,7 @@ from ._draws import Draws
 from ._net import BITS, Net, net_of
 from ._normals import normal_quantile, short
 from ._own_moves import OwnMoves
+from ._points import Points
 from ._scheme import SobolScheme
 from ._scrambles import FIRST, STRICT, USUAL, Reading, Rigour
 from ._shared import Sample, Sampling, work_of_draws
@@ -158,7 +159,7 @@ class QuasiMonteCarlo(Sampling):
                 yield Forecast(each * (needed - samples), each * samples, needed <= most)
                 continue
             statistics = Statistics(reason, evaluations=samples, standard_error=float(found.deviation.max()))
-            supply = _Supply(self, problem, level, samples, excess) if sample.is_movable() else None
+            supply = _Supply(self, problem, level, samples, excess) if problem.model._moves(draws.source) else None
             return Outcome(found.value, error, statistics, supply)
 
 
@@ -175,9 +176,8 @@ class _Supply(Schemes):
         most = method._most(work_of_draws(problem, 1))
         samples = self._samples << math.ceil(math.log2(np.clip(growth, 1, max(most // self._samples, 1))))
         draws = OwnMoves.if_useful(sample.draws, problem.contract)
-        return SobolScheme.of(
-            problem, draws, method.seed, method._rigour, method._block(sample), (samples, most), finer
-        )
+        points = Points.of(draws.dimension, method.seed, method._rigour, method._block(sample), samples, most)
+        return SobolScheme.of(problem, draws, points, finer)
 
     def for_plan(self) -> Scheme:
         return self._scheme(max(np.nan_to_num(self._excess / _PLAN_SHARE) ** 2, 2), 0)
