@@ -37,7 +37,7 @@ class Condition(NamedTuple):
 
 def enforce(conditions: Iterable[Condition]) -> None:
     for holds, message in conditions:
-        if not np.all(holds):
+        if not np.asarray(holds).all():
             raise Refusal(message())
 
 

@@ -131,9 +131,8 @@ class Search:
         cost = self._space.cost(settings)
         scheme, price, errors = self._space.evaluate(settings)
         errors = np.where(np.isfinite(errors) & np.isfinite(price), errors, np.inf)
-        allowed = np.maximum(share * self._target.allowed(np.nan_to_num(price, posinf=0, neginf=0)), 1e-300)
         with np.errstate(over="ignore"):
-            ratios = errors / allowed
+            ratios = self._target._ratios(price, errors) / share
             step = Step(settings, scheme, cost, price, errors, ratios.max(axis=1), float(ratios.sum(axis=0).max()))
         self._evaluations += cost.evaluations
         if self._progress:

@@ -3,6 +3,8 @@
 import dataclasses
 from typing import NamedTuple
 
+import numpy as np
+
 from .arrays import AnyArray, namespace
 
 
@@ -20,6 +22,12 @@ class Target(NamedTuple):
     def allowed(self, price: AnyArray) -> AnyArray:
         """The largest error that each price may have."""
         return namespace(price, self.rtol, self.atol).maximum(self.rtol * abs(price), self.atol)
+
+    def _ratios(self, price: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """On the host: `errors` (..., prices) over what is allowed. Infinite where either is not a number."""
+        with np.errstate(all="ignore"):
+            ratios = errors / np.maximum(self.allowed(price), 1e-300)
+        return np.where(np.isfinite(price) & np.isfinite(errors), ratios, np.inf)
 
 
 @dataclasses.dataclass(frozen=True)

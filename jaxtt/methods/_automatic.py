@@ -55,7 +55,7 @@ class Automatic(Method):
             raise ValueError("methods must be a list such as [jaxtt.DensityTrain(), jaxtt.QuasiMonteCarlo()].")
 
     def _field(self, model: Model, contract: Contract) -> tuple[Method, ...]:
-        """The methods to ask. If all refuse, the first says why."""
+        """The methods to ask. The train and induction would do the same work on one date, so only one of them runs."""
         if self.methods:
             return self.methods
         train, induction, *others = _built_in()

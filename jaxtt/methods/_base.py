@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import enum
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 from jax.sharding import Mesh
@@ -57,20 +57,12 @@ class Outcome:
     fixed_size: bool = False
 
 
-class Purpose(enum.IntEnum):
+class Purpose(enum.Enum):
     """What a method is chosen for."""
 
-    PRICE = 0
-    SLOPES = 1
-    PLANS = 2
-
-
-class Weights(NamedTuple):
-    """What a unit of a method's work counts for in the choice for each `Purpose`, where a train's counts 1."""
-
-    price: float = 1.0
-    slopes: float = 1.0
-    plans: float = 1.0
+    PRICE = enum.auto()
+    SLOPES = enum.auto()
+    PLANS = enum.auto()
 
 
 class Method(Pytree):
@@ -78,7 +70,8 @@ class Method(Pytree):
 
     #: Whether it knows that a contract which may be ended early is not the mean of its `cash_flows`.
     _weighs_rights: ClassVar[bool] = False
-    _weights: ClassVar[Weights] = Weights()
+    #: What a unit of its work counts for in the default's choice, where that is not 1 as it is for a train.
+    _weights: ClassVar[dict[Purpose, float]] = {}
     #: Whether its plans take only one kind of contract, or only nearby parameters.
     _has_rigid_plans: ClassVar[bool] = False
 

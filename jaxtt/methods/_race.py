@@ -6,8 +6,6 @@ No constant here enters an error estimate.
 import math
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
 from .._core.attempts import Forecast
 from .._core.conditions import Refusal
 from ._base import Method, Outcome, Problem, Purpose
@@ -39,9 +37,7 @@ class Runner:
             self.forecast = next(self._attempt)
         except StopIteration as end:
             self.ended, self.outcome = True, self.method._named(end.value)
-            allowed = np.maximum(self._problem.target.allowed(self.outcome.price), 1e-300)
-            with np.errstate(all="ignore"):
-                self.excess = float(np.nan_to_num(self.outcome.error / allowed, nan=np.inf, posinf=np.inf).max())
+            self.excess = float(self._problem.target._ratios(self.outcome.price, self.outcome.error).max())
         except Refusal as refusal:
             self.ended, self.refusal = True, refusal
         except BaseException:  # An interrupt ends a generator for good, and the user may ask for the plan again.
@@ -51,7 +47,7 @@ class Runner:
     def burden(self, purpose: Purpose) -> float:
         """What is left, weighted for a purpose. Once it has converged, its last step stands for its schemes' work."""
         left, spent, hopeful = self.forecast
-        burden = self.method._weights[purpose] * (left + _SUNK * spent) * (1 if hopeful else _BEYOND_LIMITS)
+        burden = self.method._weights.get(purpose, 1) * (left + _SUNK * spent) * (1 if hopeful else _BEYOND_LIMITS)
         return max(burden, _FLEXIBLE_PLAN) if purpose == Purpose.PLANS and self.method._has_rigid_plans else burden
 
     def failure(self) -> str:

@@ -13,7 +13,7 @@ from ...dynamics._base import Model
 from ...dynamics._laws import Mixture
 from ...payoffs._contract import Contract
 from ...payoffs._expansion import Resolution
-from .._base import EXPONENTIAL, Problem, Weights
+from .._base import EXPONENTIAL, Problem, Purpose
 from .._common._method import Adaptive
 from .._common._mixtures import mixture_at
 from .._common._planner import Planner, Settings
@@ -45,7 +45,7 @@ class BasketQuadrature(Adaptive):
     """
 
     _set_up: ClassVar[float] = 1e7
-    _weights: ClassVar[Weights] = Weights(price=1.0, slopes=1.0, plans=30.0)
+    _weights: ClassVar[dict[Purpose, float]] = {Purpose.PLANS: 30.0}
     _has_rigid_plans: ClassVar[bool] = True
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
@@ -116,12 +116,12 @@ class _BasketPlanner(Planner):
         return Cost(0, 0, memory, work, int(laws * points), int(laws * points))
 
     def build(self, settings: Settings) -> BasketScheme:
-        rule = sparse.rule(self._model.assets - 1, settings.level, self._chunk)
+        shape = self._model.assets - 1, settings.level, self._chunk
         return BasketScheme(
             resolution=settings.resolution,
             roots=self._frames(settings.depth, settings.mixture)[0],
-            rule=rule,
-            spread=abs(rule.weights[:, 0]).sum(),
+            rule=sparse.rule(*shape),
+            spread=sparse.spread(*shape),
             depth=np.float64(settings.depth),
             softness=settings.softness,
             size=self._mixture(settings.depth, settings.mixture).weight.size,

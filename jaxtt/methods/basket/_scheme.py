@@ -39,7 +39,7 @@ class BasketScheme(ItemisedScheme):
 
     Attributes:
         roots: a frame's, for each group of the model's mixture.
-        spread: the sum of the rule's absolute weights, which multiplies round-off.
+        spread: the rule's.
         size: of the mixture.
     """
 

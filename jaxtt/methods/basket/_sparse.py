@@ -128,3 +128,9 @@ def rule(normals: int, level: int, chunk: int) -> Rule:
         mass[points] *= masses[orders, digit]
     weights = np.pad(coefficients[owners].T * mass[None], ((0, 0), (0, size - len(owners))))
     return Rule(*(each.reshape(len(each), -1, chunk).swapaxes(0, 1).copy() for each in (nodes, active, weights)))
+
+
+@functools.cache
+def spread(normals: int, level: int, chunk: int) -> np.float64:
+    """The sum of a rule's absolute weights, which multiplies round-off."""
+    return abs(rule(normals, level, chunk).weights[:, 0]).sum()

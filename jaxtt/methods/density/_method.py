@@ -50,6 +50,7 @@ class DensityTrain(Adaptive):
         return planner(model, option, first, accuracy, self.seed, self.limits, problem.store)
 
     def _takes(self, origin: Origin) -> bool:
+        """Programs that name it beside a plan of the default's go on working, whichever method that took."""
         return origin.chosen or super()._takes(origin)
 
     def scenarios(self, scheme: Scheme, problem: Problem, spots: np.ndarray, mesh: Mesh) -> np.ndarray | None:

@@ -17,7 +17,7 @@ from ..._core.kernels import kernel, send
 from ..._core.plan import Demand, Scheme, Schemes
 from ..._core.pytree import replaced
 from ..._core.statistics import Statistics
-from .._base import USUAL_PRICE, Outcome, Problem, Weights
+from .._base import USUAL_PRICE, Outcome, Problem, Purpose
 from ._draws import Draws
 from ._net import BITS, Net, net_of
 from ._normals import normal_quantile, short
@@ -38,6 +38,7 @@ _TYPICAL_ERROR, _MOST_ASSETS, _BASKET_GAIN = 10.0, 20, 40
 #: On paths the error is about this share of the contract's size, over n to this power. From notes on real stocks.
 _PATH_ERROR, _PATH_RATE = 0.3, 0.58
 _HOPELESS = 1e3  # `cost` is not believed to be this many times too high.
+_FAR = 1e30  # Ratios to the tolerance are cut off here, so that their powers stay finite.
 _PLAN_SHARE = 0.5  # Of the tolerance, that a plan's points aim for.
 
 
@@ -70,7 +71,7 @@ class QuasiMonteCarlo(Sampling):
     #: If finite, it bounds the samples too, and they stop as soon as they are seen to be too few.
     _work: float = eqx.field(static=True, repr=False)
 
-    _weights: ClassVar[Weights] = Weights(price=1.0, slopes=15.0, plans=1000.0)
+    _weights: ClassVar[dict[Purpose, float]] = {Purpose.SLOPES: 15.0, Purpose.PLANS: 1000.0}
     _has_rigid_plans: ClassVar[bool] = True
 
     def __init__(self, *, seed: int = 0, max_samples: int = 1 << 28, strict: bool = False) -> None:
@@ -90,7 +91,7 @@ class QuasiMonteCarlo(Sampling):
         typical = size / USUAL_PRICE if len(contract.observed) == 1 else size * contract._usual_price
         precision = float(typical / problem.target.allowed(typical)) * (2 if self.strict else 1)
         if len(contract.observed) > 1:
-            return max((_PATH_ERROR * min(precision, 1e30)) ** (1 / _PATH_RATE), FIRST)
+            return max((_PATH_ERROR * min(precision, _FAR)) ** (1 / _PATH_RATE), FIRST)
         error = _TYPICAL_ERROR * min(problem.model.assets, _MOST_ASSETS)
         return max(precision * error / (_BASKET_GAIN if contract.offers("_sum") else 1), FIRST)
 
@@ -142,8 +143,8 @@ class QuasiMonteCarlo(Sampling):
                 return None
             unseen = sample.size * found.unseen(draws, len(sample.padded.observed), samples, rigour)
             error = np.maximum(found.error + sample.out_of_reach(samples) + round_off, unseen)
-            excess = float(np.max(np.minimum(error, 1e30 * allowed) / np.maximum(allowed, 1e-300)))
-            if np.all(error <= allowed):
+            excess = min(float(target._ratios(found.value, error).max()), _FAR)
+            if excess <= 1:
                 reason = rigour.name + " and the bias" * (draws.versions > 1) + " are within the tolerance"
             elif np.any(found.sure_bias > allowed):
                 reason = f"{sample.too_coarse} leave too large a bias. Loosen rtol"
@@ -180,7 +181,7 @@ class _Supply(Schemes):
         return SobolScheme.of(problem, draws, points, finer)
 
     def for_plan(self) -> Scheme:
-        return self._scheme(max(np.nan_to_num(self._excess / _PLAN_SHARE) ** 2, 2), 0)
+        return self._scheme(max((self._excess / _PLAN_SHARE) ** 2, 2), 0)
 
     def for_derivatives(self, effort: float) -> Iterator[Scheme]:
         return self._on_demand(Demand(effort, effort))
