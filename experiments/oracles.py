@@ -3,6 +3,7 @@
 A law here is a weighted list of normal laws of the log prices, or a sampler. A contract is a plain record.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from scipy.special import ndtr
 
 Array = np.ndarray
 Exponent = Callable[[Array], Array]
+
+_MOST_EDGES = 100  # Of the panels over a level. Those of many assets crowd together.
 
 
 class Contract(NamedTuple):
@@ -94,10 +97,16 @@ def one_factor(mean: Array, loading: Array, residual: Array, contract: Contract,
     def chance(level: Array) -> Array:
         """That the option's asset is past `level` (factor nodes, levels), on the paying side."""
         needed = contract.place if contract.sign > 0 else len(mean) + 1 - contract.place
+        each = (
+            ndtr(contract.sign * (column[:, None] - level) / scale)
+            for column, scale in zip(centre.T, residual, strict=True)
+        )
+        if needed == len(mean):
+            return functools.reduce(np.multiply, each)
         counts = np.zeros((needed + 1, *level.shape))
         counts[0] = 1
-        for column, scale in zip(centre.T, residual, strict=True):
-            past = counts[:-1] * ndtr(contract.sign * (column[:, None] - level) / scale)
+        for own in each:
+            past = counts[:-1] * own
             counts[:-1] -= past
             counts[1:] += past
         return counts[-1]
@@ -107,6 +116,7 @@ def one_factor(mean: Array, loading: Array, residual: Array, contract: Contract,
     else:
         marks = np.array([-8.5, -3, 0, 3, 8.5])[:, None] * residual + np.array([0, 0, 0, 1, 1])[:, None] * residual**2
         edges = np.sort((centre[:, None] + marks).reshape(len(z), -1), axis=1)
+        edges = edges[:, np.linspace(0, edges.shape[1] - 1, min(edges.shape[1], _MOST_EDGES)).round().astype(int)]
         beyond = np.maximum(contract.sign * (np.exp(edges[:, 0 if contract.sign > 0 else -1]) - contract.strike), 0)
         level, weights = panels((np.maximum if contract.sign > 0 else np.minimum)(edges, log_strike), int(12 * effort))
         values = beyond + np.sum(weights * np.exp(level) * chance(level), axis=1)
@@ -162,8 +172,9 @@ def without_common(covariance: Array) -> tuple[Array, Array]:
     return np.sqrt(variance), (vectors * np.sqrt(np.maximum(values, 0))[..., None, :])[..., :0:-1]
 
 
-def sobol(payoffs: Callable[[Array], Array], dimension: int, power: int, scrambles: int = 8) -> tuple[float, float]:
-    """The mean of `payoffs` of uniform points, and five standard errors."""
+def sobol(payoffs: Callable[[Array], Array], dimension: int, power: int, repeats: int = 1) -> tuple[float, float]:
+    """The mean of `payoffs` of uniform points, and five standard errors. Each repeat has eight scrambles."""
+    scrambles = 8 * repeats
     means = [
         payoffs(stats.qmc.Sobol(dimension, bits=52, rng=seed).random_base2(power) + 2.0**-54).mean()
         for seed in range(scrambles)

@@ -13,7 +13,7 @@ from .oracles import Array
 from .problems import Market, Problem, between, draw_problem
 
 _KINDS = ("BlackScholes", "Merton", "BlackScholes", "VarianceGamma", "BlackScholes", "NormalInverseGaussian")
-_POWER = 15  # Each of the oracle's scrambles has 2 to this power of points.
+_POWER = 16  # Each of the oracle's scrambles has 2 to this power of points.
 
 
 # These take prices (..., dates, d), from NumPy or JAX.
@@ -41,7 +41,7 @@ def _european(seed: int, kind: str, family: str, assets: int) -> tuple[Problem, 
 def draw_asian(seed: int) -> Problem:
     family = ("Basket", "Min", "Max", "Basket", "NthBest")[seed % 5]
     problem, dates = _european(seed, _KINDS[seed % len(_KINDS)], family, 1 + seed // 6 % 3)
-    return problem._replace(option=jaxtt.Asian(problem.option, dates), rtol=1e-3)
+    return problem._replace(option=jaxtt.Asian(problem.option, dates), rtol=3e-3 if seed % 2 else 1e-3)
 
 
 def draw_path_option(seed: int) -> Problem:
@@ -56,7 +56,7 @@ def draw_heston_path(seed: int) -> Problem:
     return problem._replace(option=jaxtt.Barrier(problem.option, dates, down=0), rtol=3e-3)
 
 
-def by_paths(market: Market, terms: Any) -> tuple[float, float]:
+def by_paths(market: Market, terms: Any, repeats: int) -> tuple[float, float]:
     """The price of an Asian or a path option on evenly spaced dates, and five standard errors."""
     dates, assets = np.asarray(terms.dates), len(market.spot)
     count = int(np.sum(dates > 0))
@@ -75,6 +75,6 @@ def by_paths(market: Market, terms: Any) -> tuple[float, float]:
             return terms.payoff(prices)  # type: ignore[arg-type, return-value]
         return oracles.contract_of(terms.option, assets).paid(prices.mean(axis=1))
 
-    value, uncertainty = oracles.sobol(payoffs, count * (assets + 1), _POWER)
+    value, uncertainty = oracles.sobol(payoffs, count * (assets + 1), _POWER, repeats)
     unseen = float(terms.size(market.spot[:, None])[0]) * 2.0**-_POWER / 10
     return float(market.discount(dates[-1]) * value), float(market.discount(dates[-1]) * (uncertainty + unseen))

@@ -62,7 +62,7 @@ def _needs_paths(market: Market) -> bool:
     return market.kind == "Heston" and len(market.spot) > 1 and bool(np.any(market.params["rho"]))
 
 
-def _by_sobol(market: Market, maturity: float, contract: Contract, power: int) -> tuple[float, float]:
+def _by_sobol(market: Market, maturity: float, contract: Contract, power: int, repeats: int) -> tuple[float, float]:
     weight, mean, matrix = normal_mixture(market, maturity, 2.0)
     common, root = oracles.without_common(matrix)
     # Rare laws are drawn more often than they occur, and weighted back.
@@ -76,7 +76,7 @@ def _by_sobol(market: Market, maturity: float, contract: Contract, power: int) -
         logs = mean[law] + np.einsum("nij,nj->ni", root[law], special.ndtri(uniform[:, 1:]))
         return weight[law] / odds[law] * oracles.smoothed(logs, common[law], contract)
 
-    value, uncertainty = oracles.sobol(payoffs, len(market.spot), power)
+    value, uncertainty = oracles.sobol(payoffs, len(market.spot), power, repeats)
     unbounded = contract.kind != "digital" and (contract.sign > 0 or contract.weights.min() < 0)
     too_wide = unbounded and np.sqrt(np.diagonal(np.tensordot(weight, matrix, axes=1))).max() > 1.5
     return value, np.inf if too_wide else uncertainty
@@ -101,8 +101,11 @@ def _on_smiles(market: Any, option: Any) -> tuple[float, float]:
     return sharp, abs(sharp - blunt) + size * (market.unknown(end) + 1e-11)
 
 
-def reference(market: Market, option: Any, power: int = 17) -> tuple[float, float]:
-    """The price and its uncertainty: the change under a finer quadrature, or five standard errors."""
+def reference(market: Market, option: Any, power: int = 17, repeats: int = 1) -> tuple[float, float]:
+    """The price and its uncertainty: the change under a finer quadrature, or five standard errors.
+
+    An oracle that samples does so `repeats` times over.
+    """
     if exercise_oracles.has_right(option):
         *others, sharp = (exercise_oracles.price(market, option, effort) for effort in (1.0, 1.2, 1.5))
         unknown = market.unknown(float(option.dates[-1])) if isinstance(market, SmileMarket) else 0
@@ -110,7 +113,7 @@ def reference(market: Market, option: Any, power: int = 17) -> tuple[float, floa
     if isinstance(market, SmileMarket):
         return _on_smiles(market, option)
     if isinstance(option, jaxtt.Asian | jaxtt.PathOption):
-        return by_paths(market, option)
+        return by_paths(market, option, repeats)
     if isinstance(option, jaxtt.Barrier) and option.knock == "out" and option.up is None and not np.any(option.down):
         return reference(market, option.option)
     if not isinstance(option, jaxtt.Option):
@@ -120,13 +123,13 @@ def reference(market: Market, option: Any, power: int = 17) -> tuple[float, floa
     maturity, contract = float(option.maturity), oracles.contract_of(option, len(market.spot))
     size = 1.0 if contract.kind == "digital" else float(abs(contract.weights) @ market.spot)
     if _needs_paths(market):
-        value, uncertainty = sample_heston(market, maturity, contract, 1 << power, 64)
+        value, uncertainty = sample_heston(market, maturity, contract, repeats << power, 64)
         uncertainty += size * 2.0**-power
     elif (rough := _by_quadrature(market, maturity, contract, 1.0)) is not None:
         value = _by_quadrature(market, maturity, contract, 1.4) or 0.0
         uncertainty = abs(value - rough)
     else:
-        value, uncertainty = _by_sobol(market, maturity, contract, power)
+        value, uncertainty = _by_sobol(market, maturity, contract, power, repeats)
         uncertainty += size * 2.0**-power / 100  # For what is too rare to be drawn.
     if market.kind == "Heston" and len(market.spot) > 1 and not np.any(market.params["rho"]):
         uncertainty += size * (1e-9 + abs(normal_mixture(market, maturity, 1.4)[0].sum() - 1))

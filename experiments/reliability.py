@@ -52,6 +52,8 @@ _DRAWS: dict[str, Callable[[int], Problem]] = {
     SMILE_GREEKS: lambda seed: draw_on_smiles(seed) if seed % 5 else draw_dated_on_smiles(seed),
 }
 _MOST_ASSETS_FOR_GREEKS = 4
+#: Five standard errors of eight scrambles fail once in 600 times. So an oracle that disagrees samples this much more.
+_SECOND_LOOK = 16
 
 
 class Task(NamedTuple):
@@ -110,6 +112,8 @@ def _of_price(problem: Problem, method: jaxtt.Method | None, further: bool) -> V
         solution, seconds = timed(jaxtt.solve, market.model(), option, method, rtol=rtol)
     except ValueError as refusal:
         return Verdict(False, str(refusal))
+    if solution.converged and abs(float(solution.price) - exact) > allowed + uncertainty:
+        exact, uncertainty = reference(market, option, repeats=_SECOND_LOOK)
     figures = np.divide((abs(float(solution.price) - exact), float(solution.error), uncertainty), allowed)
     verdict = Verdict(bool(solution.converged), solution.statistics.reason, seconds, *figures)
     return verdict._replace(method=solution.statistics.method)
