@@ -30,6 +30,7 @@ METHODS: dict[str, jaxtt.Method | None] = {
     "BasketQuadrature": jaxtt.BasketQuadrature(),
     "Induction": jaxtt.Induction(),
     "Sobol": jaxtt.QuasiMonteCarlo(max_samples=SOBOL_CAP),
+    "strict Sobol": jaxtt.QuasiMonteCarlo(max_samples=SOBOL_CAP, strict=True),
     "Monte Carlo": jaxtt.MonteCarlo(PLAIN_SAMPLES),
 }
 

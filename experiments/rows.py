@@ -28,8 +28,9 @@ def _max_call(assets: int, digits: int, peer: str, **rest: Any) -> Work:
 
 
 def _many(assets: int, payoff: str, deltas: bool) -> Work:
-    title = f"{assets} stocks, {payoff}{' and deltas' * deltas}, 1e-3"
-    return Work(title, "many", (assets, _PAYOFFS[payoff], deltas), ("Sobol",), shown=deltas and payoff != "basket put")
+    """Here the default samples. Its rival is as sure of its error, and its peer is not."""
+    title, problem = f"{assets} stocks, {payoff}{' and deltas' * deltas}, 1e-3", (assets, _PAYOFFS[payoff], deltas)
+    return Work(title, "many", problem, ("strict Sobol",), ("Sobol", *problem), shown=deltas and payoff != "basket put")
 
 
 WORK = (

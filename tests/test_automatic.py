@@ -117,6 +117,14 @@ def test_the_choice_is_named_repeats_and_compiles_no_other_method(model, option,
     assert (solution.price, solution.error) == (expected.price, expected.error)
 
 
+def test_the_deltas_of_a_sampled_price_are_sampled_too():
+    model, option = models.factor_market(60), jaxtt.BasketPut(100, 1, 1 / 60)
+    delta = jax.grad(
+        lambda spot, method: jaxtt.price(eqx.tree_at(lambda it: it.spot, model, spot), option, method, rtol=1e-3)
+    )
+    np.testing.assert_array_equal(delta(model.spot, None), delta(model.spot, jaxtt.QuasiMonteCarlo(strict=True)))
+
+
 def test_a_baskets_plan_from_the_default_still_serves_the_train_and_other_payoffs():
     plan = jaxtt.solve(PAIR, jaxtt.BasketPut(100, 1, 0.5)).plan
     for method in (None, jaxtt.Automatic(), jaxtt.DensityTrain()):

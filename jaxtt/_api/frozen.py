@@ -58,7 +58,7 @@ class Wanted(NamedTuple):
 
     def demand(self, parts: Parts) -> Demand:
         effort = self.effort(parts)
-        return Demand(effort, _GRADIENT if self.is_near(for_spots=True) else effort, self.only_spots)
+        return Demand(effort, _GRADIENT if self.is_near(for_spots=True) else effort, self.only_spots, self.order)
 
     def effort(self, parts: Parts) -> float:
         """About how many prices' work they take. Each level past the first is one pass for each of its numbers."""

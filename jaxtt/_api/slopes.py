@@ -141,7 +141,8 @@ def adaptive(request: Request, outcome: Outcome, greeks: tuple[int, ...] = ()) -
         wanted = Wanted(levels, greeks)
         if not wanted.derivatives:
             return Checked(solved[0], solved[1], []).tensors(wanted)
-        alternatives, demand = request.schemes(outcome, "derivatives")._alternatives(), wanted.demand(values.parts)
+        demand = wanted.demand(values.parts)
+        alternatives = request.schemes(outcome, "derivatives")._alternatives(demand)
         ladders = (schemes._on_demand(demand) for schemes in alternatives)
         return refined(ladders, lambda scheme: _known(wanted, scheme, values, solved)).tensors(wanted)
 

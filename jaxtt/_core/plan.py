@@ -90,11 +90,13 @@ class Demand(NamedTuple):
         effort: about how many prices' work they take.
         free_effort: the same, from a scheme whose gammas come with its gradient.
         only_spots: whether nothing else moves.
+        order: the highest among them.
     """
 
     effort: float
     free_effort: float
     only_spots: bool = False
+    order: int = 1
 
     @property
     def has_gammas(self) -> bool:
@@ -123,8 +125,8 @@ class Schemes(abc.ABC):
         """`for_derivatives`, for a method that can use more than their effort."""
         return self.for_derivatives(demand.effort)
 
-    def _alternatives(self) -> Iterator["Schemes"]:
-        """Those to ask for derivatives in turn, until one meets the tolerance."""
+    def _alternatives(self, demand: Demand) -> Iterator["Schemes"]:
+        """Those to ask for these derivatives in turn, until one meets the tolerance."""
         yield self
 
     def _planner(self) -> type | None:

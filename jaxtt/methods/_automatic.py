@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jax.sharding import Mesh
 
-from .._core.plan import Origin, Scheme, Schemes
+from .._core.plan import Demand, Origin, Scheme, Schemes
 from .._core.pytree import replaced
 from .._core.solution import ConvergenceError
 from ..dynamics._base import Model
@@ -121,8 +121,9 @@ class _Choices(Schemes):
                 f"{self._priced.statistics.method} gave the price, but has no plans or derivatives here. {misses}"
             )
 
-    def _alternatives(self) -> Iterator[Schemes]:
-        return (schemes for _, schemes in self._in_order(Purpose.SLOPES))
+    def _alternatives(self, demand: Demand) -> Iterator[Schemes]:
+        purpose = Purpose.CURVES if demand.order > 1 else Purpose.DELTAS if demand.only_spots else Purpose.SLOPES
+        return (schemes for _, schemes in self._in_order(purpose))
 
     @functools.cached_property
     def _for_plans(self) -> tuple[Runner, Schemes]:

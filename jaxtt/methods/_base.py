@@ -58,10 +58,12 @@ class Outcome:
 
 
 class Purpose(enum.Enum):
-    """What a method is chosen for."""
+    """What a method is chosen for. `SLOPES` are any other first derivatives, and `CURVES` all higher ones."""
 
     PRICE = enum.auto()
+    DELTAS = enum.auto()
     SLOPES = enum.auto()
+    CURVES = enum.auto()
     PLANS = enum.auto()
 
 

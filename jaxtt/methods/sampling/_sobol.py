@@ -71,7 +71,7 @@ class QuasiMonteCarlo(Sampling):
     #: If finite, it bounds the samples too, and they stop as soon as they are seen to be too few.
     _work: float = eqx.field(static=True, repr=False)
 
-    _weights: ClassVar[dict[Purpose, float]] = {Purpose.SLOPES: 15.0, Purpose.PLANS: 1000.0}
+    _weights: ClassVar[dict[Purpose, float]] = {Purpose.SLOPES: 2.5, Purpose.CURVES: 15.0, Purpose.PLANS: 1000.0}
     _has_rigid_plans: ClassVar[bool] = True
 
     def __init__(self, *, seed: int = 0, max_samples: int = 1 << 28, strict: bool = False) -> None:
