@@ -1,5 +1,6 @@
 """Seeded random problems against independent oracles: is a converged price or Greek ever outside its tolerance?"""
 
+import collections
 import functools
 import multiprocessing
 import os
@@ -194,7 +195,7 @@ def _tasks(run: Run) -> list[Task]:
     counts |= {SMILE_GREEKS: run.args.smiles // 4, DATED_SMILES: run.args.smiles // 2, SMILES: run.args.smiles}
     counts |= {EXERCISE: run.args.exercise, EXERCISE_GREEKS: run.args.exercise // 6}
     counts |= {ASIANS: run.args.paths, PATHS: run.args.paths, HESTON_PATHS: run.args.paths // 2}
-    counts |= {SAMPLED_GREEKS: run.args.sampled // 10, MANY: run.args.sampled // 10, SAMPLED: run.args.sampled}
+    counts |= {SAMPLED_GREEKS: run.args.sampled // 16, MANY: run.args.sampled // 16, SAMPLED: run.args.sampled}
     counts |= {BASKETS: run.args.baskets}
     prices = seeds(run.args.problems + run.args.further)
     tasks = [Task(seed, kind) for kind, count in counts.items() for seed in seeds(count)]
@@ -222,10 +223,10 @@ def main(argv: list[str] | None = None) -> list[Record]:
         paths={"type": int, "default": 72, "help": "how many Asians, and path options; half as many under Heston"},
         sampled={
             "type": int,
-            "default": 600,
-            "help": "how many by strict Sobol; a tenth on many assets, and for Greeks",
+            "default": 800,
+            "help": "how many by strict Sobol; a sixteenth on many assets, and for Greeks",
         },
-        baskets={"type": int, "default": 780, "help": "how many further baskets and spreads"},
+        baskets={"type": int, "default": 910, "help": "how many further baskets and spreads"},
         only={"default": "", "help": "only the kinds whose name holds this, such as smiles or Greeks"},
         workers={"type": int, "default": 2},
     )
@@ -242,20 +243,25 @@ def main(argv: list[str] | None = None) -> list[Record]:
     groups = {name: [row for row in records if row["kind"] == name] for name in kinds}
     groups = {name: rows for name, rows in groups.items() if rows} | {"all": records}
     run.report(table([*header, "converged, d ≤ 6 and rtol ≥ 1e-6"], (_summary(*group) for group in groups.items())))
+    _plot(run, runs)
+    return records
 
+
+def _plot(run: Run, runs: dict[str, list[Record]]) -> None:
+    """Prices by the method that gave them, and Greeks apart."""
     figure, (axes,) = run.figure(1)
     figure.set_size_inches(7.5, 5.5)
     for suffix, _, rows in series(runs):
-        for name, marker in zip(kinds, "o" * 10 + "s" * 10 + "^" * len(kinds), strict=False):
-            points = (np.maximum(column(rows, key, kind=name, judged=True), 1e-8) for key in ("estimate", "error"))
-            axes.loglog(*points, marker, markersize=3, alpha=0.7, label=name + suffix)
+        judged = [row | {"by": GREEKS if GREEKS in row["kind"] else row["method"]} for row in rows if row["judged"]]
+        for name, _ in collections.Counter(row["by"] for row in judged).most_common():
+            points = (np.maximum(column(judged, key, by=name), 1e-8) for key in ("estimate", "error"))
+            axes.loglog(*points, "o", markersize=2.5, alpha=0.7, label=name + suffix)
     axes.plot([1e-8, 1e4], [1e-8, 1e4], "k", linewidth=0.8, label="true = estimated")
     axes.fill_between([1e-8, 1], 1, 1e4, color="C3", alpha=0.12, label="converged, yet wrong")
     axes.axvline(1, color="k", linestyle=":", label="refused to the right")
     axes.set(xlabel="estimated error / tolerance", ylabel="distance from the oracle / tolerance")
     axes.set(xlim=(1e-5, 1e3), ylim=(5e-9, 1e3), title="Problems that an oracle can judge")
     run.show(figure)
-    return records
 
 
 if __name__ == "__main__":
