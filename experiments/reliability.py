@@ -53,6 +53,7 @@ _DRAWS: dict[str, Callable[[int], Problem]] = {
     SMILE_GREEKS: lambda seed: draw_on_smiles(seed) if seed % 5 else draw_dated_on_smiles(seed),
 }
 _MOST_ASSETS_FOR_GREEKS = 4
+_SHARP = 1 / 3  # An oracle can judge if its uncertainty is within this share of the tolerance.
 #: Five standard errors of eight scrambles fail once in 600 times. So an oracle that disagrees samples this much more.
 _SECOND_LOOK = 16
 
@@ -70,7 +71,7 @@ QUICK = (*map(Task, (3, 6, 7, 11, 12, 13, 250, 253, 258)), Task(17, LATTICES), T
 
 
 def judge(task: Task, device: str = "cpu") -> Record | None:
-    """Errors are in units of the tolerance. An oracle can judge if its uncertainty is within a third of that."""
+    """Errors are in units of the tolerance."""
     use_device(device)
     problem = _DRAWS[task.kind](task.seed)
     market, option, rtol, correlation = problem
@@ -89,8 +90,7 @@ def judge(task: Task, device: str = "cpu") -> Record | None:
         "correlation": correlation,
         "rtol": rtol,
     }
-    wrong = bool(verdict.converged and verdict.error > 1 + verdict.uncertainty)
-    return described | verdict._asdict() | {"judged": bool(verdict.uncertainty <= 1 / 3), "wrong": wrong}
+    return described | verdict._asdict() | {"judged": verdict.judged, "wrong": verdict.wrong}
 
 
 class Verdict(NamedTuple):
@@ -102,22 +102,33 @@ class Verdict(NamedTuple):
     uncertainty: float = np.nan
     method: str = ""
 
+    @property
+    def judged(self) -> bool:
+        return bool(self.uncertainty <= _SHARP)
+
+    @property
+    def wrong(self) -> bool:
+        return bool(self.converged and self.error > 1 + self.uncertainty)
+
 
 def _of_price(problem: Problem, method: jaxtt.Method | None, further: bool) -> Verdict | None:
     market, option, rtol, _ = problem
     exact, uncertainty = reference(market, option)
     allowed = rtol * max(abs(exact), _size(option, market.spot) / 100)
-    if further and uncertainty > allowed / 3:
+    if further and uncertainty > _SHARP * allowed:
         return None
     try:
         solution, seconds = timed(jaxtt.solve, market.model(), option, method, rtol=rtol)
     except ValueError as refusal:
         return Verdict(False, str(refusal))
-    if solution.converged and abs(float(solution.price) - exact) > allowed + uncertainty:
-        exact, uncertainty = reference(market, option, repeats=_SECOND_LOOK)
-    figures = np.divide((abs(float(solution.price) - exact), float(solution.error), uncertainty), allowed)
-    verdict = Verdict(bool(solution.converged), solution.statistics.reason, seconds, *figures)
-    return verdict._replace(method=solution.statistics.method)
+
+    def against(exact: float, uncertainty: float) -> Verdict:
+        figures = np.divide((abs(float(solution.price) - exact), float(solution.error), uncertainty), allowed)
+        verdict = Verdict(bool(solution.converged), solution.statistics.reason, seconds, *figures)
+        return verdict._replace(method=solution.statistics.method)
+
+    verdict = against(exact, uncertainty)
+    return against(*reference(market, option, repeats=_SECOND_LOOK)) if verdict.wrong else verdict
 
 
 def _of_greeks(problem: Problem, method: jaxtt.Method | None) -> Verdict | None:
@@ -134,7 +145,7 @@ def _of_greeks(problem: Problem, method: jaxtt.Method | None) -> Verdict | None:
         value, estimate, allowed = read(greeks, rtol, rtol * _size(option, market.spot) / 100)
         figures = np.divide((abs(value - exact), estimate, uncertainty), allowed)
         verdicts.append(Verdict(True, f"the worst is {name}", seconds, *figures))
-    return max(verdicts, key=lambda each: (each.error > 1 + each.uncertainty, each.uncertainty <= 1 / 3, each.error))
+    return max(verdicts, key=lambda each: (each.wrong, each.judged, each.error))
 
 
 def _size(option: Any, spot: np.ndarray) -> float:

@@ -117,6 +117,19 @@ def test_the_choice_is_named_repeats_and_compiles_no_other_method(model, option,
     assert (solution.price, solution.error) == (expected.price, expected.error)
 
 
+def test_many_assets_are_fitted_in_few_steps_unless_the_factors_explain_them(monkeypatch):
+    eigh, steps = np.linalg.eigh, []
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: steps.append(matrix.shape) or eigh(matrix))
+    problem = extend.Problem(jax.device_get(models.factor_market(60)), jax.device_get(PUT), extend.Target(1e-3, 0.0))
+    jaxtt.DensityTrain().cost(problem)
+    assert 0 < len(steps) < 20
+
+    loadings = np.random.default_rng(0).uniform([0.4, -0.4], [0.7, 0.4], (60, 2))
+    two_factors = jaxtt.BlackScholes(100, 0.3, np.where(np.eye(60), 1, loadings @ loadings.T))
+    solution = jaxtt.solve(two_factors, PUT, rtol=1e-7)
+    assert solution.converged and (solution.statistics.method, solution.statistics.rank) == ("DensityTrain", 1)
+
+
 def test_the_deltas_of_a_sampled_price_are_sampled_too():
     model, option = models.factor_market(60), jaxtt.BasketPut(100, 1, 1 / 60)
     delta = jax.grad(

@@ -100,7 +100,7 @@ class Demand(NamedTuple):
 
     @property
     def has_gammas(self) -> bool:
-        return self.free_effort < self.effort
+        return self.order > 1
 
 
 class Schemes(abc.ABC):

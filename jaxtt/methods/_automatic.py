@@ -122,7 +122,7 @@ class _Choices(Schemes):
             )
 
     def _alternatives(self, demand: Demand) -> Iterator[Schemes]:
-        purpose = Purpose.CURVES if demand.order > 1 else Purpose.DELTAS if demand.only_spots else Purpose.SLOPES
+        purpose = Purpose.CURVES if demand.has_gammas else Purpose.PRICE if demand.only_spots else Purpose.SLOPES
         return (schemes for _, schemes in self._in_order(purpose))
 
     @functools.cached_property

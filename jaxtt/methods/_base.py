@@ -58,10 +58,9 @@ class Outcome:
 
 
 class Purpose(enum.Enum):
-    """What a method is chosen for. `SLOPES` are any other first derivatives, and `CURVES` all higher ones."""
+    """What a choice is for. Deltas go with the `PRICE`, other first derivatives are `SLOPES`, the rest `CURVES`."""
 
     PRICE = enum.auto()
-    DELTAS = enum.auto()
     SLOPES = enum.auto()
     CURVES = enum.auto()
     PLANS = enum.auto()

@@ -38,7 +38,9 @@ _BASIS_MARGIN, _BASIS_DEPTH, _BASIS_DEPTH_PER_LEVEL = 6, 7, 2.5  # How deep the 
 _WELL_PREDICTED = 10  # The rank is predicted from one bond. Past so many assets, the others' errors add up too.
 _NEXT_GROUP = 50  # The derivative in a jump intensity moves weight to the next group, so that counts as this rare.
 # The choice of factors.
-_LAWLEY_STEPS, _LAWLEY_STEPS_FOR_ONE = 30, 4
+_FIRST_STEPS, _FURTHER_STEPS = 4, 26  # Of Lawley's iteration. One factor needs only the first.
+#: Past so many assets a step is dear, and the first ones settle the fit: a leak still this large will not fall.
+_DEAR_STEPS, _LASTING_LEAK = 50, 1.0
 _WORTH_A_CHANGE = 2  # One factor is the usual choice. Another number must cut the predicted work this many times.
 _CHEAP = 2e9  # Work that is not worth trying to cut by a further factor.
 _CHEAP_RANGE = 10  # A tenth of that is not worth trying without factors, and ten times it is a fair best effort.
@@ -72,12 +74,14 @@ class _Structure:
     """One way to split a stack of correlation matrices, and the trains that it calls for."""
 
     def __init__(self, corr: np.ndarray, weight: np.ndarray, count: int, ridged: bool) -> None:
-        self.corr, self.count = corr, count
-        steps = _LAWLEY_STEPS_FOR_ONE if count == 1 else _LAWLEY_STEPS
-        self.factors: Factors = fit_factors(corr, count, iterations=steps, ridged=ridged)
-        self._residual = self.factors.residual(corr)
-        self._weight = weight
-        self.leak = float(weight @ np.linalg.norm(self._residual - np.eye(corr.shape[1]), axis=(1, 2)))
+        self.corr, self.count, self._weight = corr, count, weight
+        self._split(fit_factors(corr, count, iterations=_FIRST_STEPS, ridged=ridged))
+        if count > 1 and (corr.shape[1] <= _DEAR_STEPS or self.leak < _LASTING_LEAK):
+            self._split(fit_factors(corr, count, self.factors.uniqueness, _FURTHER_STEPS, ridged))
+
+    def _split(self, factors: Factors) -> None:
+        self.factors, self._residual = factors, factors.residual(self.corr)
+        self.leak = float(self._weight @ np.linalg.norm(self._residual - np.eye(self.corr.shape[1]), axis=(1, 2)))
 
     @functools.cached_property
     def order(self) -> np.ndarray:

@@ -71,6 +71,8 @@ class QuasiMonteCarlo(Sampling):
     #: If finite, it bounds the samples too, and they stop as soon as they are seen to be too few.
     _work: float = eqx.field(static=True, repr=False)
 
+    #: Measured: what derivatives cost it per price, over what they cost a train. Plans are used many times, and each
+    #: use draws all the points again.
     _weights: ClassVar[dict[Purpose, float]] = {Purpose.SLOPES: 2.5, Purpose.CURVES: 15.0, Purpose.PLANS: 1000.0}
     _has_rigid_plans: ClassVar[bool] = True
 
