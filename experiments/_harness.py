@@ -85,11 +85,11 @@ class Run:
         figure = Figure(figsize=(5.2 * panels + 0.8, 4.4), layout="constrained")
         return figure, figure.subplots(1, panels, squeeze=False)[0]
 
-    def show(self, figure: Any) -> None:
+    def show(self, figure: Any, legend: str = "best") -> None:
         for axes in figure.axes:
             axes.grid(alpha=0.25)
             if axes.get_legend_handles_labels()[0]:
-                axes.legend(fontsize=8)
+                axes.legend(fontsize=8, loc=legend)
         figure.savefig(self.out / f"{self.name}.png", dpi=100)
         print(f"Wrote {self.out / self.name}.png and its CSV.")
 

@@ -272,7 +272,7 @@ def _plot(run: Run, runs: dict[str, list[Record]]) -> None:
     axes.axvline(1, color="k", linestyle=":", label="refused to the right")
     axes.set(xlabel="estimated error / tolerance", ylabel="distance from the oracle / tolerance")
     axes.set(xlim=(1e-5, 1e3), ylim=(5e-9, 1e3), title="Problems that an oracle can judge")
-    run.show(figure)
+    run.show(figure, legend="lower right")
 
 
 if __name__ == "__main__":
