@@ -194,7 +194,7 @@ def _summary(name: str, records: list[Record]) -> list:
         len(checked),
         sum(row["wrong"] for row in records),
     ]
-    return [name, *counts, max((row["error"] for row in checked), default=None), f"{sum(usual)} of {len(usual)}"]
+    return [name, *counts, max((row["error"] for row in checked), default=None), f"{sum(usual):,} of {len(usual):,}"]
 
 
 def _tasks(run: Run) -> list[Task]:

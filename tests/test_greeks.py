@@ -180,3 +180,13 @@ def test_an_unconverged_solution_has_no_slope():
         return jaxtt.solve(jaxtt.BlackScholes(100, vol), jaxtt.Call(100, 1), rtol=1e-18).price
 
     assert jnp.isnan(jax.grad(value)(0.2))
+
+
+def test_the_errors_do_not_depend_on_each_assets_currency():
+    def errors_in_cash(spot):
+        model = jaxtt.BlackScholes(spot, [0.2, 0.3, 0.25], corr=0.4, rate=0.03)
+        error = jaxtt.greeks(model, jaxtt.MinCall(0.9, 1, weights=1 / spot)).error
+        return error.delta * spot, error.gamma * np.outer(spot, spot)
+
+    alike, apart = errors_in_cash(np.full(3, 100.0)), errors_in_cash(np.array([0.5, 100, 40_000]))
+    chex.assert_trees_all_close(alike, apart, rtol=0.01)

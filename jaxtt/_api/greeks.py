@@ -23,7 +23,7 @@ from .request import Request
 from .slopes import adaptive, planned
 
 # The errors that are reported rest on these. One entry may agree with its twin by chance, so each also carries this
-# share of the largest gap in its field; and this share of itself, for round-off.
+# share of the largest gap in its field, in the units of the tolerance; and this share of itself, for round-off.
 _SHARED_GAP, _ROUND_OFF = 0.25, 1e-12
 
 
@@ -118,12 +118,16 @@ def _collect(tensors: list, accuracy: Accuracy, gaps: list, parts: Parts, labels
         pairs, rho = None if corr is None else 2 * corr, in_parallel(model.rate)
         return Greeks(price.reshape(shape), model.spot, gamma, vega, pairs, rho, theta, named, error, labels)
 
-    def widen(gap: Array, value: Array) -> Array:
+    def widen(gap: Array, value: Array, unit: Array) -> Array:
         gap = xp.where(xp.isnan(value), xp.inf, gap + _ROUND_OFF * xp.abs(held(value)))
-        return gap + _SHARED_GAP * xp.max(gap, axis=tuple(range(len(shape), gap.ndim)), keepdims=True, initial=0)
+        unit = xp.broadcast_to(unit, gap.shape)
+        largest = xp.max(gap * unit, axis=tuple(range(len(shape), gap.ndim)), keepdims=True, initial=0)
+        return gap + _SHARED_GAP * largest / unit
 
+    model, in_years = held(parts[0]), jax.tree.map(lambda _: 1.0, parts[1])
+    units = (model._units(), in_years), xp.outer(model.spot, model.spot)
     derivatives = fields(*tensors[1:])
-    errors = arrange(accuracy.error, jax.tree.map(widen, fields(*gaps), derivatives), 1, None)
+    errors = arrange(accuracy.error, jax.tree.map(widen, fields(*gaps), derivatives, units), 1, None)
     return arrange(guarded(tensors[0], accuracy), derivatives, -1, errors)
 
 
@@ -164,8 +168,10 @@ def greeks(
     else:
         tensors, (accuracy, gaps) = planned(request, plan, _places(request.parts))
         request.insist(planned_solution(request, plan, tensors[0], accuracy))
-    arguments = tensors, accuracy, gaps, request.parts, model.labels
-    result: Any = _collect_traced(*arguments) if is_traced(tensors) else to_device(_collect(*arguments), request.device)
+    if is_traced(tensors):
+        result: Any = _collect_traced(tensors, accuracy, gaps, request.parts, model.labels)
+    else:
+        result = to_device(_collect(tensors, accuracy, gaps, request.at().parts, model.labels), request.device)
     return _as_given(replaced(result, error=_as_given(result.error, model)), model)
 
 
