@@ -27,7 +27,8 @@ _PATIENCE = 2  # or after this many that do not, the derivative is given up. Onl
 NEW_PLAN = "Make the plan at a tighter rtol than the call's and nearer to these parameters, or leave it out"
 _LOOSEN = (
     "Loosen rtol, raise the method's limits, or differentiate only in the fields that you need. If corr is singular, "
-    "jaxtt.nearest_correlation(corr, min_eigenvalue=0.01) gives a neighbour that is far easier"
+    "jaxtt.nearest_correlation(corr, min_eigenvalue=0.01) gives a neighbour that is far easier. If a payoff of your "
+    "own is nearly as steep as a jump somewhere, widen that ramp"
 )
 
 
@@ -57,7 +58,7 @@ class Miss(NamedTuple):
         if self.unbounded:
             return ConvergenceError(
                 f"{subject} has no finite value here, as at a kink of the payoff with no volatility to smooth it; "
-                "or none that samples can show, as in a date of today. "
+                "or none that samples can show, as in a date of today, or on a ramp as steep as a jump. "
                 "Move the parameters off that point, or differentiate only in the other fields."
             )
         size = f"is {self.excess:.2g} times its tolerance" if np.isfinite(self.excess) else "cannot be estimated here"

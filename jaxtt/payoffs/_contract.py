@@ -96,6 +96,10 @@ class Contract(Part):
         """`_is_continuous`, for a contract that knows."""
         raise NotImplementedError
 
+    def _users_payoff(self) -> "Contract | None":
+        """Itself or the option within it, if that does not know whether it jumps; else None."""
+        return None if self.offers("_never_jumps") else self
+
     def _intrinsic(self, model: Any) -> Array:
         """Its value, (prices,), if all that it observes is today's spots."""
         paths = jnp.broadcast_to(model.spot[None, :, None], (len(self.observed), model.assets, 1))

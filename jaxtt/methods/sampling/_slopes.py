@@ -16,11 +16,12 @@ from jax import Array
 
 from ..._core.arrays import AnyArray, held
 from ..._core.conditions import Refusal
-from ..._core.derivatives import SPOT, Levels, Tensors, differentiate
+from ..._core.derivatives import SPOT, Levels, Tensors, differentiate, flat
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...dynamics._split import common_moves
 from ...payoffs._contract import Contract
+from ._cliffs import steepest_cliff
 from ._draws import Draws
 from ._points import Points, means_of, require_memory
 from ._scrambles import Reading
@@ -84,6 +85,7 @@ class Slopes(NamedTuple):
         self._require(kinds, *parts)
         distinct = sorted(set(kinds))
         blind = {kind: self._blindness(kind, parts) for kind in distinct}
+        cliff = self._cliff(*parts)
 
         @functools.partial(jax.jit, inline=True)
         def sums(start: Array, stop: Array) -> list[Array]:
@@ -98,7 +100,8 @@ class Slopes(NamedTuple):
             for kind in kinds:
                 means = totals[distinct.index(kind)] / blocks
                 found = Reading.of(means if len(kind) == 1 else means[:, :, 0], self.points.rigour)
-                noise, error = found.noise + found.unsure + blind[kind], found.error + blind[kind]
+                unseen = blind[kind] + self._missed(cliff, blocks, kind, parts)
+                noise, error = found.noise + found.unsure + unseen, found.error + unseen
                 if len(kind) > 1:
                     step = Reading.of(_CURVE_BIAS * (means[:, :1, 1] - means[:, :1, 0]), self.points.rigour)
                     noise, error = noise + step.deviation, error + abs(step.value) + step.deviation
@@ -154,3 +157,19 @@ class Slopes(NamedTuple):
         )
         unseen = abs(slopes[1]) if len(kind) == 1 else 0.0
         return jnp.where(sound, unseen, jnp.nan)
+
+    def _cliff(self, model: Model, contract: Contract) -> Array | None:
+        """The `steepest_cliff` of any payoff in the contract that a user wrote."""
+        contract = contract._unexpired()
+        if (payoff := contract._users_payoff()) is None:
+            return None
+        return steepest_cliff(model, payoff, self.draws.moved(model, contract)[0].deviation)
+
+    def _missed(self, cliff: Array | None, blocks: Array, kind: Levels, parts: tuple) -> AnyArray:
+        """What to add to the error of each entry, since the points of so many `blocks` may all miss the `cliff`."""
+        if cliff is None:
+            return np.float64(0)
+        chance = self.points.rigour.unseen / (blocks * self.points.net.size)
+        error = chance * cliff / self.step ** (len(kind) - 1)
+        units = jax.tree.leaves([part._units() for part in parts])
+        return functools.reduce(jnp.multiply.outer, [1 / flat(units, level) for level in kind], error[None])

@@ -141,6 +141,9 @@ class OnOption(Dated):
     def exposure(self, amounts: np.ndarray) -> float:
         return self.option.exposure(amounts)
 
+    def _users_payoff(self) -> Contract | None:
+        return super()._users_payoff() or self.option._users_payoff()
+
     def lacks(self, hook: str) -> str | None:
         needed = {"legs": "expand", "exposure": "exposure"}.get(hook)
         own = None if hook == "exposure" and not is_users(type(self), "cash_flows") else super().lacks(hook)

@@ -70,8 +70,8 @@ class PathOption(Dated):
             )
         if closure.captured:
             raise ValueError(
-                "payoff reads a value that JAX is tracing, but a PathOption is sampled, and has no derivatives. "
-                "Take a difference of two prices with the same seed."
+                "payoff reads a value that JAX is tracing, but a PathOption has no derivatives in what its payoff "
+                "reads. Take a difference of two prices with the same seed."
             )
         return Dated._stamped(replaced(option, payoff=closure.program), assets)  # type: ignore[return-value]
 
