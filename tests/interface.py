@@ -15,11 +15,10 @@ def plain(default):
 
 
 def signature(function):
-    """Without annotations, which bind no caller."""
+    """Without annotations, which bind no caller, and without private arguments."""
     found = inspect.signature(function)
-    parameters = [
-        each.replace(annotation=each.empty, default=plain(each.default)) for each in found.parameters.values()
-    ]
+    public = (each for each in found.parameters.values() if not each.name.startswith("_"))
+    parameters = [each.replace(annotation=each.empty, default=plain(each.default)) for each in public]
     return str(found.replace(parameters=parameters, return_annotation=found.empty))
 
 

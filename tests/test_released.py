@@ -1,4 +1,4 @@
-"""Every name, argument and field of the last release, as `released.txt` lists them, still works."""
+"""Every name, argument and field of the releases so far, as `released.txt` lists them, still works."""
 
 import ast
 from pathlib import Path
@@ -44,7 +44,7 @@ def breaks(released, present):
 
 def test_the_released_interface_holds():
     released = (Path(__file__).parent / "released.txt").read_text().splitlines()
-    assert len(released) > 250 and not breaks(released, interface.lines())
+    assert len(released) > 1200 and not breaks(released, interface.lines())
 
 
 @pytest.mark.parametrize(
