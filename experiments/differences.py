@@ -93,10 +93,10 @@ def _along(direction: Any, model: jaxtt.Model) -> Callable:
         assert greeks.error is not None
         value = error = allowed = 0.0
         trees = (greeks.parameters, greeks.error.parameters, direction, model)
-        for slope, doubt, move, leaf in zip(*map(jax.tree.leaves, trees), strict=True):
+        for sensitivity, uncertainty, move, leaf in zip(*map(jax.tree.leaves, trees), strict=True):
             unit = leaf if leaf is model.spot else np.fmax(abs(leaf), 1)
-            value, error = value + np.sum(slope * move), error + np.sum(doubt * abs(move))
-            allowed += np.sum(abs(move) / unit) * _allowed(slope * unit, float(greeks.price), rtol, atol, 1)
+            value, error = value + np.sum(sensitivity * move), error + np.sum(uncertainty * abs(move))
+            allowed += np.sum(abs(move) / unit) * _allowed(sensitivity * unit, float(greeks.price), rtol, atol, 1)
         return float(value), float(error), float(allowed)
 
     return read

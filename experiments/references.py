@@ -96,9 +96,9 @@ def sample_heston(market: Market, maturity: float, contract: Contract, paths: in
 def _on_smiles(market: Any, option: Any) -> tuple[float, float]:
     european, end = isinstance(option, jaxtt.Option), float(option.observed.max())
     efforts = (1.0, 1.5) if european or len(market.spot) < 3 else (0.9, 1.15)
-    blunt, sharp = (by_quadrature(market, option, effort) or 0.0 for effort in efforts)
+    coarse, sharp = (by_quadrature(market, option, effort) or 0.0 for effort in efforts)
     size = float(option.size(market.forward(end)[:, None])[0])
-    return sharp, abs(sharp - blunt) + size * (market.unknown(end) + 1e-11)
+    return sharp, abs(sharp - coarse) + size * (market.unknown(end) + 1e-11)
 
 
 def reference(market: Market, option: Any, power: int = 17, repeats: int = 1) -> tuple[float, float]:
@@ -118,8 +118,8 @@ def reference(market: Market, option: Any, power: int = 17, repeats: int = 1) ->
         return reference(market, option.option)
     if not isinstance(option, jaxtt.Option):
         efforts = (1.3, 1.7) if len(market.spot) < 3 else (1.0, 1.3)
-        blunt, sharp = (dated_oracles.price(market, option, effort) for effort in efforts)
-        return sharp, abs(sharp - blunt)
+        coarse, sharp = (dated_oracles.price(market, option, effort) for effort in efforts)
+        return sharp, abs(sharp - coarse)
     maturity, contract = float(option.maturity), oracles.contract_of(option, len(market.spot))
     size = 1.0 if contract.kind == "digital" else float(abs(contract.weights) @ market.spot)
     if _needs_paths(market):

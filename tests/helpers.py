@@ -38,7 +38,7 @@ def assert_right(plain, option, rtol, method=None):
     exact, uncertainty = reference(plain, option)
     atol = rtol * 1e-2
     allowed = max(rtol * exact, atol)
-    assert uncertainty < allowed, "the oracle is too blunt to judge"
+    assert uncertainty < allowed, "the oracle is too coarse to judge"
     solution = jaxtt.solve(plain.model(), option, method, rtol=rtol, atol=atol)
     assert solution.converged, solution.statistics.reason
     assert abs(solution.price - exact) <= solution.error + uncertainty

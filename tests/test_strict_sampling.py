@@ -10,7 +10,7 @@ import jaxtt
 from jaxtt._api.request import Request
 from jaxtt.extend import Problem
 from jaxtt.methods.sampling._net import net_of
-from jaxtt.methods.sampling._scrambles import FIRST, STRICT, USUAL, Reading
+from jaxtt.methods.sampling._scrambles import FIRST, STRICT, USUAL, SampleMean
 from jaxtt.methods.sampling._shared import Sample
 from jaxtt.methods.sampling._sobol import _sums
 
@@ -34,7 +34,7 @@ def worst_rate(model, contract, rigour):
     chosen = np.random.default_rng(0).integers(POOL, size=(rigour.scrambles, 1, TRIALS))
     errors, misses = np.zeros((2, DOUBLINGS, TRIALS))
     for number, each in enumerate(means):
-        found = Reading.of(each[chosen], rigour)
+        found = SampleMean.of(each[chosen], rigour)
         unseen = found.unseen(sample.draws, len(contract.observed), FIRST << number, rigour)
         errors[number], misses[number] = np.maximum(found.error, sample.size * unseen), abs(found.value - each.mean())
     rates = []

@@ -251,7 +251,9 @@ def calibrate(
         )
     else:
         reason = f"max_steps={max_steps} was reached. Raise it, or start again from this model"
-    fitted = to_device(replaced(objective.fields(point.x)._unstamped(), labels=model.labels), requests[0].device)
+    fitted = to_device(
+        replaced(objective.fields(point.x)._without_fingerprint(), labels=model.labels), requests[0].device
+    )
     residuals = to_device(point.residuals / scales, requests[0].device)
     return Calibration(fitted, residuals, converged, reason, steps, objective.plans)
 

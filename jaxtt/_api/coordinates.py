@@ -13,7 +13,7 @@ from .._core.parts import Domain, is_part
 from .._core.pytree import replaced
 from ..dynamics._base import Model
 
-_EDGE = 1e-3  # A start on the edge of its domain is moved this far in, where it has a slope.
+_EDGE = 1e-3  # A start on the edge of its domain is moved this far in, where it has a gradient.
 
 
 class Coordinates(NamedTuple):

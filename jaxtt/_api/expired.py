@@ -1,4 +1,4 @@
-"""The stand-in for a method's schemes where a contract has expired, and no method is asked."""
+"""The surrogate for a method's schemes where a contract has expired, and no method is asked."""
 
 import math
 from typing import Any
@@ -15,7 +15,7 @@ class _Nothing(Scheme):
         prices = math.prod(contract.shape)
         return Estimate(jnp.zeros(prices), jnp.full(prices, jnp.inf))
 
-    def blunted(self) -> Scheme:
+    def coarsened(self) -> Scheme:
         return self
 
 

@@ -15,8 +15,8 @@ from .._core.arrays import AnyArray, namespace
 from .._core.conditions import all_hold
 from .._core.derivatives import SPOT, Levels, Tensors, differentiate, subsets, with_curvature
 from .._core.kernels import kernel
-from .._core.parts import stamped
-from .._core.plan import Demand, Estimate, Pricer, Scheme
+from .._core.parts import fingerprinted
+from .._core.plan import DerivativeRequest, Estimate, Pricer, Scheme
 from ..dynamics._base import Model
 from ..payoffs._contract import Contract
 from .tolerance import UNBOUNDED, allowed_by_field, largest_by_field, target_of, to_entries
@@ -56,9 +56,11 @@ class Wanted(NamedTuple):
             return for_spots and len(self.levels) in (1, 2)
         return len(self.levels) + bool(self.greeks) == 1
 
-    def demand(self, parts: Parts) -> Demand:
+    def asked(self, parts: Parts) -> DerivativeRequest:
         effort = self.effort(parts)
-        return Demand(effort, _GRADIENT if self.is_near(for_spots=True) else effort, self.only_spots, self.order)
+        return DerivativeRequest(
+            effort, _GRADIENT if self.is_near(for_spots=True) else effort, self.only_spots, self.order
+        )
 
     def effort(self, parts: Parts) -> float:
         """About how many prices' work they take. Each level past the first is one pass for each of its numbers."""
@@ -81,8 +83,8 @@ def estimate(scheme: Scheme, model: Model, option: Contract) -> Estimate:
 
 
 def for_kernels(scheme: Scheme, parts: Parts) -> Scheme:
-    """`scheme` with a stamp, if a user wrote it."""
-    return stamped(scheme, {"__call__": lambda scheme, parts: scheme(*parts)}, parts)
+    """`scheme` with a fingerprint, if a user wrote it."""
+    return fingerprinted(scheme, {"__call__": lambda scheme, parts: scheme(*parts)}, parts)
 
 
 class Accuracy(NamedTuple):
@@ -126,7 +128,7 @@ class Verdict(NamedTuple):
 
     Attributes:
         tensor: the derivative, with NaN in each field that misses its tolerance.
-        gap: each entry's distance from the blunted scheme's.
+        gap: each entry's distance from the coarsened scheme's.
         excess: the error over what is allowed; infinite if it is not a number.
         unbounded: whether the field misses because it has no finite value.
     """
@@ -144,18 +146,18 @@ def judge(
     accuracy: Accuracy,
     fine: list,
     coarse: list,
-    doubt: AnyArray,
+    safety: AnyArray,
     parts: Parts,
     rtol: Array,
     atol: Array | None,
 ) -> list[Verdict]:
-    """Compares the derivatives of a scheme with those of its blunted twin. A price that misses fails them all."""
+    """Compares the derivatives of a scheme with those of its coarsened copy. A price that misses fails them all."""
     price = guarded(price, accuracy)
     model, option = stop_gradient(parts)
     units, size = jax.tree.leaves((model._units(), option._units())), option._size(model.spot)
 
     def verdict(levels: Levels, tensor: Array, other: Array) -> Verdict:
-        gap = stop_gradient(doubt * jnp.abs(tensor - other))
+        gap = stop_gradient(safety * jnp.abs(tensor - other))
         largest = largest_by_field(stop_gradient(tensor), levels, units)
         allowed = allowed_by_field(largest, price, size, target_of(size, rtol, atol))
         worst = largest_by_field(gap, levels, units)
@@ -205,27 +207,27 @@ def checked(
     atol: Array | None,
     solved: tuple[Array, Accuracy] | None = None,
 ) -> Checked:
-    """`schemes` are those of `twins`. The derivatives of a price that misses its own tolerance miss theirs.
+    """`schemes` are those of `fine_and_coarse`. The derivatives of a price that misses its own tolerance miss theirs.
 
     Prices that are `solved` already stand in for the scheme's.
     """
-    if wanted.derivatives and schemes[0]._judges_slopes:
+    if wanted.derivatives and schemes[0]._checks_own_derivatives:
         price, accuracy = solved or _price(schemes[0], parts, rtol, atol)
         return Checked(price, accuracy, _own_verdicts(wanted, schemes[0], price, accuracy, parts, rtol, atol))
     model, option = parts
     # Where the price must be worked out too, a gradient of the scheme itself gives both for less.
     near = wanted.is_near(schemes[0]._near_for_spots) and (solved is not None or len(wanted.derivatives) > 1)
-    stand_ins = [scheme._near(model, option._unexpired(), wanted.order > 1) if near else scheme for scheme in schemes]
-    if solved is None and stand_ins[0] is schemes[0]:
+    surrogates = [scheme._near(model, option._unexpired(), wanted.order > 1) if near else scheme for scheme in schemes]
+    if solved is None and surrogates[0] is schemes[0]:
         (price, *fine), accuracy = tensors_of(wanted, schemes[0], parts, rtol, atol)
     else:
         price, accuracy = solved or _price(schemes[0], parts, rtol, atol)
-        fine = _derivatives(wanted, stand_ins[0], parts)
+        fine = _derivatives(wanted, surrogates[0], parts)
     if not fine:
         return Checked(price, accuracy, [])
-    coarse = _derivatives(wanted, stand_ins[1], parts)
-    doubt = np.float64(schemes[0]._slope_doubt)
-    return Checked(price, accuracy, judge(wanted, price, accuracy, fine, coarse, doubt, parts, rtol, atol))
+    coarse = _derivatives(wanted, surrogates[1], parts)
+    safety = np.float64(schemes[0]._derivative_safety)
+    return Checked(price, accuracy, judge(wanted, price, accuracy, fine, coarse, safety, parts, rtol, atol))
 
 
 @kernel(0)
@@ -238,7 +240,7 @@ def _own_verdicts(
     def excess(tensors: list, errors: list) -> Array:
         return jnp.stack([jnp.where(each.unbounded, 0, each.excess).max() for each in verdicts(tensors, errors)]).max()
 
-    return verdicts(*scheme._slopes(wanted.derivatives, stop_gradient(parts), excess))
+    return verdicts(*scheme._own_derivatives(wanted.derivatives, stop_gradient(parts), excess))
 
 
 def _price(scheme: Scheme, parts: Parts, rtol: Array, atol: Array | None) -> tuple[Array, Accuracy]:
@@ -246,9 +248,11 @@ def _price(scheme: Scheme, parts: Parts, rtol: Array, atol: Array | None) -> tup
     return price, accuracy
 
 
-def twins(wanted: Wanted, scheme: Scheme, parts: Parts) -> tuple[Scheme, ...]:
-    """The scheme and, if there are derivatives to check, its blunted twin."""
-    return tuple(for_kernels(each, parts) for each in ([scheme, scheme.blunted()] if wanted.derivatives else [scheme]))
+def fine_and_coarse(wanted: Wanted, scheme: Scheme, parts: Parts) -> tuple[Scheme, ...]:
+    """The scheme and, if there are derivatives to check, its coarsened copy."""
+    return tuple(
+        for_kernels(each, parts) for each in ([scheme, scheme.coarsened()] if wanted.derivatives else [scheme])
+    )
 
 
 def guarded(price: AnyArray, accuracy: Accuracy) -> AnyArray:

@@ -17,13 +17,14 @@ from ..dynamics._base import Model
 from ..market._curve import in_parallel
 from ..methods._base import Method
 from ..payoffs._contract import Contract
+from .derivatives import adaptive, planned
 from .frozen import Accuracy, Parts, guarded
 from .pricing import planned_solution
 from .request import Request
-from .slopes import adaptive, planned
 
-# The errors that are reported rest on these. One entry may agree with its twin by chance, so each also carries this
-# share of the largest gap in its field, in the units of the tolerance; and this share of itself, for round-off.
+# The errors that are reported rest on these. One entry may agree with its coarse value by chance, so each also
+# carries this share of the largest gap in its field, in the tolerance's units, and this share of itself for
+# round-off.
 _SHARED_GAP, _ROUND_OFF = 0.25, 1e-12
 
 
@@ -105,13 +106,13 @@ def _collect(tensors: list, accuracy: Accuracy, gaps: list, parts: Parts, labels
 
     def fields(gradient: Array, gamma: Array) -> tuple[Parts, Array]:
         columns = xp.split(gradient, np.cumsum([leaves[place].size for place in places])[:-1], axis=1)
-        slopes = [np.zeros(shape + leaf.shape) for leaf in leaves]
+        derivatives = [np.zeros(shape + leaf.shape) for leaf in leaves]
         for place, column in zip(places, columns, strict=True):
-            slopes[place] = column.reshape(slopes[place].shape)
-        return jax.tree.unflatten(structure, slopes), gamma.reshape(shape + gamma.shape[1:])
+            derivatives[place] = column.reshape(derivatives[place].shape)
+        return jax.tree.unflatten(structure, derivatives), gamma.reshape(shape + gamma.shape[1:])
 
-    def arrange(price: Array, derivatives: tuple[Parts, Array], sign: int, error: Greeks | None) -> Greeks:
-        (model, option), gamma = derivatives
+    def arrange(price: Array, sensitivities: tuple[Parts, Array], sign: int, error: Greeks | None) -> Greeks:
+        (model, option), gamma = sensitivities
         vega, corr = parts[0]._vega(model), getattr(model, "corr", None)
         named = replaced(model, labels=labels)
         theta: Any = sign * sum(getattr(option, name).reshape(*shape, -1).sum(axis=-1) for name in option._times)
@@ -126,9 +127,9 @@ def _collect(tensors: list, accuracy: Accuracy, gaps: list, parts: Parts, labels
 
     model, in_years = held(parts[0]), jax.tree.map(lambda _: 1.0, parts[1])
     units = (model._units(), in_years), xp.outer(model.spot, model.spot)
-    derivatives = fields(*tensors[1:])
-    errors = arrange(accuracy.error, jax.tree.map(widen, fields(*gaps), derivatives, units), 1, None)
-    return arrange(guarded(tensors[0], accuracy), derivatives, -1, errors)
+    sensitivities = fields(*tensors[1:])
+    errors = arrange(accuracy.error, jax.tree.map(widen, fields(*gaps), sensitivities, units), 1, None)
+    return arrange(guarded(tensors[0], accuracy), sensitivities, -1, errors)
 
 
 _collect_traced = kernel(4)(_collect)
@@ -178,4 +179,6 @@ def greeks(
 def _as_given(result: Greeks, model: Model) -> Greeks:
     """With `parameters` in the structure of the caller's model, and not of the kernels' copy."""
     given = jax.tree.structure(model._in_float64())
-    return replaced(result, parameters=jax.tree.unflatten(given, jax.tree.leaves(result.parameters._unstamped())))
+    return replaced(
+        result, parameters=jax.tree.unflatten(given, jax.tree.leaves(result.parameters._without_fingerprint()))
+    )

@@ -13,9 +13,9 @@ from .._core.solution import Solution
 from ..dynamics._base import Model
 from ..methods._base import Method, Outcome
 from ..payoffs._contract import Contract
+from .derivatives import adaptive, planned
 from .frozen import Accuracy, guarded
 from .request import Request, as_book
-from .slopes import adaptive, planned
 
 
 def _differentiable(request: Request, outcome: Outcome, solution: Solution) -> Solution:

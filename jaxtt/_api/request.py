@@ -57,7 +57,7 @@ class Request(NamedTuple):
         if plan is not None:
             plan._check(model, method)
             _refuse(plan._scheme.refusal(model, option), "plan", model, option)
-        model, option = replaced(model, labels=None)._stamped(), option._stamped(model.assets)
+        model, option = replaced(model, labels=None)._fingerprinted(), option._fingerprinted(model.assets)
         known = to_host((model, option))
         if known is not None:  # Tree maps and optimisers change fields without passing through a constructor.
             known[0]._validate()
@@ -79,7 +79,7 @@ class Request(NamedTuple):
 
     def arguments(self) -> tuple:
         """As a user would pass them."""
-        return self.model._unstamped(), self.option._unstamped(), self.method, self.rtol, self.atol
+        return self.model._without_fingerprint(), self.option._without_fingerprint(), self.method, self.rtol, self.atol
 
     def is_known(self) -> bool:
         return self.known is not None and to_host((self.rtol, self.atol)) is not None

@@ -22,9 +22,9 @@ from .._core.threads import solving
 from ..dynamics._base import Model
 from ..methods._base import Method, Problem
 from ..payoffs._contract import Contract
-from .frozen import Checked, Parts, Wanted, checked, for_kernels, guarded, twins
+from .derivatives import NEW_PLAN, Miss, refined
+from .frozen import Checked, Parts, Wanted, checked, fine_and_coarse, for_kernels, guarded
 from .request import NEEDS_PLAN, Request
-from .slopes import NEW_PLAN, Miss, refined
 from .tolerance import target_of
 
 # Only speed and memory rest on these.
@@ -203,7 +203,7 @@ def _direct(wanted: Wanted, scheme: Scheme, parts: Parts, rtol: Any, atol: Any, 
     """Each scenario by a contraction of its own."""
     terms = max(scheme.statistics(*parts).terms, 1)
     batch = min(1 << max((_TERMS_IN_BATCH // terms).bit_length() - 1, 0), _LARGEST_BATCH)
-    schemes = twins(wanted, scheme, parts)
+    schemes = fine_and_coarse(wanted, scheme, parts)
     shared = (tuple(_settle(each, parts) for each in schemes) if wanted.only_spots else schemes, parts, rtol, atol)
     if is_traced((shared, spots)):
         results = _price_rows(shared, padded(spots, batch * mesh.size), wanted, mesh, batch)

@@ -62,5 +62,5 @@ def check_method(method: Method, model: Model, contract: Contract, *, rtol: floa
 def _check_greek(method: Method, name: str, found: Any, true: Any) -> None:
     if getattr(found, name) is not None:
         errors = _SLACK * getattr(found.error, name) + getattr(true.error, name)
-        fault = f"its {name} is beyond the error that `Scheme.blunted` shows"
+        fault = f"its {name} is beyond the error that `Scheme.coarsened` shows"
         require(abs(getattr(found, name) - getattr(true, name)) <= errors, method, fault)

@@ -12,7 +12,7 @@ from ..dynamics._base import Model
 from ..dynamics._laws import BIAS_FACTOR, Paths
 from .shared import DRAWS, require, sample_mean
 
-_DEPTH, _EXACT = 25.0, 1e-6  # A mixture of this depth, and any formula, must agree to this.
+_TAIL_EXPONENT, _EXACT = 25.0, 1e-6  # A mixture of this tail exponent, and any formula, must agree to this.
 _RADII = np.geomspace(0.3, 10, 8)  # The laws are compared through φ at one random point of each length.
 
 
@@ -26,7 +26,7 @@ def check_model(model: Model, maturity: float = 1.0, *, seed: int = 0) -> list[s
         >>> jaxtt.extend.check_model(jaxtt.BlackScholes(spot=[100, 90], vol=0.2, corr=0.5))
         ['exponent', 'mixture', 'sampler', 'independent_increments']
     """
-    known: Any = to_host(replaced(model._in_float64(), labels=None)._stamped())
+    known: Any = to_host(replaced(model._in_float64(), labels=None)._fingerprinted())
     known._validate()
     known._audit()
     model = known
@@ -51,15 +51,15 @@ def check_model(model: Model, maturity: float = 1.0, *, seed: int = 0) -> list[s
         require(
             np.allclose(moved, expected), model, "`exponent` depends on the spots, so scenarios cannot share a train"
         )
-        slopes = jax.grad(lambda model: jnp.exp(model.log_characteristic(u, time)).real.sum())(model)
+        gradient = jax.grad(lambda model: jnp.exp(model.log_characteristic(u, time)).real.sum())(model)
         require(
-            [np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes)], model, "`exponent` has NaN in its gradient"
+            [np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient)], model, "`exponent` has NaN in its gradient"
         )
     if model.offers("independent_increments"):
         half, slack = _LAWS[first](model, u, time / 2, rng)
-        # Curves may bend the drift, which the forwards follow.
-        bend = np.exp(1j * u @ (np.log(growth) - 2 * np.log(np.asarray(model.forward(time / 2)) / model.spot)))
-        steady = abs(half**2 * bend - expected) <= laws[first][1] + abs(bend) * slack * (2 * abs(half) + slack)
+        # Curves may vary the drift, which the forwards follow.
+        drift = np.exp(1j * u @ (np.log(growth) - 2 * np.log(np.asarray(model.forward(time / 2)) / model.spot)))
+        steady = abs(half**2 * drift - expected) <= laws[first][1] + abs(drift) * slack * (2 * abs(half) + slack)
         require(steady, model, "it offers `independent_increments`, but two half steps give another law than a whole")
         offered.append("independent_increments")
     return offered
@@ -71,10 +71,10 @@ def _by_exponent(model: Model, u: np.ndarray, time: Any, rng: np.random.Generato
 
 
 def _by_mixture(model: Model, u: np.ndarray, time: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    size = 2 * model.mixture_size(float(time), _DEPTH)
-    weight, mean, scale, corr, _ = jax.jit(lambda model: model.mixture(jnp.asarray(time), size, jnp.asarray(_DEPTH)))(
-        model
-    )
+    size = 2 * model.mixture_size(float(time), _TAIL_EXPONENT)
+    weight, mean, scale, corr, _ = jax.jit(
+        lambda model: model.mixture(jnp.asarray(time), size, jnp.asarray(_TAIL_EXPONENT))
+    )(model)
     scaled = np.asarray(scale)[:, :, None] * u
     variance = np.einsum("gmpi,gij,gmpj->gmp", scaled, corr, scaled)
     values = np.einsum("gm,gmp->p", weight, np.exp(1j * np.asarray(mean) @ u.T - variance / 2))

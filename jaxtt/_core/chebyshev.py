@@ -31,5 +31,5 @@ def polynomials(x: Array, count: int) -> Array:
 def _polynomials_jvp(count: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Each derivative is a sum of lower polynomials, which spares JAX the derivative of a loop."""
     values = polynomials(primals[0], count)
-    slopes = np.polynomial.chebyshev.chebder(np.eye(count + 1))[:, :count].T
-    return values, jnp.tensordot(slopes, values, axes=1) * tangents[0][None]
+    derivatives = np.polynomial.chebyshev.chebder(np.eye(count + 1))[:, :count].T
+    return values, jnp.tensordot(derivatives, values, axes=1) * tangents[0][None]

@@ -62,13 +62,13 @@ def attach(
 
 
 @jax.jit(static_argnums=3)
-def _along(slopes: list[Array], rest: Any, moved: dict[int, Array], rows: int | None) -> Tensors:
-    def one(slopes: list[Array], moved: dict[int, Array]) -> list[Array]:
+def _along(jacobians: list[Array], rest: Any, moved: dict[int, Array], rows: int | None) -> Tensors:
+    def one(jacobians: list[Array], moved: dict[int, Array]) -> list[Array]:
         direction = jnp.concatenate([moved[place].reshape(-1) for place in sorted(moved)])
-        return [slope @ direction for slope in slopes]
+        return [jacobian @ direction for jacobian in jacobians]
 
     apply = one if rows is None else jax.vmap(one, (0, {place: 0 if place == rows else None for place in moved}))
-    return apply(slopes, moved), jax.tree.map(jnp.zeros_like, rest)
+    return apply(jacobians, moved), jax.tree.map(jnp.zeros_like, rest)
 
 
 def differentiate(function: Callable[[list], Tensors], levels: Levels, leaves: list) -> Tensors:
@@ -85,7 +85,7 @@ def differentiate(function: Callable[[list], Tensors], levels: Levels, leaves: l
     if len(tensors) == 1 and len(tensors[0]) <= len(numbers):  # Few prices are cheaper in reverse.
         pull = jax.linear_transpose(push, numbers)
         return [*tensors, each_direction(lambda row: pull([row])[0], tensors[0])], rest
-    return tensors + [jnp.moveaxis(slope, 0, -1) for slope in each_direction(push, numbers)], rest
+    return tensors + [jnp.moveaxis(jacobian, 0, -1) for jacobian in each_direction(push, numbers)], rest
 
 
 def with_curvature(function: Callable[[list], Tensors], level: tuple[int, ...], place: int, leaves: list) -> Tensors:
@@ -95,12 +95,12 @@ def with_curvature(function: Callable[[list], Tensors], level: tuple[int, ...], 
         result = function([moved.get(each, leaf) for each, leaf in enumerate(leaves)])
         return result[0][0], result
 
-    def slope(leaf: Array) -> tuple[Array, tuple]:
-        slopes, result = jax.jacrev(value, has_aux=True)({each: leaves[each] for each in level} | {place: leaf})
-        return slopes[place], (slopes, result)
+    def jacobian(leaf: Array) -> tuple[Array, tuple]:
+        jacobians, result = jax.jacrev(value, has_aux=True)({each: leaves[each] for each in level} | {place: leaf})
+        return jacobians[place], (jacobians, result)
 
-    second, (slopes, ((vector,), rest)) = jax.jacfwd(slope, has_aux=True)(leaves[place])
-    first = jnp.concatenate([slopes[each].reshape(len(vector), -1) for each in level], axis=1)
+    second, (jacobians, ((vector,), rest)) = jax.jacfwd(jacobian, has_aux=True)(leaves[place])
+    first = jnp.concatenate([jacobians[each].reshape(len(vector), -1) for each in level], axis=1)
     return [vector, first, (second + jnp.swapaxes(second, 1, 2)) / 2], rest
 
 
@@ -163,14 +163,14 @@ def order_of(leaves: Any) -> int:
     return max(reached)
 
 
-def without_slope(tree: Any, unless: bool) -> Any:
+def without_derivative(tree: Any, unless: bool) -> Any:
     """`tree`, with derivatives of NaN `unless` they can be trusted."""
-    return tree if unless else jax.tree.map(_nan_slope, tree)
+    return tree if unless else jax.tree.map(_nan_derivative, tree)
 
 
 @jax.custom_jvp
-def _nan_slope(value: Array) -> Array:
+def _nan_derivative(value: Array) -> Array:
     return value
 
 
-_nan_slope.defjvp(lambda primals, tangents: (_nan_slope(*primals), tangents[0] * jnp.nan))
+_nan_derivative.defjvp(lambda primals, tangents: (_nan_derivative(*primals), tangents[0] * jnp.nan))

@@ -15,7 +15,7 @@ from jax.extend import core
 from .arrays import is_traced
 
 #: The length of the batch on which a user's function is traced. No other axis is likely to be this long.
-REHEARSED = 7
+TRACE_SIZE = 7
 
 
 @jax.tree_util.register_static

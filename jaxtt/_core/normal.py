@@ -17,11 +17,11 @@ def normal_density(x: Array) -> Array:
 @jax.custom_jvp
 def normal_score(below: Array, above: Array) -> Array:
     """The z with these odds of lying below and above it. Only the smaller counts, so both tails keep their digits."""
-    depth = -jax.scipy.special.ndtri(jnp.maximum(jnp.minimum(below, above) / (below + above), 1e-290))
-    return jnp.where(below < above, -depth, depth)
+    distance = -jax.scipy.special.ndtri(jnp.maximum(jnp.minimum(below, above) / (below + above), 1e-290))
+    return jnp.where(below < above, -distance, distance)
 
 
 @normal_score.defjvp
-def _score_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _score_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (below, above), score = primals, normal_score(*primals)
     return score, (above * tangents[0] - below * tangents[1]) / ((below + above) ** 2 * normal_density(score))

@@ -60,17 +60,17 @@ def _is_users_field(kind: type, name: str) -> bool:
 
 
 class Extensible(Pytree):
-    """A pytree whose hooks run in kernels. `_stamp` keeps a kernel from outliving what a user's hooks did."""
+    """A pytree whose hooks run in kernels. `_fingerprint` keeps a kernel from outliving what a user's hooks did."""
 
-    _stamp: Hashable = eqx.field(static=True, default=None, kw_only=True, repr=False)
+    _fingerprint: Hashable = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
 
-def stamped(module: Any, rehearsals: dict[str, Callable[..., Any]], *context: Any) -> Any:
+def fingerprinted(module: Any, hook_calls: dict[str, Callable[..., Any]], *context: Any) -> Any:
     """`module`, known to the caches by what those of its hooks that a user wrote do now.
 
-    `rehearsals` maps each hook's name to a function of the module and the `context` that calls it as a kernel would.
+    `hook_calls` maps each hook's name to a function of the module and the `context` that calls it as a kernel would.
     """
-    calls = [call for hook, call in rehearsals.items() if is_users(type(module), hook)]
+    calls = [call for hook, call in hook_calls.items() if is_users(type(module), hook)]
     if not calls:
         return module
     try:
@@ -84,7 +84,7 @@ def stamped(module: Any, rehearsals: dict[str, Callable[..., Any]], *context: An
             f"A hook of {type(module).__name__} reads a value that is being differentiated from outside the object. "
             "Keep that value in a field."
         )
-    return replaced(module, _stamp=object() if closure.captured else closure.program.fingerprint)
+    return replaced(module, _fingerprint=object() if closure.captured else closure.program.fingerprint)
 
 
 # Type checkers take a Module for a dataclass, and would make up a constructor where a subclass inherits one.
@@ -140,7 +140,7 @@ class Part(_Base):
 
     def _settle(self, fields: dict[str, Any], given: Any) -> None:
         """The end of a constructor: checks known values, then puts them on the device of the arguments `given`."""
-        self.__dict__.update(fields, _stamp=None)
+        self.__dict__.update(fields, _fingerprint=None)
         known = to_host(self)
         if known is not None:
             known._validate()
@@ -165,9 +165,9 @@ class Part(_Base):
 
         return jax.tree.map_with_path(widen, self)
 
-    def _unstamped(self) -> Self:
+    def _without_fingerprint(self) -> Self:
         """The part as users know it."""
-        return replaced(self, _stamp=None)
+        return replaced(self, _fingerprint=None)
 
     def _units(self) -> Self:
         """For each number in each field, the change by which its derivatives are measured."""
@@ -177,7 +177,7 @@ class Part(_Base):
 
         return jax.tree.map(unit, self, is_leaf=lambda node: node is not self and is_part(node))
 
-    def _rehearse_conditions(self) -> list:
+    def _trace_conditions(self) -> list:
         return [holds for holds, _ in self.conditions()]
 
 

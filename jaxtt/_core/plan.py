@@ -32,16 +32,24 @@ class Scheme(Extensible):
     The library compiles it, differentiates it in the model and the contract, and keeps it in plans.
     """
 
-    #: Whether its derivatives and their errors come from `_slopes`, and not from its own and its blunted twin's.
-    _judges_slopes: ClassVar[bool] = False
+    #: Whether its derivatives and their errors come from `_own_derivatives`, and not from comparing two schemes.
+    _checks_own_derivatives: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, model: Any, contract: Any) -> Estimate:
         """The price at any parameters, with an error that grows where the scheme no longer suits them."""
 
-    @abc.abstractmethod
-    def blunted(self) -> "Scheme":
+    def coarsened(self) -> "Scheme":
         """A scheme that is coarser in every respect. A derivative's error is its distance from this one's."""
+        return self.blunted()
+
+    def blunted(self) -> "Scheme":
+        """Another name for `coarsened`. A subclass defines either one."""
+        return self.coarsened()
+
+    def __check_init__(self) -> None:
+        if type(self).coarsened is Scheme.coarsened and type(self).blunted is Scheme.blunted:
+            raise TypeError(f"{type(self).__name__} has no `coarsened`, by which its derivatives are checked.")
 
     def refusal(self, model: Any, contract: Any) -> str | None:
         """As `Method.refusal`, for a plan that meets another contract than its own. The fields may be traced."""
@@ -52,7 +60,7 @@ class Scheme(Extensible):
         return self
 
     def near(self, model: Any, contract: Any) -> Pricer:
-        """A stand-in that is cheaper to differentiate, and need estimate no error.
+        """A surrogate that is cheaper to differentiate, and need estimate no error.
 
         At these parameters it has the scheme's first derivatives, and its second ones in the spots.
         """
@@ -68,11 +76,11 @@ class Scheme(Extensible):
         return False
 
     @property
-    def _slope_doubt(self) -> float:
-        """By how many times a derivative's error may exceed its gap to the blunted scheme's."""
+    def _derivative_safety(self) -> float:
+        """By how many times a derivative's error may exceed its gap to the coarsened scheme's."""
         return 1.0
 
-    def _slopes(
+    def _own_derivatives(
         self, kinds: Sequence[Levels], parts: tuple, excess: Callable[[list, list], Array]
     ) -> tuple[list, list]:
         """These derivatives and their errors, refined until their `excess` over the tolerance is at most 1."""
@@ -83,8 +91,8 @@ class Scheme(Extensible):
         return Statistics("")
 
 
-class Demand(NamedTuple):
-    """What is known of some derivatives before they are taken.
+class DerivativeRequest(NamedTuple):
+    """What is known of the derivatives that a caller asks for, before they are taken.
 
     Attributes:
         effort: about how many prices' work they take.
@@ -121,11 +129,11 @@ class Schemes(abc.ABC):
         """
         yield self.for_plan()
 
-    def _on_demand(self, demand: Demand) -> Iterator[Scheme]:
+    def _for_request(self, asked: DerivativeRequest) -> Iterator[Scheme]:
         """`for_derivatives`, for a method that can use more than their effort."""
-        return self.for_derivatives(demand.effort)
+        return self.for_derivatives(asked.effort)
 
-    def _alternatives(self, demand: Demand) -> Iterator["Schemes"]:
+    def _alternatives(self, asked: DerivativeRequest) -> Iterator["Schemes"]:
         """Those to ask for these derivatives in turn, until one meets the tolerance."""
         yield self
 

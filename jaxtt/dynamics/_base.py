@@ -10,9 +10,9 @@ from jax import Array
 from .._core import conditions, inputs
 from .._core.arrays import AnyArray, eagerly, namespace, require_float64
 from .._core.conditions import Condition, Refusal
-from .._core.functions import REHEARSED
+from .._core.functions import TRACE_SIZE
 from .._core.kernels import kernel
-from .._core.parts import Domain, Part, is_users, optional, stamped
+from .._core.parts import Domain, Part, fingerprinted, is_users, optional
 from .._core.pytree import replaced
 from ..market._curve import Curve, accrued, flat_rates
 from ._formulas import covariance
@@ -150,7 +150,7 @@ class Model(Part):
         return not is_users(type(self), hook)
 
     def _undrawn(self, times: Array) -> AnyArray:
-        """A number with a slope in each parameter whose effect no draw on these `times` is likely to show."""
+        """A number with a derivative in each parameter whose effect no draw on these `times` is likely to show."""
         return 0.0
 
     @property
@@ -162,9 +162,9 @@ class Model(Part):
         """How many its `paths` take."""
         return len(self.paths(times, level).substeps)
 
-    def _vega(self, slopes: Any) -> AnyArray:
+    def _vega(self, gradient: Any) -> AnyArray:
         """From the derivatives in the fields, which may have leading axes, that in each asset's volatility."""
-        return getattr(slopes, "vol", None)
+        return getattr(gradient, "vol", None)
 
     def _has_users_law(self) -> bool:
         return is_users(type(self), "exponent") or is_users(type(self), "log_characteristic")
@@ -175,9 +175,9 @@ class Model(Part):
 
     def _examples(self) -> tuple[np.ndarray, np.ndarray]:
         """Frequencies and a maturity on which to trace a user's function."""
-        return np.zeros((REHEARSED, self.assets), complex), np.ones(())
+        return np.zeros((TRACE_SIZE, self.assets), complex), np.ones(())
 
-    def _stamped(self) -> Self:
+    def _fingerprinted(self) -> Self:
         """The model as kernels take it."""
 
         def law(model: Model) -> Array:
@@ -186,14 +186,14 @@ class Model(Part):
         def at_a_year(hook: str) -> Any:
             return lambda model: getattr(model, hook)(jnp.ones(()))
 
-        rehearsals = {hook: at_a_year(hook) for hook in ("forward", "discount", "carry")}
-        rehearsals["log_characteristic" if is_users(type(self), "log_characteristic") else "exponent"] = law
-        rehearsals["covariance"] = lambda model: model.covariance()
-        rehearsals["mixture"] = lambda model: model.mixture(jnp.ones(()), REHEARSED, jnp.ones(()))
-        return stamped(self, rehearsals | {"conditions": Model._rehearse_conditions})
+        hook_calls = {hook: at_a_year(hook) for hook in ("forward", "discount", "carry")}
+        hook_calls["log_characteristic" if is_users(type(self), "log_characteristic") else "exponent"] = law
+        hook_calls["covariance"] = lambda model: model.covariance()
+        hook_calls["mixture"] = lambda model: model.mixture(jnp.ones(()), TRACE_SIZE, jnp.ones(()))
+        return fingerprinted(self, hook_calls | {"conditions": Model._trace_conditions})
 
     def _audit(self, name: str = "") -> None:
-        """Raises if a user's function is no characteristic function. The model is stamped, and on the host."""
+        """Raises if a user's function is no characteristic function. The model is fingerprinted, and on the host."""
         if not name and not self._has_users_law():
             return
         name = name or f"The exponent of {type(self).__name__}"

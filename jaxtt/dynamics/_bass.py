@@ -18,15 +18,15 @@ from .._core.loops import scan
 from .._core.normal import normal_cdf, normal_density, normal_score
 from .._core.tables import Table, rising
 
-# The error estimate rests on these. A blunted solution has its nodes this much further apart, takes this share of
+# The error estimate rests on these. A coarsened solution has its nodes this much further apart, takes this share of
 # the steps, and leaves the first guess in place where the prices tell this many times more.
 _BLUNT_SPACING, _BLUNT_STEPS, _BLUNT_TRUST = 0.3, 0.6, 30.0
-# Only speed rests on the rest: a blunted solution shows what they leave.
+# Only speed rests on the rest: a coarsened solution shows what they leave.
 _PLAIN_SHARE, _LONGEST_STEP = 0.85, 0.4  # Of the plain iteration in a step, and of any step in the log of a slope.
 _SLOPES = (0.2, 4.0)  # The first guess at W's slope in its score stays within these multiples of its median.
 #: The iteration fades out where the calendar spread, or the price, is below this share of the forward.
 _LEAST_SPREAD, _LEAST_PRICE = 1e-12, 1e-7
-_EDGE, _FADE = 1.2, 0.4  # And this far from the ends of the scores, over this width.
+_EDGE, _TAPER = 1.2, 0.4  # And this far from the ends of the scores, over this width.
 _SMOOTHING_NODES = 40
 _TINY = 1e-280
 
@@ -61,21 +61,21 @@ class Pair(NamedTuple):
 
 
 @kernel(3, 4, shared=True)
-def stretches(pairs: Pair, scores: Array, blunt: Array, nodes: int, steps: int) -> Stretch:
-    """For a batch of pairs. `blunt` is 0 or 1."""
-    return jax.vmap(lambda pair: _stretch(pair, scores, blunt, nodes, steps))(pairs)
+def stretches(pairs: Pair, scores: Array, coarse: Array, nodes: int, steps: int) -> Stretch:
+    """For a batch of pairs. `coarse` is 0 or 1."""
+    return jax.vmap(lambda pair: _stretch(pair, scores, coarse, nodes, steps))(pairs)
 
 
-def _stretch(pair: Pair, scores: Array, blunt: Array, count: int, steps: int) -> Stretch:
+def _stretch(pair: Pair, scores: Array, coarse: Array, count: int, steps: int) -> Stretch:
     """The plain iteration mends only what is finer than the kernel, and so takes as many steps as there are knots.
 
     What is coarser follows from the calendar spread: at each score it falls with the square of W's slope.
     """
     length, known = pair.end - pair.start, stop_gradient(pair)
-    spreads, guess, trust = _first_guess(known, scores, blunt)
+    spreads, guess, trust = _first_guess(known, scores, coarse)
     ends = slice(None, None, len(scores) - 1)
     reach = jnp.hypot(guess[ends] * (pair.start > 0), scores[ends] * jnp.sqrt(known.end - known.start))
-    nodes = (1 + _BLUNT_SPACING * blunt) * jnp.linspace(-reach[0], reach[1], count)
+    nodes = (1 + _BLUNT_SPACING * coarse) * jnp.linspace(-reach[0], reach[1], count)
     kernel = normal_density((nodes[:, None] - nodes[None]) / jnp.sqrt(length))
     total, before, after = kernel.sum(axis=1), Table(scores, pair.before), Table(scores, pair.after)
     middle = jnp.argmin(abs(nodes))
@@ -102,7 +102,7 @@ def _stretch(pair: Pair, scores: Array, blunt: Array, count: int, steps: int) ->
         return (start + moves - moves[middle], *reading), None
 
     # The last round only reads the result.
-    lives = (np.arange(steps + 1) < steps * (1 - (1 - _BLUNT_STEPS) * blunt)).astype(float)
+    lives = (np.arange(steps + 1) < steps * (1 - (1 - _BLUNT_STEPS) * coarse)).astype(float)
     start = Table(guess, scores)(nodes)
     (start, end, log_prices), _ = scan(jax.checkpoint(improve, prevent_cse=False), (start,) * 3, lives)
     # Near the money a spread of zero is no better than one below: W would have to stand still.
@@ -112,7 +112,7 @@ def _stretch(pair: Pair, scores: Array, blunt: Array, count: int, steps: int) ->
     return Stretch(nodes, start, end, rising(log_prices), spreads.min(), known.after[jnp.argmin(spreads)])
 
 
-def _first_guess(pair: Pair, scores: Array, blunt: Array) -> tuple[Array, Array, Array]:
+def _first_guess(pair: Pair, scores: Array, coarse: Array) -> tuple[Array, Array, Array]:
     """At each score: the calendar spread, W's start in the limit of near knots, and how far to trust the iteration.
 
     The spread is the gap between the two laws' means below their quantiles. The guess is exact for flat smiles.
@@ -128,10 +128,10 @@ def _first_guess(pair: Pair, scores: Array, blunt: Array) -> tuple[Array, Array,
     squares = (pair.end - pair.start) * slopes[0] ** 2 / slopes.sum(axis=0) * hazard
     squares = jnp.maximum(squares / jnp.maximum(side * (logs[0] - logs[1]), 1e-12), 1e-12)
 
-    wary = 1 + (_BLUNT_TRUST - 1) * blunt
+    wary = 1 + (_BLUNT_TRUST - 1) * coarse
     inside = jnp.minimum(scores - scores[0], scores[-1] - scores) - _EDGE
     told = jnp.minimum(jnp.log(jnp.maximum(spreads, _TINY) / _LEAST_SPREAD), pair.after - np.log(_LEAST_PRICE))
-    trust = jnp.clip(jnp.minimum(inside / _FADE, (told - jnp.log(wary)) / np.log(_BLUNT_TRUST)), 0, 1)
+    trust = jnp.clip(jnp.minimum(inside / _TAPER, (told - jnp.log(wary)) / np.log(_BLUNT_TRUST)), 0, 1)
 
     # Past where it is trusted, the slope stays as it was, and all of it is smoothed a little.
     near = jnp.exp(-abs(scores[:, None] - scores[None]) / (2 * spacing)) * (trust + _TINY)[None]

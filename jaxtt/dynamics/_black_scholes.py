@@ -69,7 +69,7 @@ def driftless(vol: AnyArray, corr: AnyArray) -> BlackScholes:
         "corr": corr,
         "dividend": np.zeros(len(corr)),
     }
-    return replaced(object.__new__(BlackScholes), **fields, labels=None, _stamp=None)
+    return replaced(object.__new__(BlackScholes), **fields, labels=None, _fingerprint=None)
 
 
 class _NormalSampler(Sampler):

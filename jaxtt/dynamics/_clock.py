@@ -22,7 +22,7 @@ from ._split import Split
 
 # Only speed rests on these: null rules measure the quadrature's error.
 _STRETCH = 8.0  # Nodes are even in log G over about this range below the top, and thin out further down.
-_DEPTH_PER_NODE = 5  # The depth that the trapezoid rule gains for each further node in a unit of log G.
+_EXPONENT_PER_NODE = 5  # The tail exponent that the trapezoid rule gains for each further node in a unit of log G.
 _FEWEST_NODES = 16
 # The error estimate rests on these: two null rules, as shares of the top frequency, lest one vanish by chance.
 _NULL_FREQUENCIES = (1.0, 0.95)
@@ -109,14 +109,14 @@ class Subordinated(Diffusion):
         per_tick = 1j * linear(u, self.theta) - quadratic(u, self.covariance() / 2)
         return 1j * linear(u, self._drift(maturity)) + maturity * self._cumulant(per_tick)
 
-    def _span(self, maturity: AnyArray, depth: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def _span(self, maturity: AnyArray, tail_exponent: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The top of the range of log(G / T), and the range's length in the variable of the trapezoid rule."""
         xp = namespace(self.theta)
-        low, high = self._log_range(depth * self.nu / maturity, xp.concatenate([xp.zeros(1), self._tilts()]))
+        low, high = self._log_range(tail_exponent * self.nu / maturity, xp.concatenate([xp.zeros(1), self._tilts()]))
         return high.max(), xp.arcsinh((high.max() - low.min()) / _STRETCH)
 
     def mixture_size(self, maturity: float, depth: float) -> int:
-        step = 1 / np.sqrt(depth * maturity / self.nu / _DEPTH_PER_NODE + (depth / _DEPTH_PER_NODE) ** 2)
+        step = 1 / np.sqrt(depth * maturity / self.nu / _EXPONENT_PER_NODE + (depth / _EXPONENT_PER_NODE) ** 2)
         return round_up(max(_FEWEST_NODES, _STRETCH * self._span(maturity, depth)[1] / step))
 
     def mixture(self, maturity: AnyArray, size: int, depth: AnyArray) -> Mixture:

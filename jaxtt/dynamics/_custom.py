@@ -54,7 +54,7 @@ class CustomModel(Model):
         self.log_cf, self._captured = log_cf, ()
         self.params = _aligned(params, inputs.labels_of(spot), device_of((spot, rate)))
         self.fill({"spot": spot}, {}, {"rate": rate}, max_assets)
-        known = to_host(replaced(self._stamped(), labels=None))
+        known = to_host(replaced(self._fingerprinted(), labels=None))
         if known is not None:
             known._audit()
 
@@ -73,18 +73,18 @@ class CustomModel(Model):
     def _has_users_exponent(self) -> bool:
         return True
 
-    def _stamped(self) -> Self:
-        model = self._unstamped()
+    def _fingerprinted(self) -> Self:
+        model = self._without_fingerprint()
         try:
             with jax.numpy_rank_promotion("allow"):
                 closure, _ = capture(model.log_cf, model.params, *model._examples())
         except jax.errors.JAXTypeError as error:
             raise ValueError("log_cf must be traceable by jax.jit: use jax.numpy, and jnp.where for `if`.") from error
-        return Model._stamped(replaced(model, log_cf=closure.program, _captured=closure.captured))
+        return Model._fingerprinted(replaced(model, log_cf=closure.program, _captured=closure.captured))
 
-    def _unstamped(self) -> Self:
+    def _without_fingerprint(self) -> Self:
         log_cf = self.log_cf.function if isinstance(self.log_cf, Program) else self.log_cf
-        return replaced(super()._unstamped(), log_cf=log_cf, _captured=())
+        return replaced(super()._without_fingerprint(), log_cf=log_cf, _captured=())
 
     def _audit(self, name: str = "log_cf") -> None:
         super()._audit(name)

@@ -30,14 +30,14 @@ _TRIAL_PATHS, _BULK = 1024, (0, 4)
 _CALENDAR_SLACK = 1e-4
 
 
-class Grain(NamedTuple):
+class TableSize(NamedTuple):
     """The sizes of the tables."""
 
     level: int
     nodes: int
 
     @classmethod
-    def of(cls, knots: np.ndarray, level: int) -> "Grain":
+    def of(cls, knots: np.ndarray, level: int) -> "TableSize":
         spacing = np.minimum(_OF_STEP * np.diff(knots) ** 0.5, _OF_START * knots[:-1] ** 0.5)
         needed = np.max(_SPAN * knots[1:] ** 0.5 / spacing, initial=_FEWEST_NODES)
         return cls(level, round_up(needed * _MORE_NODES**level))
@@ -135,7 +135,7 @@ class Calendar(NamedTuple):
 
 
 def drivers_of(
-    laws: Laws, timeline: Timeline, times: AnyArray, log_forwards: AnyArray, grain: Grain, blunt: AnyArray
+    laws: Laws, timeline: Timeline, times: AnyArray, log_forwards: AnyArray, table_size: TableSize, coarse: AnyArray
 ) -> tuple[Drivers, Calendar]:
     """From the `laws` on the knots, the pool of `times`, and the log forwards (rows, d)."""
     quantiles = laws.marginals.quantiles
@@ -145,7 +145,9 @@ def drivers_of(
     starts, previous = xp.concatenate([0 * ends[:1], ends[:-1]]), np.maximum(np.arange(count) - 1, 0)
     spans = (each[:, None] * np.ones((1, assets)) for each in (starts, ends))
     pairs = Pair(quantiles[previous], quantiles, *spans)
-    found: Stretch = _on_each(lambda rows: stretches(rows, laws.scores, blunt, grain.nodes, grain.steps), pairs)
+    found: Stretch = _on_each(
+        lambda rows: stretches(rows, laws.scores, coarse, table_size.nodes, table_size.steps), pairs
+    )
 
     following = np.minimum(np.arange(count) + 1, count - 1)
     restarted = _on_each(_restarted, (Table(found.start[following], found.nodes[following]), found.end))

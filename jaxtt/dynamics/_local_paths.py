@@ -11,7 +11,7 @@ from jax import Array
 from .._core.arrays import AnyArray, held
 from .._core.conditions import symmetric
 from .._core.pytree import replaced
-from ._drivers import Drivers, Grain, distance
+from ._drivers import Drivers, TableSize, distance
 from ._laws import Paths
 from ._split import followed_root
 from ._timeline import Timeline
@@ -21,9 +21,9 @@ class LocalPaths(Paths):
     """Attributes:
     loadings: of the Brownian motions on the normals, by principal components.
     roots: of the lengths of the steps.
-    blunted: coarser tables.
+    coarsened: coarser tables.
     defect: their `distance` from the others.
-    timeline, grain: from which the tables were made.
+    timeline, table_size: from which the tables were made.
     places: for each time in the timeline's pool, its number among today and the dates.
     """
 
@@ -31,39 +31,41 @@ class LocalPaths(Paths):
     loadings: AnyArray
     roots: AnyArray
     drivers: Drivers
-    blunted: Drivers | None
+    coarse: Drivers | None
     defect: AnyArray
     timeline: Timeline
     places: AnyArray
-    grain: Grain = eqx.field(static=True)
+    table_size: TableSize = eqx.field(static=True)
 
     _has_common: ClassVar[bool] = False
     _too_coarse: ClassVar[str] = "the smiles' tables, or their tails where a formula has arbitrage,"
 
     @classmethod
-    def of(cls, model: Any, times: np.ndarray, every: np.ndarray, timeline: Timeline, grain: Grain) -> "LocalPaths":
+    def of(
+        cls, model: Any, times: np.ndarray, every: np.ndarray, timeline: Timeline, table_size: TableSize
+    ) -> "LocalPaths":
         """For a timeline of these `times`, and its pool of `every` time."""
-        fine, blunted = (model._checked(timeline, every, grain, blunt)[0] for blunt in (False, True))
+        fine, coarse = (model._checked(timeline, every, table_size, coarse)[0] for coarse in (False, True))
         values, vectors = np.linalg.eigh(symmetric(model.corr))
         loadings, roots = (vectors * np.sqrt(np.maximum(values, 1e-200)))[:, ::-1], np.diff(times, prepend=0) ** 0.5
-        defect = np.float64(distance(fine, blunted, times))
+        defect = np.float64(distance(fine, coarse, times))
         places = np.argmin(abs(every[:, None] - np.append(0, times)[None]), axis=1)
-        tables = fine, blunted, defect, timeline, places, grain
+        tables = fine, coarse, defect, timeline, places, table_size
         return cls(fine.deviations()[-1], np.zeros(0), np.log(model.spot), loadings, roots, *tables)
 
     def _moved(self, model: Any, times: Array) -> "LocalPaths":
-        def tables(blunt: Array) -> tuple[Drivers, Array]:
+        def tables(coarse: Array) -> tuple[Drivers, Array]:
             drivers, laws, calendar = model._drivers(
-                self.timeline, jnp.append(0, times)[self.places], self.grain, blunt
+                self.timeline, jnp.append(0, times)[self.places], self.table_size, coarse
             )
             return drivers, held(laws.are_valid().all() & calendar.is_valid().all())
 
         both, valid = jax.lax.map(tables, np.array([0.0, 1.0]))
-        fine, blunted = (jax.tree.map(lambda leaf, number=number: leaf[number], both) for number in (0, 1))
+        fine, coarse = (jax.tree.map(lambda leaf, number=number: leaf[number], both) for number in (0, 1))
         roots = jnp.diff(times, prepend=0.0) ** 0.5 * jnp.where(valid[0], 1, jnp.nan)
         terms = {"loadings": followed_root(self.loadings, symmetric(model.corr)), "roots": roots}
         terms |= {"deviation": held(fine).deviations()[-1], "log_spot": jnp.log(model.spot)}
-        return replaced(self, **terms, drivers=fine, blunted=blunted)
+        return replaced(self, **terms, drivers=fine, coarse=coarse)
 
     @property
     def dimension(self) -> int:
@@ -75,7 +77,7 @@ class LocalPaths(Paths):
         return returns.swapaxes(0, 1), jnp.zeros(normals.shape[1:])
 
     def coarser(self) -> Paths | None:
-        return None if self.blunted is None else replaced(self, drivers=self.blunted, blunted=None)
+        return None if self.coarse is None else replaced(self, drivers=self.coarse, coarse=None)
 
     def _sparing(self, negligible: float) -> tuple[Paths, float]:
-        return (replaced(self, blunted=None), float(self.defect)) if self.defect < negligible else (self, 0.0)
+        return (replaced(self, coarse=None), float(self.defect)) if self.defect < negligible else (self, 0.0)

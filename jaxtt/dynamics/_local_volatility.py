@@ -17,7 +17,7 @@ from ..market._marginals import Laws, laws_of
 from ..market._smile import FEWEST_DAYS, LONGEST, Smile
 from ..market._ssvi import ssvi_slices
 from ._base import MAX_ASSETS, Model, carry_of, rate_or_curve, vector_or_curves
-from ._drivers import Calendar, Drivers, Grain, drivers_of
+from ._drivers import Calendar, Drivers, TableSize, drivers_of
 from ._laws import Paths
 from ._local_paths import LocalPaths
 from ._timeline import Timeline, pool
@@ -98,23 +98,23 @@ class LocalVolatility(Model):
             yield from conditions.maturities("knots", self.knots, LONGEST, FEWEST_DAYS + 2)
 
     def paths(self, times: np.ndarray, level: int) -> Paths:
-        self = to_host(self._stamped())  # type: ignore[assignment]
+        self = to_host(self._fingerprinted())  # type: ignore[assignment]
         offered = self._offered(times, times[-1])
         timeline = Timeline.of(times, np.ones(len(times), bool), offered)
         if len(timeline.rows) > len(times):
             raise ValueError("times must hold every knot before the last of them.")
         every = pool(times, offered)
-        grain = Grain.of(every[timeline.knots], min(level + 1, TOP_LEVEL))
-        grain.require(Limits())
-        return LocalPaths.of(self, times, every, timeline, grain)
+        table_size = TableSize.of(every[timeline.knots], min(level + 1, TOP_LEVEL))
+        table_size.require(Limits())
+        return LocalPaths.of(self, times, every, timeline, table_size)
 
-    def _stamped(self) -> Self:
-        smiles = tuple(each._stamped() if isinstance(each, Smile) else each for each in self.smiles)
-        return replaced(super()._stamped(), smiles=smiles)
+    def _fingerprinted(self) -> Self:
+        smiles = tuple(each._fingerprinted() if isinstance(each, Smile) else each for each in self.smiles)
+        return replaced(super()._fingerprinted(), smiles=smiles)
 
-    def _unstamped(self) -> Self:
-        smiles = tuple(each._unstamped() if isinstance(each, Smile) else each for each in self.smiles)
-        return replaced(super()._unstamped(), smiles=smiles)
+    def _without_fingerprint(self) -> Self:
+        smiles = tuple(each._without_fingerprint() if isinstance(each, Smile) else each for each in self.smiles)
+        return replaced(super()._without_fingerprint(), smiles=smiles)
 
     def _along(self, dates: np.ndarray, observed: np.ndarray) -> tuple[Self, np.ndarray]:
         offered = self._offered(dates, observed.max())
@@ -128,8 +128,8 @@ class LocalVolatility(Model):
     def _substeps(self, times: np.ndarray, level: int) -> int:
         return 0
 
-    def _vega(self, slopes: Any) -> AnyArray:
-        each = enumerate(zip(self.smiles, slopes.smiles, strict=True))
+    def _vega(self, gradient: Any) -> AnyArray:
+        each = enumerate(zip(self.smiles, gradient.smiles, strict=True))
         vegas = [smile._vega(own, self.spot[j]) if isinstance(smile, Smile) else own for j, (smile, own) in each]
         return namespace(*vegas).stack(vegas, axis=-1)
 
@@ -152,7 +152,7 @@ class LocalVolatility(Model):
         carry = carry_of(self, times[:, None])
         return self.spot[None] * namespace(carry).exp(carry)
 
-    def _laws(self, maturities: AnyArray, level: int, blunt: AnyArray) -> Laws:
+    def _laws(self, maturities: AnyArray, level: int, coarse: AnyArray) -> Laws:
         forwards = self._forwards(maturities)
         slices = [
             smile._slices(maturities, forwards[:, asset])
@@ -160,24 +160,29 @@ class LocalVolatility(Model):
             else ssvi_slices(smile**2 * maturities, 0.0, 0.0)
             for asset, smile in enumerate(self.smiles)
         ]
-        return laws_of(slices, level, np.float64(1) * blunt)
+        return laws_of(slices, level, np.float64(1) * coarse)
 
     def _drivers(
-        self, timeline: Timeline, times: AnyArray, grain: Grain, blunt: AnyArray
+        self, timeline: Timeline, times: AnyArray, table_size: TableSize, coarse: AnyArray
     ) -> tuple[Drivers, Laws, Calendar]:
         """For a timeline and its pool of times. It runs on the host and in kernels."""
         times = namespace(times, timeline.rows).asarray(times)
-        laws, forwards = self._laws(times[timeline.knots], grain.level, blunt), self._forwards(times[timeline.rows])
+        laws, forwards = (
+            self._laws(times[timeline.knots], table_size.level, coarse),
+            self._forwards(times[timeline.rows]),
+        )
         drivers, calendar = drivers_of(
-            laws, timeline, times, namespace(forwards).log(forwards), grain, np.float64(1) * blunt
+            laws, timeline, times, namespace(forwards).log(forwards), table_size, np.float64(1) * coarse
         )
         return drivers, laws, calendar
 
-    def _checked(self, timeline: Timeline, times: np.ndarray, grain: Grain, blunt: bool) -> tuple[Drivers, Laws]:
-        """The same on the host, where arbitrage raises. The blunted tables' own shows as an error."""
+    def _checked(
+        self, timeline: Timeline, times: np.ndarray, table_size: TableSize, coarse: bool
+    ) -> tuple[Drivers, Laws]:
+        """The same on the host, where arbitrage raises. The coarsened tables' own shows as an error."""
         with np.errstate(all="ignore"):
-            drivers, laws, calendar = to_host(self._drivers(timeline, times, grain, blunt))  # type: ignore[misc]
-        if not blunt:
+            drivers, laws, calendar = to_host(self._drivers(timeline, times, table_size, coarse))  # type: ignore[misc]
+        if not coarse:
             knots = times[timeline.knots]
             self._require_valid(laws, knots)
             if not calendar.is_valid().all():

@@ -95,11 +95,11 @@ class Merton(Diffusion):
         diffusion = 1j * linear(u, self._drift(maturity)) - quadratic(u, self.covariance() * (maturity / 2))
         return diffusion + self.jump_intensity * maturity * jnp.expm1(jump)
 
-    def _fewest(self, maturity: AnyArray, depth: AnyArray) -> AnyArray:
+    def _fewest(self, maturity: AnyArray, tail_exponent: AnyArray) -> AnyArray:
         """Fewer jumps than this are negligible, also when an asset is the numeraire and rescales the intensity."""
         xp = namespace(self.jump_mean)
         mean = self.jump_intensity * maturity * xp.exp(xp.minimum(self._jump_growth().min(), 0))
-        return xp.floor(xp.maximum(mean - xp.sqrt(2 * depth * mean + 1), 0))
+        return xp.floor(xp.maximum(mean - xp.sqrt(2 * tail_exponent * mean + 1), 0))
 
     def mixture_size(self, maturity: float, depth: float) -> int:
         from scipy.special import pdtrc

@@ -70,9 +70,9 @@ def accrued(rate: Any, time: AnyArray) -> AnyArray:
     return rate[None] * time if np.ndim(rate) == 1 and np.ndim(time) == 2 else rate * time
 
 
-def in_parallel(slopes: Any) -> AnyArray:
+def in_parallel(gradient: Any) -> AnyArray:
     """From the derivatives in a rate or a curve, that in a shift of all its points."""
-    return slopes.rates.sum(axis=-1) if isinstance(slopes, Curve) else slopes
+    return gradient.rates.sum(axis=-1) if isinstance(gradient, Curve) else gradient
 
 
 def flat_rates(name: str, rate: Any) -> Iterable[Condition]:

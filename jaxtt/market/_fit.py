@@ -23,7 +23,7 @@ from ._widths import CENTRES, Widths, black
 # the wings), the changes of the forward variances' shape between intervals, and their distance from the mean.
 _FLOOR, _CEILING = 0.1, 25.0
 _LEVEL = 1 / (1 - _FLOOR**2) - _CEILING**-2  # Makes unknowns of 0 the mean quote, so that flat quotes stay flat.
-_BENDS, _STEPS, _CHANGES, _DISTANCE = 1e-2, 2e-3, 4e-3, 3e-4
+_CURVATURES, _STEPS, _CHANGES, _DISTANCE = 1e-2, 2e-3, 4e-3, 3e-4
 _WING_STEPS = 1 + ((CENTRES[1:] + CENTRES[:-1]) / 2 / 2.5) ** 4  # Steps count for more where quotes are few.
 _MOST_STEPS, _SETTLED = 200, 1e-8
 _FIRST_DAMPING, _EASING, _STIFFENING, _STIFFEST = 1e-2, 4.0, 5.0, 1e6
@@ -64,7 +64,7 @@ class Data(NamedTuple):
     def penalty(self, unknowns: Array) -> Array:
         steps, shapes = jnp.diff(self.logs(unknowns), axis=1), jnp.diff(unknowns, axis=1)
         terms = (
-            _BENDS * jnp.diff(steps, axis=1),
+            _CURVATURES * jnp.diff(steps, axis=1),
             _STEPS * _WING_STEPS[None] * steps,
             _CHANGES * jnp.diff(shapes, axis=0),
         )
@@ -89,18 +89,20 @@ class Data(NamedTuple):
         def of_one(row: tuple) -> tuple[Array, Array]:
             logs, quotes = row
             if exact:
-                slope = jax.grad(lambda logs: jnp.sum(_misses(logs, quotes) ** 2) / 2)
-                return jacobian_and_value(slope, logs)
+                gradient_in_logs = jax.grad(lambda logs: jnp.sum(_misses(logs, quotes) ** 2) / 2)
+                return jacobian_and_value(gradient_in_logs, logs)
             jacobian, misses = jacobian_and_value(lambda logs: _misses(logs, quotes), logs)
             return jacobian.T @ jacobian, misses @ jacobian
 
         here = self.logs(unknowns)
-        curvature, slope = jax.lax.map(of_one, (here, self[:3]))
+        curvature, gradient_in_logs = jax.lax.map(of_one, (here, self[:3]))
 
         def model(flat: Array) -> Array:
             moved = flat.reshape(unknowns.shape)
             step = self.logs(moved) - here
-            return jnp.sum(step * (slope + jnp.einsum("jmp,jp->jm", curvature, step) / 2)) + self.penalty(moved)
+            return jnp.sum(step * (gradient_in_logs + jnp.einsum("jmp,jp->jm", curvature, step) / 2)) + self.penalty(
+                moved
+            )
 
         hessian, gradient = jacobian_and_value(jax.grad(model), unknowns.reshape(-1))
         return gradient, hessian
@@ -156,7 +158,7 @@ def _implicit(unknowns: Array, data: Data) -> Array:
 
 
 @_implicit.defjvp
-def _implicit_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The loss's gradient stays zero."""
     unknowns, data = _implicit(*primals), primals[1]
     push = jax.jvp(lambda data: jax.grad(data.loss)(unknowns), (data,), (tangents[1],))[1]

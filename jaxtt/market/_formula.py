@@ -28,7 +28,7 @@ _STRIKES, _MOST_DEVIATIONS, _FURTHEST, _NEGLIGIBLE = 160, 2000.0, 300.0, 1e-24
 _NEWTON_STEPS, _TAIL_STEPS, _TAIL_NODES, _TAIL_SCORES = 3, 12, 48, 7.0
 
 
-class _Reading(NamedTuple):
+class _Tails(NamedTuple):
     """At some strikes K: the chances of ending below and above, E[S] / K on those events, and the density of log S."""
 
     below: Array
@@ -46,7 +46,7 @@ class _Reading(NamedTuple):
 class Formula(Slice):
     """A slice whose `deviation` is smooth and in closed form. Its law is the second derivative of its prices."""
 
-    def _read(self, k: Array) -> _Reading:
+    def _read(self, k: Array) -> _Tails:
         def chances(k: Array) -> tuple[Array, tuple]:
             deviation, slope = jax.jvp(self.deviation, (k,), (jnp.ones_like(k),))
             score = k / deviation + deviation / 2
@@ -55,7 +55,7 @@ class Formula(Slice):
             return normal_cdf(score) + lean, (normal_cdf(-score) - lean, *means)
 
         below, density, rest = jax.jvp(chances, (k,), (jnp.ones_like(k),), has_aux=True)
-        return _Reading._make((below, *rest, density))
+        return _Tails._make((below, *rest, density))
 
     def marginal(self, scores: Array, wariness: Array) -> Marginal:
         (numbers, structure), survey = jax.tree.flatten(self), stop_gradient(self)._survey(wariness)

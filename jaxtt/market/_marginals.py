@@ -17,7 +17,7 @@ from ._smile import Marginal, Slice
 # Only speed rests on these: the scores at the first level, how far they run, and how much further at each level.
 _STEPS, _LOWEST, _HIGHEST, _HIGHER = 256, -7.5, 9.0, 2.5
 BATCH = 4  # Laws in one call of a kernel.
-# The error estimate rests on these. A blunted table has every other point, goes straight this many scores sooner, and
+# The error estimate rests on these. A coarsened table has every other point, goes straight this many scores sooner, and
 # leaves a formula this much more warily.
 _BLUNT_SCORES, _BLUNT_WARINESS = 1.5, 0.5
 
@@ -55,14 +55,14 @@ class Laws(NamedTuple):
         )
 
 
-def laws_of(slices: Sequence[Slice], level: int, blunt: AnyArray) -> Laws:
+def laws_of(slices: Sequence[Slice], level: int, is_coarse: AnyArray) -> Laws:
     """From each asset's slices. Those of one kind share a kernel, whatever their number."""
     scores, count, kinds = scores_at(level), len(jax.tree.leaves(slices[0])[0]), [type(each) for each in slices]
     found: dict[int, Any] = {}
     for kind in dict.fromkeys(kinds):
         assets = [asset for asset, each in enumerate(kinds) if each is kind]
         rows = jax.tree.map(lambda *parts: namespace(*parts).concatenate(parts), *(slices[asset] for asset in assets))
-        whole = joined(by_chunks(lambda batch: _marginals(batch, scores, blunt), rows, BATCH))
+        whole = joined(by_chunks(lambda batch: _marginals(batch, scores, is_coarse), rows, BATCH))
         for number, asset in enumerate(assets):
             found[asset] = jax.tree.map(lambda leaf, at=number * count: leaf[at : at + count], whole)
     marginals = jax.tree.map(lambda *parts: namespace(*parts).stack(parts, axis=1), *map(found.get, range(len(slices))))
@@ -70,14 +70,14 @@ def laws_of(slices: Sequence[Slice], level: int, blunt: AnyArray) -> Laws:
 
 
 @kernel(shared=True)
-def _marginals(slices: Slice, scores: Array, blunt: Array) -> Marginal:
+def _marginals(slices: Slice, scores: Array, is_coarse: Array) -> Marginal:
     def one(own: Slice) -> Marginal:
-        marginal = own.marginal(scores, 1 + _BLUNT_WARINESS * blunt)
+        marginal = own.marginal(scores, 1 + _BLUNT_WARINESS * is_coarse)
         fine = marginal.quantiles
         coarse = Table(scores[::2], fine[::2]).evenly(scores)
         top = jnp.sum(scores < scores[-1] - _BLUNT_SCORES) - 1
         line = coarse[top] + (coarse[top] - coarse[top - 1]) * (np.arange(len(scores)) - top)
         coarse = jnp.where(scores > scores[top], line, coarse)
-        return marginal._replace(quantiles=rising(jnp.where(blunt > 0, coarse, fine)))
+        return marginal._replace(quantiles=rising(jnp.where(is_coarse > 0, coarse, fine)))
 
     return jax.vmap(one)(slices)

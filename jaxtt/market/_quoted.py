@@ -50,7 +50,7 @@ class QuotedSmile(Smile):
     vols: Array
     forwards: Array
     smoothing: Array
-    #: In kernels, the fit's optimum, if the quotes are known. The `_stamp` is then the most quotes of one maturity.
+    #: In kernels, the fit's optimum if the quotes are known. `_fingerprint` is then the most quotes of one maturity.
     _optimum: Array | None = eqx.field(repr=False)
 
     domains: ClassVar[dict[str, Domain]] = dict.fromkeys((*Quotes._fields, "smoothing", "_optimum"), Domain.GIVEN)
@@ -81,19 +81,21 @@ class QuotedSmile(Smile):
         yield conditions.finite("smoothing", self.smoothing)
         yield conditions.positive("smoothing", self.smoothing)
 
-    def _stamped(self) -> Self:
-        known = to_host(self._unstamped())
+    def _fingerprinted(self) -> Self:
+        known = to_host(self._without_fingerprint())
         if known is None:
-            return self._unstamped()
+            return self._without_fingerprint()
         known._validate()
         width = max(round_up(known._quotes.quoted.sum(axis=1).max()), _NARROWEST)
-        return replaced(self, _optimum=_optimum(_Key(Data.of(known._quotes, known.smoothing, width))), _stamp=width)
+        return replaced(
+            self, _optimum=_optimum(_Key(Data.of(known._quotes, known.smoothing, width))), _fingerprint=width
+        )
 
-    def _unstamped(self) -> Self:
-        return replaced(self, _optimum=None, _stamp=None)
+    def _without_fingerprint(self) -> Self:
+        return replaced(self, _optimum=None, _fingerprint=None)
 
     def _slices(self, maturities: AnyArray, forwards: AnyArray) -> Slice:
-        width: Any = vars(self)["_stamp"] or self.vols.shape[1]
+        width: Any = vars(self)["_fingerprint"] or self.vols.shape[1]
         data, unknowns = Data.of(self._quotes, self.smoothing, width), self._optimum
         variances = data.variances(fitted(data, unknowns) if is_traced(data) else unknowns)
         xp, last = namespace(variances, maturities), self.maturities[-1]
@@ -102,8 +104,8 @@ class QuotedSmile(Smile):
         totals = accumulated(self.maturities, variances, maturities - further)
         return Widths(xp.log(totals + further[:, None] * variances[-1, np.argmin(abs(CENTRES))]) / 2)
 
-    def _vega(self, slopes: "QuotedSmile", spot: AnyArray) -> AnyArray:
-        return slopes.vols.sum(axis=(-2, -1))
+    def _vega(self, gradient: "QuotedSmile", spot: AnyArray) -> AnyArray:
+        return gradient.vols.sum(axis=(-2, -1))
 
     def _units(self) -> Self:
         return jax.tree.map(lambda unit: namespace(unit).nan_to_num(unit, nan=1.0), super()._units())

@@ -87,15 +87,15 @@ class SABR(Smile):
 
     def _slices(self, maturities: AnyArray, forwards: AnyArray) -> Slice:
         ones, root = np.ones(len(maturities)), maturities**0.5
-        return _Slice(
+        return _SabrSlice(
             self.alpha * forwards ** (self.beta - 1) * root, self.beta * ones, self.rho * ones, self.nu * root
         )
 
-    def _vega(self, slopes: "SABR", spot: AnyArray) -> AnyArray:
-        return slopes.alpha * spot ** (1 - self.beta)
+    def _vega(self, gradient: "SABR", spot: AnyArray) -> AnyArray:
+        return gradient.alpha * spot ** (1 - self.beta)
 
 
-class _Slice(Formula):
+class _SabrSlice(Formula):
     """For a forward of 1 and a maturity of 1."""
 
     alpha: AnyArray
@@ -107,13 +107,13 @@ class _Slice(Formula):
     most_tail: ClassVar[float] = 0.1
 
     def deviation(self, k: Array) -> Array:
-        beta, rho, nu, bend = self.beta, self.rho, self.nu, ((1 - self.beta) * k) ** 2
+        beta, rho, nu, square = self.beta, self.rho, self.nu, ((1 - self.beta) * k) ** 2
         level = self.alpha * jnp.exp((beta - 1) * k / 2)
         drift = ((1 - beta) * level) ** 2 / 24 + rho * beta * nu * level / 4 + (2 - 3 * rho**2) * nu**2 / 24
         # Hagan's x(z) is asinh(y), and y / z has no 0/0 at the money.
         z = -nu * k / level
         stretch = (1 + rho * (z - 2 * rho) / (1 + jnp.sqrt(1 + z * (z - 2 * rho)))) / (1 - rho**2)
-        return level * (1 + drift) / ((1 + bend / 24 + bend**2 / 1920) * stretch * _asinh_ratio(z * stretch))
+        return level * (1 + drift) / ((1 + square / 24 + square**2 / 1920) * stretch * _asinh_ratio(z * stretch))
 
 
 def _asinh_ratio(y: Array) -> Array:

@@ -60,7 +60,7 @@ class Smile(Part):
         """The Black–Scholes volatility. The arguments broadcast; `forward` is the asset's, for that maturity."""
         names = "strike", "maturity", "forward"
         values = [inputs.floats(*each) for each in zip(names, (strike, maturity, forward), strict=True)]
-        smile = self._in_float64()._stamped()
+        smile = self._in_float64()._fingerprinted()
         if (known := to_host((smile, values))) is not None:
             smile = smile if is_traced(smile) else known[0]
             known[0]._validate()
@@ -73,7 +73,7 @@ class Smile(Part):
         deviations = _deviations(smile._slices(maturities, forwards), xp.log(strikes / forwards))
         return (deviations / xp.sqrt(maturities)).reshape(np.broadcast_shapes(*map(np.shape, values)))
 
-    def _stamped(self) -> Self:
+    def _fingerprinted(self) -> Self:
         """The smile as kernels take it."""
         return self
 
@@ -86,7 +86,7 @@ class Smile(Part):
         """One for each entry of the two rows. It runs on the host and in kernels."""
 
     @abc.abstractmethod
-    def _vega(self, slopes: Any, spot: AnyArray) -> AnyArray:
+    def _vega(self, gradient: Any, spot: AnyArray) -> AnyArray:
         """From the derivatives in this smile's fields, that in its level. They may have leading axes."""
 
 

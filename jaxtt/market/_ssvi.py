@@ -114,15 +114,15 @@ class SSVI(Smile):
             return ssvi_slices(self.vol**2 * maturities, self.rho, self.eta)
         return ssvi_slices(accumulated(self.maturities, self.vol**2, maturities), self.rho, self.eta)
 
-    def _vega(self, slopes: "SSVI", spot: AnyArray) -> AnyArray:
-        return slopes.vol if self.maturities is None else slopes.vol.sum(axis=-1)
+    def _vega(self, gradient: "SSVI", spot: AnyArray) -> AnyArray:
+        return gradient.vol if self.maturities is None else gradient.vol.sum(axis=-1)
 
 
 def ssvi_slices(theta: AnyArray, rho: AnyArray, eta: AnyArray) -> Slice:
-    return _Slice(theta, rho * np.ones(len(theta)), eta / (theta * (1 + theta)) ** 0.5)
+    return _SsviSlice(theta, rho * np.ones(len(theta)), eta / (theta * (1 + theta)) ** 0.5)
 
 
-class _Slice(Formula):
+class _SsviSlice(Formula):
     theta: AnyArray
     rho: AnyArray
     phi: AnyArray

@@ -21,9 +21,9 @@ from ._smile import Marginal, Slice
 #: The log of the slope is a smooth blend of its values at these scores, and constant beyond them.
 CENTRES = np.linspace(-4.55, 3.85, 25)
 _BLEND = 0.75 * (CENTRES[1] - CENTRES[0])  # Any narrower, and a straight line would ripple.
-# The accuracy of volatilities rests on these: the table of quantiles, and the rule for a price, with its depth.
+# The accuracy of volatilities rests on these: the table of quantiles, and the rule for a price, with its tail exponent.
 _SCORES = np.linspace(-9, 13, 705)
-_NODES, _DEPTH = 96, 40.0
+_NODES, _TAIL_EXPONENT = 96, 40.0
 _NEWTON_STEPS = 10
 _FAR = 25.0  # Past this, Mills' ratio is its asymptotic series.
 
@@ -57,7 +57,10 @@ class Widths(Slice):
         table, side = self.quantiles(), jnp.where(k < 0, -1.0, 1.0)[:, None]
         score = table.inverse()(k)[:, None]
         outward = stop_gradient(side * score - (side > 0) * jnp.exp(self.logs[-1]))
-        length, (points, weights) = jnp.sqrt(outward**2 + 2 * _DEPTH) - outward, np.polynomial.legendre.leggauss(_NODES)
+        length, (points, weights) = (
+            jnp.sqrt(outward**2 + 2 * _TAIL_EXPONENT) - outward,
+            np.polynomial.legendre.leggauss(_NODES),
+        )
         at = score + side * length * ((points + 1) / 2)[None] ** 1.5
         weights = (0.75 * weights * ((points + 1) / 2) ** 0.5 / np.sqrt(2 * np.pi))[None] * length
         moves = table.evenly(at.reshape(-1)).reshape(at.shape) - k[:, None]

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jax.sharding import Mesh
 
-from .._core.plan import Demand, Origin, Scheme, Schemes
+from .._core.plan import DerivativeRequest, Origin, Scheme, Schemes
 from .._core.pytree import replaced
 from .._core.solution import ConvergenceError
 from ..dynamics._base import Model
@@ -121,8 +121,8 @@ class _Choices(Schemes):
                 f"{self._priced.statistics.method} gave the price, but has no plans or derivatives here. {misses}"
             )
 
-    def _alternatives(self, demand: Demand) -> Iterator[Schemes]:
-        purpose = Purpose.CURVES if demand.has_gammas else Purpose.PRICE if demand.only_spots else Purpose.SLOPES
+    def _alternatives(self, asked: DerivativeRequest) -> Iterator[Schemes]:
+        purpose = Purpose.HESSIANS if asked.has_gammas else Purpose.PRICE if asked.only_spots else Purpose.GRADIENTS
         return (schemes for _, schemes in self._in_order(purpose))
 
     @functools.cached_property

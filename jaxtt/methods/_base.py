@@ -58,11 +58,11 @@ class Outcome:
 
 
 class Purpose(enum.Enum):
-    """What a choice is for. Deltas go with the `PRICE`, other first derivatives are `SLOPES`, the rest `CURVES`."""
+    """What a method is chosen for. Deltas count as `PRICE`, and `HESSIANS` stands for all higher derivatives."""
 
     PRICE = enum.auto()
-    SLOPES = enum.auto()
-    CURVES = enum.auto()
+    GRADIENTS = enum.auto()
+    HESSIANS = enum.auto()
     PLANS = enum.auto()
 
 

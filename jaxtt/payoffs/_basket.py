@@ -17,9 +17,9 @@ from ._sums import one_signed, signed
 from ._two_legs import two_legs
 
 _ONE_SIGNED, _SIGNED = "one-signed", "signed"
-# Only speed rests on these: the first guess at the frequencies for each unit of depth, on up to so many assets.
+# Only speed rests on these: the first guess at the frequencies for each unit of tail exponent, on up to so many assets.
 # Past that it grows with the root of their number.
-_NODES_PER_DEPTH, _FEW_ASSETS = {_ONE_SIGNED: 4, _SIGNED: 5}, 4
+_NODES_PER_EXPONENT, _FEW_ASSETS = {_ONE_SIGNED: 4, _SIGNED: 5}, 4
 _WAVES_PER_THRESHOLD = 2  # Two legs need this many times fewer thresholds than they would frequencies.
 
 
@@ -50,7 +50,7 @@ class _Linear(OnLevel):
     def first_resolution(self, assets: int, depth: float) -> Resolution:
         weights = self.asset_weights(assets)
         form = _ONE_SIGNED if np.all(weights >= 0) or np.all(weights <= 0) else _SIGNED
-        nodes = round_up(_NODES_PER_DEPTH[form] * depth * max(1, np.sqrt(assets / _FEW_ASSETS)))
+        nodes = round_up(_NODES_PER_EXPONENT[form] * depth * max(1, np.sqrt(assets / _FEW_ASSETS)))
         return Resolution(nodes if assets > 1 else 1, form=form)
 
     def outline(self, assets: int, resolution: Resolution) -> Outline:

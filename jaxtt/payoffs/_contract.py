@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from .._core.arrays import AnyArray
-from .._core.functions import REHEARSED
+from .._core.functions import TRACE_SIZE
 from .._core.jumps import may_jump
-from .._core.parts import Part, optional, stamped
+from .._core.parts import Part, fingerprinted, optional
 
 
 class Contract(Part):
@@ -89,7 +89,7 @@ class Contract(Part):
         """Whether its flows surely never jump, as they are or once `smoothed`."""
         if self.offers("_never_jumps"):
             return self._never_jumps(assets, smoothed)
-        return not may_jump(type(self).cash_flows, self, np.ones((len(self.observed), assets, REHEARSED)))
+        return not may_jump(type(self).cash_flows, self, np.ones((len(self.observed), assets, TRACE_SIZE)))
 
     @optional
     def _never_jumps(self, assets: int, smoothed: bool) -> bool:
@@ -121,28 +121,28 @@ class Contract(Part):
         return self
 
     def _unexpired(self) -> Self:
-        """A stand-in with time left, for a kernel that must also take a contract with none. It undoes `_for_theta`."""
+        """A surrogate with time left, for a kernel that must also take a contract with none. It undoes `_for_theta`."""
         return self
 
     def _in_order_of(self, labels: Any) -> Self:
         """Without labels, which kernels would compile anew for, and with its terms in the order of a model's."""
         return self
 
-    def _stamped(self, assets: int) -> Self:
+    def _fingerprinted(self, assets: int) -> Self:
         """The contract as kernels take it."""
-        return stamped(self, self._rehearsals(assets))
+        return fingerprinted(self, self._hook_calls(assets))
 
-    def _rehearsals(self, assets: int) -> dict[str, Callable[[Any], Any]]:
-        prices = np.ones((assets, REHEARSED))
+    def _hook_calls(self, assets: int) -> dict[str, Callable[[Any], Any]]:
+        prices = np.ones((assets, TRACE_SIZE))
         return {
             "cash_flows": lambda self: self.cash_flows(jnp.stack([prices] * len(self.observed))),
             "smoothed_flows": lambda self: self.smoothed_flows(
-                jnp.stack([prices] * len(self.observed)), jnp.ones((len(self.observed), REHEARSED)), prices[0]
+                jnp.stack([prices] * len(self.observed)), jnp.ones((len(self.observed), TRACE_SIZE)), prices[0]
             ),
             "legs": lambda self: self.legs(assets),
             "observed": lambda self: self.observed,
             "payments": lambda self: self.payments,
             "size": lambda self: self.size(jnp.asarray(prices)),
             "bound": lambda self: self.bound(jnp.ones(assets)),
-            "conditions": Contract._rehearse_conditions,
+            "conditions": Contract._trace_conditions,
         }

@@ -18,7 +18,7 @@ _MOST_EXPONENT = 60  # Caps a wave where it has no weight, to keep it finite.
 
 
 def safe_log(value: AnyArray) -> AnyArray:
-    """The logarithm, with a finite stand-in far below any price where `value` is not positive."""
+    """The logarithm, with a finite surrogate far below any price where `value` is not positive."""
     xp = namespace(value)
     return xp.where(value > 0, xp.log(xp.where(value > 0, value, 1.0)), -650.0)
 

@@ -23,7 +23,7 @@ def log_level(level: AnyArray) -> AnyArray:
 
 
 class Move(NamedTuple):
-    """Adds to the layer `target` a multiple of the paths of `source` that are in `region`; None is everywhere."""
+    """Adds to the state `target` a multiple of the paths of `source` that are in `region`; None is everywhere."""
 
     source: int
     target: int
@@ -31,7 +31,7 @@ class Move(NamedTuple):
 
 
 class Ending(Pytree):
-    """European options on the paths of layer 0 that reach the last date, paid at the option's maturity.
+    """European options on the paths of state 0 that reach the last date, paid at the option's maturity.
 
     Attributes:
         option: it must offer `expand`.
@@ -49,7 +49,7 @@ class Cash(NamedTuple):
     """Fixed amounts.
 
     Attributes:
-        amounts: what a path in each layer and region is paid, (dates, layers, regions + 1). The last is everywhere.
+        amounts: what a path in each state and region is paid, (dates, states, regions + 1). The last is everywhere.
         paid: when, (dates,).
         slots: the one price to which each amount counts, shaped like them. By default there is only one.
     """
@@ -70,7 +70,7 @@ class Right(NamedTuple):
     """After a date's cash and moves, one side may end the contract where that suits it.
 
     A leg with a right holds a contract's whole value, since choices do not add up. Its ending has a strike for each
-    layer, with the holdings on the diagonal, and its layers are either the prices or the states of a single price.
+    state, with the holdings on the diagonal, and its states are either the prices or the states of a single price.
 
     Attributes:
         allowed: on which dates.
@@ -88,15 +88,15 @@ class Right(NamedTuple):
 
 
 class Leg(Pytree):
-    """Paths in a few layers, each with a weight. On each date they earn cash, and then the moves refill the layers.
+    """Paths in a few states, each with a weight. On each date they earn cash, and then the moves refill the states.
 
     Attributes:
         times: the dates, increasing.
         live: which of them count. A date that repeats the one before must not.
         lower, upper: each region is lower < log S < upper on all assets, (dates, regions, d).
-        start: today's weight in each layer.
+        start: today's weight in each state.
         gains: the multiple for each of the `moves`, (dates, moves).
-        moves: the same on every date. Each layer must have one onto itself.
+        moves: the same on every date. Each state must have one onto itself.
     """
 
     times: AnyArray
@@ -134,7 +134,7 @@ class Average(Pytree):
     live: AnyArray
     ending: Ending
 
-    #: As for a `Leg`: all paths stay in one layer, and earn nothing on the way.
+    #: As for a `Leg`: all paths stay in one state, and earn nothing on the way.
     moves: ClassVar[tuple[Move, ...]] = (Move(0, 0, 0),)
     cash: ClassVar[None] = None
     right: ClassVar[None] = None

@@ -10,7 +10,7 @@ from jax import Array
 from .._core import conditions, inputs
 from .._core.arrays import AnyArray, namespace, require_float64, round_up, to_host
 from .._core.conditions import Condition
-from .._core.functions import REHEARSED
+from .._core.functions import TRACE_SIZE
 from .._core.parts import is_users, optional
 from .._core.pytree import replaced
 from ._contract import Contract
@@ -178,23 +178,23 @@ class Option(Contract):
         sizes = abs(self.weights)
         return replaced(super()._units(), weights=namespace(sizes).where(sizes > 0, sizes, sizes.max()))
 
-    def _rehearsals(self, assets: int) -> dict[str, Callable[[Any], Any]]:
-        rehearsals, prices = super()._rehearsals(assets), np.ones((assets, REHEARSED))
-        rehearsals |= dict.fromkeys(("payoff", "pays"), rehearsals["cash_flows"])
-        rehearsals |= {
+    def _hook_calls(self, assets: int) -> dict[str, Callable[[Any], Any]]:
+        hook_calls, prices = super()._hook_calls(assets), np.ones((assets, TRACE_SIZE))
+        hook_calls |= dict.fromkeys(("payoff", "pays"), hook_calls["cash_flows"])
+        hook_calls |= {
             "asset_weights": lambda option: option.asset_weights(assets),
-            "smoothed": lambda option: option.smoothed(jnp.asarray(prices), jnp.ones(REHEARSED)),
+            "smoothed": lambda option: option.smoothed(jnp.asarray(prices), jnp.ones(TRACE_SIZE)),
             "transform": lambda option: (
                 (known := option.transform(assets)) and known.function(jnp.asarray(1j * prices.T))
             ),
         }
         if is_users(type(self), "expand"):
             known = to_host(self)
-            resolution = Resolution(REHEARSED) if known is None else known.first_resolution(assets, REHEARSED)
-            rehearsals["expand"] = lambda option: _rehearse_expansion(option, assets, resolution)
-        return rehearsals
+            resolution = Resolution(TRACE_SIZE) if known is None else known.first_resolution(assets, TRACE_SIZE)
+            hook_calls["expand"] = lambda option: _trace_expansion(option, assets, resolution)
+        return hook_calls
 
 
-def _rehearse_expansion(option: Option, assets: int, resolution: Resolution) -> Expansion:
+def _trace_expansion(option: Option, assets: int, resolution: Resolution) -> Expansion:
     ones = jnp.ones(assets)
     return option.expand(Marginals(ones, ones, -ones, ones, ones, ones < 0, None), resolution, ones[0])

@@ -15,7 +15,7 @@ from .._core.conditions import Condition
 from ._expansion import FAR, Expansion, Gather, Marginals, Outline, Resolution, Steps, Transform, safe_log
 from ._level import OnLevel, black
 from ._one_asset import NEIGHBOURS, vanilla
-from ._thresholds import Rule, first_nodes, partial_integrals, piecewise_integrals
+from ._thresholds import ThresholdRule, first_nodes, partial_integrals, piecewise_integrals
 
 
 class Ranked(OnLevel):
@@ -73,7 +73,7 @@ class Ranked(OnLevel):
         return Resolution(first_nodes(depth) if assets > 1 else 1)
 
     def _by_shares(self, assets: int, resolution: Resolution) -> bool:
-        # The chance that all assets are high is never a difference, and fades fast enough without a numeraire.
+        # The chance that all assets are high is never a difference, and decays fast enough without a numeraire.
         return resolution.tilted and self._sign > 0 and self._place(assets) < assets
 
     def outline(self, assets: int, resolution: Resolution) -> Outline:
@@ -100,7 +100,7 @@ class Ranked(OnLevel):
             steps, rule.weights * growth, beyond, gather, (rule.probes * growth)[None], cancels=count.cancels
         )
 
-    def _rule(self, law: Marginals, centre: Array, nodes: int) -> tuple[Array, Array, Rule]:
+    def _rule(self, law: Marginals, centre: Array, nodes: int) -> tuple[Array, Array, ThresholdRule]:
         """The origin of thresholds, the end of M's range past which the payoff is linear, and the quadrature."""
         place = self._place(len(centre))
         # Nodes move with the asset that bounds M's range, which keeps the Greeks sharp however narrow it is.
@@ -189,8 +189,8 @@ def _count(assets: int, wanted: range, by_roots: bool = False) -> _Count:
     # E[z^count] at the roots of unity gives the count's law; conjugate roots give conjugate values.
     orders = np.arange((assets + 1) // 2 + 1)
     roots = np.exp(2j * np.pi * orders / (assets + 1))
-    twins = np.where(2 * orders % (assets + 1) == 0, 1, 2)
-    return _Count(1, roots - 1, twins * sum(roots**-number for number in wanted) / (assets + 1), False)
+    multiplicity = np.where(2 * orders % (assets + 1) == 0, 1, 2)
+    return _Count(1, roots - 1, multiplicity * sum(roots**-number for number in wanted) / (assets + 1), False)
 
 
 def _steps(count: _Count, threshold: Array) -> tuple[Steps, Gather | None]:

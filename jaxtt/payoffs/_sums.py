@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 from ._expansion import Expansion, Marginals, Waves
 
 # Only speed rests on these: the null rules measure whatever error they leave.
-_FADE_MIDDLE, _FADE_WIDTH = 0.6, 0.085  # Of the top frequency. The fade is then within 2e-11 of 0 at the top.
+_FILTER_MIDDLE, _FILTER_WIDTH = 0.6, 0.085  # Of the top frequency. The filter is then within 2e-11 of 0 at the top.
 _BULK_WIDTHS, _BULK_LOG = 10, 2  # An asset's bulk reaches this many widths, and at most this far in the log price.
 _PERIOD_MARGIN = 1.4  # The even frequencies resolve a range this many times that of the bulk.
 _KNEE = 2  # The frequencies' parameter steps by this over the root of their number, as in sinc quadrature.
@@ -57,30 +57,33 @@ class _Sum(NamedTuple):
         return jnp.where(self.inside(), put + jnp.where(sign > 0, linear, 0), jnp.maximum(sign * linear, 0))
 
 
-def _fade(fraction: Array | np.ndarray) -> Array:
+def _spectral_filter(fraction: Array | np.ndarray) -> Array:
     """Falls smoothly from 1 to 0 between 0 and 1. Cutting a series off so smooths the kink to a high order only."""
     erfc = np.vectorize(math.erfc) if isinstance(fraction, np.ndarray) else jax.lax.erfc
-    return erfc((fraction - _FADE_MIDDLE) / _FADE_WIDTH) / 2
+    return erfc((fraction - _FILTER_MIDDLE) / _FILTER_WIDTH) / 2
 
 
 def _cut_off_probes(terms: Array, fraction: Array | np.ndarray) -> Array:
     """Null rules for the real and the imaginary part of the top band of the series."""
-    band = _BEYOND_BAND * terms * (_fade(fraction) - _fade(fraction / _BAND))[None]
+    band = _BEYOND_BAND * terms * (_spectral_filter(fraction) - _spectral_filter(fraction / _BAND))[None]
     return jnp.stack([band, 1j * band], axis=1)
 
 
-def one_signed(law: Marginals, weights: Array, strike: Array, sign: Array | int, nodes: int, depth: Array) -> Expansion:
+def one_signed(
+    law: Marginals, weights: Array, strike: Array, sign: Array | int, nodes: int, tail_exponent: Array
+) -> Expansion:
     """For weights ≥ 0: the put's Laplace transform in the strike is E[exp(−λB)] / λ² (Abate and Whitt, 1995).
 
     Every term is bounded, so any volatility will do. The series has period 2·span, and its damping leaves
-    exp(−depth) of the next period. Strikes stay in the first quarter, so undoing the damping costs exp(depth / 4).
+    exp(−tail_exponent) of the next period. Strikes stay in the first quarter, so undoing the damping magnifies errors
+    by exp(tail_exponent / 4).
     """
     total = _Sum.of(law, weights, strike)
     floor = stop_gradient(total.value * jnp.expm1(law.lower))
     distance = total.clipped() - total.low
     # A span shorter than this would let the little that lies below `low` come back undamped.
     span = stop_gradient(jnp.maximum(2 * distance.max(), jnp.minimum(-total.low, total.value @ jnp.exp(law.lower))))
-    rate = (jnp.minimum(depth + 1, MOST_DAMPING) + 2j * np.pi * np.arange(nodes)) / (2 * span)
+    rate = (jnp.minimum(tail_exponent + 1, MOST_DAMPING) + 2j * np.pi * np.arange(nodes)) / (2 * span)
     fraction = np.arange(nodes) / nodes
 
     def terms(at: Array) -> Array:
@@ -89,7 +92,7 @@ def one_signed(law: Marginals, weights: Array, strike: Array, sign: Array | int,
 
     step = stop_gradient(jnp.minimum(total.spread, distance)) * _PUT_NEIGHBOUR
     rules = jnp.stack([terms(distance - shift * step) / (2 if shift else 1) for shift in range(3)], axis=1)
-    rules = rules * _fade(fraction)[None, None]
+    rules = rules * _spectral_filter(fraction)[None, None]
     return Expansion(
         Waves(-rate[:, None] * total.value[None], -jnp.ones_like(floor), offset=rate[:, None] * floor[None]),
         rules[:, 0],
@@ -158,7 +161,7 @@ class _Signed(NamedTuple):
         reference, distance = frequencies.reference()
         mass = (reference.sum() + distance - strike - value.sum()) / 2
         return self.rule(
-            frequencies.terms(strike) * _fade(frequencies.fraction)[None], mass, -self.direction * value / 2
+            frequencies.terms(strike) * _spectral_filter(frequencies.fraction)[None], mass, -self.direction * value / 2
         )
 
     def probes(self, strike: Array) -> Array:
@@ -167,7 +170,7 @@ class _Signed(NamedTuple):
         band, (reference, _) = _cut_off_probes(terms, fraction), self.frequencies.reference()
         rules = [self.rule(band[:, 0]), self.rule(band[:, 1])]
         for ripple in np.cos(np.pi * np.outer(_RIPPLES, np.arange(len(fraction)) + 0.5)):
-            rules.append(self.rule(terms * (_fade(fraction) * ripple)[None], reference @ ripple / 2))
+            rules.append(self.rule(terms * (_spectral_filter(fraction) * ripple)[None], reference @ ripple / 2))
         return jnp.stack(rules, axis=1)
 
 

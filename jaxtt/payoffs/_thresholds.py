@@ -13,7 +13,7 @@ from .._core.loops import scan
 
 # Only speed rests on these.
 _CORE = 3.0  # Nodes are about evenly spaced within this many widths of a peak, and thin out beyond.
-_NODES_PER_DEPTH, _SPARED_NODES, _FEWEST_NODES = 1.75, 6, 16  # The first guess, fitted to worst-ofs on real stocks.
+_NODES_PER_EXPONENT, _SPARED_NODES, _FEWEST_NODES = 1.75, 6, 16  # The first guess, fitted to worst-ofs on real stocks.
 _SLIVER = 1e-3  # The least length of the range, in cores, where all strikes lie beyond it.
 _SAME_EDGE = 1e-9  # A strike this close below an edge counts as on it, so none falls between two that are equal.
 _BISECTIONS = 54  # One for each bit of a node.
@@ -21,7 +21,7 @@ _BISECTIONS = 54  # One for each bit of a node.
 _TAIL_SHARE, _TAIL_TERMS = 0.25, 3
 
 
-class Rule(NamedTuple):
+class ThresholdRule(NamedTuple):
     """Nodes (n,), weights (strikes, n) and null rules (rules, n)."""
 
     nodes: Array
@@ -29,14 +29,14 @@ class Rule(NamedTuple):
     probes: Array
 
 
-def first_nodes(depth: float) -> int:
-    """A first guess at the size of a rule with an error of exp(-depth)."""
-    return round_up(max(_FEWEST_NODES, _NODES_PER_DEPTH * depth - _SPARED_NODES))
+def first_nodes(tail_exponent: float) -> int:
+    """A first guess at the size of a rule with an error of exp(-tail_exponent)."""
+    return round_up(max(_FEWEST_NODES, _NODES_PER_EXPONENT * tail_exponent - _SPARED_NODES))
 
 
 def partial_integrals(
     limit: Array, side: int, low: Array, high: Array, peaks: Array, widths: Array, nodes: int
-) -> Rule:
+) -> ThresholdRule:
     """A rule for ∫ f(k) dk from each `limit` up to `high` (side 1), or from `low` up to each `limit` (side -1).
 
     f is interpolated at Chebyshev points in t(k) = Σ_j asinh((k − peaks_j) / (3·widths_j)), which resolves narrow
@@ -67,11 +67,11 @@ def partial_integrals(
             return (k + jnp.where(stretch(k) < targets, step, -step), step / 2), None
 
         (k, _), _ = scan(bisect, (jnp.full(nodes, (low + high) / 2), (high - low) / 4), length=_BISECTIONS)
-    slope = half / jnp.sum(jax.lax.rsqrt((k[:, None] - peaks[None]) ** 2 + cores[None] ** 2), axis=1)
-    return _to_end(k, slope, (ends[2:] - middle) / half, side)
+    jacobian = half / jnp.sum(jax.lax.rsqrt((k[:, None] - peaks[None]) ** 2 + cores[None] ** 2), axis=1)
+    return _to_end(k, jacobian, (ends[2:] - middle) / half, side)
 
 
-def piecewise_integrals(limit: Array, side: int, edges: Array, width: Array, nodes: int) -> Rule:
+def piecewise_integrals(limit: Array, side: int, edges: Array, width: Array, nodes: int) -> ThresholdRule:
     """The same from the lowest of the `edges` to the highest, for an f that peaks at 0 and has a kink at each.
 
     Each piece has its own nodes, which move with its ends, so no derivative ever sees a kink pass a node.
@@ -79,7 +79,7 @@ def piecewise_integrals(limit: Array, side: int, edges: Array, width: Array, nod
     core, points = _CORE * jax.lax.stop_gradient(width), chebyshev.grid(nodes)[0]
     ends, limit = jnp.arcsinh(jnp.sort(edges) / core), jnp.arcsinh(limit / core)
 
-    def piece(start: Array, stop: Array) -> Rule:
+    def piece(start: Array, stop: Array) -> ThresholdRule:
         middle, half = (start + stop) / 2, (stop - start) / 2
         begun, ended = limit >= start - _SAME_EDGE, limit >= stop - _SAME_EDGE
         inside = begun & ~ended
@@ -89,13 +89,13 @@ def piecewise_integrals(limit: Array, side: int, edges: Array, width: Array, nod
 
     k, weights, probes = jax.vmap(piece)(ends[:-1], ends[1:])
     apart = probes[:, :, None] * np.eye(len(k))[:, None, :, None]
-    return Rule(k.reshape(-1), weights.transpose(1, 0, 2).reshape(len(limit), -1), apart.reshape(-1, k.size))
+    return ThresholdRule(k.reshape(-1), weights.transpose(1, 0, 2).reshape(len(limit), -1), apart.reshape(-1, k.size))
 
 
-def _to_end(k: Array, slope: Array, positions: Array, side: int) -> Rule:
+def _to_end(k: Array, jacobian: Array, positions: Array, side: int) -> ThresholdRule:
     """From each of the `positions` in [-1, 1] to the end `side`, where the Chebyshev points map to `k`."""
     _, to_series = chebyshev.grid(len(k))
     series = chebyshev.polynomials(positions, len(k) + 1)
     at_end = float(side) ** np.arange(len(k) + 1)
     weights = side * (at_end[None] - series.T) @ np.polynomial.chebyshev.chebint(to_series)
-    return Rule(k, weights * slope[None], to_series[-_TAIL_TERMS:] * _TAIL_SHARE * slope[None])
+    return ThresholdRule(k, weights * jacobian[None], to_series[-_TAIL_TERMS:] * _TAIL_SHARE * jacobian[None])

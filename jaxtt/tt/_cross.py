@@ -9,7 +9,7 @@ from jax import Array
 
 from .._core import inputs
 from .._core.arrays import require_float64, to_host
-from .._core.derivatives import order_of, without_slope
+from .._core.derivatives import order_of, without_derivative
 from .._core.kernels import kernel
 from .._core.threads import solving
 from ._contraction import Chain
@@ -99,7 +99,7 @@ def cross(
         result, frozen = search.run(given, max_rank, max_memory)
     if frozen is None:
         return result
-    chain = without_slope(_assemble(function, shape, frozen), unless=result.converged)
+    chain = without_derivative(_assemble(function, shape, frozen), unless=result.converged)
     return result._replace(train=TensorTrain(_trim(chain, shape)))
 
 
@@ -198,8 +198,8 @@ def _approximate(function: Function, shape: tuple[int, ...], rank: int, draws: A
 
 
 @kernel(2, 3)
-def _freeze(function: Function, slopes: list[Function], shape: tuple[int, ...], rank: int, draws: Array) -> Pivots:
-    return freeze(function.fibres(shape), [slope.fibres(shape) for slope in slopes], draws, rank)
+def _freeze(function: Function, derivatives: list[Function], shape: tuple[int, ...], rank: int, draws: Array) -> Pivots:
+    return freeze(function.fibres(shape), [derivative.fibres(shape) for derivative in derivatives], draws, rank)
 
 
 @kernel(1)

@@ -26,11 +26,14 @@ class Pivots(NamedTuple):
         return self.forward.cores.shape[-1]
 
 
-def freeze(plain: Fibres, slopes: Sequence[Fibres], draws: Array, rank: int) -> Pivots:
-    """A cross of two or more sweeps whose columns include the function's `slopes`, so that it can see such changes."""
+def freeze(plain: Fibres, derivatives: Sequence[Fibres], draws: Array, rank: int) -> Pivots:
+    """A cross of two or more sweeps whose columns include the function's `derivatives`, so that it can follow them."""
 
     def fibres(site: Array, behind: Array, rows: Array, columns: Array) -> Array:
-        nudged = [slope(site, behind, rows, columns[start :: len(slopes)]) for start, slope in enumerate(slopes)]
+        nudged = [
+            derivative(site, behind, rows, columns[start :: len(derivatives)])
+            for start, derivative in enumerate(derivatives)
+        ]
         return jnp.concatenate([plain(site, behind, rows, columns), *nudged], axis=2)
 
     skeletons = sweep(fibres, draws, rank)

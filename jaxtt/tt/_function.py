@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.functions import REHEARSED, Closure, capture
+from .._core.functions import TRACE_SIZE, Closure, capture
 from .._core.kernels import kernel
 from ._sweep import Fibres, pointwise
 
@@ -23,13 +23,13 @@ class Function(NamedTuple):
     @classmethod
     def of(cls, f: Callable[[Array], Array], dimension: int) -> "Function":
         try:
-            closure, output = capture(f, np.zeros((REHEARSED, dimension), np.int64))
+            closure, output = capture(f, np.zeros((TRACE_SIZE, dimension), np.int64))
         except jax.errors.JAXTypeError as error:
             raise ValueError("f must be traceable by jax.jit: write it with jax.numpy, not NumPy.") from error
         shape = getattr(output, "shape", None)
-        if shape != (REHEARSED,):
+        if shape != (TRACE_SIZE,):
             raise ValueError(
-                f"f must map indices (batch, d) to values (batch,); a batch of {REHEARSED} gave shape {shape}."
+                f"f must map indices (batch, d) to values (batch,); a batch of {TRACE_SIZE} gave shape {shape}."
             )
         return cls(closure)
 

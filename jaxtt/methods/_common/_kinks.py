@@ -10,11 +10,11 @@ from jax.lax import stop_gradient
 
 from ..._core.arrays import AnyArray
 
-_BEND = 2  # A parabola is not trusted to change its slope by more than this factor on the way to its zero.
+_MOST_SLOPE_CHANGE = 2  # A parabola is not trusted to change its slope by more than this factor on the way to its zero.
 
 
 class Kinks(eqx.Module):
-    """Both functions take arrays whose first axis runs over the layers."""
+    """Both functions take arrays whose first axis runs over the states."""
 
     @abc.abstractmethod
     def ramp(self, f: Array) -> Array: ...
@@ -61,12 +61,12 @@ class Rounded(Kinks):
         at_zero = slope
         if f.ndim == 2:  # The boundary is one point, whose error nothing averages. So f is taken for a parabola.
             square = slope**2 - 2 * still * (moved(1, 2) - 2 * still + moved(1, 0))
-            at_zero = jnp.clip(jnp.sqrt(jnp.maximum(square, 0)), slope / _BEND, slope * _BEND)
+            at_zero = jnp.clip(jnp.sqrt(jnp.maximum(square, 0)), slope / _MOST_SLOPE_CHANGE, slope * _MOST_SLOPE_CHANGE)
         unit, mean = self.width * at_zero, self.width * (slope + at_zero) / 2
         near = abs(f) < 2 * mean
         place = still * jnp.where(near, 1 / mean, 0) + (f - still) * jnp.where(near, 1 / unit, 0)
-        depth = jnp.where(near, 2 - jnp.where(f > 0, place, -place), 0)
-        return unit, depth, jnp.where(depth > 1, depth - 1, 0)
+        overlap = jnp.where(near, 2 - jnp.where(f > 0, place, -place), 0)
+        return unit, overlap, jnp.where(overlap > 1, overlap - 1, 0)
 
     def ramp(self, f: Array) -> Array:
         unit, outer, inner = self._near(f)
@@ -81,7 +81,7 @@ class Rounded(Kinks):
 class Sharp(Kinks):
     """The functions themselves, whose derivatives miss what the kink adds: the step's first, and the ramp's second.
 
-    Those gain `alarm` in its place. It differs between twins, so that such a derivative is refused.
+    Those gain `alarm` in its place. It differs between the fine and the coarse pass, so such a derivative is refused.
     """
 
     alarm: Array | float

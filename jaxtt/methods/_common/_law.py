@@ -10,7 +10,7 @@ from jax import Array
 from ..._core.arrays import AnyArray
 from ...dynamics._base import Model
 from ._probes import FLAT, FLOOR, exponent, mean_and_scale
-from ._softness import SLOPE_STEP, off_zero
+from ._regularisation import DERIVATIVE_STEP, off_zero
 
 # The error estimate rests on these.
 CERTAIN = 1.001 * FLOOR  # A narrower asset has nothing but the added noise.
@@ -20,7 +20,7 @@ _NOISE_EFFECT = 0.25  # this share of its variance over the asset's width, as fo
 Function = Callable[[Array], Array]
 
 
-class Law(NamedTuple):
+class StandardisedLaw(NamedTuple):
     """A model at a maturity, in standard units that follow its parameters. Most of a move then leaves φ as it was."""
 
     model: Model
@@ -48,26 +48,26 @@ class Law(NamedTuple):
         log_phi = self.logarithm()
         return lambda points: jnp.exp(log_phi(points))
 
-    def slope(self, nudge: Any) -> Function:
+    def derivative(self, nudge: Any) -> Function:
         """The derivative of `function` along `nudge`, a tangent of (model, maturity)."""
 
-        def derivative(points: Array) -> Array:
+        def at_points(points: Array) -> Array:
             def phi(model: Model, maturity: Array) -> Array:
-                return Law(model, maturity, self.probe).function()(points)
+                return StandardisedLaw(model, maturity, self.probe).function()(points)
 
             values = jax.jvp(phi, (self.model, self.maturity), nudge)[1]
             return jnp.where(jnp.isfinite(values), values, 0)
 
-        return derivative
+        return at_points
 
 
 def unfrozen(model: Model, scale: Array) -> Model:
     """The model with its zeros moved a little, if an asset is certain by its `scale`.
 
-    At a kink of the payoff that asset's price may then have a corner in such a parameter, with a slope of zero
-    that holds on neither side. Only blunted schemes move, so the derivative's error shows it.
+    At a kink of the payoff that asset's price may then have a corner in such a parameter, with a derivative of 0
+    that holds on neither side. Only coarsened schemes move, so the derivative's error shows it.
     """
-    step = jnp.where(jax.lax.stop_gradient(scale).min() < CERTAIN, SLOPE_STEP, 0.0)
+    step = jnp.where(jax.lax.stop_gradient(scale).min() < CERTAIN, DERIVATIVE_STEP, 0.0)
     return jax.tree.map(lambda leaf: off_zero(leaf, step), model)
 
 

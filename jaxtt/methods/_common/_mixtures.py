@@ -8,23 +8,28 @@ from jax import Array
 from ..._core.arrays import EPSILON, AnyArray, namespace, round_up
 from ...dynamics._base import Model
 from ...dynamics._laws import Mixture
-from ._softness import Softness
+from ._regularisation import Regularisation
 from ._tally import Source, Tally
 
 # The error estimate rests on these.
 _ROUND_OFF = 16 * EPSILON
-BLUNT_DEPTH, _BLUNT_SIZE = 1, 0.8  # What a blunted scheme takes off the depth, and the share of members that it keeps.
+COARSE_TAIL_CUT, _BLUNT_SIZE = (
+    1,
+    0.8,
+)  # What a coarsened scheme takes off the tail exponent, and the share of members that it keeps.
 
 
-def mixture_at(model: Model, maturity: AnyArray, softness: Softness, depth: float, steps: int) -> Mixture:
+def mixture_at(
+    model: Model, maturity: AnyArray, regularisation: Regularisation, tail_exponent: float, steps: int
+) -> Mixture:
     """On the host, so many `steps` larger than the model's own first guess."""
-    size = model.mixture_size(float(maturity), depth)
+    size = model.mixture_size(float(maturity), tail_exponent)
     for _ in range(steps):
         size = round_up(size + 1)
-    return softness.mixture(model, maturity, size, np.float64(depth))
+    return regularisation.mixture(model, maturity, size, np.float64(tail_exponent))
 
 
-def blunted_size(size: int, groups: int) -> int:
+def coarsened_size(size: int, groups: int) -> int:
     """Groups have set-ups of their own, so all of several stay."""
     return math.ceil(_BLUNT_SIZE * size) if groups == 1 else size
 

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ..._core.limits import Cost
-from ..._core.plan import Demand
+from ..._core.plan import DerivativeRequest
 from ...payoffs._expansion import Resolution
 from ...payoffs._option import Option
+from ._regularisation import Regularisation
 from ._scheme import ItemisedScheme
-from ._softness import Softness
 from ._tally import Source
 
 TOP_LEVEL = 8
@@ -22,7 +22,7 @@ class Settings(NamedTuple):
     """The search's knobs.
 
     Attributes:
-        depth: tails of probability exp(-depth) are dropped.
+        tail_exponent: tails of probability exp(-tail_exponent) are dropped.
         level: steps of the train's rank. At 0 there is no cross.
         resolution: of the payoff.
         grid: steps of refinement past the planner's first guess.
@@ -30,10 +30,10 @@ class Settings(NamedTuple):
         basis: the same for the frequencies from which a black box is interpolated.
         tables: the same for a model's smiles.
         movable: whether the scheme must follow changes of every parameter.
-        softness: how far the model is moved off the edges of its domain.
+        regularisation: how far the model is moved off the edges of its domain.
     """
 
-    depth: float
+    tail_exponent: float
     level: int
     resolution: Resolution
     grid: int = 0
@@ -41,7 +41,7 @@ class Settings(NamedTuple):
     basis: int = 0
     tables: int = 0
     movable: bool = False
-    softness: Softness = Softness()
+    regularisation: Regularisation = Regularisation()
 
 
 class Planner(abc.ABC):
@@ -84,7 +84,7 @@ class Planner(abc.ABC):
         """The bytes that a gradient keeps for its way back, beyond those of `cost`."""
         return 0.0
 
-    def for_slopes(self, settings: Settings, demand: Demand) -> list[Settings]:
+    def for_derivatives(self, settings: Settings, asked: DerivativeRequest) -> list[Settings]:
         """Where derivatives should start if the limits allow, best first, when a price's `settings` will not do."""
         return []
 

@@ -14,18 +14,18 @@ from ..._core.attempts import Attempt, finish
 from ..._core.conditions import Refusal
 from ..._core.kernels import ready, side_by_side
 from ..._core.limits import Cost, Limits
-from ..._core.plan import Demand, Scheme, Schemes
+from ..._core.plan import DerivativeRequest, Scheme, Schemes
 from ..._core.search import Discretisation, Search, Step
 from ...payoffs._expansion import Resolution
 from .._base import USUAL_PRICE, Problem
 from ._planner import Planner, Settings
+from ._regularisation import DERIVATIVE_STEP, FLOOR, Regularisation
 from ._scheme import ItemisedScheme
-from ._softness import FLOOR, SLOPE_STEP, Softness
 from ._tally import Source
 
 # The first guess.
 _TAIL_MARGIN = 30  # The tails get one part in this many of the tolerance.
-_FIRST_DEPTHS = (8, 36)
+_FIRST_EXPONENTS = (8, 36)
 _ACCURACIES = (1e-15, 1e-2)
 _RESERVE = 0.7  # The share of the work that a guess leaves for steps that are measured.
 _SHORTEST_LADDER = 8  # Further strikes cost a price little, so all ladders up to this share their kernels.
@@ -33,17 +33,17 @@ _NOISE = 1e-10  # Errors below this share of the payoff's bound may be round-off
 
 # The steps. A source this many times over the tolerance takes two at once.
 _DOUBLE_STEP = {Source.QUADRATURE: 300, Source.GRID: 100, Source.BASIS: 10, Source.MIXTURE: 300}
-_TAIL_AIM, _LONGEST_DEPTH_STEP = 10, 10  # Tails are cut to this many times below the tolerance, in steps up to this.
+_TAIL_AIM, _LONGEST_EXPONENT_STEP = 10, 10  # Tails are cut to this many times below the tolerance, in steps up to this.
 _DERIVATIVE_STEP = 3  # A derivative that misses is refined as if each source were this many times too large.
-_DEEPEST = 80.0
+_LARGEST_EXPONENT = 80.0
 _EFFORT_PER_COPY = 3  # A derivative keeps one more copy of what a gradient remembers for this much of its effort.
 _MOST_NODES = 1 << 13
 
-# For twin assets: how many ridges to try, starting from the accuracy, the ratio between them, and the least.
+# For perfectly correlated assets: how many ridges to try, from the accuracy down, their ratio, and the least.
 _RIDGES, _RIDGE_STEP, _LEAST_RIDGE = 4, 8, 1e-8
 
-# A plan has this much further depth and one more step of nodes, and is within this share of the tolerance.
-_PLAN_DEPTH, _PLAN_SHARE = 2, 0.125
+# A plan has this much further tail exponent and one more step of nodes, and is within this share of the tolerance.
+_PLAN_EXPONENT, _PLAN_SHARE = 2, 0.125
 _PLAN_STEP = 1e-4  # It moves a volatility of zero by this share of the accuracy.
 
 _NAMES = {
@@ -70,18 +70,20 @@ class Setup(NamedTuple):
 class Refinement(Discretisation):
     dearest = Source.RANK
 
-    def __init__(self, problem: Problem, setup: Setup, softness: Softness = Softness()) -> None:  # noqa: B008
+    def __init__(self, problem: Problem, setup: Setup, regularisation: Regularisation = Regularisation()) -> None:  # noqa: B008
         model, contract, target = problem.model, problem.contract, problem.target
         self._model, self._contract, self._limits, self._name = model, contract, setup.limits, setup.name
         size = contract._size(model.spot)
         bound = contract.bound(model.spot / min(float(model.discount(contract.observed.max())), 1)).max()
         self.noise = _NOISE * bound
         allowed = target.allowed(size * contract._usual_price)
-        depth = float(np.clip(np.log(_TAIL_MARGIN * bound / allowed), *_FIRST_DEPTHS))
+        tail_exponent = float(np.clip(np.log(_TAIL_MARGIN * bound / allowed), *_FIRST_EXPONENTS))
         self.accuracy = accuracy = float(
             np.clip(target.allowed(size / USUAL_PRICE) / (size / USUAL_PRICE), *_ACCURACIES)
         )
-        self.planner = setup.planner(problem, Settings(depth, 0, Resolution(), softness=softness), accuracy)
+        self.planner = setup.planner(
+            problem, Settings(tail_exponent, 0, Resolution(), regularisation=regularisation), accuracy
+        )
         self.sources = tuple((_NAMES | self.planner.names)[source] for source in Source)
 
     def cost(self, settings: Settings) -> Cost:
@@ -102,9 +104,9 @@ class Refinement(Discretisation):
             case Source.QUADRATURE if 1 < resolution.nodes < _MOST_NODES:
                 nodes = round_up(2 * resolution.nodes if steps > 1 else resolution.nodes + 1)
                 return settings._replace(resolution=resolution._replace(nodes=nodes))
-            case Source.TAILS if settings.depth < _DEEPEST:
-                step = min(math.log(_TAIL_AIM * max(ratio, 1)), _LONGEST_DEPTH_STEP)
-                return settings._replace(depth=min(settings.depth + step, _DEEPEST))
+            case Source.TAILS if settings.tail_exponent < _LARGEST_EXPONENT:
+                step = min(math.log(_TAIL_AIM * max(ratio, 1)), _LONGEST_EXPONENT_STEP)
+                return settings._replace(tail_exponent=min(settings.tail_exponent + step, _LARGEST_EXPONENT))
             case Source.GRID:
                 return settings._replace(grid=settings.grid + steps)
             case Source.BASIS:
@@ -187,19 +189,19 @@ class Supply(Schemes):
         return self._with_room(movable=False).scheme
 
     def for_derivatives(self, effort: float) -> Iterator[Scheme]:
-        return self._on_demand(Demand(effort, effort))
+        return self._for_request(DerivativeRequest(effort, effort))
 
-    def _on_demand(self, demand: Demand) -> Iterator[Scheme]:
+    def _for_request(self, asked: DerivativeRequest) -> Iterator[Scheme]:
         refinement, planner = self._refinement, self._refinement.planner
-        effort = demand.free_effort if planner.free_gammas() else demand.effort
+        effort = asked.free_effort if planner.free_gammas() else asked.effort
         if planner.needs_ridge():
             yield from self._ridged(effort)
             return
         step = self.best if planner.differentiable else self._with_room(movable=True)
-        settings = step.settings._replace(softness=Softness(np.float64(SLOPE_STEP)))
+        settings = step.settings._replace(regularisation=Regularisation(np.float64(DERIVATIVE_STEP)))
         refinement.require_memory(settings, effort)
         ahead = next(
-            (each for each in planner.for_slopes(settings, demand) if refinement.allows(each, effort, 0)), None
+            (each for each in planner.for_derivatives(settings, asked) if refinement.allows(each, effort, 0)), None
         )
         settings = ahead or settings
         yield ready(planner.build(settings))
@@ -218,9 +220,9 @@ class Supply(Schemes):
         spent = 0.0
         for number in range(_RIDGES):
             ridge = max(self._refinement.accuracy / _RIDGE_STEP**number, _LEAST_RIDGE)
-            softness = Softness(np.float64(SLOPE_STEP), np.float64(ridge))
+            regularisation = Regularisation(np.float64(DERIVATIVE_STEP), np.float64(ridge))
             try:
-                refinement = Refinement(self._problem, self._setup, softness)
+                refinement = Refinement(self._problem, self._setup, regularisation)
                 settings = finish(solved(refinement, self._problem, self._setup))[1].settings
             except Refusal:
                 if number == 0:
@@ -238,7 +240,9 @@ class Supply(Schemes):
         settings = self._refinement.planner.lean(self.best.settings)
         nodes = settings.resolution.nodes
         resolution = settings.resolution._replace(nodes=round_up(nodes + 1) if nodes > 1 else 1)
-        softness = Softness(np.clip(_PLAN_STEP * self._refinement.accuracy, FLOOR, SLOPE_STEP))
-        settings = settings._replace(depth=settings.depth + _PLAN_DEPTH, resolution=resolution, softness=softness)
+        regularisation = Regularisation(np.clip(_PLAN_STEP * self._refinement.accuracy, FLOOR, DERIVATIVE_STEP))
+        settings = settings._replace(
+            tail_exponent=settings.tail_exponent + _PLAN_EXPONENT, resolution=resolution, regularisation=regularisation
+        )
         settings = self._refinement.planner.movable(settings) if movable else settings
         return finish(self._search.refine(self._refinement.affordable(settings), _PLAN_SHARE))

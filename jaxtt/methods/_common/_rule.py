@@ -1,4 +1,4 @@
-"""What a date makes of the value of going on, point by point."""
+"""What a date makes of the continuation value, point by point."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -34,7 +34,7 @@ class Terms(NamedTuple):
 
     Attributes:
         gains: as a `Leg`'s.
-        cash: (layers, regions + 1).
+        cash: (states, regions + 1).
         open: whether the right may be taken.
         prize: the amount for which it is, or the discount of the option.
         last: whether no date follows.
@@ -47,58 +47,62 @@ class Terms(NamedTuple):
     last: Array
 
 
-class Rule(eqx.Module):
-    """Values run over the layers along their first axis. `alarm` is that of `Sharp`."""
+class DateRule(eqx.Module):
+    """Values run over the states along their first axis. `alarm` is that of `Sharp`."""
 
     leg: Any
     final: Array
     alarm: float
 
     @classmethod
-    def of(cls, leg: Any, model: Model, alarm: float) -> tuple["Rule", Terms]:
+    def of(cls, leg: Any, model: Model, alarm: float) -> tuple["DateRule", Terms]:
         right, cash, place = leg.right, leg.cash, np.arange(len(leg.times))
         amounts = None if cash is None else cash.amounts * model.discount(cash.paid)[:, None, None]
         prizes = model.discount(right.paid) * (1 if right.amounts is None else right.amounts)
         terms = Terms(leg.gains, amounts, right.allowed, prizes, place == jnp.max(place * leg.live))
         return cls(leg, model.discount(leg.ending.option.maturity) * leg.ending.holding.diagonal(), alarm), terms
 
-    def decided(self, terms: Terms, prices: Array, onward: Array, kinks: Kinks, sparing: Sparing = always) -> Array:
+    def decided(
+        self, terms: Terms, prices: Array, continuation: Array, kinks: Kinks, sparing: Sparing = always
+    ) -> Array:
         """Once the right is taken where it pays. After the last date only the ending's options are left."""
         option, kinks = self.leg.ending.option, kinks.on_date(terms.last)
 
-        def ended(onward: Array) -> Array:
-            holdings = (terms.last * self.final).reshape(-1, *(1,) * (onward.ndim - 1))
-            return onward + holdings * kinks.ramp(self._margin(prices, kinks.straight))
+        def ended(continuation: Array) -> Array:
+            holdings = (terms.last * self.final).reshape(-1, *(1,) * (continuation.ndim - 1))
+            return continuation + holdings * kinks.ramp(self._margin(prices, kinks.straight))
 
-        def called(onward: Array) -> Array:
-            return onward - terms.open * kinks.ramp(onward - terms.prize)
+        def called(continuation: Array) -> Array:
+            return continuation - terms.open * kinks.ramp(continuation - terms.prize)
 
-        def exercised(onward: Array) -> Array:
+        def exercised(continuation: Array) -> Array:
             if not option.offers("_margin"):
-                advantage = self.advantage(terms, prices, onward)
-                return onward + terms.open * jnp.where(terms.last, advantage, kinks.ramp(advantage))
+                advantage = self.advantage(terms, prices, continuation)
+                return continuation + terms.open * jnp.where(terms.last, advantage, kinks.ramp(advantage))
             margin = self._margin(prices, kinks.straight)
             if option._jumps:
-                return onward + terms.open * (kinks.straight or kinks).step(margin) * kinks.ramp(terms.prize - onward)
-            return onward + terms.open * kinks.ramp(terms.prize * margin - onward)
+                return continuation + terms.open * (kinks.straight or kinks).step(margin) * kinks.ramp(
+                    terms.prize - continuation
+                )
+            return continuation + terms.open * kinks.ramp(terms.prize * margin - continuation)
 
         if self.side > 0:
-            return sparing(terms.open, exercised, onward)
-        return sparing(terms.last, ended, sparing(terms.open, called, onward))
+            return sparing(terms.open, exercised, continuation)
+        return sparing(terms.last, ended, sparing(terms.open, called, continuation))
 
-    def advantage(self, terms: Terms, prices: Array, onward: Array) -> Array:
+    def advantage(self, terms: Terms, prices: Array, continuation: Array) -> Array:
         """What the side that has the right gains by taking it."""
         if self.side < 0:
-            return onward - terms.prize
+            return continuation - terms.prize
         option = self.leg.ending.option
-        paid = option.cash_flows(prices.reshape(1, len(prices), -1)).reshape(onward.shape)
+        paid = option.cash_flows(prices.reshape(1, len(prices), -1)).reshape(continuation.shape)
         # A payoff that is known only point by point may jump, which a derivative in its own terms would not see.
         own = [leaf for leaf in jax.tree.leaves(replaced(option, maturity=None)) if eqx.is_inexact_array(leaf)]
-        return terms.prize * paid - onward + self.alarm * sum(jnp.sum(leaf - stop_gradient(leaf)) for leaf in own)
+        return terms.prize * paid - continuation + self.alarm * sum(jnp.sum(leaf - stop_gradient(leaf)) for leaf in own)
 
-    def taken(self, terms: Terms, prices: Array, onward: Array) -> Array:
+    def taken(self, terms: Terms, prices: Array, continuation: Array) -> Array:
         """The value if the right is taken."""
-        return onward + self.side * self.advantage(terms, prices, onward)
+        return continuation + self.side * self.advantage(terms, prices, continuation)
 
     @property
     def side(self) -> int:

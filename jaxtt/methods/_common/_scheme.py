@@ -11,7 +11,7 @@ from ..._core.plan import Estimate, Scheme
 from ...dynamics._base import Model
 from ...payoffs._expansion import Resolution
 
-_BLUNT_NODES = 0.8  # The error of derivatives rests on this: the share of the payoff's nodes in a blunted scheme.
+_BLUNT_NODES = 0.8  # The error of derivatives rests on this: the share of the payoff's nodes in a coarsened scheme.
 
 
 class ItemisedScheme(Scheme):
@@ -25,5 +25,5 @@ class ItemisedScheme(Scheme):
         price, errors = self.itemised(model, contract)
         return Estimate(price, errors.sum(axis=0))
 
-    def _blunted_resolution(self) -> Resolution:
+    def _coarse_resolution(self) -> Resolution:
         return self.resolution._replace(nodes=math.ceil(_BLUNT_NODES * self.resolution.nodes))

@@ -14,11 +14,11 @@ from ..._core.arrays import AnyArray
 from ...payoffs._sums import MOST_DAMPING
 
 # Only speed rests on these.
-FADE_MIDDLE, FADE_WIDTH = 0.75, 0.06  # Of the top frequency.
+FILTER_MIDDLE, FILTER_WIDTH = 0.75, 0.06  # Of the top frequency.
 LINE_GROWTH = 4  # Waves are integrated off the real axis, where the top frequency grows by at most exp(4),
 WAVE_HEIGHT = 0.75  # and at most this far from it in the log price: about half way to where they blow up.
 # The error estimate rests on these.
-UNFADED = 0.45  # Returns of φ count as lost from this share of the top frequency, where a check begins to fade.
+UNFILTERED = 0.45  # Returns of φ count as lost from this share of the top frequency, where the coarse filter begins.
 _BETWEEN = 0.382  # Mass outside the box is sought at this share of a step: far from any simple fraction.
 _WAVE_EDGE = 10  # Undoing a series' damping magnifies the edge of the box, by its exponential over this.
 
@@ -67,7 +67,7 @@ class Grid(NamedTuple):
         return jnp.concatenate([half[:, :0:-1].conj(), half], axis=1)
 
     def wrapped(self, phi: Callable[[Array], Array], series: Array) -> Array:
-        """About the share of each marginal that lies outside the box, from its faded `series`.
+        """About the share of each marginal that lies outside the box, from its filtered `series`.
 
         That mass wraps into the box. This is invisible on the grid, and shows in φ between its points. Two
         tails of equal weight partly cancel in it.
@@ -76,12 +76,12 @@ class Grid(NamedTuple):
         return jnp.abs(phi(jnp.diag(between)) - self.integral(series, 1j * between))
 
 
-def fade(modes: int, share: float = 1.0, xp: ModuleType = jnp) -> AnyArray:
-    """Fades a series out by this `share` of its modes, so that a rough peak does not ripple across the box."""
+def spectral_filter(modes: int, share: float = 1.0, xp: ModuleType = jnp) -> AnyArray:
+    """The factors that damp a series to 0 by this `share` of its modes, against Gibbs ripples from a rough peak."""
     erfc = np.vectorize(math.erfc) if xp is np else jax.lax.erfc
-    return erfc((abs(xp.arange(-modes, modes + 1.0)) / (share * modes) - FADE_MIDDLE) / FADE_WIDTH) / 2
+    return erfc((abs(xp.arange(-modes, modes + 1.0)) / (share * modes) - FILTER_MIDDLE) / FILTER_WIDTH) / 2
 
 
-def wave_gain(depth: Array) -> Array:
+def wave_gain(tail_exponent: Array) -> Array:
     """How much more an expansion in waves makes of the mass outside the box than its payoff would."""
-    return jnp.maximum(jnp.exp(jnp.minimum(depth, MOST_DAMPING) / 4) / _WAVE_EDGE, 1)
+    return jnp.maximum(jnp.exp(jnp.minimum(tail_exponent, MOST_DAMPING) / 4) / _WAVE_EDGE, 1)

@@ -14,13 +14,13 @@ from ._series import Box
 
 # Only speed rests on these: the survey makes a first guess, and the scheme measures that guess's error.
 _LEAST_BANDWIDTH = 4
-_FADING, _PHASE_STEP = -4, 1e-3  # The peak is read where log |φ| has fallen to this, over this step.
+_DECAYED, _PHASE_STEP = -4, 1e-3  # The peak is read where log |φ| has fallen to this, over this step.
 _NARROWEST_WINDOW, _WIDEST_WINDOW = 20, 160  # For the tails, in standard units; the widest also in the log price.
 _MORE_DOUBLINGS, _CLEAR_OF_NOISE = 8, 1e-11  # Wider ones are added while the outer half holds this much mass.
 _WINDOWS = 12  # Probed at once. Only a scale below 0.004 or an exploding tail needs a second batch.
-_SMOOTHING = 36  # A window's series fades to exp(-36) at its top.
+_SMOOTHING = 36  # A window's series is filtered to exp(-36) at its top.
 _FITS = 0.45  # A narrower window is tried while the tails end within this share of the present one's half.
-_RESOLVED_DEPTH = 31  # Round-off hides deeper tails, so the box is stretched in proportion from here.
+_RESOLVED_EXPONENT = 31  # Round-off hides deeper tails, so the box is stretched in proportion from here.
 
 
 _ORDERS = np.arange(POINTS) + 0.5
@@ -58,7 +58,7 @@ class Survey:
         self._decay, self._phases = plain.real, np.angle(np.exp(1j * (stepped - plain).imag)) / _PHASE_STEP
         self.corr: np.ndarray = np.ones((1, 1)) if ridges is None else ridges[0]
         self._ridge = self._decay if ridges is None else ridges[1]
-        self._fading = RADII[np.argmax(self._decay < _FADING, axis=1)]
+        self._fading = RADII[np.argmax(self._decay < _DECAYED, axis=1)]
         if returns is not None:
             self._decay = np.maximum(self._decay, _envelope(returns))
 
@@ -109,11 +109,11 @@ class Survey:
         sums = np.fft.fft(terms, 2 * POINTS)[:, points] * np.exp(-0.5j * np.pi * points / POINTS)
         return points * _NARROWEST_WINDOW * 2.0**power / (2 * POINTS), 0.5 - sums.imag / np.pi
 
-    def _quantiles(self, depth: np.ndarray, tilted: bool, share: float) -> Box:
+    def _quantiles(self, tail_exponent: np.ndarray, tilted: bool, share: float) -> Box:
         """Zooms in for as long as both tails fit, so that a rare, far jump is never folded into the bulk."""
         assets = len(self.scale)
         low, high, open_ = np.zeros(assets), np.zeros(assets), np.ones(assets, bool)
-        mass = np.exp(-np.minimum(depth, _RESOLVED_DEPTH))[:, None]
+        mass = np.exp(-np.minimum(tail_exponent, _RESOLVED_EXPONENT))[:, None]
         for points, cdf in self._tail_tables(tilted, share):
             lower = points[np.maximum(np.argmax(cdf > mass, axis=1) - 1, 0)]
             upper = points[::-1][np.maximum(np.argmax(1 - cdf[:, ::-1] > mass, axis=1) - 1, 0)]
@@ -121,16 +121,16 @@ class Survey:
             open_ &= np.maximum(-lower, upper) < _FITS * points[-1]
         return Box(low, high)
 
-    def box(self, depth: float, grows: bool, share: float = 1.0) -> Box:
-        """The range outside which each tail weighs exp(-depth); if the payoff `grows`, counted with the weight S."""
-        depths = np.full(len(self.scale), depth)
-        box = self._quantiles(depths, False, share)
+    def box(self, tail_exponent: float, grows: bool, share: float = 1.0) -> Box:
+        """The range that leaves tails of exp(-tail_exponent), weighted by the price if the payoff `grows`."""
+        tail_exponents = np.full(len(self.scale), tail_exponent)
+        box = self._quantiles(tail_exponents, False, share)
         if grows:
-            high = np.maximum(box.high, self._quantiles(depths, True, share).high)
+            high = np.maximum(box.high, self._quantiles(tail_exponents, True, share).high)
             # The left tail wraps round to the top of the box, where the payoff is large.
             growth = np.maximum(high * self.scale + share * self.mean, 0)
-            box = Box(self._quantiles(depths + growth, False, share).low, high)
-        stretch = 1 + max(depth - _RESOLVED_DEPTH, 0) / _RESOLVED_DEPTH
+            box = Box(self._quantiles(tail_exponents + growth, False, share).low, high)
+        stretch = 1 + max(tail_exponent - _RESOLVED_EXPONENT, 0) / _RESOLVED_EXPONENT
         return Box(box.low * stretch, box.high * stretch)
 
 

@@ -39,7 +39,7 @@ class Tally(NamedTuple):
         return Tally(self.value, self.errors + namespace(error).where(only, held(error)[None], 0))
 
     def discounted(self, discount: Array, positive: bool) -> "Tally":
-        """If it is known to be `positive`, the value is raised to 0, but not its slope."""
+        """If it is known to be `positive`, the value is raised to 0, but not its derivative."""
         value = self.value - held(namespace(self.value).minimum(self.value, 0)) if positive else self.value
         return Tally(discount * value, held(discount) * self.errors)
 

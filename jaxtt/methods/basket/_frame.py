@@ -12,7 +12,7 @@ _SINGULAR = 1e-8  # A smaller eigenvalue of the correlations leaves no digits in
 def frame_of(corr: np.ndarray, scale: np.ndarray, forwards: np.ndarray) -> np.ndarray:
     """A root of `corr`, for the sum of `forwards` of any signs times lognormal factors of mean 1.
 
-    The sum rises along its first column, and bends less along each next one.
+    The sum rises along its first column, and curves less along each next one.
     """
     values, vectors = np.linalg.eigh(corr)
     if values[0] < _SINGULAR or not np.all(scale > 0):
@@ -31,14 +31,14 @@ def frame_of(corr: np.ndarray, scale: np.ndarray, forwards: np.ndarray) -> np.nd
     return np.column_stack([leading, rest @ axes[:, ::-1]])
 
 
-def bend_of(forwards: AnyArray, loadings: AnyArray) -> AnyArray:
+def curvature_of(forwards: AnyArray, loadings: AnyArray) -> AnyArray:
     """How far each sum of `Legs` is from one that moves along its first normal alone, (laws,).
 
-    That is its curvature in the other normals over its slope in the first, raised where those others give it a slope
+    That is its curvature in the other normals over its derivative in the first, raised where those others move it
     too, and by the largest variance that they give a leg.
     """
     xp, rest = namespace(forwards, loadings), loadings[:, :, 1:]
     curvature = xp.swapaxes(rest, 1, 2) @ (abs(forwards)[:, :, None] * rest)
-    slopes = xp.sum(forwards[:, :, None] * loadings, axis=1)
-    bend = xp.sqrt(xp.sum(curvature**2, axis=(1, 2)) * xp.sum(slopes**2, axis=1)) / slopes[:, 0] ** 2
-    return bend + xp.sum(rest**2, axis=2).max(axis=1)
+    gradient = xp.sum(forwards[:, :, None] * loadings, axis=1)
+    relative = xp.sqrt(xp.sum(curvature**2, axis=(1, 2)) * xp.sum(gradient**2, axis=1)) / gradient[:, 0] ** 2
+    return relative + xp.sum(rest**2, axis=2).max(axis=1)

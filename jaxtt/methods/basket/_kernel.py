@@ -10,7 +10,7 @@ from jax import Array
 from ..._core.arrays import AnyArray, held
 from ..._core.kernels import kernel
 from ..._core.normal import normal_cdf
-from ._sparse import Rule
+from ._sparse import SparseRule
 
 _FURTHEST = 30.0  # A normal score with nothing beyond it.
 _TINY = 1e-100
@@ -31,7 +31,7 @@ class Legs(NamedTuple):
 
 
 @kernel(shared=True)
-def sums(legs: Legs, strikes: Array, sides: Array, rule: Rule, steps: Array) -> tuple[Array, Array]:
+def sums(legs: Legs, strikes: Array, sides: Array, rule: SparseRule, steps: Array) -> tuple[Array, Array]:
     """For one chunk of a rule: its sums (1, laws, strikes, sums), and their error from so many of Newton's `steps`.
 
     They are of the put where `sides` (laws, strikes) are 1, and of the call where they are -1.
@@ -61,24 +61,24 @@ def _each(function: Callable[[Any], Any], rows: Any) -> Any:
     return jax.tree.map(lambda each: each[None], function(jax.tree.map(lambda each: each[0], rows)))
 
 
-def _put(means: Array, slopes: Array, strike: Array, steps: Array) -> tuple[Array, Array]:
-    """E[max(strike − Σ_i means_i·exp(slopes_i·Z − slopes_i²/2), 0)] for `means` (d, points), and its error."""
+def _put(means: Array, loadings: Array, strike: Array, steps: Array) -> tuple[Array, Array]:
+    """E[max(strike − Σ_i means_i·exp(b_i·Z − b_i²/2), 0)] and its error. The b_i are the `loadings`."""
 
-    def newton(score: Array, means: Array, slopes: Array, strike: Array) -> tuple[Array, Array]:
+    def newton(score: Array, means: Array, loadings: Array, strike: Array) -> tuple[Array, Array]:
         """A step on the log of the long side over the short, which is nearly linear; and their gap before it."""
-        values, long = means * jnp.exp(slopes * (score[None] - slopes / 2)), slopes[:, 0] > 0
+        values, long = means * jnp.exp(loadings * (score[None] - loadings / 2)), loadings[:, 0] > 0
         sides = jnp.stack([long, -1.0 * ~long])
-        up, down, rise, fall = jnp.concatenate([sides, sides * slopes.T]) @ values
+        up, down, rise, fall = jnp.concatenate([sides, sides * loadings.T]) @ values
         up, down = (jnp.maximum(each + jnp.maximum(cash, 0), _TINY) for each, cash in ((up, -strike), (down, strike)))
         step = jnp.log(up / down) / jnp.maximum(rise / up - fall / down, _TINY**0.5)
         return jnp.clip(score - step, -_FURTHEST, _FURTHEST), up - down
 
-    known = held((means, slopes, strike))
+    known = held((means, loadings, strike))
     score = jax.lax.fori_loop(LIVE_STEPS, steps, lambda _, score: newton(score, *known)[0], 0 * known[0][0])
     for _ in range(LIVE_STEPS):
-        score = newton(score, means, slopes, strike)[0]
+        score = newton(score, means, loadings, strike)[0]
     below = normal_cdf(score)
-    value = strike * below - jnp.sum(means * normal_cdf(score[None] - slopes), axis=0)
+    value = strike * below - jnp.sum(means * normal_cdf(score[None] - loadings), axis=0)
     # Between the score and the true root the payoff is at most the gap. The root is within two further steps.
     further, gap = newton(held(score), *known)
     return value, abs(gap * (normal_cdf(2 * further - held(score)) - held(below)))

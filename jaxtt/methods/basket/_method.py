@@ -19,15 +19,15 @@ from .._common._mixtures import mixture_at
 from .._common._planner import Planner, Settings
 from .._common._tally import Source
 from . import _sparse as sparse
-from ._frame import bend_of, frame_of
+from ._frame import curvature_of, frame_of
 from ._kernel import LIVE_STEPS
-from ._scheme import LARGEST_BEND, BasketScheme, lacks_sum
+from ._scheme import LARGEST_CURVATURE, BasketScheme, lacks_sum
 
 # Only speed rests on these.
 _ANOTHER_STEP = 1e-8  # Below this accuracy, Newton's method starts with one step more than the fewest.
 #: In one chunk: the most points times assets; and the points for two assets, which double with each further one.
 _NUMBERS, _POINTS_OF_PAIR = 1 << 15, 256
-#: The error is first taken to be a·bend^b·(c·bend)^(order/2) of the usual price. These a, b and c fit real stocks.
+#: The error is first taken to be a·κ^b·(c·κ)^(order/2) of the price, at a curvature κ. These fit real stocks.
 _FIRST_ERROR = 1e-4, 1.45, 0.41
 _RULE_COPIES = 4  # Of its nodes, while a rule is made.
 
@@ -69,19 +69,19 @@ class _BasketPlanner(Planner):
 
     def __init__(self, model: Model, option: Any, first: Settings, accuracy: float) -> None:
         self._model, self._option = model, option
-        self._mixture = functools.cache(functools.partial(mixture_at, model, option.maturity, first.softness))
+        self._mixture = functools.cache(functools.partial(mixture_at, model, option.maturity, first.regularisation))
         self._frames = functools.cache(self._frames)  # type: ignore[method-assign]
         self._ladder = sparse.ladder(model.assets - 1)
         self.top_level = len(self._ladder) - 1
-        shares = self._mixture(first.depth, 0).weight.sum(axis=1)
-        bends = np.minimum(self._frames(first.depth, 0)[1], LARGEST_BEND)
-        if shares @ (bends == LARGEST_BEND) > accuracy:
+        shares = self._mixture(first.tail_exponent, 0).weight.sum(axis=1)
+        curvatures = np.minimum(self._frames(first.tail_exponent, 0)[1], LARGEST_CURVATURE)
+        if shares @ (curvatures == LARGEST_CURVATURE) > accuracy:
             raise Refusal(
                 "No one direction carries enough of this basket's risk for BasketQuadrature. "
                 "Leave method out, and the default takes another."
             )
         (a, b, c), orders = _FIRST_ERROR, np.array([rung.order for rung in self._ladder])
-        errors = shares @ (a * bends[:, None] ** b * np.minimum(c * bends[:, None], 1) ** (orders[None] / 2))
+        errors = shares @ (a * curvatures[:, None] ** b * np.minimum(c * curvatures[:, None], 1) ** (orders[None] / 2))
         level = min(int(np.sum(errors > accuracy)), self.top_level)
         most = 1 << max(block(_NUMBERS) // model.assets, 1).bit_length() - 1
         self._chunk = min(most, _POINTS_OF_PAIR << model.assets - 2)
@@ -89,9 +89,9 @@ class _BasketPlanner(Planner):
         level = sum(rung.points <= self._padded(level) for rung in self._ladder) - 1
         self.first = first._replace(level=level, resolution=Resolution(LIVE_STEPS + (accuracy < _ANOTHER_STEP)))
 
-    def _frames(self, depth: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """One for each group, from the mean of its members; and their bends."""
-        mixture: Mixture = self._mixture(depth, steps)
+    def _frames(self, tail_exponent: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """One for each group, from the mean of its members; and their curvatures."""
+        mixture: Mixture = self._mixture(tail_exponent, steps)
         shares = (mixture.weight + 1e-200) / (mixture.weight + 1e-200).sum(axis=1, keepdims=True)
         variance, growth = (
             np.sum(shares[:, :, None] * each, axis=1)
@@ -102,13 +102,13 @@ class _BasketPlanner(Planner):
             np.sqrt(variance),
         )
         roots = np.stack(list(map(frame_of, mixture.corr, scale, forwards)))
-        return roots, bend_of(forwards, scale[:, :, None] * roots)
+        return roots, curvature_of(forwards, scale[:, :, None] * roots)
 
     def _padded(self, level: int) -> int:
         return self._chunk * math.ceil(self._ladder[level].points / self._chunk)
 
     def cost(self, settings: Settings) -> Cost:
-        assets, laws = self._model.assets, self._mixture(settings.depth, settings.mixture).weight.size
+        assets, laws = self._model.assets, self._mixture(settings.tail_exponent, settings.mixture).weight.size
         points = self._ladder[settings.level].points
         padded, strikes = self._padded(settings.level), self._option._padded().strike.size
         work = laws * padded * assets * (4 * assets + EXPONENTIAL * (1 + strikes * (settings.resolution.nodes + 2)) / 4)
@@ -119,12 +119,12 @@ class _BasketPlanner(Planner):
         shape = self._model.assets - 1, settings.level, self._chunk
         return BasketScheme(
             resolution=settings.resolution,
-            roots=self._frames(settings.depth, settings.mixture)[0],
+            roots=self._frames(settings.tail_exponent, settings.mixture)[0],
             rule=sparse.rule(*shape),
             spread=sparse.spread(*shape),
-            depth=np.float64(settings.depth),
-            softness=settings.softness,
-            size=self._mixture(settings.depth, settings.mixture).weight.size,
+            tail_exponent=np.float64(settings.tail_exponent),
+            regularisation=settings.regularisation,
+            size=self._mixture(settings.tail_exponent, settings.mixture).weight.size,
         )
 
     def evaluate(self, scheme: BasketScheme, settings: Settings, contract: Any) -> tuple[np.ndarray, np.ndarray]:

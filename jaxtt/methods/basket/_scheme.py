@@ -16,22 +16,23 @@ from ..._core.loops import unless
 from ..._core.statistics import Statistics
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
-from .._common._mixtures import BLUNT_DEPTH, blunted_size, with_mixture_errors
+from .._common._mixtures import COARSE_TAIL_CUT, coarsened_size, with_mixture_errors
+from .._common._regularisation import Regularisation
 from .._common._scheme import ItemisedScheme
-from .._common._softness import Softness
 from .._common._tally import ROUND_OFF_UNITS, Source, Tally
-from ._frame import bend_of
+from ._frame import curvature_of
 from ._kernel import LIVE_STEPS, Legs, sums
-from ._sparse import SUPPORTS, Rule
+from ._sparse import SUPPORTS, SparseRule
 
 # The error estimate rests on these.
 #: What lies past a shell is taken to be what it holds, times this over the normals, within these bounds. With more
 #: normals it holds more indices, and so says more.
 _SAFETY, _SAFETIES = 12, (0.7, 2)
 _SLOW, _MOST_CAUTION = 0.1, 1e4  # It is up to so much more, if the shell holds over this share of the one before.
-_PER_BEND = 0.4  # It may vanish by chance, so the one before counts too, by this times the bend over the normals.
-#: A rule is trusted up to this bend, and where its two outer shells hold less than this share of its value.
-LARGEST_BEND, _RESOLVED = 3.0, 0.1
+#: It may vanish by chance, so the one before counts too, by this times the curvature over the number of normals.
+_PER_CURVATURE = 0.4
+#: A rule is trusted up to this curvature, and where its two outer shells hold less than this share of its value.
+LARGEST_CURVATURE, _RESOLVED = 3.0, 0.1
 
 
 class BasketScheme(ItemisedScheme):
@@ -44,19 +45,19 @@ class BasketScheme(ItemisedScheme):
     """
 
     roots: AnyArray
-    rule: Rule
+    rule: SparseRule
     spread: AnyArray
-    depth: AnyArray
-    softness: Softness
+    tail_exponent: AnyArray
+    regularisation: Regularisation
     size: int = eqx.field(static=True)
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
         return lacks_sum(contract)
 
     def itemised(self, model: Model, option: Any) -> tuple[AnyArray, AnyArray]:
-        mixture = self.softness.mixture(model, option.maturity, self.size, self.depth)
+        mixture = self.regularisation.mixture(model, option.maturity, self.size, self.tail_exponent)
         xp, (weights, sign) = namespace(model.spot, option.strike), option._sum(model.assets)
-        scale = self.softness.floored(mixture.scale)
+        scale = self.regularisation.floored(mixture.scale)
         forwards = (weights * model.spot)[None, None] * xp.exp(mixture.mean + scale**2 / 2)
         loadings = scale[:, :, :, None] * followed(self.roots, mixture.corr)[:, None]
         legs = Legs(forwards.reshape(-1, model.assets), loadings.reshape(-1, model.assets, model.assets))
@@ -82,11 +83,11 @@ class BasketScheme(ItemisedScheme):
         if self.size > 1:
             members = members.reshape(*mixture.weight.shape, -1)
             tally = with_mixture_errors(tally, mixture, members, forward / model.spot, bound)
-            tally = tally.plus(Source.TAILS, xp.exp(-self.depth) * bound)
+            tally = tally.plus(Source.TAILS, xp.exp(-self.tail_exponent) * bound)
         return tally.discounted(discount, positive=True)
 
-    def _sums(self, rule: Rule, legs: Legs, strikes: AnyArray, sides: AnyArray) -> list:
-        def one(chunk: Rule) -> tuple[Array, Array]:
+    def _sums(self, rule: SparseRule, legs: Legs, strikes: AnyArray, sides: AnyArray) -> list:
+        def one(chunk: SparseRule) -> tuple[Array, Array]:
             return sums(legs, strikes, sides, chunk, np.int64(self.resolution.nodes))
 
         chunks = by_chunks(jax.checkpoint(one) if is_traced(rule) else one, rule, 1)
@@ -94,33 +95,33 @@ class BasketScheme(ItemisedScheme):
 
     def _beyond(self, found: AnyArray, legs: Legs, strikes: AnyArray, sides: AnyArray) -> AnyArray:
         """The error of each law's rule, (laws, strikes), from its sums."""
-        xp, value, bend = namespace(found), found[:, :, 0], bend_of(*legs)[:, None]
+        xp, value, curvature = namespace(found), found[:, :, 0], curvature_of(*legs)[:, None]
         outer, inner = (abs(each).sum(axis=2) for each in xp.split(found[:, :, 1:], [SUPPORTS], axis=2))
         normals, noise = self.rule.nodes.shape[1], ROUND_OFF_UNITS * EPSILON * self.spread * abs(value) + 1e-300
         safety = min(max(_SAFETY / normals, _SAFETIES[0]), _SAFETIES[1])
         caution = safety * xp.clip(outer / (_SLOW * (inner + noise)), 1, _MOST_CAUTION)
-        error = xp.maximum(caution * outer, xp.minimum(_PER_BEND * bend / normals, 1) * inner)
+        error = xp.maximum(caution * outer, xp.minimum(_PER_CURVATURE * curvature / normals, 1) * inner)
         rises = xp.all(legs.forwards * legs.loadings[:, :, 0] >= 0, axis=1)[:, None]
-        trusted = rises & (bend < LARGEST_BEND) & (outer + inner < _RESOLVED * value)
+        trusted = rises & (curvature < LARGEST_CURVATURE) & (outer + inner < _RESOLVED * value)
 
         def bounded() -> AnyArray:
             """No option is worth more than it would be if all legs moved as one."""
             scale = xp.sqrt(xp.sum(legs.loadings**2, axis=2)) * xp.sign(legs.forwards)
             as_one = legs._replace(loadings=scale[:, :, None] * np.eye(scale.shape[1])[None, :1])
             nodes, active, weights = (each[:1] for each in self.rule)
-            even = Rule(nodes, active, 0 * weights + 1 / weights.shape[2])
+            even = SparseRule(nodes, active, 0 * weights + 1 / weights.shape[2])
             most, unsettled = self._sums(even, as_one, strikes, sides)
             return xp.where(trusted, error, abs(value) + most[:, :, 0] + unsettled)
 
         return unless(xp.all(trusted), error, bounded)
 
-    def blunted(self) -> "BasketScheme":
+    def coarsened(self) -> "BasketScheme":
         return dataclasses.replace(
             self,
-            rule=self.rule.blunted(),
-            depth=self.depth - BLUNT_DEPTH,
-            softness=self.softness.blunted(),
-            size=blunted_size(self.size, len(self.roots)),
+            rule=self.rule.coarsened(),
+            tail_exponent=self.tail_exponent - COARSE_TAIL_CUT,
+            regularisation=self.regularisation.coarsened(),
+            size=coarsened_size(self.size, len(self.roots)),
             resolution=self.resolution._replace(nodes=max(self.resolution.nodes - 1, LIVE_STEPS)),
         )
 

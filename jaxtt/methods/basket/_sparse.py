@@ -31,7 +31,7 @@ class Rung(NamedTuple):
     points: float
 
 
-class Rule(NamedTuple):
+class SparseRule(NamedTuple):
     """Each field has a leading axis over chunks of points.
 
     Attributes:
@@ -44,7 +44,7 @@ class Rule(NamedTuple):
     active: AnyArray
     weights: AnyArray
 
-    def blunted(self) -> "Rule":
+    def coarsened(self) -> "SparseRule":
         """Without its outermost shell."""
         inner = self.weights[:, :1] - self.weights[:, 1 : 1 + SUPPORTS].sum(axis=1, keepdims=True)
         return self._replace(weights=inner + 0 * self.weights)
@@ -108,7 +108,7 @@ def _gauss_hermite() -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=6)
-def rule(normals: int, level: int, chunk: int) -> Rule:
+def rule(normals: int, level: int, chunk: int) -> SparseRule:
     costs, budget = _costs(normals), ladder(normals)[level].budget
     indices = _indices(costs, budget)
     support = np.minimum(np.count_nonzero(indices, axis=1), SUPPORTS)
@@ -127,7 +127,7 @@ def rule(normals: int, level: int, chunk: int) -> Rule:
         nodes[normal, points], active[normal, points] = table[orders, digit], True
         mass[points] *= masses[orders, digit]
     weights = np.pad(coefficients[owners].T * mass[None], ((0, 0), (0, size - len(owners))))
-    return Rule(*(each.reshape(len(each), -1, chunk).swapaxes(0, 1).copy() for each in (nodes, active, weights)))
+    return SparseRule(*(each.reshape(len(each), -1, chunk).swapaxes(0, 1).copy() for each in (nodes, active, weights)))
 
 
 @functools.cache

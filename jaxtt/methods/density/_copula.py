@@ -23,7 +23,7 @@ from ...dynamics._laws import Mixture
 from ...market._marginals import Laws
 from ...payoffs._expansion import Expansion, Resolution, Steps, Waves
 from ...payoffs._option import Option
-from .._common._bends import GAUSS, Bend, floor_of
+from .._common._coordinate_map import GAUSS, CoordinateMap, floor_of
 from .._common._planner import Settings
 from .._common._smiles import table_limits
 from .._common._tally import Source, Tally
@@ -53,12 +53,12 @@ class CopulaScheme(NormalScheme):
     """
 
     tables: int = eqx.field(static=True)
-    blunt: bool = eqx.field(static=True, default=False)
+    is_coarse: bool = eqx.field(static=True, default=False)
 
     def tally(self, model: Any, option: Option) -> Tally:
         xp, maturity = namespace(model.spot), option.maturity[None]
-        laws, forward = model._laws(maturity, self.tables, self.blunt), model.forward(option.maturity)
-        normal = _stand_in(model, held(laws), self.depth)
+        laws, forward = model._laws(maturity, self.tables, self.is_coarse), model.forward(option.maturity)
+        normal = _surrogate(model, held(laws), self.tail_exponent)
         mixture = self._mixture_of(normal)
         trains = self.follow(held(mixture.corr))
         weight, nodes, relative = self.laws(normal, replaced(option, maturity=np.ones(())), mixture, trains.factors)
@@ -66,20 +66,20 @@ class CopulaScheme(NormalScheme):
         scores = _Law((nodes.centre - mixture.mean) / shift, nodes.scale / shift, shift, shift)
         residual = trains.factors.residual(mixture.corr)
 
-        def priced(laws: Laws, blunt: bool, *given: Any) -> Tally:
+        def priced(laws: Laws, is_coarse: bool, *given: Any) -> Tally:
             option, scores, weight, forward, residual = given
             table = Table(laws.scores[None], laws.marginals.quantiles[0] + xp.log(forward)[:, None])
             scores = scores._replace(forward=joined([_forwards(table, scores, weight, forward)]))
             function = functools.partial(
-                _price, table, xp.log(forward), np.float64(blunt), self.resolution, self.points
+                _price, table, xp.log(forward), np.float64(is_coarse), self.resolution, self.points
             )
             parts = joined(self._by_batches(function, option, scores, residual, trains))
             return Tally(weight[0] @ parts.value, xp.tensordot(held(weight)[0], parts.errors, 1))
 
         given = option, scores, weight, forward, residual
-        estimate = priced(laws, self.blunt, *given)
+        estimate = priced(laws, self.is_coarse, *given)
         estimate = estimate._replace(value=estimate.value * self._trust(trains, residual))
-        if self.blunt:
+        if self.is_coarse:
             return estimate
 
         model, laws, given, value = held((model, laws, given, estimate.value))
@@ -91,7 +91,7 @@ class CopulaScheme(NormalScheme):
         return self._with_cuts(estimate, mixture, trains, residual, bound, cut=True)
 
     def _mixture_of(self, normal: Model) -> Mixture:
-        return self.softness.mixture(normal, np.ones(()), 1, self.depth)
+        return self.regularisation.mixture(normal, np.ones(()), 1, self.tail_exponent)
 
     def mixture(self, model: Any, option: Option) -> Mixture:
         """Only its correlations mean anything."""
@@ -100,27 +100,27 @@ class CopulaScheme(NormalScheme):
     def near(self, model: Model, option: Option) -> Pricer:
         return self
 
-    def blunted(self) -> "CopulaScheme":
-        return dataclasses.replace(super().blunted(), points=self.points, blunt=True)  # type: ignore[arg-type, call-arg, return-value]
+    def coarsened(self) -> "CopulaScheme":
+        return dataclasses.replace(super().coarsened(), points=self.points, is_coarse=True)  # type: ignore[arg-type, call-arg, return-value]
 
     @property
     def shifts_with_spots(self) -> bool:
         return False
 
 
-def _stand_in(model: Any, laws: Laws, depth: AnyArray) -> Any:
+def _surrogate(model: Any, laws: Laws, tail_exponent: AnyArray) -> Any:
     """A normal model at one year, whose scores have the copula's law and matter as far up as the smiles' do."""
-    return driftless(joined([_shifts(laws.scores, laws.marginals.quantiles[0], depth)]), model.corr)
+    return driftless(joined([_shifts(laws.scores, laws.marginals.quantiles[0], tail_exponent)]), model.corr)
 
 
 @kernel()
-def _shifts(scores: Array, quantiles: Array, depth: Array) -> Array:
+def _shifts(scores: Array, quantiles: Array, tail_exponent: Array) -> Array:
     """How far each asset as numeraire moves its score, where that measure's own tail begins."""
     spacing = scores[1] - scores[0]
     shares = jnp.exp(quantiles - scores[None] ** 2 / 2) * (spacing / np.sqrt(2 * np.pi))
-    last = jnp.sum(jnp.cumsum(shares[:, :0:-1], axis=1) > jnp.exp(-depth), axis=1, keepdims=True) - 1
+    last = jnp.sum(jnp.cumsum(shares[:, :0:-1], axis=1) > jnp.exp(-tail_exponent), axis=1, keepdims=True) - 1
     slope = jnp.take_along_axis(jnp.diff(quantiles, axis=1), last, axis=1) / spacing
-    return jnp.maximum(slope, scores[last] - reach(depth))[:, 0]
+    return jnp.maximum(slope, scores[last] - reach(tail_exponent))[:, 0]
 
 
 @kernel()
@@ -136,14 +136,16 @@ def _forwards(table: Table, laws: _Law, weight: Array, forward: Array) -> Array:
 def _price(
     table: Table,
     log_forward: Array,
-    blunt: AnyArray,
+    is_coarse: AnyArray,
     resolution: Resolution,
     points: int,
     option: Option,
     laws: _Law,
     shared: Shared,
 ) -> Tally:
-    expansion, bound, ones = _expand(option, laws, table, log_forward, shared.depth, blunt, resolution, points)
+    expansion, bound, ones = _expand(
+        option, laws, table, log_forward, shared.tail_exponent, is_coarse, resolution, points
+    )
     return price_expansions(expansion, bound, ones, shared, 0)
 
 
@@ -153,25 +155,28 @@ def _expand(
     laws: _Law,
     table: Table,
     log_forward: Array,
-    depth: Array,
-    blunt: Array,
+    tail_exponent: Array,
+    is_coarse: Array,
     resolution: Resolution,
     points: int,
 ) -> tuple[Expansion, Array, Array]:
     """Each law's expansion in its standard units, its bound, and those units' scales."""
-    table, floor = Table(table.x + 0 * table.y, table.y), floor_of(log_forward, depth)
+    table, floor = Table(table.x + 0 * table.y, table.y), floor_of(log_forward, tail_exponent)
 
     def one(law: _Law) -> tuple[Expansion, Array]:
-        bend, low = Bend.of(table, law.centre, law.scale, floor), jnp.full_like(law.centre, -reach(depth))
+        mapping, low = (
+            CoordinateMap.of(table, law.centre, law.scale, floor),
+            jnp.full_like(law.centre, -reach(tail_exponent)),
+        )
         high = held(law.shift * law.scale) - low
-        expansion = option.expand(bend.marginals(low, high, floor, law.forward), resolution, depth)
+        expansion = option.expand(mapping.marginals(low, high, floor, law.forward), resolution, tail_exponent)
         factors: Any = expansion.factors
         factors = padded_factors(factors) if isinstance(factors, Steps | Waves) else factors
         if isinstance(factors, Steps):
-            factors = bend.steps(factors)
+            factors = mapping.steps(factors)
         else:
             shares = np.linspace(0, 1, points // GAUSS + 1)
-            factors = bend.sampled(factors, low - _PAST_TAILS, high + _PAST_TAILS, shares, blunt)
+            factors = mapping.sampled(factors, low - _PAST_TAILS, high + _PAST_TAILS, shares, is_coarse)
         return expansion._replace(factors=factors), option.bound(law.forward)
 
     found = (*jax.vmap(one)(laws), jnp.ones_like(laws.scale))
@@ -179,7 +184,7 @@ def _expand(
 
 
 class CopulaPlanner(NormalPlanner):
-    """It plans the train for a normal stand-in."""
+    """It plans the train for a normal surrogate."""
 
     def __init__(
         self, model: Any, option: Option, first: Settings, accuracy: float, seed: int, limits: Limits, store: dict
@@ -189,7 +194,7 @@ class CopulaPlanner(NormalPlanner):
             laws: Any = to_host(fetch(model._laws(maturity, 0, False)))
         model._require_valid(laws, maturity)
         self.top_tables, self.hint = table_limits(model, laws, maturity)
-        normal = _stand_in(model, laws, np.float64(first.depth))
+        normal = _surrogate(model, laws, np.float64(first.tail_exponent))
         super().__init__(normal, replaced(option, maturity=np.ones(())), first, accuracy, seed, limits, store)
 
     def _is_tilted(self, mixture: Mixture, resolution: Resolution) -> bool:

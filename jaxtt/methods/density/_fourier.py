@@ -18,9 +18,9 @@ from ...payoffs._option import Option
 from ...tt._contraction import Chain, contract
 from ...tt._frozen import Pivots
 from .._common._comebacks import comebacks
-from .._common._law import CERTAIN, Function, Law, noise_error, unfrozen
+from .._common._law import CERTAIN, Function, StandardisedLaw, noise_error, unfrozen
 from .._common._probes import exponent
-from .._common._series import UNFADED, Grid, fade, wave_gain
+from .._common._series import UNFILTERED, Grid, spectral_filter, wave_gain
 from .._common._tally import Source, Tally, read, train_error
 from ._fourier_train import Axes, follow, table
 from ._fourier_weights import factor_weights
@@ -37,7 +37,7 @@ class FourierScheme(DensityScheme):
     With a `nudge`, the scheme prices φ plus its derivative along that nudge, to show whether it can see one.
     """
 
-    depth: AnyArray
+    tail_exponent: AnyArray
     probe: Array
     grid: Grid
     axes: Axes | None
@@ -48,12 +48,12 @@ class FourierScheme(DensityScheme):
     share: float = eqx.field(static=True, default=1.0)
 
     def tally(self, model: Model, option: Option) -> Tally:
-        law = Law(model, option.maturity, self.probe)
+        law = StandardisedLaw(model, option.maturity, self.probe)
         if self.share != 1:
             law = law._replace(model=unfrozen(model, law.frame()[1]))
         mean, scale = law.frame()
         marginals = self._marginals(jnp.log(model.spot) + mean, scale, model.forward(option.maturity))
-        expansion = option.expand(marginals, self.resolution, self.depth)
+        expansion = option.expand(marginals, self.resolution, self.tail_exponent)
         spectra = self.grid.spectra(law.function(), self.modes)
         values, checks, aliased = self._expectations(law, expansion, spectra, scale)
 
@@ -64,7 +64,7 @@ class FourierScheme(DensityScheme):
         if not model.offers("fades"):
             tally = self._with_comebacks(tally, law, option, stop_gradient(scale), expansion.factors.damping, bound)
         lost = self._lost(law.function(), stop_gradient(spectra), stop_gradient(scale), marginals, option)
-        tally = tally.plus(Source.TAILS, (lost + jnp.exp(-self.depth)) * bound)
+        tally = tally.plus(Source.TAILS, (lost + jnp.exp(-self.tail_exponent)) * bound)
         return tally.plus(Source.ROUND_OFF, noise_error(scale) * bound)
 
     def _marginals(self, mean: Array, scale: Array, forward: Array) -> Marginals:
@@ -75,14 +75,17 @@ class FourierScheme(DensityScheme):
 
     def _bases(self, spectra: Array) -> list[Array]:
         """The scheme's own basis, one with fewer frequencies and, for a train, a poorer interpolation."""
-        sharp, blunt = fade(self.modes, self.share)[None, :, None], fade(self.modes, _COARSE)[None, :, None]
+        sharp, smooth = (
+            spectral_filter(self.modes, self.share)[None, :, None],
+            spectral_filter(self.modes, _COARSE)[None, :, None],
+        )
         if self.axes is None:
-            return [spectra[:, :, None] * sharp, spectra[:, :, None] * blunt]
+            return [spectra[:, :, None] * sharp, spectra[:, :, None] * smooth]
         own, fewer = (basis[jnp.argsort(self.axes.order)] for basis in (self.axes.fine, self.axes.coarse))
-        return [own * sharp, own * blunt, fewer * sharp]
+        return [own * sharp, own * smooth, fewer * sharp]
 
     def _expectations(
-        self, law: Law, expansion: Expansion, spectra: Array, scale: Array
+        self, law: StandardisedLaw, expansion: Expansion, spectra: Array, scale: Array
     ) -> tuple[Array, list[Array], Array | float]:
         """The products' expectations, the same from the coarser train on each of the bases, and the weights' error."""
         bases = self._bases(spectra)
@@ -95,13 +98,13 @@ class FourierScheme(DensityScheme):
         return contract(fine, weights[0][order]), jnp.split(checks, len(bases)), aliased
 
     def _with_comebacks(
-        self, tally: Tally, law: Law, option: Option, scale: Array, damping: int, bound: Array
+        self, tally: Tally, law: StandardisedLaw, option: Option, scale: Array, damping: int, bound: Array
     ) -> Tally:
         """Counts the returns of φ past the grid, which the check misses when the grid ends in a gap between them.
 
-        They weigh more in a derivative. So a blunted scheme gains a term of zero value that moves as they would.
+        They weigh more in a derivative. So a coarsened scheme gains a term of zero value that moves as they would.
         """
-        start = UNFADED * self.grid.frequencies(self.modes)[:, -1]
+        start = UNFILTERED * self.grid.frequencies(self.modes)[:, -1]
         found = comebacks(functools.partial(exponent, *stop_gradient((law.model, law.maturity))), scale, start)
         weights = found.weights(damping) * scale[:, None] ** (damping - 1)
         if self.share == 1:
@@ -118,20 +121,20 @@ class FourierScheme(DensityScheme):
 
     def _lost(self, phi: Function, spectra: Array, scale: Array, marginals: Marginals, option: Option) -> Array:
         """The share of the law that lies outside the box, weighted as the payoff weights it."""
-        grid, series = self.grid, spectra * fade(self.modes, self.share)[None]
+        grid, series = self.grid, spectra * spectral_filter(self.modes, self.share)[None]
         lost = grid.wrapped(phi, series)
         outline = option.outline(len(scale), self.resolution)
         if len(scale) > 1 and outline.grows:
             within = grid.integral(series, scale, scale * -grid.peak)
             lost = jnp.maximum(lost, jnp.abs(jnp.exp(marginals.centre) * within / marginals.forward - 1))
-        return lost.max() * (wave_gain(self.depth) if outline.oscillates else 1)
+        return lost.max() * (wave_gain(self.tail_exponent) if outline.oscillates else 1)
 
-    def _trains(self, law: Law) -> tuple[Chain, Chain]:
+    def _trains(self, law: StandardisedLaw) -> tuple[Chain, Chain]:
         axes = self.axes
         assert axes is not None
         if isinstance(self.fine, Chain) and isinstance(self.coarse, Chain):
             return self.fine, self.coarse
-        parts = [law.function(), *([] if self.nudge is None else [law.slope(self.nudge)])]
+        parts = [law.function(), *([] if self.nudge is None else [law.derivative(self.nudge)])]
 
         def phi(points: Array) -> Array:
             return functools.reduce(jnp.add, (part(points) for part in parts))
@@ -144,15 +147,15 @@ class FourierScheme(DensityScheme):
     def settled(self, model: Model, option: Option) -> "FourierScheme":
         if self.axes is None:
             return self
-        fine, coarse = self._trains(Law(model, option.maturity, self.probe))
+        fine, coarse = self._trains(StandardisedLaw(model, option.maturity, self.probe))
         return dataclasses.replace(self, fine=fine, coarse=coarse)
 
-    def blunted(self) -> "FourierScheme":
+    def coarsened(self) -> "FourierScheme":
         return dataclasses.replace(
             self,
             axes=None if self.axes is None else self.axes._replace(fine=self.axes.coarse),
             fine=self.coarse,
-            resolution=self._blunted_resolution(),
+            resolution=self._coarse_resolution(),
             share=_COARSE,
         )
 

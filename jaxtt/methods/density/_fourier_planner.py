@@ -16,7 +16,7 @@ from ...tt._frozen import Pivots
 from ...tt._sweep import COMPLEX_CROSS_WORK, TABULATED, evaluations, oversampled
 from .._base import EXPONENTIAL
 from .._common._factors import mehler_ratio, order_assets
-from .._common._law import Law
+from .._common._law import StandardisedLaw
 from .._common._planner import Planner, Settings, rank_at
 from .._common._series import Grid
 from .._common._survey import Survey
@@ -34,12 +34,12 @@ _EVEN_RADII = 2  # Fibres are evenly spaced up to about this frequency, and geom
 
 # Only speed rests on the rest: they make the first guess and the steps from it. First, the grid.
 _DAMPING_POWER, _DAMPING_POWER_OF_ONE = 1.5, 2  # How fast payoffs damp high frequencies: on several assets, on one.
-_GRID_PER_BANDWIDTH = 2  # The check fades out from about half the top frequency.
+_GRID_PER_BANDWIDTH = 2  # The coarse pass is filtered from about half the top frequency.
 _FEWEST_MODES, _MOST_FIRST_MODES, _MOST_FIRST_MODES_OF_ONE = 24, 1 << 11, 1 << 16
 _GRID_RESERVE = 8  # The first guess stays this many times below the limit on the grid.
 _MODES_STEP = 1.4
-_DEPTH_STEP = 2.0  # Whole steps of depth let the options of a book share their trains.
-_WAVE_DEPTH = 1.15  # Waves weigh the edge of the box more, so theirs is this many times as deep.
+_EXPONENT_STEP = 2.0  # Whole steps of tail exponent let the options of a book share their trains.
+_WAVE_EXPONENT = 1.15  # Waves weigh the edge of the box more, so theirs is this many times as deep.
 _PEAK_WIDTH = 6  # The density's peak is about this wide, over the bandwidth.
 _PAYOFF_NODES = 1.3  # A sharp peak needs more of the payoff's nodes than a normal law.
 # The basis on each axis.
@@ -51,7 +51,7 @@ _BASIS_STEP, _BASIS_MULTIPLE = 1.25, 4
 _FIRST_LEVEL, _FIRST_LEVEL_REACHES = 2, 3e-6  # A tighter accuracy starts one level higher.
 _SWEEPS = 2  # A plan takes one more, since it freezes the last two.
 # Room in a plan. One asset needs no cross, so there it is cheap.
-_PLAN_BASIS, _PLAN_DEPTH_OF_ONE, _PLAN_GRID_OF_ONE = 1.15, 6, 2
+_PLAN_BASIS, _PLAN_EXPONENT_OF_ONE, _PLAN_GRID_OF_ONE = 1.15, 6, 2
 # Operations for `cost`: on a value of φ and for each asset in it, and on a term of a complex product, for each of
 # the bases or trains that are compared.
 _VALUE, _VALUE_PER_ASSET, _TERM, _TABLE_TERM = 2000.0, 150, 16.0, 32.0
@@ -63,7 +63,7 @@ class _Layout(NamedTuple):
     """All that a train depends on but its rank."""
 
     maturity: float
-    depth: float
+    tail_exponent: float
     grows: bool
     modes: int
     size: int
@@ -91,13 +91,13 @@ class FourierPlanner(Planner):
         if self._maturity not in store:
             store[self._maturity] = Survey(model, option.maturity, self._grows(first))
         self._survey: Survey = store[self._maturity]
-        self._law = Law(self._survey.model, self._survey.maturity, self._survey.probe)
+        self._law = StandardisedLaw(self._survey.model, self._survey.maturity, self._survey.probe)
         power = _DAMPING_POWER_OF_ONE if model.assets == 1 else _DAMPING_POWER
         self._bandwidth = self._survey.bandwidth(accuracy, power)
         self._peak = self._survey.peak(self._bandwidth)
         nodes = first.resolution.nodes
         self.first = first._replace(
-            depth=_DEPTH_STEP * math.ceil(first.depth / _DEPTH_STEP),
+            tail_exponent=_EXPONENT_STEP * math.ceil(first.tail_exponent / _EXPONENT_STEP),
             level=0 if model.assets <= TABULATED else _FIRST_LEVEL + (accuracy <= _FIRST_LEVEL_REACHES),
             resolution=first.resolution._replace(nodes=round_up(_PAYOFF_NODES * nodes) if nodes > 1 else 1),
         )
@@ -107,16 +107,16 @@ class FourierPlanner(Planner):
 
     def _layout(self, settings: Settings) -> _Layout:
         outline = self._option.outline(self._model.assets, settings.resolution)
-        depth = settings.depth * (_WAVE_DEPTH if outline.oscillates else 1)
+        tail_exponent = settings.tail_exponent * (_WAVE_EXPONENT if outline.oscillates else 1)
         grows = self._grows(settings)
-        guess = self._first_modes(depth, grows)
+        guess = self._first_modes(tail_exponent, grows)
         modes = round_up(max(guess, _FEWEST_MODES) * _MODES_STEP**settings.grid)
         size = self._first_size(guess) * _BASIS_STEP**settings.basis * (_PLAN_BASIS if settings.movable else 1)
         size = min(_BASIS_MULTIPLE * math.ceil(size / _BASIS_MULTIPLE), 2 * modes + 1)
-        return _Layout(self._maturity, depth, grows, modes, size, settings.movable)
+        return _Layout(self._maturity, tail_exponent, grows, modes, size, settings.movable)
 
-    def _first_modes(self, depth: float, grows: bool) -> float:
-        low, high = self._survey.box(depth, grows)
+    def _first_modes(self, tail_exponent: float, grows: bool) -> float:
+        low, high = self._survey.box(tail_exponent, grows)
         modes = np.max(self._bandwidth * _GRID_PER_BANDWIDTH * (high - low) / (2 * np.pi))
         most = _MOST_FIRST_MODES_OF_ONE if len(low) == 1 else _MOST_FIRST_MODES
         return min(modes, self._limits.grid / _GRID_RESERVE, most)
@@ -164,7 +164,7 @@ class FourierPlanner(Planner):
         return _TrainCost(rank, values, work, max(largest, rank * size * oversampled(rank) * nudged))
 
     def _grid(self, layout: _Layout) -> Grid:
-        low, high = self._survey.box(layout.depth, layout.grows)
+        low, high = self._survey.box(layout.tail_exponent, layout.grows)
         return Grid(low, high, np.clip(self._peak, low, high), np.minimum(1, _PEAK_WIDTH / self._bandwidth))
 
     def _nudges(self, *streams: int) -> tuple[Any, ...]:
@@ -203,7 +203,7 @@ class FourierPlanner(Planner):
     def build(self, settings: Settings) -> FourierScheme:
         layout, several, crossed = self._layout(settings), self._model.assets > 1, self._model.assets > TABULATED
         return FourierScheme(
-            depth=np.float64(settings.depth),
+            tail_exponent=np.float64(settings.tail_exponent),
             probe=self._law.probe,
             grid=self._grid(layout),
             axes=self._axes(layout) if several else None,
@@ -217,7 +217,9 @@ class FourierPlanner(Planner):
         if self._model.assets > 1:
             return settings._replace(movable=True)
         return settings._replace(
-            movable=True, depth=settings.depth + _PLAN_DEPTH_OF_ONE, grid=settings.grid + _PLAN_GRID_OF_ONE
+            movable=True,
+            tail_exponent=settings.tail_exponent + _PLAN_EXPONENT_OF_ONE,
+            grid=settings.grid + _PLAN_GRID_OF_ONE,
         )
 
     def evaluate(self, scheme: Any, settings: Settings, contract: Option) -> tuple[np.ndarray, np.ndarray]:

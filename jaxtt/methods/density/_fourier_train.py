@@ -12,7 +12,7 @@ from ...tt._contraction import Chain
 from ...tt._frozen import Pivots, assemble, freeze
 from ...tt._matrix import interpolate, matmul
 from ...tt._sweep import Fibres, approximate, columns_at, pointwise, tabulate
-from .._common._law import Function, Law
+from .._common._law import Function, StandardisedLaw
 from .._common._probes import RADII
 
 _DAMPING = 4  # Only speed rests on this: the cross weights frequency u by (1 + this·u²)^(-1/2).
@@ -47,9 +47,9 @@ def damping(u: Any) -> Any:
 
 
 @kernel(5)
-def compress(law: Law, order: Array, grid: Array, others: Array, nudges: tuple, size: int) -> Axes:
+def compress(law: StandardisedLaw, order: Array, grid: Array, others: Array, nudges: tuple, size: int) -> Axes:
     """Finds each axis' nodes from fibres through the points `others` (d, samples, d). All is in the train's order."""
-    functions = [law.function(), *(law.slope(nudge) for nudge in nudges)]
+    functions = [law.function(), *(law.derivative(nudge) for nudge in nudges)]
     axes, back, fewer = jnp.arange(len(order)), jnp.argsort(order), int(size * _COARSE_BASIS)
 
     def one_axis(inputs: tuple[Array, Array, Array]) -> tuple[Array, ...]:
@@ -91,14 +91,16 @@ def fresh_columns(axes: Axes, moduli: Array, uniform: Array) -> Array:
 
 
 @kernel(3)
-def cross_law(law: Law, axes: Axes, draws: Array, rank: int) -> Chain:
+def cross_law(law: StandardisedLaw, axes: Axes, draws: Array, rank: int) -> Chain:
     return approximate(_fibres(law.function(), axes), draws, rank)
 
 
 @kernel(4)
-def cross_movable(law: Law, axes: Axes, draws: Array, nudges: tuple, rank: int) -> Pivots:
+def cross_movable(law: StandardisedLaw, axes: Axes, draws: Array, nudges: tuple, rank: int) -> Pivots:
     """A cross whose columns include derivatives of φ, so that its bases can see a change of any parameter."""
-    return freeze(_fibres(law.function(), axes), [_fibres(law.slope(nudge), axes) for nudge in nudges], draws, rank)
+    return freeze(
+        _fibres(law.function(), axes), [_fibres(law.derivative(nudge), axes) for nudge in nudges], draws, rank
+    )
 
 
 def table(phi: Function, axes: Axes) -> Chain:

@@ -19,7 +19,7 @@ from ...payoffs._expansion import Steps, Waves
 from ...tt._contraction import Chain
 from ...tt._matrix import matmul
 from ...tt._sweep import TABULATED, approximate, draw_columns, oversampled, tabulate
-from .._common._bends import Sampled, integrated
+from .._common._coordinate_map import Sampled, integrated
 from .._common._series import WAVE_HEIGHT
 
 _FAR = 37.0  # h_0 is about to underflow here.
@@ -77,13 +77,13 @@ def draws(assets: int, rank: int, size: int, seed: int) -> np.ndarray:
     return draw_columns(rng, np.broadcast_to(odds, (assets, size)), SWEEPS, oversampled(rank))
 
 
-def envelopes(conditional: np.ndarray, size: int, depth: float) -> np.ndarray:
+def envelopes(conditional: np.ndarray, size: int, tail_exponent: float) -> np.ndarray:
     """The basis' width on axes of these variances given all the others.
 
     Mehler's formula makes conditional^(1/4) best in the mean square. A wider basis serves probabilities and tails
-    better, so it is narrowed only as far as keeps the marginal itself right to exp(-depth).
+    better, so it is narrowed only as far as keeps the marginal itself right to exp(-tail_exponent).
     """
-    return np.sqrt(np.maximum(np.sqrt(conditional), np.tanh(depth / size)))
+    return np.sqrt(np.maximum(np.sqrt(conditional), np.tanh(tail_exponent / size)))
 
 
 def independent(groups: int, assets: int) -> NormalTrain:
@@ -136,7 +136,7 @@ def _cross_normal(corr: Array, envelope: Array, fresh: Array, rank: int, size: i
     return Chain(*(core[None] for core in cores))
 
 
-def slopes(envelope: Array, size: int) -> Array:
+def derivative_matrices(envelope: Array, size: int) -> Array:
     """Multiplication by iu, on weights."""
     return 1j * _axis(size).position[None] / envelope[:, None, None]
 
@@ -198,7 +198,7 @@ def _signed_phases(steps: Steps, size: int) -> Array:
     return (_phases(size) * jnp.where(np.arange(size) % 2 == 1, steps.side, 1))[None, None]
 
 
-def step_slopes(steps: Steps, envelope: Array, size: int) -> tuple[Array, ...]:
+def step_derivatives(steps: Steps, envelope: Array, size: int) -> tuple[Array, ...]:
     """The weights of plain steps in standard units, and their first two derivatives in side·threshold."""
     y, functions, weights = _tails(steps, envelope[:, None], size)
     width = envelope[:, None, None]

@@ -28,12 +28,12 @@ from ...dynamics._base import Model
 from ...dynamics._laws import Mixture
 from ...payoffs._option import Option
 from .._common._factors import Factors, fit_factors
-from .._common._mixtures import BLUNT_DEPTH, blunted_size, with_mixture_errors
-from .._common._softness import FLOOR, Softness
+from .._common._mixtures import COARSE_TAIL_CUT, coarsened_size, with_mixture_errors
+from .._common._regularisation import FLOOR, Regularisation
 from .._common._tally import Source, Tally
 from . import _hermite as hermite
 from ._hermite import NormalTrain
-from ._normal_kernels import Law, Shared, expand_law, expand_laws, price_laws, reach
+from ._normal_kernels import NormalLaw, Shared, expand_law, expand_laws, price_laws, reach
 from ._orthants import Orthants, are_orthants, orthants
 from ._scheme import DensityScheme
 
@@ -42,18 +42,18 @@ _BLOCK = 1 << 19  # Numbers in the largest array of one batch of laws.
 _KEPT = 1 << 22  # A derivative keeps up to this many numbers, and past that works each batch out again.
 # The error estimate rests on these.
 _UNMOVED = 1e-14  # Correlations this close to those of the trains are the same.
-_TAILS = 3  # The tails that are cut at the depth: of the factors, the mixture and the payoff's range.
-_LEAST_FACTOR_DEPTH = 4
+_TAILS = 3  # The tails that are cut at the tail_exponent: of the factors, the mixture and the payoff's range.
+_LEAST_FACTOR_EXPONENT = 4
 _ALIASES = 4  # Twice the two nearest aliases of a factor's rule, since its weights are normalised too.
 _UNRESOLVED = 0.999  # No train resolves the derivatives of a pair this correlated, and two may agree by chance.
-_BLUNT_RULES = 0.9  # The share of the nodes of its rules that a blunted scheme keeps.
+_BLUNT_RULES = 0.9  # The share of the nodes of its rules that a coarsened scheme keeps.
 
 
-def factor_range(factors: Factors, scale: AnyArray, depth: AnyArray) -> tuple[AnyArray, AnyArray]:
+def factor_range(factors: Factors, scale: AnyArray, tail_exponent: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The ends (groups, members, factors) of each factor's quadrature, under every asset as numeraire too."""
     xp = namespace(scale, factors.loadings)
     shifts = scale[:, :, :, None] * factors.loadings[:, None]
-    bulk = reach(xp.maximum(depth - np.log(scale.shape[2]), _LEAST_FACTOR_DEPTH))
+    bulk = reach(xp.maximum(tail_exponent - np.log(scale.shape[2]), _LEAST_FACTOR_EXPONENT))
     return xp.minimum(shifts.min(axis=2), 0) - bulk, xp.maximum(shifts.max(axis=2), 0) + bulk
 
 
@@ -69,8 +69,8 @@ def aliasing(factors: Factors, length: AnyArray, nodes: tuple[int, ...]) -> AnyA
     return xp.sum(_ALIASES * decay / xp.maximum(1 - decay, 1e-100), axis=2)
 
 
-class Trains(NamedTuple):
-    """Everything that depends on the correlations alone. `coarse` is None for a plain product, and once blunted."""
+class CorrelationTrains(NamedTuple):
+    """Everything that depends on the correlations alone. `coarse` is None for a plain product, and once coarsened."""
 
     factors: Factors
     fine: NormalTrain
@@ -87,12 +87,12 @@ class NormalScheme(DensityScheme):
         movable: whether to make the trains again when the correlations differ from `corr`.
     """
 
-    depth: AnyArray
+    tail_exponent: AnyArray
     caution: AnyArray
     corr: AnyArray
     order: AnyArray
-    trains: Trains
-    softness: Softness
+    trains: CorrelationTrains
+    regularisation: Regularisation
     size: int = eqx.field(static=True)
     factor_nodes: tuple[int, ...] = eqx.field(static=True)
     points: int = eqx.field(static=True)
@@ -128,12 +128,18 @@ class NormalScheme(DensityScheme):
         return estimate.plus(Source.ROUND_OFF, xp.sum(weight * narrowest) * bound)
 
     def _with_cuts(
-        self, estimate: Tally, mixture: Mixture, trains: Trains, residual: AnyArray, bound: AnyArray, cut: bool
+        self,
+        estimate: Tally,
+        mixture: Mixture,
+        trains: CorrelationTrains,
+        residual: AnyArray,
+        bound: AnyArray,
+        cut: bool,
     ) -> Tally:
         """Adds the error of any tails that are `cut`, and of a plain product in place of a train."""
         xp, assets = namespace(bound, residual), residual.shape[1]
         if cut:
-            estimate = estimate.plus(Source.TAILS, _TAILS * xp.exp(-self.depth) * bound)
+            estimate = estimate.plus(Source.TAILS, _TAILS * xp.exp(-self.tail_exponent) * bound)
         if trains.fine.is_product and assets > 1:
             # Pinsker's inequality bounds the effect of the correlation that a plain product leaves out.
             left = xp.sqrt(xp.sum((held(residual) * (1 - np.eye(assets))[None]) ** 2, axis=(1, 2)))
@@ -141,8 +147,8 @@ class NormalScheme(DensityScheme):
         return estimate
 
     @staticmethod
-    def _trust(trains: Trains, residual: AnyArray) -> AnyArray:
-        """1, or NaN for a blunted train of a pair that it cannot resolve."""
+    def _trust(trains: CorrelationTrains, residual: AnyArray) -> AnyArray:
+        """1, or NaN for a coarsened train of a pair that it cannot resolve."""
         if trains.coarse is not None or trains.fine.is_product:
             return np.float64(1)
         off_diagonal = held(residual) * (1 - np.eye(residual.shape[1]))[None]
@@ -154,14 +160,14 @@ class NormalScheme(DensityScheme):
         return self.size == 1
 
     def mixture(self, model: Model, option: Option) -> Mixture:
-        return self.softness.mixture(model, option.maturity, self.size, self.depth)
+        return self.regularisation.mixture(model, option.maturity, self.size, self.tail_exponent)
 
-    def follow(self, corr: Array) -> Trains:
+    def follow(self, corr: Array) -> CorrelationTrains:
         """The trains for `corr`: those stored, or if it has moved, new ones of the same shape from the same draws."""
         if not self.movable or corr.shape[1] == 1:
             return self.trains
 
-        def rebuild() -> Trains:
+        def rebuild() -> CorrelationTrains:
             old = self.trains
             factors = fit_factors(corr, len(self.factor_nodes), old.factors.uniqueness, ridged=self.ridged)
             ordered = factors.residual(corr)[:, self.order][:, :, self.order]
@@ -173,31 +179,37 @@ class NormalScheme(DensityScheme):
                 draws = hermite.draws(len(self.order), rank, size, self.seed)
                 return train._replace(chain=hermite.cross_normals(ordered, train.envelope, draws, rank, size))
 
-            return Trains(factors, again(old.fine), again(old.coarse))
+            return CorrelationTrains(factors, again(old.fine), again(old.coarse))
 
         return unless(abs(corr - self.corr).max() < _UNMOVED, self.trains, rebuild)
 
-    def laws(self, model: Model, option: Option, mixture: Mixture, factors: Factors) -> tuple[AnyArray, Law, AnyArray]:
+    def laws(
+        self, model: Model, option: Option, mixture: Mixture, factors: Factors
+    ) -> tuple[AnyArray, NormalLaw, AnyArray]:
         """One law for each member of the mixture and each node of the factors, with leading axes (groups, laws).
 
         Returns their weights, the laws, and the bound on the error of the factors' quadrature.
         """
         xp, (groups, _, assets) = namespace(*jax.tree.leaves(model)), mixture.mean.shape
-        low, high = factor_range(factors, held(mixture.scale), self.depth)
+        low, high = factor_range(factors, held(mixture.scale), self.tail_exponent)
         grid = np.indices(self.factor_nodes).reshape(len(self.factor_nodes), math.prod(self.factor_nodes)).T
         z = low[:, :, None] + (high - low)[:, :, None] * (grid / (np.array(self.factor_nodes) - 1))[None, None]
         density = xp.exp(-xp.sum(z**2, axis=3) / 2)
         weight = mixture.weight[:, :, None] * (density / density.sum(axis=2, keepdims=True))
         shift = xp.sum(z[:, :, :, None] * factors.loadings[:, None, None], axis=4)
         centre = (xp.log(model.spot)[None, None] + mixture.mean)[:, :, None] + mixture.scale[:, :, None] * shift
-        scale = self.softness.floored(mixture.scale * xp.sqrt(factors.uniqueness)[:, None])
-        certain = held(model).mixture(held(option.maturity), self.size, self.depth).scale == 0
-        certain &= self.softness.growth == 1  # So a jump of the payoff at a certain price shows in its derivatives.
+        scale = self.regularisation.floored(mixture.scale * xp.sqrt(factors.uniqueness)[:, None])
+        certain = held(model).mixture(held(option.maturity), self.size, self.tail_exponent).scale == 0
+        certain &= (
+            self.regularisation.growth == 1
+        )  # So a jump of the payoff at a certain price shows in its derivatives.
         columns = (xp.broadcast_to(each, centre.shape) for each in (centre, scale[:, :, None], certain[:, :, None]))
-        laws = Law(*(column.reshape(groups, -1, assets) for column in columns))
+        laws = NormalLaw(*(column.reshape(groups, -1, assets) for column in columns))
         return weight.reshape(groups, -1), laws, aliasing(factors, high - low, self.factor_nodes)
 
-    def _by_batches(self, function: Callable, option: Option, laws: Any, residual: AnyArray, trains: Trains) -> list:
+    def _by_batches(
+        self, function: Callable, option: Option, laws: Any, residual: AnyArray, trains: CorrelationTrains
+    ) -> list:
         """`function` of the option, a batch of laws and what they have `Shared`. A batch fits a core's cache."""
         groups, count, assets = laws.centre.shape
         _, size, rank = trains.fine.chain.first.shape
@@ -208,10 +220,10 @@ class NormalScheme(DensityScheme):
         member = math.prod(self.factor_nodes)
         most = member if most / 2 < member < most else most
         batch = max(n for n in range(1, max(1, min(count, most)) + 1) if count % n == 0)
-        common = option, trains[1:], (self.order, self.depth, self.caution)
+        common = option, trains[1:], (self.order, self.tail_exponent, self.caution)
         option, pair, settings = common if is_traced(laws) or groups * count == batch else send(common)
 
-        def one(chunk: tuple[Law, AnyArray]) -> Any:
+        def one(chunk: tuple[NormalLaw, AnyArray]) -> Any:
             laws, group = chunk[0], chunk[1][0] if groups > 1 else 0
             fine, coarse = pair if groups == 1 else _of_group(pair, group)
             return function(option, laws, Shared(residual[group], fine, coarse, *settings))
@@ -234,8 +246,8 @@ class NormalScheme(DensityScheme):
         if model.assets == 1 or laws.centre.size * products * model.assets > _KEPT:
             return self
 
-        def derivatives(option: Option, laws: Law, shared: Shared) -> Orthants | None:
-            factors = expand_laws(option, laws, shared.corr, shared.depth, self.resolution)[0].factors
+        def derivatives(option: Option, laws: NormalLaw, shared: Shared) -> Orthants | None:
+            factors = expand_laws(option, laws, shared.corr, shared.tail_exponent, self.resolution)[0].factors
             return orthants(factors, laws.scale, shared.fine, shared.order) if are_orthants(factors) else None
 
         found = self._by_batches(derivatives, option, laws, residual, trains._replace(coarse=None))
@@ -243,18 +255,18 @@ class NormalScheme(DensityScheme):
             return self
         return _Near(replaced(self, trains=None), trains.factors, found, self._trust(trains, residual))
 
-    def blunted(self) -> "NormalScheme":
+    def coarsened(self) -> "NormalScheme":
         factors, fine, coarse = self.trains
         return dataclasses.replace(
             self,
-            depth=self.depth - BLUNT_DEPTH,
-            trains=Trains(factors, fine if coarse is None else coarse, None),
-            softness=self.softness.blunted(),
+            tail_exponent=self.tail_exponent - COARSE_TAIL_CUT,
+            trains=CorrelationTrains(factors, fine if coarse is None else coarse, None),
+            regularisation=self.regularisation.coarsened(),
             # Another ridge needs other trains.
             movable=self.movable or self.ridged,
-            size=blunted_size(self.size, len(self.corr)),
+            size=coarsened_size(self.size, len(self.corr)),
             factor_nodes=tuple(math.ceil(_BLUNT_RULES * nodes) for nodes in self.factor_nodes),
-            resolution=self._blunted_resolution(),
+            resolution=self._coarse_resolution(),
             points=math.ceil(_BLUNT_RULES * self.points),
         )
 
@@ -278,8 +290,10 @@ class _Near(Pytree):
         weight, laws, _ = scheme.laws(model, option, mixture, factors)
         corr = jnp.repeat(factors.residual(mixture.corr), weight.shape[1], axis=0)
 
-        def one(law: Law, corr: Array, known: Orthants) -> Array:
-            return known.price(expand_law(option, law, corr, scheme.depth, scheme.resolution)[0], law.scale, corr)
+        def one(law: NormalLaw, corr: Array, known: Orthants) -> Array:
+            return known.price(
+                expand_law(option, law, corr, scheme.tail_exponent, scheme.resolution)[0], law.scale, corr
+            )
 
         values = jax.vmap(one)(
             jax.tree.map(lambda leaf: leaf.reshape(-1, model.assets), laws), corr, joined(self.orthants)

@@ -18,10 +18,10 @@ from ..._core.kernels import kernel
 from ...payoffs._expansion import Expansion, Marginals, Ramps, Resolution, Steps, Waves
 from ...payoffs._option import Option
 from ...tt._contraction import contract
-from .._common._bends import Sampled
+from .._common._coordinate_map import Sampled
 from .._common._tally import Source, Tally, read
 from . import _hermite as hermite
-from ._correlation_slopes import contract_normal
+from ._correlation_greeks import contract_normal
 from ._hermite import Line, NormalTrain
 
 Factors = TypeVar("Factors", bound=Steps | Waves | Sampled)
@@ -31,21 +31,21 @@ Factors = TypeVar("Factors", bound=Steps | Waves | Sampled)
 _PADDED_FROM, _PADDED_TO = 16, 8
 
 
-def reach(depth: AnyArray) -> AnyArray:
-    """How many standard deviations leave a normal tail of about exp(-depth)."""
-    xp = namespace(depth)
-    return xp.sqrt(2 * depth - xp.log(4 * np.pi * depth))
+def reach(tail_exponent: AnyArray) -> AnyArray:
+    """How many standard deviations leave a normal tail of about exp(-tail_exponent)."""
+    xp = namespace(tail_exponent)
+    return xp.sqrt(2 * tail_exponent - xp.log(4 * np.pi * tail_exponent))
 
 
-class Law(NamedTuple):
+class NormalLaw(NamedTuple):
     """A normal law of the log prices, or with leading axes several."""
 
     centre: AnyArray
     scale: AnyArray
     certain: AnyArray
 
-    def marginals(self, corr: Array, depth: Array) -> Marginals:
-        tail, scale = reach(depth), self.scale
+    def marginals(self, corr: Array, tail_exponent: Array) -> Marginals:
+        tail, scale = reach(tail_exponent), self.scale
         forward, tilt = jnp.exp(self.centre + scale**2 / 2), scale[:, None] * corr * scale[None, :]
         return Marginals(self.centre, scale, -tail * scale, (tail + scale) * scale, forward, self.certain, tilt)
 
@@ -57,13 +57,13 @@ class Shared(NamedTuple):
     fine: NormalTrain
     coarse: NormalTrain | None
     order: AnyArray
-    depth: AnyArray
+    tail_exponent: AnyArray
     caution: AnyArray
 
 
-def price_laws(option: Option, laws: Law, shared: Shared, resolution: Resolution, points: int) -> Tally:
+def price_laws(option: Option, laws: NormalLaw, shared: Shared, resolution: Resolution, points: int) -> Tally:
     """With a leading axis over the `laws`."""
-    expansion, bound = expand_laws(option, laws, shared.corr, shared.depth, resolution)
+    expansion, bound = expand_laws(option, laws, shared.corr, shared.tail_exponent, resolution)
     return price_expansions(expansion, bound, laws.scale, shared, points)
 
 
@@ -73,18 +73,20 @@ def price_expansions(expansion: Expansion, bound: Array, scale: Array, shared: S
     return _read(expansion._replace(factors=None), expectations, bound)  # type: ignore[arg-type]
 
 
-def expand_law(option: Option, law: Law, corr: Array, depth: Array, resolution: Resolution) -> tuple[Expansion, Array]:
+def expand_law(
+    option: Option, law: NormalLaw, corr: Array, tail_exponent: Array, resolution: Resolution
+) -> tuple[Expansion, Array]:
     """The payoff's expansion, and its bound."""
-    marginals = law.marginals(corr, depth)
-    expansion = option.expand(marginals, resolution, depth)
+    marginals = law.marginals(corr, tail_exponent)
+    expansion = option.expand(marginals, resolution, tail_exponent)
     return expansion._replace(factors=padded_factors(expansion.factors)), option.bound(marginals.forward)
 
 
 @kernel(4)
 def expand_laws(
-    option: Option, laws: Law, corr: Array, depth: Array, resolution: Resolution
+    option: Option, laws: NormalLaw, corr: Array, tail_exponent: Array, resolution: Resolution
 ) -> tuple[Expansion, Array]:
-    found = jax.vmap(lambda law: expand_law(option, law, corr, depth, resolution))(laws)
+    found = jax.vmap(lambda law: expand_law(option, law, corr, tail_exponent, resolution))(laws)
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), found)  # A weak type would split the next kernel's cache.
 
 
@@ -113,12 +115,16 @@ def _expect(factors: Steps | Waves | Sampled, scale: Array, shared: Shared, poin
     fine, coarse = jax.tree.map(lambda leaf: leaf[0], (shared.fine, shared.coarse))
     order = shared.order
     change = (shared.corr - stop_gradient(shared.corr))[order][:, order]
-    slopes = hermite.slopes(fine.envelope, len(fine.chain.first))
+    derivative_matrices = hermite.derivative_matrices(fine.envelope, len(fine.chain.first))
 
     def one(factors: Steps | Waves | Sampled, scale: Array) -> _Expectations:
         trains = [fine] if coarse is None else [fine, coarse]
-        (own, *check), aliased = weights(factors, scale, trains, order, shared.depth, points)
-        values = contract(fine.chain, own) if len(order) == 1 else contract_normal(fine.chain, own, slopes, change)
+        (own, *check), aliased = weights(factors, scale, trains, order, shared.tail_exponent, points)
+        values = (
+            contract(fine.chain, own)
+            if len(order) == 1
+            else contract_normal(fine.chain, own, derivative_matrices, change)
+        )
         if not check:
             return _Expectations(values, None, aliased)
         plain = stop_gradient(values)
@@ -128,7 +134,12 @@ def _expect(factors: Steps | Waves | Sampled, scale: Array, shared: Shared, poin
 
 
 def weights(
-    factors: Steps | Waves | Sampled, scale: Array, trains: list[NormalTrain], order: Array, depth: Array, points: int
+    factors: Steps | Waves | Sampled,
+    scale: Array,
+    trains: list[NormalTrain],
+    order: Array,
+    tail_exponent: Array,
+    points: int,
 ) -> tuple[list[Array], Array | None]:
     """The products' weights for each train, in its order, and the error of a quadrature among them.
 
@@ -141,7 +152,7 @@ def weights(
         return _for_each(hermite.step_weights, (factors, scale), bases), None
     if isinstance(factors, Sampled):  # Its rule's error is found by a second one.
         return _for_each(hermite.sampled_weights, (factors,), bases), jnp.zeros(())
-    line = Line.of(stop_gradient(scale), *bases[0], reach(depth), points)
+    line = Line.of(stop_gradient(scale), *bases[0], reach(tail_exponent), points)
     nodes = line.points(factors, points)
     return _for_each(hermite.wave_weights, (factors.at(scale[:, None] * nodes), nodes, line), bases), line.error.max()
 

@@ -17,10 +17,10 @@ from .._base import EXPONENTIAL
 from .._common._factors import Factors, fit_factors, mehler_ratio, order_assets, regular, singular_values
 from .._common._mixtures import mixture_at
 from .._common._planner import TOP_LEVEL, Planner, Settings, rank_at
-from .._common._softness import FLOOR, TWINS
+from .._common._regularisation import FLOOR, NEARLY_SINGULAR
 from . import _hermite as hermite
 from ._hermite import Line, NormalTrain
-from ._normal import NormalScheme, Trains, factor_range
+from ._normal import CorrelationTrains, NormalScheme, factor_range
 from ._normal_kernels import reach
 
 # The error estimate rests on these. They turn the predicted rate of convergence into `caution`.
@@ -34,7 +34,7 @@ _PRICE_GAIN, _PRICE_GAIN_WITH_FACTORS = 30, 250  # A price's error is this many 
 _WHOLE_FROM = 32  # From this rank, few assets get no more nodes than it, and so an exact table in place of a cross.
 _SLIGHT = 1e-3  # Where the factors leave every asset less than this of its variance, the train matters less.
 _TOP_POWERS = (1.2, 1.4)  # What the two highest levels drop, as powers of what the one below does.
-_BASIS_MARGIN, _BASIS_DEPTH, _BASIS_DEPTH_PER_LEVEL = 6, 7, 2.5  # How deep the basis keeps the marginals right.
+_BASIS_MARGIN, _BASIS_EXPONENT, _BASIS_EXPONENT_PER_LEVEL = 6, 7, 2.5  # How deep the basis keeps the marginals right.
 _WELL_PREDICTED = 10  # The rank is predicted from one bond. Past so many assets, the others' errors add up too.
 _NEXT_GROUP = 50  # The derivative in a jump intensity moves weight to the next group, so that counts as this rare.
 # The choice of factors.
@@ -50,7 +50,7 @@ _WIDE = 1.25  # Past this standard deviation of a log price, payoffs that grow t
 _CLOSE = 0.999  # Past this correlation those that oscillate do too, since a factor's many nodes make waves dear.
 _FELT, _FELT_BY_WAVES = 1e-3, 1e-4  # Lighter members of a mixture do not set a quadrature's size.
 _FACTOR_MARGIN = 20  # The factors' rule gets one part in this many of the tolerance.
-_LEAST_FACTOR_DEPTH, _FEWEST_FACTOR_NODES = 2, 16
+_LEAST_FACTOR_EXPONENT, _FEWEST_FACTOR_NODES = 2, 16
 _FINE_STEP, _FINE_STEPS_BELOW = 8, 48  # A small rule grows in steps of 8 nodes, since its size multiplies all work.
 _PLAN_FACTOR_NODES = 1.2
 _FEWEST_POINTS, _POINTS_STEP = 48, 1.3
@@ -67,7 +67,7 @@ _SWEEP_CORES, _SITE_CORES, _LAW_COPIES, _STRIKE_ARRAYS = 3, 10, 4, 8
 class _Shape(NamedTuple):
     rank: int
     size: int
-    depth: float
+    tail_exponent: float
 
 
 class _Structure:
@@ -120,7 +120,7 @@ class _Structure:
 
     @functools.cached_property
     def shapes(self) -> list[_Shape]:
-        """Rank, size and depth all grow with the level, so two levels differ in each source of a train's error."""
+        """Rank, size and tail exponent all grow with the level, so two levels differ in each source of error."""
         ratio = np.log(np.maximum(mehler_ratio(self.conditional.min(axis=1)), 1e-9))
         shapes: list[_Shape] = []
         for level in range(TOP_LEVEL + 1):
@@ -131,8 +131,8 @@ class _Structure:
             if self.corr.shape[1] <= TABULATED and rank >= _WHOLE_FROM:
                 size = min(size, rank - 1)
             exact = size ** min(self.corr.shape[1] // 2, 4)
-            depth = max(_BASIS_MARGIN - math.log(dropped), _BASIS_DEPTH + _BASIS_DEPTH_PER_LEVEL * level)
-            shapes.append(_Shape(min(rank, exact), size, depth))
+            tail_exponent = max(_BASIS_MARGIN - math.log(dropped), _BASIS_EXPONENT + _BASIS_EXPONENT_PER_LEVEL * level)
+            shapes.append(_Shape(min(rank, exact), size, tail_exponent))
         return shapes
 
 
@@ -156,12 +156,12 @@ class NormalPlanner(Planner):
         store: dict,
     ) -> None:
         self._model, self._option, self._seed, self._store = model, option, seed, store
-        # The factor quadrature's error is relative, so it needs less depth than the tails do.
-        self._head_start = first.depth - math.log(_FACTOR_MARGIN / accuracy)
-        self._ridged = bool(first.softness.ridge)
-        self._mixture = functools.cache(functools.partial(mixture_at, model, option.maturity, first.softness))
+        # The factor quadrature's error is relative, so it needs less tail exponent than the tails do.
+        self._head_start = first.tail_exponent - math.log(_FACTOR_MARGIN / accuracy)
+        self._ridged = bool(first.regularisation.ridge)
+        self._mixture = functools.cache(functools.partial(mixture_at, model, option.maturity, first.regularisation))
         self._factor_nodes = functools.cache(self._factor_nodes)  # type: ignore[method-assign]
-        mixture = self._mixture(first.depth, 0)
+        mixture = self._mixture(first.tail_exponent, 0)
         tilted = self._is_tilted(mixture, first.resolution)
         first = first._replace(resolution=first.resolution._replace(tilted=tilted))
         self._count, self._needed = self._choose_factors(mixture, first, accuracy, limits)
@@ -191,7 +191,7 @@ class NormalPlanner(Planner):
             structure = self._structure(mixture)
             if count and structure.factors.blur.min() > 1 - 1e-12:
                 continue
-            product = structure.leak < _PRODUCT_LEAK * math.exp(-first.depth) or assets == 1
+            product = structure.leak < _PRODUCT_LEAK * math.exp(-first.tail_exponent) or assets == 1
             settings = first._replace(level=0 if product else structure.level_for(accuracy))
             work = self.cost(settings).work
             if work > limits.work and count == 1 and self.cost(settings._replace(level=1)).work < _CHEAP * _CHEAP_RANGE:
@@ -211,11 +211,11 @@ class NormalPlanner(Planner):
             self._store[key] = _Structure(mixture.corr, weight, self._count, self._ridged)
         return self._store[key]
 
-    def _factor_nodes(self, structure: _Structure, depth: float, steps: int, movable: bool) -> tuple[int, ...]:
-        mixture, factors = self._mixture(depth, steps), structure.factors
-        low, high = factor_range(factors, mixture.scale, depth)
-        exponent = depth - self._head_start + np.log(np.maximum(mixture.weight / mixture.weight.max(), _FELT))
-        step = np.pi * np.sqrt(2 * factors.blur[:, None] / np.maximum(exponent, _LEAST_FACTOR_DEPTH)[:, :, None])
+    def _factor_nodes(self, structure: _Structure, tail_exponent: float, steps: int, movable: bool) -> tuple[int, ...]:
+        mixture, factors = self._mixture(tail_exponent, steps), structure.factors
+        low, high = factor_range(factors, mixture.scale, tail_exponent)
+        exponent = tail_exponent - self._head_start + np.log(np.maximum(mixture.weight / mixture.weight.max(), _FELT))
+        step = np.pi * np.sqrt(2 * factors.blur[:, None] / np.maximum(exponent, _LEAST_FACTOR_EXPONENT)[:, :, None])
         needed = ((high - low) / step + 1).max(axis=(0, 1)) * (_PLAN_FACTOR_NODES if movable else 1)
         sizes = (_FINE_STEP * math.ceil(n / _FINE_STEP) if n < _FINE_STEPS_BELOW else round_up(n) for n in needed)
         return tuple(max(_FEWEST_FACTOR_NODES, size) for size in sizes)
@@ -228,18 +228,20 @@ class NormalPlanner(Planner):
             (mixture.scale * np.sqrt(structure.factors.uniqueness)[:, None])[mixture.weight > _FELT_BY_WAVES].max(),
             FLOOR,
         )
-        envelope = hermite.envelopes(structure.conditional, shape.size, shape.depth)
+        envelope = hermite.envelopes(structure.conditional, shape.size, shape.tail_exponent)
         points = _FEWEST_POINTS
-        while Line.of(scale, envelope, shape.size, reach(settings.depth), points).error.max() > np.exp(-settings.depth):
+        while Line.of(scale, envelope, shape.size, reach(settings.tail_exponent), points).error.max() > np.exp(
+            -settings.tail_exponent
+        ):
             points = round_up(points + 1)
         return round_up(points * _POINTS_STEP**settings.grid)
 
     def cost(self, settings: Settings) -> Cost:
-        mixture = self._mixture(settings.depth, settings.mixture)
+        mixture = self._mixture(settings.tail_exponent, settings.mixture)
         structure = self._structure(mixture)
         groups, members, assets = mixture.mean.shape
         shapes = structure.shapes[settings.level - 1 : settings.level + 1] if settings.level else [_Shape(1, 3, 0)]
-        nodes = self._factor_nodes(structure, settings.depth, settings.mixture, settings.movable)
+        nodes = self._factor_nodes(structure, settings.tail_exponent, settings.mixture, settings.movable)
         laws = groups * members * math.prod(nodes)
         products = self._option.outline(assets, settings.resolution).products
         points = self._points(settings, mixture, structure)
@@ -260,24 +262,24 @@ class NormalPlanner(Planner):
     def _train(self, structure: _Structure, level: int) -> NormalTrain:
         shape = structure.shapes[level]
         if (structure, shape) not in self._store:
-            envelope = hermite.envelopes(structure.conditional, shape.size, shape.depth)
+            envelope = hermite.envelopes(structure.conditional, shape.size, shape.tail_exponent)
             draws = hermite.draws(self._model.assets, shape.rank, shape.size, self._seed)
             chain = hermite.cross_normals(structure.residual, envelope, draws, shape.rank, shape.size)
             self._store[structure, shape] = NormalTrain(chain, envelope)
         return self._store[structure, shape]
 
     def build(self, settings: Settings) -> NormalScheme:
-        mixture = self._mixture(settings.depth, settings.mixture)
+        mixture = self._mixture(settings.tail_exponent, settings.mixture)
         structure, assets = self._structure(mixture), self._model.assets
         if settings.level:
             order = structure.order
             pair = self._train(structure, settings.level), self._train(structure, settings.level - 1)
-            trains = Trains(structure.factors, *pair)
+            trains = CorrelationTrains(structure.factors, *pair)
         else:
             order = np.arange(assets)
-            trains = Trains(structure.factors, hermite.independent(len(mixture.corr), assets), None)
+            trains = CorrelationTrains(structure.factors, hermite.independent(len(mixture.corr), assets), None)
         return NormalScheme(
-            depth=np.float64(settings.depth),
+            tail_exponent=np.float64(settings.tail_exponent),
             # Once the correlations move, nothing is known of the rate of convergence.
             caution=np.float64(
                 structure.caution(settings.level) if settings.level and not settings.movable else _CAUTIONS[1]
@@ -285,10 +287,10 @@ class NormalPlanner(Planner):
             corr=mixture.corr,
             order=order,
             trains=trains,
-            softness=settings.softness,
+            regularisation=settings.regularisation,
             ridged=self._ridged,
             size=mixture.weight.size,
-            factor_nodes=self._factor_nodes(structure, settings.depth, settings.mixture, settings.movable),
+            factor_nodes=self._factor_nodes(structure, settings.tail_exponent, settings.mixture, settings.movable),
             resolution=settings.resolution,
             points=self._points(settings, mixture, structure),
             movable=settings.movable,
@@ -305,7 +307,7 @@ class NormalPlanner(Planner):
         return self._needed if settings == self.first else settings
 
     def needs_ridge(self) -> bool:
-        return _closest(self._mixture(self.first.depth, 0)) > 1 - TWINS
+        return _closest(self._mixture(self.first.tail_exponent, 0)) > 1 - NEARLY_SINGULAR
 
     def movable(self, settings: Settings) -> Settings:
         # A plain product could follow no change of correlation at all.

@@ -17,7 +17,7 @@ from ..._core.kernels import kernel
 from ...payoffs._expansion import Expansion, Steps
 from .._common._tally import value_of
 from . import _hermite as hermite
-from ._correlation_slopes import marked_sweeps
+from ._correlation_greeks import marked_sweeps
 from ._hermite import NormalTrain
 from ._normal_kernels import in_order
 
@@ -39,8 +39,8 @@ class Orthants(NamedTuple):
         assert isinstance(expansion.factors, Steps)
         z = expansion.factors.side * expansion.factors.threshold / scale[None]
         move, change = z - stop_gradient(z), (corr - stop_gradient(corr)) * (1 - np.eye(len(corr)))
-        slope = self.gradient + jnp.einsum("pij,pj->pi", self.hessian, move) / 2
-        chance = self.value + jnp.sum(slope * move, axis=1) + jnp.tensordot(self.hessian, change / 2)
+        gradient = self.gradient + jnp.einsum("pij,pj->pi", self.hessian, move) / 2
+        chance = self.value + jnp.sum(gradient * move, axis=1) + jnp.tensordot(self.hessian, change / 2)
         apart = jnp.abs(jnp.arctan(stop_gradient(z)) - jnp.arctan(self.z)).max()
         return value_of(expansion, expansion.samples(chance)) * jnp.where(apart < _SAME, 1.0, jnp.nan)
 
@@ -57,9 +57,9 @@ def orthants(steps: Steps, scale: Array, train: NormalTrain, order: Array) -> Or
     side = jnp.ravel(steps.side)[0]
     # All laws' products are swept as one list.
     rows = (steps.threshold / scale[:, None, order]).reshape(-1, len(order))
-    weights, first, second = hermite.step_slopes(Steps(rows, side), envelope, len(chain.first))
+    weights, first, second = hermite.step_derivatives(Steps(rows, side), envelope, len(chain.first))
     value, opened, pairs = marked_sweeps(True, chain, weights, first)
-    slope, bend = (jnp.sum(opened * each, axis=2).real for each in (first, second))
-    hessian = pairs.real + pairs.real.transpose(1, 0, 2) + np.eye(len(order))[:, :, None] * bend[None]
-    found = side * rows[:, back], value.real, slope[back].T, hessian[back][:, back].transpose(2, 0, 1)
+    gradient, diagonal = (jnp.sum(opened * each, axis=2).real for each in (first, second))
+    hessian = pairs.real + pairs.real.transpose(1, 0, 2) + np.eye(len(order))[:, :, None] * diagonal[None]
+    found = side * rows[:, back], value.real, gradient[back].T, hessian[back][:, back].transpose(2, 0, 1)
     return Orthants(*(each.reshape(laws, -1, *each.shape[1:]) for each in found))

@@ -54,7 +54,7 @@ class _Surfaces:
         self.option = cast(Option, problem.contract)
         centre, self._reach = (logs.max(axis=0) + logs.min(axis=0)) / 2, np.maximum(np.ptp(logs, axis=0) / 2, 1e-9)
         self._model, self._moves = replaced(problem.model, spot=np.exp(centre)), logs - centre
-        scale = self._model.mixture(self.option.maturity, 1, np.asarray(scheme.depth)).scale
+        scale = self._model.mixture(self.option.maturity, 1, np.asarray(scheme.tail_exponent)).scale
         #: The scenarios' reach, in standard deviations.
         self.spread = np.max(self._reach / np.maximum(np.ravel(scale), 1e-300))
 
@@ -76,7 +76,7 @@ class _Surfaces:
     def _checked(self, strike: np.ndarray, size: int) -> np.ndarray:
         """A second surface, coarser in every respect, gives each scenario's error."""
         fine = self._read(self._scheme, strike, round_up(size + 1))
-        gap = abs(fine - self._read(self._scheme.blunted(), strike, size))
+        gap = abs(fine - self._read(self._scheme.coarsened(), strike, size))
         within = gap + _TYPICAL_GAP * gap.mean() <= self._target.allowed(fine[:, None])[:, 0]
         positive = self.option.outline(self._model.assets, self._scheme.resolution).positive
         return np.where(within, np.maximum(fine, 0) if positive else fine, np.nan)

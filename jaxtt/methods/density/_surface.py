@@ -21,7 +21,7 @@ from ...payoffs._option import Option
 from ...tt._contraction import Chain, contract
 from ...tt._rounding import round_sum
 from ._normal import NormalScheme
-from ._normal_kernels import Law, weights
+from ._normal_kernels import NormalLaw, weights
 
 _BULK = 8  # Only speed rests on this: the widths that the payoff's nodes span, which grow with the scenarios' reach.
 
@@ -48,7 +48,7 @@ def tabulate(
     seed: int,
 ) -> tuple[Surface, np.ndarray]:
     """The surface for one strike, of `size` points and rank, and the order in which it takes the assets."""
-    order, mixture = np.asarray(scheme.order), model.mixture(option.maturity, scheme.size, scheme.depth)
+    order, mixture = np.asarray(scheme.order), model.mixture(option.maturity, scheme.size, scheme.tail_exponent)
     widths = mixture.scale.max(axis=(0, 1)) * np.sqrt(np.asarray(scheme.trains.factors.uniqueness)[0])
     nodes = scheme.resolution.nodes
     wider = nodes if nodes == 1 else int(np.ceil(nodes * round_up(_BULK - 1 + np.max(reach / widths)) / _BULK))
@@ -67,20 +67,20 @@ def _tabulate(scheme: NormalScheme, model: Model, option: Option, reach: Array, 
     train = jax.tree.map(lambda leaf: leaf[0], scheme.trains.fine)
     discount = model.discount(option.maturity)
 
-    def separate(odds: Array, law: Law) -> tuple[Array, ...]:
+    def separate(odds: Array, law: NormalLaw) -> tuple[Array, ...]:
         """One law's coefficient and weights for each product, and its part that is linear in the spots."""
-        base = law.marginals(corr, scheme.depth)
+        base = law.marginals(corr, scheme.tail_exponent)
         wide = base._replace(lower=base.lower - reach, upper=base.upper + reach, width=base.width + reach / 2)
 
         def constant(growth: Array) -> Array:
             moved = wide._replace(forward=wide.forward * growth)
-            return jnp.sum(option.expand(moved, scheme.resolution, scheme.depth).constant)
+            return jnp.sum(option.expand(moved, scheme.resolution, scheme.tail_exponent).constant)
 
-        expansion = option.expand(wide, scheme.resolution, scheme.depth)
+        expansion = option.expand(wide, scheme.resolution, scheme.tail_exponent)
 
         def shifted(position: Array) -> Array:
             moved = expansion.factors.shifted(position * reach)  # type: ignore[union-attr]
-            return weights(moved, law.scale, [train], scheme.order, scheme.depth, scheme.points)[0][0]
+            return weights(moved, law.scale, [train], scheme.order, scheme.tail_exponent, scheme.points)[0][0]
 
         table = jax.vmap(shifted, out_axes=2)(jnp.asarray(positions))
         value = jax.linear_transpose(lambda v: expansion.weights[0] @ expansion.samples(v), table[0, :, 0, 0])

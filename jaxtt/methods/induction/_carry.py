@@ -28,7 +28,7 @@ from ._schedule import Backward, Forward, Schedule, horizon_of
 from ._steps import StepLaw, step_law
 from .backward._carry import carried_back
 
-# The error of derivatives rests on this. A blunted scheme reads the law at the last date over this, so a parameter
+# The error of derivatives rests on this. A coarsened scheme reads the law at the last date over this, so a parameter
 # that would make the exponent curve in time shows as an error.
 _STRETCH = 2.0
 
@@ -43,18 +43,24 @@ def schedule_for(leg: Leg | Average) -> type[Schedule]:
 
 
 def reading_of(
-    options: Options, layout: Layout, model: Model, leg: Any, probe: Array | None, depth: Array, spread: Array | None
+    options: Options,
+    layout: Layout,
+    model: Model,
+    leg: Any,
+    probe: Array | None,
+    tail_exponent: Array,
+    spread: Array | None,
 ) -> Reading:
     """`spread` is a covariance of the log prices that is added to the step from today."""
-    if options.blunt:
+    if options.is_coarse:
         model = unfrozen(model, step_law(model, horizon_of(leg), probe).scale)
     law_of = functools.partial(
-        step_law, horizon=horizon_of(leg), probe=probe, stretch=_STRETCH if options.blunt else 1.0
+        step_law, horizon=horizon_of(leg), probe=probe, stretch=_STRETCH if options.is_coarse else 1.0
     )
     if leg.right is not None:
         return carried_back(options, layout, model, leg, law_of)  # type: ignore[arg-type]
     law = law_of(model)
-    schedule = schedule_for(leg)(leg, model, law, exact=not options.blunt)
+    schedule = schedule_for(leg)(leg, model, law, exact=not options.is_coarse)
     cash, added = leg.cash, None if spread is None else spread / jnp.outer(law.scale, law.scale)
     densities, row, chances = _carried(leg, schedule, law, layout, options.padded, added)
 
@@ -72,7 +78,7 @@ def reading_of(
     last = schedule.last(densities, box, layout.modes, lower, upper, law)
     growth = 0 if spread is None else spread.diagonal() / 2
     forward = jnp.exp(schedule.centre - law.drift + growth) if schedule.keeps_all else None
-    tally, checks, mass = ending_value(ending, last, forward, options.resolution, depth)
+    tally, checks, mass = ending_value(ending, last, forward, options.resolution, tail_exponent)
     discount = model.discount(ending.option.maturity)
     value = discount * tally.value
     return Reading(reading.price + value, discount * tally.errors, reading.cash, discount * checks, value, mass)
@@ -95,7 +101,7 @@ class _Date(NamedTuple):
 def _carried(
     leg: Leg | Average, schedule: Schedule, law: StepLaw, layout: Layout, padded: bool, spread: Array | None
 ) -> tuple[Densities, Any, Any]:
-    """The densities on the last date and its row; if it pays cash, each date's masses (dates, layers, regions + 1)."""
+    """The densities on the last date and its row; if it pays cash, each date's masses (dates, states, regions + 1)."""
     kind, clock, pays = Trains if layout.rank else Dense, schedule.clock(leg), leg.cash is not None
     count, start = len(clock.live), kind.at_origin(schedule.start, layout)
     epochs = epoch_of(stop_gradient(clock.elapsed), len(layout.boxes.low))

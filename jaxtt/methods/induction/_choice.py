@@ -16,7 +16,7 @@ from ...tt._product import Nested
 from .._base import EXPONENTIAL
 from .._common._factors import order_assets, singular_values
 from .._common._planner import Settings
-from .._common._series import FADE_MIDDLE, FADE_WIDTH, Box, fade
+from .._common._series import FILTER_MIDDLE, FILTER_WIDTH, Box, spectral_filter
 from ._carry import schedule_for
 from ._layout import EPOCHS, Layout, epoch_of
 from ._operators import gauss_points
@@ -80,7 +80,7 @@ class Choice:
         self._sharpness = np.append(sharpness[0], np.maximum(sharpness[1:], np.median(sharpness) / _RARE_STEP))
         finest = float(self._sharpness.min())
         slow = law.bandwidth(accuracy / 100, finest).max() > _SLOW * law.bandwidth(accuracy, finest).max()
-        # Where a map smooths the later dates' view of the first ones, a faded series need not resolve those.
+        # Where a map smooths the later dates' view of the first ones, a filtered series need not resolve those.
         self._faded = slow or (self._kind.smooths and law.probe is not None)
         if self._faded and self._kind.smooths:
             self._sharpness = np.full(len(sharpness), sharpness[-1])
@@ -114,14 +114,16 @@ class Choice:
     def _order(self) -> np.ndarray:
         return order_assets(self._law.corr)
 
-    def _boxes(self, depth: float, count: int) -> Box:
+    def _boxes(self, tail_exponent: float, count: int) -> Box:
         """Boxes before the first date's are there for a plan, whose dates draw nearer."""
         law, lag = self._law, self._kind.lag(self._law.drift, self._law.scale)
         earliest = epoch_of(self._elapsed[:1], count)[0]
 
         @functools.cache
         def box(epoch: int) -> Box:
-            low, high = law.box(depth + _EARLY_DEPTH * bool(epoch) + math.log(max(epoch, 1)), self._grows, 0.5**epoch)
+            low, high = law.box(
+                tail_exponent + _EARLY_DEPTH * bool(epoch) + math.log(max(epoch, 1)), self._grows, 0.5**epoch
+            )
             return Box(low, high + 0.5**epoch * lag)
 
         last = count if law.probe is None else earliest + 1
@@ -132,7 +134,7 @@ class Choice:
 
     def _resolving(self, settings: Settings, way: tuple[int, bool], gain: float = 1.0) -> float:
         """The modes with which the coarser grid resolves the steps, if what it misses counts `gain` times."""
-        lengths, epochs = self._boxes(settings.depth, way[0]).length, epoch_of(self._elapsed, way[0])
+        lengths, epochs = self._boxes(settings.tail_exponent, way[0]).length, epoch_of(self._elapsed, way[0])
         pays = self._leg.cash is not None
         shares = _CASH_GRID_ERROR * self._sharpness / self._elapsed if pays else np.full(len(epochs), _GRID_ERROR)
 
@@ -141,7 +143,7 @@ class Choice:
             return self._law.bandwidth(min(accuracy, _ROUGHEST), float(self._sharpness[dates].min()))
 
         turns = max(np.max(bandwidth(epochs == epoch) * lengths[epoch]) for epoch in np.unique(epochs))
-        modes = turns / (2 * np.pi) / (FADE_MIDDLE - FADE_WIDTH if self._faded else 1)
+        modes = turns / (2 * np.pi) / (FILTER_MIDDLE - FILTER_WIDTH if self._faded else 1)
         return max(modes, _FEWEST_FADED_MODES if self._faded else _FEWEST_MODES)
 
     def _refined(self, coarse: float, settings: Settings) -> float:
@@ -202,11 +204,11 @@ class Choice:
         return Cost(rank, size, memory, dates * date + ending, dates * entries, products)
 
     def twins(self, settings: Settings, level: int, seed: int) -> Twins:
-        boxes, shapes = self._boxes(settings.depth, self._way[0]), self._shapes(settings, level)
+        boxes, shapes = self._boxes(settings.tail_exponent, self._way[0]), self._shapes(settings, level)
         return Twins(*(self._layout(boxes, shape, blur, seed) for blur, shape in enumerate(shapes, start=1)))
 
     def _fade(self, shape: Shape) -> np.ndarray:
-        return fade(shape.modes, xp=np) if self._faded else np.ones(2 * shape.modes + 1)
+        return spectral_filter(shape.modes, xp=np) if self._faded else np.ones(2 * shape.modes + 1)
 
     def _layout(self, boxes: Box, shape: Shape, blurs: float, seed: int) -> Layout:
         """A train's is blurred so many times as much as the finer twin's."""

@@ -1,4 +1,4 @@
-"""The Fourier coefficients of a leg's layers: as dense arrays for few assets, and as trains for more."""
+"""The Fourier coefficients of a leg's states: as dense arrays for few assets, and as trains for more."""
 
 import abc
 import functools
@@ -52,7 +52,7 @@ class Densities(eqx.Module):
     @classmethod
     @abc.abstractmethod
     def at_origin(cls, weights: Array, layout: Layout) -> "Densities":
-        """Each layer has its weight at the origin."""
+        """Each state has its weight at the origin."""
 
     @classmethod
     @abc.abstractmethod
@@ -73,7 +73,7 @@ class Dense(Densities):
 
     @classmethod
     def at_origin(cls, weights: Array, layout: Layout) -> "Dense":
-        shape = layout.fade.shape * layout.boxes.low.shape[1]
+        shape = layout.spectral_filter.shape * layout.boxes.low.shape[1]
         return cls(tuple(jnp.full(shape, weight) for weight in weights))
 
     @classmethod
@@ -85,7 +85,7 @@ class Dense(Densities):
         exponent = step.share * (law.on_grid(frequencies) if tables is None else tables)
         if step.added is not None:
             exponent += quadratic_on_grid(step.added, frequencies)
-        fades = jnp.meshgrid(*[layout.fade] * exponent.ndim, indexing="ij", sparse=True)
+        fades = jnp.meshgrid(*[layout.spectral_filter] * exponent.ndim, indexing="ij", sparse=True)
         phi = functools.reduce(operator.mul, fades, jnp.exp(exponent))
 
         def layer(target: int) -> Array:
@@ -128,7 +128,7 @@ class Trains(Densities):
 
     @classmethod
     def at_origin(cls, weights: Array, layout: Layout) -> "Trains":
-        assets, size, rank = len(layout.order), len(layout.fade), layout.rank
+        assets, size, rank = len(layout.order), len(layout.spectral_filter), layout.rank
         edge = np.ones((size, 1), complex) * np.eye(1, rank)
         middle = jnp.broadcast_to(jnp.eye(rank, 1)[:, None] * jnp.asarray(edge)[None], (assets - 2, rank, size, rank))
         draws = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1).reshape(assets - 1, -1)[:, -rank:], layout.fresh)
@@ -153,7 +153,7 @@ class Trains(Densities):
 
         def term(move: Move, gain: Array) -> Chain:
             chain = self._on_each_core(rule.operators[move.region], self.layers[move.source])
-            return _scaled(chain._replace(first=gain * chain.first), damping * layout.fade)
+            return _scaled(chain._replace(first=gain * chain.first), damping * layout.spectral_filter)
 
         def layer(target: int) -> tuple[Chain, Nested]:
             terms = jax.tree.map(lambda *cores: jnp.stack(cores), *(term(*each) for each in rule.into(target)))

@@ -18,7 +18,7 @@ from ..._core.tables import Table
 from ...payoffs._expansion import Expansion, Marginals, Ramps, Resolution, Steps, Waves
 from ...payoffs._legs import Ending
 from ...tt._matrix import matmul
-from .._common._bends import Bend, floor_of, integrated
+from .._common._coordinate_map import CoordinateMap, floor_of, integrated
 from .._common._law import CERTAIN
 from .._common._series import LINE_GROWTH, WAVE_HEIGHT, Box
 from .._common._tally import Tally, applied, read
@@ -49,7 +49,9 @@ class Last(eqx.Module):
         """A unit for each asset's price, and the weights (d, 1, size) of that price on the paths that count."""
 
     @abc.abstractmethod
-    def view(self, sides: tuple[int, ...], forward: Array, still: bool, depth: Array) -> tuple[Marginals, Weigher]:
+    def view(
+        self, sides: tuple[int, ...], forward: Array, still: bool, tail_exponent: Array
+    ) -> tuple[Marginals, Weigher]:
         """The law as a payoff sees it, and the way from its factors to weights. If `still`, the centre has no slope."""
 
     def chance_and_forward(self) -> tuple[Array, Array]:
@@ -72,7 +74,9 @@ class StraightLast(Last):
     def grown(self) -> tuple[Array, Array]:
         return jnp.exp(self.centre), masses(self.box, self.modes, self.lower[:, None], self.upper[:, None], self.scale)
 
-    def view(self, sides: tuple[int, ...], forward: Array, still: bool, depth: Array) -> tuple[Marginals, Weigher]:
+    def view(
+        self, sides: tuple[int, ...], forward: Array, still: bool, tail_exponent: Array
+    ) -> tuple[Marginals, Weigher]:
         scale, box, edges = self.scale, self.box, self.edges(sides)
         centre = stop_gradient(self.centre) if still else self.centre
         shift = self.centre - centre
@@ -87,16 +91,18 @@ class BentLast(Last):
     A payoff lays out its quadrature by the `guide`, a table that is about the bend's.
     """
 
-    bend: Bend
+    bend: CoordinateMap
     guide: Table
 
     def grown(self) -> tuple[Array, Array]:
         ones = jnp.ones((1, len(self.lower)))
         return jnp.exp(self.bend.centre), self._weights(self.bend, Waves(0j * ones, ones[0], power=ones))
 
-    def view(self, sides: tuple[int, ...], forward: Array, still: bool, depth: Array) -> tuple[Marginals, Weigher]:
-        floor = floor_of(self.bend.centre, depth)
-        bend, guide = (Bend.of(table, *self.bend[1:3], floor) for table in (self.bend.table, self.guide))
+    def view(
+        self, sides: tuple[int, ...], forward: Array, still: bool, tail_exponent: Array
+    ) -> tuple[Marginals, Weigher]:
+        floor = floor_of(self.bend.centre, tail_exponent)
+        bend, guide = (CoordinateMap.of(table, *self.bend[1:3], floor) for table in (self.bend.table, self.guide))
         guide = stop_gradient(guide)
         bend = bend._replace(centre=guide.centre + (0 if still else bend.centre - stop_gradient(bend.centre)))
         if (edges := self.edges(sides)) is not None:
@@ -106,7 +112,7 @@ class BentLast(Last):
         marginals = guide.marginals(*self.box, floor, forward)._replace(centre=bend.centre, edges=edges)
         return marginals, functools.partial(self._weights, bend)
 
-    def _weights(self, bend: Bend, factors: Steps | Ramps | Waves) -> Array:
+    def _weights(self, bend: CoordinateMap, factors: Steps | Ramps | Waves) -> Array:
         if isinstance(factors, Steps):
             return _weights(bend.steps(factors), self, jnp.ones_like(self.lower), jnp.zeros_like(self.lower))
         box, products = self.box, len(factors[0])
@@ -124,7 +130,7 @@ class BentLast(Last):
 
 
 def ending_value(
-    ending: Ending, last: Last, forward: Array | None, resolution: Resolution, depth: Array
+    ending: Ending, last: Last, forward: Array | None, resolution: Resolution, tail_exponent: Array
 ) -> tuple[Tally, Array, Array]:
     """Undiscounted, with sums (prices, checks) by which two densities can be compared, and the paths' mass.
 
@@ -134,8 +140,10 @@ def ending_value(
     option = ending.option
     mass, forward = last.chance_and_forward() if forward is None else (jnp.ones(()), forward)
     # A user's quadrature may not break at the edges. It must then stand still, as they do, when the spots move.
-    marginals, weigh = last.view(ending.sides, forward, bool(ending.sides) and is_users(type(option), "expand"), depth)
-    expansion = option.expand(marginals, resolution, depth)
+    marginals, weigh = last.view(
+        ending.sides, forward, bool(ending.sides) and is_users(type(option), "expand"), tail_exponent
+    )
+    expansion = option.expand(marginals, resolution, tail_exponent)
     expansion = expansion._replace(constant=mass * expansion.constant)
     sums = last.densities.expectations(0, weigh(expansion.factors), real=_is_real(expansion.factors))
     tally, holding = read(expansion, sums, None, relative=False), ending.holding

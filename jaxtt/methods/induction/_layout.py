@@ -24,15 +24,15 @@ class Trust(NamedTuple):
         steepest: the highest power of the modes with which the error can fall.
     """
 
-    doubt: float = 1.0
-    slope_doubt: float = 1.0
+    safety: float = 1.0
+    derivative_safety: float = 1.0
     steepest: float = np.inf
 
 
 class Layout(Pytree):
     """Attributes:
     boxes: in standard units, (epochs, d). Box e holds the paths until a share 2^-e of the time has passed.
-    fade: a factor on each frequency at each step, (size,).
+    spectral_filter: a factor on each frequency at each step, (size,).
     rank: of a train; 0 for a dense array.
     long: whether windows are taken by FFT. There is then a single box.
     grows: whether right tails count with the weight S.
@@ -44,7 +44,7 @@ class Layout(Pytree):
     """
 
     boxes: Box
-    fade: AnyArray
+    spectral_filter: AnyArray
     rank: int = eqx.field(static=True)
     long: bool = eqx.field(static=True)
     grows: bool = eqx.field(static=True)
@@ -54,7 +54,7 @@ class Layout(Pytree):
 
     @property
     def modes(self) -> int:
-        return len(self.fade) // 2
+        return len(self.spectral_filter) // 2
 
     @property
     def is_fixed(self) -> bool:
@@ -74,7 +74,7 @@ class Layout(Pytree):
 
     def on_grid_of(self, other: "Layout") -> Self:
         """With the frequencies of a coarser layout."""
-        return dataclasses.replace(self, fade=np.pad(other.fade, self.modes - other.modes))
+        return dataclasses.replace(self, spectral_filter=np.pad(other.spectral_filter, self.modes - other.modes))
 
     def box(self, epoch: AnyArray) -> Box:
         return Box(*(jnp.asarray(ends)[epoch] for ends in self.boxes))

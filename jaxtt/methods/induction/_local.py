@@ -16,7 +16,7 @@ from ..._core.plan import Pricer
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...dynamics._black_scholes import driftless
-from ...dynamics._drivers import Drivers, Grain, distance
+from ...dynamics._drivers import Drivers, TableSize, distance
 from ...dynamics._timeline import Timeline, pool
 from ...payoffs._contract import Contract
 from ...payoffs._legs import legs_of
@@ -56,18 +56,18 @@ def _twins(fine: Sequence[Restarted], coarse: Sequence[Restarted]) -> list[Twins
 
 
 class _Chart(eqx.Module):
-    """The way from a model and a contract to legs that restart. Whether its tables are `blunt` changes no kernel."""
+    """The way from a model and a contract to legs that restart. Whether its tables are `coarse` changes no kernel."""
 
     timelines: tuple[Timeline, ...]
-    blunt: AnyArray
-    grain: Grain = eqx.field(static=True)
+    is_coarse: AnyArray
+    table_size: TableSize = eqx.field(static=True)
 
     def __call__(self, model: Any, contract: Contract) -> tuple[list[Restarted], AnyArray]:
         """The legs, and what the laws' iterations leave; infinite if the chart does not suit."""
         legs, defect, offered = [], 0.0, _offered(model, contract)
         for timeline, leg in zip(self.timelines, legs_of(contract, model.assets), strict=True):
             course = Course(timeline, pool(leg.times, offered))
-            drivers, laws, calendar = model._drivers(*course, self.grain, self.blunt)
+            drivers, laws, calendar = model._drivers(*course, self.table_size, self.is_coarse)
             valid = timeline.holds(course.times, leg.live) & laws.are_valid().all() & calendar.is_valid().all()
             defect += namespace(valid).where(valid, laws.marginals.residual.sum(axis=0).max(), np.inf)
             legs.append(course.leg(model, leg, drivers))
@@ -94,29 +94,29 @@ class _LocalNear(Near):
 
 
 class LocalScheme(InductionScheme):
-    """The coarser layout has the blunted tables, so the gap between the two readings covers those too."""
+    """The coarser layout has the coarsened tables, so the gap between the two readings covers those too."""
 
     timelines: tuple[Timeline, ...] = eqx.field(kw_only=True)
-    grain: Grain = eqx.field(static=True, kw_only=True)
+    table_size: TableSize = eqx.field(static=True, kw_only=True)
 
-    def _chart(self, blunt: bool) -> _Chart:
-        return _Chart(self.timelines, np.float64(blunt), self.grain)
+    def _chart(self, is_coarse: bool) -> _Chart:
+        return _Chart(self.timelines, np.float64(is_coarse), self.table_size)
 
     def prepared(self, model: Any, contract: Contract) -> Prepared:
-        fine, defect = self._chart(self.blunt)(model, contract)
-        coarse = fine if self.blunt else self._chart(True)(*held((model, contract)))[0]
+        fine, defect = self._chart(self.is_coarse)(model, contract)
+        coarse = fine if self.is_coarse else self._chart(True)(*held((model, contract)))[0]
         return Prepared(_brownian(model), _twins(fine, coarse), defect)
 
     def near(self, model: Any, contract: Contract) -> Pricer:
         return self._near(model, contract, gammas=True)
 
     def _near(self, model: Any, contract: Contract, gammas: bool) -> Pricer:
-        (model, contract), chart = held((model, contract)), self._chart(self.blunt)
+        (model, contract), chart = held((model, contract)), self._chart(self.is_coarse)
         with np.errstate(all="ignore"):
             legs, options = chart(model, contract)[0], self._options(contract, False)
         leans = chart.leans(model, contract, legs) if gammas else [None] * len(legs)
         slopes = [
-            local_slopes_of(options, fine, _brownian(model), leg, self.depth, lean)
+            local_slopes_of(options, fine, _brownian(model), leg, self.tail_exponent, lean)
             for (fine, _), leg, lean in zip(self.twins, legs, leans, strict=True)
         ]
         return _LocalNear(model.spot, slopes, chart)
@@ -149,19 +149,19 @@ class LocalPlanner(InductionPlanner):
             Course(Timeline.of(leg.times, leg.live, offered), pool(leg.times, offered)) for leg in self._plain
         ]
         self._knots = self._courses[0].times[self._courses[0].timeline.knots]
-        self._grain(0).require(limits)
+        self._table_size(0).require(limits)
         self._tables = functools.cache(self._tables)  # type: ignore[method-assign]
         self.top_tables, self.hint = table_limits(problem.model, self._tables(0, False)[0][1], self._knots)
         super().__init__(problem, first, accuracy, seed, limits)
 
-    def _grain(self, level: int) -> Grain:
-        return Grain.of(self._knots, level)
+    def _table_size(self, level: int) -> TableSize:
+        return TableSize.of(self._knots, level)
 
-    def _tables(self, level: int, blunt: bool) -> list[tuple[Drivers, Any]]:
-        return [self._smiles._checked(*course, self._grain(level), blunt) for course in self._courses]
+    def _tables(self, level: int, is_coarse: bool) -> list[tuple[Drivers, Any]]:
+        return [self._smiles._checked(*course, self._table_size(level), is_coarse) for course in self._courses]
 
-    def _restarted(self, legs: Any, level: int, blunt: bool) -> tuple:
-        each = zip(self._courses, legs, self._tables(level, blunt), strict=True)
+    def _restarted(self, legs: Any, level: int, is_coarse: bool) -> tuple:
+        each = zip(self._courses, legs, self._tables(level, is_coarse), strict=True)
         return tuple(course.leg(self._smiles, leg, drivers) for course, leg, (drivers, _) in each)
 
     def _first_legs(self, contract: Contract) -> tuple:
@@ -170,26 +170,26 @@ class LocalPlanner(InductionPlanner):
     def _stepping(self) -> Model:
         return _brownian(self._smiles)
 
-    def _outlook(self, legs: tuple, depth: float, grows: bool, store: dict) -> Outlook:
+    def _outlook(self, legs: tuple, tail_exponent: float, grows: bool, store: dict) -> Outlook:
         return _Outlook(self._stepping(), legs)
 
     def _prepared(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> Prepared:
         legs = host_legs(contract, self._smiles.assets)
-        twins = _twins(*(self._restarted(legs, settings.tables, blunt) for blunt in (False, True)))
+        twins = _twins(*(self._restarted(legs, settings.tables, is_coarse) for is_coarse in (False, True)))
         defect = sum(laws.marginals.residual.sum(axis=0).max() for _, laws in self._tables(settings.tables, False))
         return Prepared(_brownian(self._smiles), twins, defect)
 
     def _tables_apart(self, settings: Settings) -> float:
         (timeline, times), both = (
             self._courses[0],
-            (self._tables(settings.tables, blunt)[0][0] for blunt in (False, True)),
+            (self._tables(settings.tables, is_coarse)[0][0] for is_coarse in (False, True)),
         )
         return distance(next(both), next(both), times[timeline.rows])
 
     def cost(self, settings: Settings) -> Cost:
-        cost, grain = super().cost(settings), self._grain(settings.tables)
+        cost, table_size = super().cost(settings), self._table_size(settings.tables)
         stretches = 2 * len(self._courses) * len(self._knots) * self._smiles.assets
-        return cost._replace(memory=max(cost.memory, grain.memory()), work=cost.work + grain.work(stretches))
+        return cost._replace(memory=max(cost.memory, table_size.memory()), work=cost.work + table_size.work(stretches))
 
     def free_gammas(self) -> bool:
         """A spot moves the levels, and does not shift the Brownian motions."""
@@ -199,7 +199,7 @@ class LocalPlanner(InductionPlanner):
         plain = super().build(settings)
         fields = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
         timelines = tuple(course.timeline for course in self._courses)
-        return LocalScheme(**fields, timelines=timelines, grain=self._grain(settings.tables))
+        return LocalScheme(**fields, timelines=timelines, table_size=self._table_size(settings.tables))
 
 
 class _Outlook(NormalOutlook):
@@ -217,21 +217,25 @@ class _Outlook(NormalOutlook):
                 leg.times / horizon,
                 leg.live & (leg.times > 0),
                 leg.drivers.nodes,
-                depths.swapaxes(0, 1),
+                tail_exponents.swapaxes(0, 1),
                 leg.drivers.log_prices - leg.log_forward[None, :, None],
             )
-            for leg, depths in found
+            for leg, tail_exponents in found
         ]
-        self._elapsed, self._live, nodes, self._depths, self._growth = map(np.concatenate, zip(*parts, strict=True))
+        self._elapsed, self._live, nodes, self._tail_exponents, self._growth = map(
+            np.concatenate, zip(*parts, strict=True)
+        )
         self._nodes = nodes / self.scale[None, :, None]
 
-    def box(self, depth: float, grows: bool, share: float) -> Box:
+    def box(self, tail_exponent: float, grows: bool, share: float) -> Box:
         rows = self._live & (self._elapsed <= share * 1.001)
         if not rows.any():
-            return super().box(depth, False, share)
-        nodes, depths = self._nodes[rows], self._depths[rows]
-        high, growth = _crossing(depths[:, 1 + grows], depth, nodes, self._growth[rows])
-        (low,) = _crossing(depths[:, 0, :, ::-1], depth + grows * np.maximum(growth, 0), nodes[:, :, ::-1])
+            return super().box(tail_exponent, False, share)
+        nodes, tail_exponents = self._nodes[rows], self._tail_exponents[rows]
+        high, growth = _crossing(tail_exponents[:, 1 + grows], tail_exponent, nodes, self._growth[rows])
+        (low,) = _crossing(
+            tail_exponents[:, 0, :, ::-1], tail_exponent + grows * np.maximum(growth, 0), nodes[:, :, ::-1]
+        )
         return Box(low.min(axis=0), high.max(axis=0))
 
 

@@ -45,12 +45,14 @@ def _numbers(model: Model, leg: Any) -> list[Array]:
 
 
 @kernel(0, shared=True)
-def slopes_of(options: Options, layout: Layout, model: Model, leg: Any, probe: Array | None, depth: Array) -> Slopes:
+def slopes_of(
+    options: Options, layout: Layout, model: Model, leg: Any, probe: Array | None, tail_exponent: Array
+) -> Slopes:
     numbers, rest = eqx.partition((model, leg), eqx.is_inexact_array)
 
     def prices(numbers: Any, spread: Array) -> Array:
         model, leg = eqx.combine(numbers, rest)
-        return reading_of(options, layout, model, leg, probe, depth, spread).price
+        return reading_of(options, layout, model, leg, probe, tail_exponent, spread).price
 
     values, pull = jax.vjp(prices, numbers, jnp.zeros((model.assets, model.assets)))
     first, second = each_direction(pull, values, _ROWS)
@@ -59,7 +61,7 @@ def slopes_of(options: Options, layout: Layout, model: Model, leg: Any, probe: A
 
 @kernel(0, shared=True)
 def local_slopes_of(
-    options: Options, layout: Layout, model: Model, leg: Restarted, depth: Array, lean: Drivers | None
+    options: Options, layout: Layout, model: Model, leg: Restarted, tail_exponent: Array, lean: Drivers | None
 ) -> Slopes:
     """`lean` is the tables' slope in their own asset's log spot. Without it the second derivatives are left at 0."""
     numbers, rest = eqx.partition((model, leg), eqx.is_inexact_array)
@@ -67,7 +69,7 @@ def local_slopes_of(
     def prices(numbers: Any, move: Array) -> Array:
         model, leg = eqx.combine(numbers, rest)
         leg = leg if lean is None else leg.moved(lean, move)
-        return reading_of(options, layout, model, leg, None, depth, None).price
+        return reading_of(options, layout, model, leg, None, tail_exponent, None).price
 
     def deltas(move: Array) -> tuple[Array, list[Array]]:
         values, pull = jax.vjp(prices, numbers, move)

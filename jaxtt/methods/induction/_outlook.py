@@ -19,7 +19,7 @@ from ._steps import Normal, is_linear
 # Only speed rests on these: the scheme measures the error of whatever is guessed here.
 _RIDGE_POWER = 0.1  # Correlation stretches φ by the power of what it leaves of an asset's variance.
 _TWINS = 1e-3  # Below that share, the ridge of φ is as good as endless, and stretches it in full.
-_DEEPEST = 700.0
+_LARGEST_EXPONENT = 700.0
 
 
 class Outlook(abc.ABC):
@@ -33,7 +33,7 @@ class Outlook(abc.ABC):
     corr: np.ndarray
 
     @abc.abstractmethod
-    def box(self, depth: float, grows: bool, share: float) -> Box:
+    def box(self, tail_exponent: float, grows: bool, share: float) -> Box:
         """As `Survey.box`."""
 
     @abc.abstractmethod
@@ -41,11 +41,13 @@ class Outlook(abc.ABC):
         """For each asset, the frequency past which a step of this `share` adds less than `accuracy` to a chance."""
 
 
-def outlook(model: Model, times: np.ndarray, horizon: np.ndarray, depth: float, grows: bool, store: dict) -> Outlook:
+def outlook(
+    model: Model, times: np.ndarray, horizon: np.ndarray, tail_exponent: float, grows: bool, store: dict
+) -> Outlook:
     if (
         model.offers("independent_increments")
         and model.offers("mixture")
-        and model.mixture_size(float(horizon), depth) == 1
+        and model.mixture_size(float(horizon), tail_exponent) == 1
     ):
         return NormalOutlook(Normal.of(model, horizon))
     if float(horizon) not in store:
@@ -73,14 +75,14 @@ class NormalOutlook(Outlook):
         own = 1 / np.linalg.inv(self.corr).diagonal()
         self._stretch = own**-_RIDGE_POWER * np.maximum(_TWINS / own, 1) ** (0.5 - _RIDGE_POWER)
 
-    def box(self, depth: float, grows: bool, share: float) -> Box:
-        def reach(depths: np.ndarray) -> np.ndarray:
+    def box(self, tail_exponent: float, grows: bool, share: float) -> Box:
+        def reach(tail_exponents: np.ndarray) -> np.ndarray:
             quantile = statistics.NormalDist(0, share**0.5).inv_cdf
-            return -np.array([quantile(math.exp(-min(each, _DEEPEST))) for each in depths])
+            return -np.array([quantile(math.exp(-min(each, _LARGEST_EXPONENT))) for each in tail_exponents])
 
-        depths = np.full(len(self.scale), depth)
-        high = reach(depths) + grows * share * self.scale
-        return Box(-reach(depths + grows * np.maximum(self.scale * high + share * self.drift, 0)), high)
+        tail_exponents = np.full(len(self.scale), tail_exponent)
+        high = reach(tail_exponents) + grows * share * self.scale
+        return Box(-reach(tail_exponents + grows * np.maximum(self.scale * high + share * self.drift, 0)), high)
 
     def bandwidth(self, accuracy: float, share: float) -> np.ndarray:
         squared = -2 * math.log(accuracy)
@@ -92,8 +94,8 @@ class _Surveyed(Outlook):
         self._survey, self.probe, self.scale, self.corr = survey, survey.probe, survey.scale, survey.corr
         self.drift = survey.mean - survey.growth
 
-    def box(self, depth: float, grows: bool, share: float) -> Box:
-        return self._survey.box(depth, grows, share)
+    def box(self, tail_exponent: float, grows: bool, share: float) -> Box:
+        return self._survey.box(tail_exponent, grows, share)
 
     def bandwidth(self, accuracy: float, share: float) -> np.ndarray:
         return self._survey.bandwidth(accuracy, 1, share=share)

@@ -7,7 +7,7 @@ import numpy as np
 from ..._core.arrays import first_rung, to_host
 from ..._core.kernels import fetch, send
 from ..._core.limits import Cost, Limits
-from ..._core.plan import Demand
+from ..._core.plan import DerivativeRequest
 from ...payoffs._contract import Contract
 from ...payoffs._expansion import Outline, Resolution
 from ...payoffs._legs import legs_of
@@ -26,7 +26,9 @@ from .backward._choice import ValueChoice
 #: scale. Below this scale the gradient is differentiated instead.
 _NARROW = 0.02
 # Only speed rests on these.
-_SHALLOWER = 0.9  # The first depth is this much below that of a European option, since a wider box costs more here.
+_SHALLOWER = (
+    0.9  # The first tail exponent is this much below that of a European option, since a wider box costs more here.
+)
 _FEWEST_DATES, _DATES_STEP = 16, 4  # Dates are padded to the first of 16, 64, 256, ... with ones that are skipped.
 _SLOPE_LEVELS = 3  # How much more rank than its price the Greeks of a note on four or more real stocks took.
 _LEAST_SHARE = 0.3  # Of the tolerance. A smaller gap between two readings is not split by its causes.
@@ -42,9 +44,9 @@ class InductionPlanner(Planner):
         model, legs = problem.model, self._first_legs(problem.contract)
         self._legs, endings = legs, [leg.expanded for leg in legs if leg.expanded]
         resolution = first_resolution(endings[0].option, model.assets, accuracy) if endings else Resolution()
-        first = first._replace(depth=first.depth - _SHALLOWER, resolution=resolution)
+        first = first._replace(tail_exponent=first.tail_exponent - _SHALLOWER, resolution=resolution)
         grows = [self._grows(leg, resolution) for leg in legs]
-        self._law = self._outlook(legs, first.depth, any(grows), problem.store)
+        self._law = self._outlook(legs, first.tail_exponent, any(grows), problem.store)
         self._choices = [self._choice(*each, first, accuracy, limits) for each in zip(legs, grows, strict=True)]
         self.first = first._replace(level=max(choice.level for choice in self._choices))
         self._latest: tuple[int, Any] = 0, 0.0  # The modes that were last measured, and their error.
@@ -65,9 +67,9 @@ class InductionPlanner(Planner):
     def _first_legs(self, contract: Contract) -> tuple:
         return host_legs(contract, self._model.assets)
 
-    def _outlook(self, legs: tuple, depth: float, grows: bool, store: dict) -> Outlook:
+    def _outlook(self, legs: tuple, tail_exponent: float, grows: bool, store: dict) -> Outlook:
         times = max((leg.padded(padded_count(leg)).times for leg in legs), key=len)
-        return outlook(self._model, times, np.asarray(horizon_of(legs[0])), depth, grows, store)
+        return outlook(self._model, times, np.asarray(horizon_of(legs[0])), tail_exponent, grows, store)
 
     def _prepared(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> Prepared:
         return to_host(scheme.prepared(self._model, contract))  # type: ignore[return-value]
@@ -102,12 +104,12 @@ class InductionPlanner(Planner):
         rank, grid, memory, work, evaluations, terms = zip(*costs, strict=True)
         return Cost(max(rank), max(grid), max(memory), sum(work), sum(evaluations), sum(terms))
 
-    def for_slopes(self, settings: Settings, demand: Demand) -> list[Settings]:
+    def for_derivatives(self, settings: Settings, asked: DerivativeRequest) -> list[Settings]:
         """A second attempt would compile for many seconds. Theta needs the finest grid, and correlations most rank."""
-        if demand.only_spots or not settings.level:
+        if asked.only_spots or not settings.level:
             most = 0
         else:
-            most = _SLOPE_LEVELS if self._model.assets > 3 else int(demand.has_gammas)
+            most = _SLOPE_LEVELS if self._model.assets > 3 else int(asked.has_gammas)
         levels = (min(settings.level + more, self.top_level) for more in range(most, -1, -1))
         return [settings._replace(grid=settings.grid + 1, level=level) for level in levels]
 
@@ -124,7 +126,7 @@ class InductionPlanner(Planner):
             resolution=settings.resolution._replace(tilted=False),
             twins=tuple(choice.twins(settings, level, self._seed) for choice, level in each),
             probe=self._law.probe,
-            depth=np.float64(settings.depth),
+            tail_exponent=np.float64(settings.tail_exponent),
             form=form_of_legs(self._legs),
             spreads=self.free_gammas() and not self._legs[0].right,
         )
@@ -155,7 +157,7 @@ class InductionPlanner(Planner):
             """Moves to `cause` what a further reading, which differs from a `known` one in that alone, shows of it."""
             if np.any(np.minimum(errors[source], most) > _LEAST_SHARE * allowed):
                 further = fetch(scheme.reading(model, contract, layout, leg, padded=True))
-                blamed = np.minimum(known[2].doubt * gap(known[side], further), np.minimum(errors[source], most))
+                blamed = np.minimum(known[2].safety * gap(known[side], further), np.minimum(errors[source], most))
                 errors[source] -= blamed
                 errors[cause] += blamed
 

@@ -38,5 +38,5 @@ class Options(NamedTuple):
 
     prices: int
     resolution: Resolution
-    blunt: bool
+    is_coarse: bool
     padded: bool

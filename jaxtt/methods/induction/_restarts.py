@@ -20,7 +20,7 @@ from ...dynamics._drivers import Drivers
 from ...dynamics._timeline import Timeline
 from ...payoffs._expansion import FAR
 from ...payoffs._legs import Leg
-from .._common._bends import Bend
+from .._common._coordinate_map import CoordinateMap
 from .._common._series import Box
 from ._densities import Densities, Rule
 from ._ending import BentLast, Last
@@ -132,8 +132,8 @@ class Restarting(Forward):
         drivers, read = leg.drivers, jax.vmap(jax.vmap(jnp.interp), (None, 0, 0))
         low, high, (below, above, shares) = box.low * law.scale, box.high * law.scale, depths_of(drivers)
         left, right = (
-            jnp.exp(-read(end, drivers.nodes, depth))
-            for end, depth in ((low, below), (high, shares if grows else above))
+            jnp.exp(-read(end, drivers.nodes, tail_exponent))
+            for end, tail_exponent in ((low, below), (high, shares if grows else above))
         )
         if grows:  # The left tail wraps round to the top of the box, where the payoff is large.
             left = left * jnp.exp(jnp.maximum(read(high, drivers.nodes, drivers.log_prices) - leg.log_forward[None], 0))
@@ -157,5 +157,5 @@ class Restarting(Forward):
     def last(self, densities: Densities, box: Box, modes: int, lower: Array, upper: Array, law: StepLaw) -> Last:
         leg = self._leg
         table, guide = jax.tree.map(lambda rows: rows[-1], (leg.drivers.prices, leg.guide))
-        bend = Bend(table, 0 * law.scale, law.scale, leg.log_forward)
+        bend = CoordinateMap(table, 0 * law.scale, law.scale, leg.log_forward)
         return BentLast(densities, box, modes, lower, upper, bend, guide)

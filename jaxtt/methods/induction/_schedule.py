@@ -48,7 +48,7 @@ class Schedule(abc.ABC):
     """Attributes:
     rows: arrays over the dates, from which `rule` makes each date's.
     first: such a row for today, which changes nothing.
-    start: each layer's weight after today.
+    start: each state's weight after today.
     centre: the log prices at the origin of the last date.
     """
 

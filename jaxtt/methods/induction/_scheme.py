@@ -19,7 +19,7 @@ from ...payoffs._contract import Contract
 from ...payoffs._legs import Average, lacks_legs, legs_of
 from .._common._law import noise_error
 from .._common._scheme import ItemisedScheme
-from .._common._series import UNFADED, Box, wave_gain
+from .._common._series import UNFILTERED, Box, wave_gain
 from .._common._tally import ROUND_OFF_UNITS, Source
 from ._carry import read_leg, schedule_for
 from ._layout import Layout, epoch_of
@@ -34,7 +34,7 @@ _PARTS_SHARE = 0.5
 #: The gaps in each date's cash count far less: what one date pays too much, the later ones pay too little.
 _CASH_SHARE = 0.15
 REFLECTION = 2  # A path leaves a box on some date at most this many times as often as on the last (Lévy's inequality).
-_BLUNT_BOX = 0.97  # A blunted scheme's share of each box.
+_BLUNT_BOX = 0.97  # A coarsened scheme's share of each box.
 
 #: A scenario of `revalue` counts for so many terms that it is priced on its own: a batch would only miss the cache.
 _TERMS = 1 << 12
@@ -67,7 +67,7 @@ class Bounds(NamedTuple):
     """
 
     errors: Array
-    doubt: Array
+    safety: Array
 
 
 class InductionScheme(ItemisedScheme):
@@ -81,10 +81,10 @@ class InductionScheme(ItemisedScheme):
 
     twins: tuple[Twins, ...]
     probe: AnyArray
-    depth: AnyArray
+    tail_exponent: AnyArray
     form: Any = eqx.field(static=True)
     spreads: bool = eqx.field(static=True)
-    blunt: bool = eqx.field(static=True, default=False)
+    is_coarse: bool = eqx.field(static=True, default=False)
 
     def itemised(self, model: Model, contract: Contract) -> tuple[Array, Array]:
         prepared = self.prepared(model, contract)
@@ -96,29 +96,29 @@ class InductionScheme(ItemisedScheme):
         return Prepared(model, [Twins(leg, leg) for leg in legs_of(contract, model.assets)])
 
     def readings(self, model: Model, contract: Contract, number: int, legs: Twins, padded: bool = False) -> tuple:
-        """A leg's finer reading and, unless the scheme is blunted, its coarser, `Bounds` and any shifted ones."""
+        """A leg's finer reading and, unless the scheme is coarsened, its coarser, `Bounds` and any shifted ones."""
         fine, coarse = self.twins[number]
         reading = self.reading(model, contract, fine, legs.fine, padded)
         if coarse is None:
             return (reading,)
         model, (leg, other) = held((model, legs))
         oscillates = bool(leg.expanded) and leg.ending.option.outline(model.assets, self.resolution).oscillates
-        bounds = _bounds(oscillates, Twins(fine, coarse), model, leg, self.probe, self.depth)
+        bounds = _bounds(oscillates, Twins(fine, coarse), model, leg, self.probe, self.tail_exponent)
         second, *shifted = (self.reading(model, contract, each, other, padded) for each in (coarse, *coarse.shifted()))
         return reading, second, bounds, *shifted
 
     def reading(self, model: Model, contract: Contract, layout: Layout, leg: Any, padded: bool) -> Reading:
-        return read_leg(self._options(contract, padded), layout, model, leg, self.probe, self.depth, None)
+        return read_leg(self._options(contract, padded), layout, model, leg, self.probe, self.tail_exponent, None)
 
     def _options(self, contract: Contract, padded: bool) -> Options:
-        return Options(math.prod(contract.shape), self.resolution, self.blunt, padded)
+        return Options(math.prod(contract.shape), self.resolution, self.is_coarse, padded)
 
     def near(self, model: Model, contract: Contract) -> Pricer:
         if not self.spreads:
             return self
         model, contract = held((model, contract))
         options, each = self._options(contract, False), zip(self.twins, legs_of(contract, model.assets), strict=True)
-        slopes = [slopes_of(options, fine, model, leg, self.probe, self.depth) for (fine, _), leg in each]
+        slopes = [slopes_of(options, fine, model, leg, self.probe, self.tail_exponent) for (fine, _), leg in each]
         return Near(model.spot, slopes)
 
     @property
@@ -126,14 +126,14 @@ class InductionScheme(ItemisedScheme):
         return self.spreads
 
     @property
-    def _slope_doubt(self) -> float:
-        return self.twins[0].fine.trust.slope_doubt
+    def _derivative_safety(self) -> float:
+        return self.twins[0].fine.trust.derivative_safety
 
     def summed(self, model: Model, contract: Contract, prepared: Prepared, readings: list[tuple]) -> tuple[Any, Any]:
         """The prices and their errors by source. It runs on the host and in kernels."""
         price: Any = sum(each[0].price for each in readings)
         xp, legs = namespace(price), [each.fine for each in prepared.legs]
-        if self.blunt:
+        if self.is_coarse:
             return price, xp.zeros((len(Source), len(price)))
         model, contract, readings = held((model, contract, readings))
         discount = model.discount(contract.payments).max()
@@ -142,7 +142,7 @@ class InductionScheme(ItemisedScheme):
         for (fine, coarse, bounds, *shifted), (layout, _) in zip(readings, self.twins, strict=True):
             source = np.arange(len(Source)) == (Source.RANK if layout.rank else Source.GRID)
             errors += fine.errors + bounds.errors[:, None] * bound[None]
-            gaps = bounds.doubt * xp.stack([gap(fine, other) for other in (coarse, *shifted)])
+            gaps = bounds.safety * xp.stack([gap(fine, other) for other in (coarse, *shifted)])
             errors += xp.where(source[:, None], gaps[:1], 0)
             further = gaps.max(axis=0) - gaps[0]
             errors += xp.where((np.arange(len(Source)) == Source.GRID)[:, None], further[None], 0)
@@ -151,12 +151,12 @@ class InductionScheme(ItemisedScheme):
             price = price - held(xp.minimum(price, 0))  # Only the value is raised to 0, not its slope.
         return price, errors
 
-    def blunted(self) -> "InductionScheme":
+    def coarsened(self) -> "InductionScheme":
         def narrower(layout: Any) -> Twins:
             return Twins(dataclasses.replace(layout, boxes=Box(*(_BLUNT_BOX * end for end in layout.boxes))), None)
 
         twins = tuple(narrower(coarse) for _, coarse in self.twins)
-        return dataclasses.replace(self, twins=twins, resolution=self._blunted_resolution(), blunt=True)
+        return dataclasses.replace(self, twins=twins, resolution=self._coarse_resolution(), is_coarse=True)
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
         if lack := lacks_legs(contract):
@@ -165,7 +165,9 @@ class InductionScheme(ItemisedScheme):
 
     def statistics(self, model: Model, contract: Contract) -> Statistics:
         layouts = [fine for fine, _ in self.twins]
-        return Statistics("", max(each.rank for each in layouts), max(len(each.fade) for each in layouts), terms=_TERMS)
+        return Statistics(
+            "", max(each.rank for each in layouts), max(len(each.spectral_filter) for each in layouts), terms=_TERMS
+        )
 
 
 def form_of(model: Model, contract: Contract) -> tuple:
@@ -188,7 +190,9 @@ def gap(one: Reading, two: Reading) -> AnyArray:
 
 
 @kernel(0)
-def _bounds(oscillates: bool, twins: Twins, model: Model, leg: Any, probe: Array | None, depth: Array) -> Bounds:
+def _bounds(
+    oscillates: bool, twins: Twins, model: Model, leg: Any, probe: Array | None, tail_exponent: Array
+) -> Bounds:
     (fine, coarse), kind, law = twins, schedule_for(leg), step_law(model, horizon_of(leg), probe)
     scale, law = law.scale, fine.along_axes(law)
     clock, count = kind.clock(leg), len(fine.boxes.low)
@@ -204,16 +208,18 @@ def _bounds(oscillates: bool, twins: Twins, model: Model, leg: Any, probe: Array
 
     tails = jax.vmap(outside)(fine.boxes, used, latest).sum() * (1 + (REFLECTION - 1) * (clock.live.sum() > 1))
     if oscillates:
-        tails = tails * wave_gain(depth) + jnp.exp(-depth)
+        tails = tails * wave_gain(tail_exponent) + jnp.exp(-tail_exponent)
     hardest = jnp.argmin(jnp.where(clock.live, clock.sharpness / fine.box(epochs).length.max(axis=1) ** 2, np.inf))
     share, top = clock.sharpness[hardest], fine.box(epochs[hardest]).frequencies(fine.modes)[:, -1]
 
-    errors = jnp.zeros(len(Source)).at[Source.TAILS].set(tails).at[Source.GRID].set(law.returns(share, UNFADED * top))
+    errors = (
+        jnp.zeros(len(Source)).at[Source.TAILS].set(tails).at[Source.GRID].set(law.returns(share, UNFILTERED * top))
+    )
     round_off = ROUND_OFF_UNITS * EPSILON * jnp.sqrt(clock.live.sum()) + noise_error(scale)
     errors = errors.at[Source.ROUND_OFF].set(round_off)
     if not model.offers("independent_increments"):
         errors = jnp.where(is_linear(model, leg.times, scale), errors, np.inf)
-    return Bounds(errors, jnp.maximum(_doubt(law, share, top, coarse.modes / fine.modes), fine.trust.doubt))
+    return Bounds(errors, jnp.maximum(_doubt(law, share, top, coarse.modes / fine.modes), fine.trust.safety))
 
 
 def _doubt(law: StepLaw, share: Array, top: Array, fewer: float) -> Array:

@@ -17,9 +17,9 @@ from ..._core.normal import normal_cdf
 from ...dynamics._base import Model
 from ...dynamics._formulas import quadratic
 from .._common._comebacks import comebacks
-from .._common._law import Law
+from .._common._law import StandardisedLaw
 from .._common._probes import FLOOR
-from .._common._series import Box, Grid, fade
+from .._common._series import Box, Grid, spectral_filter
 from ._operators import masses
 
 # The error estimate rests on these.
@@ -152,7 +152,7 @@ def _quadratic_on_sums(matrix: Array, rows: Array, along: Array, columns: Array)
 class Levy(StepLaw):
     """ψ is the model's own, read at the time of the `law` and stretched by `stretch` to the last date."""
 
-    law: Law
+    law: StandardisedLaw
     stretch: float = eqx.field(static=True)
 
     def exponent(self, points: Array) -> Array:
@@ -165,7 +165,7 @@ class Levy(StepLaw):
 
         def series_on(box: Box) -> tuple[Grid, Array]:
             grid = Grid(*box, 0.0, 1.0)
-            return grid, grid.spectra(phi, _TAIL_MODES) * fade(_TAIL_MODES)[None]
+            return grid, grid.spectra(phi, _TAIL_MODES) * spectral_filter(_TAIL_MODES)[None]
 
         # On a box twice as wide, the near parts of both tails add up. Only what wraps round that one can cancel.
         wide = Box(low - (high - low) / 2, high + (high - low) / 2)
@@ -188,7 +188,7 @@ def step_law(model: Model, horizon: Array, probe: Array | None, stretch: float =
     """The law is normal if there is no `probe`. Otherwise it is read at the horizon over `stretch`."""
     if probe is None:
         return Normal.of(model, horizon)
-    law = Law(model, horizon / stretch, probe)
+    law = StandardisedLaw(model, horizon / stretch, probe)
     mean, scale = law.frame()
     return Levy(stretch * (mean - _carry(model, law.maturity)), stretch**0.5 * scale, law, stretch)
 

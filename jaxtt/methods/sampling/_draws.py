@@ -72,7 +72,7 @@ class Draws(Pytree):
         """The same normals' draws at other parameters, which may be traced; and whether the dates still fit."""
 
     def hidden(self, model: Model, contract: Any) -> Array:
-        """A number that has a slope in just those parameters whose derivatives the draws cannot show.
+        """A number that has a derivative in just those parameters whose derivatives the draws cannot show.
 
         Among them is a date of today, on which the prices have no spread yet.
         """

@@ -53,13 +53,13 @@ class OwnMoves(OnOneDate):
         logs, own = self._log_spots + returns, self.own[:, None]
         drawn = logs + (common * normals[0])[None]
         each = held(contract)._given_others(held(drawn), drawn - own * (held(self.directions) @ normals), own)
-        flows = contract.smoothed(*held((logs, common))) + _slope_only(each.sum(axis=1))
+        flows = contract.smoothed(*held((logs, common))) + _derivative_only(each.sum(axis=1))
         return self.discounted(flows[None])[None], weight
 
 
 @jax.custom_jvp
-def _slope_only(value: Array) -> Array:
+def _derivative_only(value: Array) -> Array:
     return jnp.zeros_like(value)
 
 
-_slope_only.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
+_derivative_only.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))

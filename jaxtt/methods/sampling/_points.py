@@ -44,9 +44,9 @@ class Points(Pytree):
         net, batch = net_of(dimension, rigour.scrambles, block, seed), min(at_once // block, rigour.scrambles)
         return cls(net, np.int64(short(seed)), np.int64(samples // net.size), np.int64(most // net.size), rigour, batch)
 
-    def for_slopes(self) -> "Points":
+    def for_derivatives(self) -> "Points":
         """As many, in the scrambles that derivatives take."""
-        rigour = self.rigour.for_slopes()
+        rigour = self.rigour.for_derivatives()
         net = jax.tree.map(lambda each: each[:, : rigour.scrambles], self.net)
         longer = self.rigour.scrambles // rigour.scrambles
         return replaced(self, net=net, rigour=rigour, blocks=longer * self.blocks, most=longer * self.most)

@@ -17,18 +17,18 @@ from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
 from .._common._kinks import Sharp
-from .._common._rule import Rule, Terms
+from .._common._rule import DateRule, Terms
 from ._draws import OnPaths
 from ._normals import short
 
 # Only the bound's distance from the price rests on these: the paths that a policy is fitted to, and the most numbers in
 # them; where the fit may bend, how far out it reads a price, in deviations, and its ridge.
 _PATHS, _MOST_NUMBERS = 1 << 16, 1 << 24
-_BENDS, _FURTHEST, _RIDGE = np.linspace(-1.5, 1.5, 7), 4.0, 1e-8
+_KNOTS, _FURTHEST, _RIDGE = np.linspace(-1.5, 1.5, 7), 4.0, 1e-8
 
 
 class Fit(NamedTuple):
-    """One date's estimate of the value of going on: each variable's mean and deviation, and each layer's weights."""
+    """One date's estimate of the continuation value: each variable's mean and deviation, and each state's weights."""
 
     mean: AnyArray
     deviation: AnyArray
@@ -39,7 +39,7 @@ class Followed(Contract):
     """A contract whose right is taken by a policy. It pays today what that is worth on each path."""
 
     contract: Any
-    rule: Rule
+    rule: DateRule
     terms: Terms
     fits: Fit | None
 
@@ -83,30 +83,30 @@ class Followed(Contract):
         return values.reshape(1, int(np.prod(self.shape)), -1, paths.shape[2]).sum(axis=2)
 
     def _walk(self, paths: Array) -> tuple[Array, Fit]:
-        """What each layer is paid on each path, from the last date back, and the fits: found on the way, if need be."""
+        """What each state is paid on each path, from the last date back, and the fits: found on the way, if need be."""
         rule, leg = self.rule, self.rule.leg
 
-        def retreat(onward: Array, date: tuple) -> tuple[Array, Fit]:
+        def retreat(continuation: Array, date: tuple) -> tuple[Array, Fit]:
             prices, terms, fit, live, lower, upper = date
             variables, worth = _variables(leg.ending.option, prices), rule.is_worth_taking(prices)
             if fit is None:
-                fit = _fit(variables, onward, worth)
+                fit = _fit(variables, continuation, worth)
 
             def chosen() -> Array:
                 taken = worth & (rule.advantage(terms, prices, fit.weights @ _features(variables, *fit[:2])) > 0)
-                return jnp.where(taken, rule.taken(terms, prices, onward), onward)
+                return jnp.where(taken, rule.taken(terms, prices, continuation), continuation)
 
-            decided = unless(~terms.open, onward, chosen)
-            decided = jnp.where(terms.last, rule.decided(terms, prices, onward, Sharp(0.0)), decided)
-            return jnp.where(live, rule.settled(terms, rule.inside(lower, upper, prices), decided), onward), fit
+            decided = unless(~terms.open, continuation, chosen)
+            decided = jnp.where(terms.last, rule.decided(terms, prices, continuation, Sharp(0.0)), decided)
+            return jnp.where(live, rule.settled(terms, rule.inside(lower, upper, prices), decided), continuation), fit
 
         dates = paths, self.terms, self.fits, leg.live, leg.lower, leg.upper
         return scan(retreat, jnp.zeros((len(leg.start), paths.shape[2])), dates, reverse=True)
 
 
 @kernel()
-def _rule_of(contract: Any, model: Model) -> tuple[Rule, Terms]:
-    return Rule.of(*contract.legs(model.assets), model, 0.0)  # type: ignore[call-arg]
+def _rule_of(contract: Any, model: Model) -> tuple[DateRule, Terms]:
+    return DateRule.of(*contract.legs(model.assets), model, 0.0)  # type: ignore[call-arg]
 
 
 @kernel(3)
@@ -128,17 +128,17 @@ def _features(variables: Array, mean: Array, deviation: Array) -> Array:
     scores = jnp.clip((variables - mean[:, None]) / deviation[:, None], -_FURTHEST, _FURTHEST)
     level, leading, each = scores[:1], jnp.concatenate([jnp.ones_like(scores[:1]), scores[:6]]), scores[6:]
     one, two = np.triu_indices(len(leading))
-    return jnp.concatenate([leading[one] * leading[two], jnp.maximum(level - _BENDS[:, None], 0), each, each * level])
+    return jnp.concatenate([leading[one] * leading[two], jnp.maximum(level - _KNOTS[:, None], 0), each, each * level])
 
 
-def _fit(variables: Array, onward: Array, counted: Array) -> Fit:
+def _fit(variables: Array, continuation: Array, counted: Array) -> Fit:
     """On the paths where the right could be worth taking."""
     mean = variables.mean(axis=1)
     deviation = variables.std(axis=1) + _RIDGE * (1 + abs(mean))
     features = _features(variables, mean, deviation)
 
-    def solved(layer: tuple[Array, Array]) -> Array:
-        kept = features * layer[1][None]
-        return jnp.linalg.solve(kept @ features.T + _RIDGE * len(layer[0]) * jnp.eye(len(kept)), kept @ layer[0])
+    def solved(state: tuple[Array, Array]) -> Array:
+        kept = features * state[1][None]
+        return jnp.linalg.solve(kept @ features.T + _RIDGE * len(state[0]) * jnp.eye(len(kept)), kept @ state[0])
 
-    return Fit(mean, deviation, jax.lax.map(solved, (onward, jnp.broadcast_to(counted, onward.shape))))
+    return Fit(mean, deviation, jax.lax.map(solved, (continuation, jnp.broadcast_to(counted, continuation.shape))))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import AnyArray, held
-from ..._core.derivatives import Levels, without_slope
+from ..._core.derivatives import Levels, without_derivative
 from ..._core.plan import Estimate, Scheme
 from ..._core.pytree import replaced
 from ..._core.statistics import Statistics
@@ -18,10 +18,10 @@ from ...dynamics._split import framed, ridge_defect
 from ...payoffs._contract import Contract
 from .._base import USUAL_PRICE, Problem
 from ._draws import Draws
+from ._pathwise import PathwiseDerivatives
 from ._points import Points
-from ._scrambles import Reading
+from ._scrambles import SampleMean
 from ._shared import beyond_sample
-from ._slopes import Slopes
 
 #: For gammas the spots move by this many deviations times the root of the accuracy, within these bounds. Only speed
 #: rests on them.
@@ -39,7 +39,7 @@ class SobolScheme(Scheme):
     step: AnyArray
     form: tuple[int, int] = eqx.field(static=True)
 
-    _judges_slopes: ClassVar[bool] = True
+    _checks_own_derivatives: ClassVar[bool] = True
 
     @classmethod
     def of(cls, problem: Problem, draws: Draws, points: Points, halvings: int) -> "SobolScheme":
@@ -58,22 +58,26 @@ class SobolScheme(Scheme):
     def __call__(self, model: Model, contract: Contract) -> Estimate:
         (draws, holds), blocks, rigour = self.draws.moved(model, contract), self.points.blocks, self.points.rigour
         sums, weights = self.points.sums(draws, contract, 0, blocks)
-        found, weight = (Reading.of(held(each) / blocks, rigour) for each in (sums, weights[:, None]))
+        found, weight = (SampleMean.of(held(each) / blocks, rigour) for each in (sums, weights[:, None]))
         (draws, model, contract), samples = held((draws, model, contract)), blocks * self.points.net.size
         size = contract._size(model.spot)
         # Weights that are too uneven for the sample show in their mean, which must be 1.
         defect = ridge_defect(draws.deviation) + jnp.maximum(abs(weight.value - 1) - weight.noise, 0)
         defect += beyond_sample(draws.deviation, samples).sum()
         error = jnp.maximum(found.error + size * defect, size * found.unseen(draws, self.form[0], samples, rigour))
-        price = without_slope(sums[:, 0].mean(axis=0) / blocks, contract._is_continuous(model.assets, draws.smooth))
+        price = without_derivative(
+            sums[:, 0].mean(axis=0) / blocks, contract._is_continuous(model.assets, draws.smooth)
+        )
         return Estimate(price, jnp.where(holds, error, jnp.inf))
 
-    def _slopes(
+    def _own_derivatives(
         self, kinds: Sequence[Levels], parts: tuple, excess: Callable[[list, list], Array]
     ) -> tuple[list, list]:
-        return Slopes(self.draws, self.points.for_slopes(), self.step).until_accurate(kinds, parts, excess)
+        return PathwiseDerivatives(self.draws, self.points.for_derivatives(), self.step).until_accurate(
+            kinds, parts, excess
+        )
 
-    def blunted(self) -> "SobolScheme":
+    def coarsened(self) -> "SobolScheme":
         return replaced(self, points=replaced(self.points, blocks=-(-self.points.blocks // 2)))
 
     def statistics(self, model: Model, contract: Contract) -> Statistics:

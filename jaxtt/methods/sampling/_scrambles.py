@@ -31,8 +31,8 @@ class Rigour(NamedTuple):
     skewed: float
     name: str
 
-    def for_slopes(self) -> "Rigour":
-        return _STRICT_SLOPES if self == STRICT else self
+    def for_derivatives(self) -> "Rigour":
+        return _STRICT_DERIVATIVES if self == STRICT else self
 
 
 USUAL = Rigour(16, STANDARD_ERRORS, 0.0, UNSEEN, np.inf, "three standard errors")
@@ -40,11 +40,11 @@ USUAL = Rigour(16, STANDARD_ERRORS, 0.0, UNSEEN, np.inf, "three standard errors"
 #: of skewness 0.8, but a sample understates a heavy tail's, and calls on few assets need 4.
 STRICT = Rigour(64, 4.3, 4.0, 10.0, 1.5, "about five standard errors")
 #: Each scramble holds a copy of a derivative, so those take fewer.
-_STRICT_SLOPES = STRICT._replace(scrambles=32, errors=4.5, per_skew=1.5)
+_STRICT_DERIVATIVES = STRICT._replace(scrambles=32, errors=4.5, per_skew=1.5)
 
 
-class Reading(NamedTuple):
-    """Of some means. `noise` is the error from sampling, `bias` that from time steps, `unsure` its deviation."""
+class SampleMean(NamedTuple):
+    """Sample means. `noise` is the error from sampling, `bias` that from time steps, and `unsure` its deviation."""
 
     value: AnyArray
     deviation: AnyArray
@@ -54,7 +54,7 @@ class Reading(NamedTuple):
     unsure: AnyArray
 
     @classmethod
-    def of(cls, means: AnyArray, rigour: Rigour) -> "Reading":
+    def of(cls, means: AnyArray, rigour: Rigour) -> "SampleMean":
         """From `means` (scrambles, versions, ...)."""
         xp, (value, deviation) = namespace(means), _mean(means[:, 0])
         scores = (means[:, 0] - value[None]) / (xp.maximum(deviation, 1e-150)[None] * len(means) ** 0.5)

@@ -14,10 +14,10 @@ from jax import Array
 from ..._core.arrays import AnyArray, namespace
 from ..._core.batches import block
 from ..._core.conditions import Refusal
-from ..._core.functions import REHEARSED
+from ..._core.functions import TRACE_SIZE
 from ..._core.inputs import SAME_DATE
 from ..._core.kernels import fetch
-from ..._core.parts import stamped
+from ..._core.parts import fingerprinted
 from ..._core.statistics import Target
 from ...dynamics._base import Model
 from ...dynamics._laws import Paths
@@ -173,10 +173,10 @@ def _paths(model: Model, dates: np.ndarray, level: int) -> Paths:
         return IndependentSteps.of(model, dates)
 
     def rehearse(paths: Paths) -> list:
-        normals = jnp.ones((paths.dimension, len(dates), REHEARSED)), jnp.ones((len(paths.substeps), REHEARSED))
+        normals = jnp.ones((paths.dimension, len(dates), TRACE_SIZE)), jnp.ones((len(paths.substeps), TRACE_SIZE))
         return [each(*normals) for each in (paths, paths.coarser()) if each]
 
-    return stamped(model.paths(dates, level), {"__call__": rehearse})
+    return fingerprinted(model.paths(dates, level), {"__call__": rehearse})
 
 
 def work_of_draws(problem: Problem, samples: float, at_least: bool = False) -> float:

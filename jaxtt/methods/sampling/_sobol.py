@@ -14,7 +14,7 @@ from jax import Array
 from ..._core import inputs
 from ..._core.attempts import Attempt, Forecast, finish
 from ..._core.kernels import kernel, send
-from ..._core.plan import Demand, Scheme, Schemes
+from ..._core.plan import DerivativeRequest, Scheme, Schemes
 from ..._core.pytree import replaced
 from ..._core.statistics import Statistics
 from .._base import USUAL_PRICE, Outcome, Problem, Purpose
@@ -24,7 +24,7 @@ from ._normals import normal_quantile, short
 from ._own_moves import OwnMoves
 from ._points import Points
 from ._scheme import SobolScheme
-from ._scrambles import FIRST, STRICT, USUAL, Reading, Rigour
+from ._scrambles import FIRST, STRICT, USUAL, Rigour, SampleMean
 from ._shared import Sample, Sampling, work_of_draws
 
 _ROUND_OFF = 1e-13  # Of the largest terms, in a sum of many. The error estimate rests on it.
@@ -73,7 +73,7 @@ class QuasiMonteCarlo(Sampling):
 
     #: Measured: what derivatives cost it per price, over what they cost a train. Plans are used many times, and each
     #: use draws all the points again.
-    _weights: ClassVar[dict[Purpose, float]] = {Purpose.SLOPES: 2.5, Purpose.CURVES: 15.0, Purpose.PLANS: 1000.0}
+    _weights: ClassVar[dict[Purpose, float]] = {Purpose.GRADIENTS: 2.5, Purpose.HESSIANS: 15.0, Purpose.PLANS: 1000.0}
     _has_rigid_plans: ClassVar[bool] = True
 
     def __init__(self, *, seed: int = 0, max_samples: int = 1 << 28, strict: bool = False) -> None:
@@ -139,7 +139,7 @@ class QuasiMonteCarlo(Sampling):
             more = max(2 * blocks, FIRST // net.size, 1)
             sums = sums + sample.own(_sums(*shared, blocks, more))
             blocks, samples = more, more * net.size
-            found = Reading.of(np.transpose(sums) / (blocks * block), rigour)
+            found = SampleMean.of(np.transpose(sums) / (blocks * block), rigour)
             allowed = target.allowed(found.value)
             if np.any(found.sure_bias > _BIAS_SHARE * allowed) and level < _TOP_LEVEL:
                 return None
@@ -186,12 +186,12 @@ class _Supply(Schemes):
         return self._scheme(max((self._excess / _PLAN_SHARE) ** 2, 2), 0)
 
     def for_derivatives(self, effort: float) -> Iterator[Scheme]:
-        return self._on_demand(Demand(effort, effort))
+        return self._for_request(DerivativeRequest(effort, effort))
 
-    def _on_demand(self, demand: Demand) -> Iterator[Scheme]:
+    def _for_request(self, asked: DerivativeRequest) -> Iterator[Scheme]:
         """A scheme adds points by itself, so only a bias calls for another."""
         yield (first := self._scheme(1, 0))
-        if demand.has_gammas or first.draws.versions > 1:
+        if asked.has_gammas or first.draws.versions > 1:
             yield from map(functools.partial(self._scheme, 1), range(1, _TOP_LEVEL + 1 - self._level))
 
 

@@ -12,8 +12,8 @@ from jax import Array
 
 from ..._core.arrays import AnyArray
 from ..._core.conditions import Refusal
-from ..._core.functions import REHEARSED
-from ..._core.parts import is_users, stamped
+from ..._core.functions import TRACE_SIZE
+from ..._core.parts import fingerprinted, is_users
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...dynamics._laws import Paths, Sampler
@@ -22,7 +22,7 @@ _DIGITS = 12  # Steps that agree to this many decimals share a sampler.
 
 
 def for_kernels(sampler: Sampler) -> Sampler:
-    return stamped(sampler, {"__call__": lambda draw: draw(jnp.ones((draw.dimension, REHEARSED)))})
+    return fingerprinted(sampler, {"__call__": lambda draw: draw(jnp.ones((draw.dimension, TRACE_SIZE)))})
 
 
 class IndependentSteps(Paths):
@@ -37,7 +37,7 @@ class IndependentSteps(Paths):
     samplers: tuple[Sampler, ...]
     forms: AnyArray
     places: AnyArray
-    bends: AnyArray
+    drifts: AnyArray
     width: int = eqx.field(static=True)
     moved: bool = eqx.field(static=True, default=False)
 
@@ -61,9 +61,9 @@ class IndependentSteps(Paths):
         variance = np.bincount(which) @ np.array([sampler.deviation for sampler in samplers]) ** 2
         forms, places = np.array(found)[which].T
         growth = np.log([np.asarray(model.forward(time)) / model.spot for time in (*times, *steps[firsts])])
-        bends = np.diff(growth[: len(times)], axis=0, prepend=0) - growth[len(times) :][which]
+        drifts = np.diff(growth[: len(times)], axis=0, prepend=0) - growth[len(times) :][which]
         width = max(each.dimension for each in samplers)
-        return cls(np.sqrt(variance), np.zeros(0), stacks, forms, places, bends.T, width)
+        return cls(np.sqrt(variance), np.zeros(0), stacks, forms, places, drifts.T, width)
 
     @property
     def dimension(self) -> int:
@@ -77,10 +77,10 @@ class IndependentSteps(Paths):
         )
         samplers = tuple(jax.vmap(model._sampler)(steps, stack) for stack in frozen)
         to_dates, in_steps = (jnp.log(jax.vmap(model.forward)(each) / model.spot[None]) for each in (times, steps))
-        bends = jnp.diff(to_dates, axis=0, prepend=0.0) - in_steps
+        drifts = jnp.diff(to_dates, axis=0, prepend=0.0) - in_steps
         deviation = jnp.linalg.norm(samplers[0].deviation, axis=0)
         places = np.arange(len(times))
-        return replaced(self, deviation=deviation, samplers=samplers, places=places, bends=bends.T, moved=True)
+        return replaced(self, deviation=deviation, samplers=samplers, places=places, drifts=drifts.T, moved=True)
 
     def _weight(self, normals: Callable[[], Array]) -> Array:
         return jnp.prod(self._by_date(normals())[2], axis=0) if self.moved else jnp.ones(())
@@ -94,9 +94,9 @@ class IndependentSteps(Paths):
         dimension, dates, batch = normals.shape
         if len(self.samplers) == 1 and len(self.samplers[0].deviation) == 1:
             returns, common, _ = _draw(self.samplers[0], 0, normals.reshape(dimension, dates * batch))
-            return returns.reshape(-1, dates, batch) + self.bends[:, :, None], common.reshape(dates, batch)
+            return returns.reshape(-1, dates, batch) + self.drifts[:, :, None], common.reshape(dates, batch)
         returns, common, _ = self._by_date(normals)
-        return returns.transpose(1, 0, 2) + self.bends[:, :, None], common
+        return returns.transpose(1, 0, 2) + self.drifts[:, :, None], common
 
 
 def _draw(stack: Sampler, place: AnyArray, normals: Array) -> tuple[Array, Array, Array]:
@@ -107,6 +107,6 @@ def _draw(stack: Sampler, place: AnyArray, normals: Array) -> tuple[Array, Array
 
 def _require_no_weights(sampler: Sampler) -> None:
     if is_users(type(sampler), "__call__"):
-        normals = jnp.asarray(np.random.default_rng(0).standard_normal((sampler.dimension, REHEARSED)))
+        normals = jnp.asarray(np.random.default_rng(0).standard_normal((sampler.dimension, TRACE_SIZE)))
         if np.any(np.asarray(sampler(normals)[2]) != 1):
             raise Refusal(f"{type(sampler).__name__} weights its draws, which paths cannot. Give it `unweighted`.")

@@ -103,7 +103,7 @@ class Autocallable(RuledNote):
         return (callable_leg(self, assets),) if self._has_right else super().legs(assets)
 
     def _state(self, number: int, knocked_in: bool | None, missed: int | None) -> np.ndarray:
-        """The layer of a note that its issuer may call, after this one of its dates."""
+        """The state of a note that its issuer may call, after this one of its dates."""
         for name, value, needed in (("knocked_in", knocked_in, self._watched), ("missed", missed, self.memory)):
             if (value is None) == needed:
                 reason = "The issuer's choice depends on it, so give it" if needed else "Leave it out"
@@ -120,7 +120,7 @@ class Autocallable(RuledNote):
     def _details(self, price: Callable[[Contract], np.ndarray], model: Any) -> NoteDetails | Exercise:
         if self._has_right:
             return Exercise(self, model, price)
-        chances = np.clip(price(replaced(object.__new__(_Ends), **vars(self) | {"_stamp": None})), 0, 1)
+        chances = np.clip(price(replaced(object.__new__(_Ends), **vars(self) | {"_fingerprint": None})), 0, 1)
         calls, dates = chances[:-1], np.asarray(self.dates)
         return NoteDetails(calls, float(chances[-1]), float(dates[-1] - calls @ (dates[-1] - dates)))
 

@@ -173,8 +173,8 @@ class OnOption(Dated):
     def _later(self, time: Array) -> Self:
         return replaced(super()._later(time), option=replaced(self.option, maturity=self.option.maturity + time))
 
-    def _stamped(self, assets: int) -> Self:
-        return replaced(super()._stamped(assets), option=self.option._stamped(assets))
+    def _fingerprinted(self, assets: int) -> Self:
+        return replaced(super()._fingerprinted(assets), option=self.option._fingerprinted(assets))
 
-    def _unstamped(self) -> Self:
-        return replaced(super()._unstamped(), option=self.option._unstamped())
+    def _without_fingerprint(self) -> Self:
+        return replaced(super()._without_fingerprint(), option=self.option._without_fingerprint())

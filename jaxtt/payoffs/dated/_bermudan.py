@@ -66,7 +66,7 @@ class Bermudan(OnOption):
         return Contract.lacks(self, hook) if hook == "legs" else super().lacks(hook)
 
     def legs(self, assets: int) -> tuple[Leg]:
-        """Each strike is a layer."""
+        """Each strike is a state."""
         times, holding = self.observed, self._each_strike()
         always, regions = np.ones(len(times), bool), np.zeros((len(times), 0, assets))
         moves, start = tuple(Move(layer, layer, None) for layer in range(len(holding))), np.ones(len(holding))

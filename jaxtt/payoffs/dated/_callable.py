@@ -1,6 +1,6 @@
 """The rule for each date of a note that its issuer may call.
 
-The choice depends on the note's whole value, so one leg holds all of it. It has a layer for each state: whether the
+The choice depends on the note's whole value, so one leg holds all of it. It has a state for each state: whether the
 note is knocked in, if that is watched, and how many coupons in a row it has missed, if it has memory.
 """
 
@@ -11,11 +11,11 @@ import numpy as np
 from ..._core.arrays import AnyArray, namespace
 from .._legs import Cash, Ending, Leg, Move, Right
 
-_KNOCKED = 0  # Whether such a layer is untouched.
+_KNOCKED = 0  # Whether such a state is untouched.
 
 
 def states(note: Any) -> tuple[np.ndarray, np.ndarray]:
-    """For each layer: whether it is untouched, and its count of missed coupons."""
+    """For each state: whether it is untouched, and its count of missed coupons."""
     counts = len(note.dates) if note.memory else 1
     return np.divmod(np.arange((1 + note._watched) * counts), counts)
 
@@ -34,7 +34,7 @@ def callable_leg(note: Any, assets: int) -> Leg:
     }
     levels, moves, gains = _moves(events, own > 0, last, untouched, missed)
 
-    # What each layer is paid in each of the `paying` regions, and everywhere.
+    # What each state is paid in each of the `paying` regions, and everywhere.
     kept, ones = (1 + note.bonus) * last[:, None], np.ones((1, len(missed)))
     lost = last[:, None] * shortfall.fixed[untouched][None]
     amounts = [
@@ -62,7 +62,7 @@ def callable_leg(note: Any, assets: int) -> Leg:
 
 
 def _coupons(note: Any, missed: np.ndarray) -> AnyArray:
-    """Each date's coupon with what each layer is owed, (dates, layers). A count that reaches today owes more."""
+    """Each date's coupon with what each state is owed, (dates, states). A count that reaches today owes more."""
     coupons, place = note._each(note.coupon), np.arange(len(note.dates))[:, None]
     totals, first = namespace(coupons).cumsum(coupons), np.maximum(place - missed[None], 0)
     return totals[:, None] - (totals - coupons)[first] + note.missed_coupons * (missed[None] >= place)

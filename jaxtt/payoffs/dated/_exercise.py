@@ -35,7 +35,7 @@ class Exercise:
     def advantage(
         self, date: float, spots: Any, *, knocked_in: bool | None = None, missed: int | None = None
     ) -> np.ndarray:
-        """What is gained by ending the contract and not going on, in money of that date.
+        """The exercise value less the continuation value, for the side that chooses, in money of that date.
 
         It is within 10·rtol of the contract's natural size, and has the shape (..., *strike.shape).
 
@@ -132,5 +132,5 @@ class Decision(Contract):
     def _in_float64(self) -> Self:
         return self
 
-    def _stamped(self, assets: int) -> Self:
-        return replaced(self, contract=self.contract._stamped(assets))
+    def _fingerprinted(self, assets: int) -> Self:
+        return replaced(self, contract=self.contract._fingerprinted(assets))

@@ -21,7 +21,7 @@ from .._rainbow import MinPut
 from ._note_terms import NoteTerms
 
 # The regions of the first leg are where the worst performance reaches these levels. With memory there is a fourth,
-# for the lower of the first two: there a path leaves the layer of coupons owed.
+# for the lower of the first two: there a path leaves the state of coupons owed.
 _CALL, _COUPON, _LIMIT, _SETTLED = range(4)
 _ALIVE, _OWED = range(2)
 _EVERYWHERE = -1
@@ -148,11 +148,11 @@ class RuledNote(NoteTerms):
 
     def _put(self, strikes: AnyArray) -> MinPut:
         fields = {"strike": strikes, "maturity": self.payments[-1], "weights": 1 / self.fixings}
-        return replaced(object.__new__(MinPut), **fields, labels=None, _stamp=None)
+        return replaced(object.__new__(MinPut), **fields, labels=None, _fingerprint=None)
 
 
 def place(shape: tuple[int, ...], layer: int, region: int) -> np.ndarray:
-    """1 at one layer and region of the amounts, with a first axis of length 1 for the dates."""
+    """1 at one state and region of the amounts, with a first axis of length 1 for the dates."""
     amounts = np.zeros((1, *shape[1:]))
     amounts[0, layer, region] = 1
     return amounts

@@ -56,8 +56,8 @@ class PathOption(Dated):
         with eagerly():
             return np.asarray(_typical_payoff(self, spots))
 
-    def _stamped(self, assets: int) -> Self:
-        option = self._unstamped()
+    def _fingerprinted(self, assets: int) -> Self:
+        option = self._without_fingerprint()
         try:
             with jax.numpy_rank_promotion("allow"):
                 closure, output = capture(option.payoff, np.ones((len(self.dates), assets)))
@@ -73,11 +73,11 @@ class PathOption(Dated):
                 "payoff reads a value that JAX is tracing, but a PathOption has no derivatives in what its payoff "
                 "reads. Take a difference of two prices with the same seed."
             )
-        return Dated._stamped(replaced(option, payoff=closure.program), assets)  # type: ignore[return-value]
+        return Dated._fingerprinted(replaced(option, payoff=closure.program), assets)  # type: ignore[return-value]
 
-    def _unstamped(self) -> Self:
+    def _without_fingerprint(self) -> Self:
         payoff = self.payoff.function if isinstance(self.payoff, Program) else self.payoff
-        return replaced(super()._unstamped(), payoff=payoff)
+        return replaced(super()._without_fingerprint(), payoff=payoff)
 
 
 @kernel()

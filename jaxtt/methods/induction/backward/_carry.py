@@ -15,7 +15,7 @@ from ...._core.loops import scan, unless
 from ....dynamics._base import Model
 from ....tt._matrix import CHOICES
 from ..._common._kinks import Kinks, Sharp
-from ..._common._rule import Products, Rule, Terms
+from ..._common._rule import DateRule, Products, Terms
 from ..._common._series import Box
 from ..._common._tally import Source
 from .._layout import epoch_of
@@ -43,7 +43,7 @@ def carried_back(
 ) -> Reading:
     """The `checks` are what each date adds to the value's mean, so that two readings are compared date by date."""
     spot, model, question = model.spot, still_spots(model), leg.right.question
-    law, (rule, terms) = law_of(model), Rule.of(leg, model, layout.alarm)
+    law, (rule, terms) = law_of(model), DateRule.of(leg, model, layout.alarm)
     elapsed, time = leg.times / horizon_of(leg), 0.0 if question is None else question.time
     epochs = epoch_of(stop_gradient(elapsed), len(layout.boxes.low))
     axes, now = axes_for(leg, model, law, layout, layout.box(epochs)), leg.live & (leg.times == time)
@@ -53,14 +53,14 @@ def carried_back(
 
     if question is None:
         start, prices = axes.today(spot)
-        onward = expected(jnp.zeros(()), start[:, None])
+        continuation = expected(jnp.zeros(()), start[:, None])
         inside = rule.inside(leg.lower[present.number], leg.upper[present.number], spot[:, None])
-        decided = rule.decided(present.terms, prices[:, None], onward, Sharp(0.0))
-        values = jnp.where(now.any(), rule.settled(present.terms, inside, decided), onward)
+        decided = rule.decided(present.terms, prices[:, None], continuation, Sharp(0.0))
+        values = jnp.where(now.any(), rule.settled(present.terms, inside, decided), continuation)
     else:
-        onward = expected(present.elapsed, axes.starts(present.row, question.log_prices))
+        continuation = expected(present.elapsed, axes.starts(present.row, question.log_prices))
         prices = jnp.exp(question.log_prices)
-        values = rule.advantage(present.terms, prices, onward) / model.discount(time)
+        values = rule.advantage(present.terms, prices, continuation) / model.discount(time)
         values = jnp.where(rule.is_worth_taking(prices), values, jnp.minimum(values, 0))
 
     price = (values.T * leg.start[None]).reshape(options.prices, -1).sum(axis=1)
@@ -73,7 +73,7 @@ def carried_back(
 
 
 def _loop(
-    dates: _Date, axes: Axes, rule: Rule, layout: ValueLayout, padded: bool
+    dates: _Date, axes: Axes, rule: DateRule, layout: ValueLayout, padded: bool
 ) -> tuple[Callable[[Array, Array], Array], Array]:
     """The first date's value as it is expected at a share of the time from some starts, and each date's mean value."""
     kind: type[Values] = Train if layout.rank else Dense
@@ -89,8 +89,10 @@ def _loop(
     def retreat(values: Values, later: _Date, date: _Date) -> tuple[Values, _Date, Array]:
         view, terms = axes.view(date.row, box := layout.box(date.epoch)), date.terms
 
-        def outcome(products: Products, onward: Array, kinks: Kinks) -> Array:
-            return rule.settled(terms, products.regions, rule.decided(terms, products.prices, onward, kinks, sparing))
+        def outcome(products: Products, continuation: Array, kinks: Kinks) -> Array:
+            return rule.settled(
+                terms, products.regions, rule.decided(terms, products.prices, continuation, kinks, sparing)
+            )
 
         factors = Products(view.factors.swapaxes(1, 2), indicators(box, layout.modes, view.lower, view.upper))
         moved = np.True_ if axes.restarts else None if layout.is_fixed else date.epoch != later.epoch

@@ -36,7 +36,7 @@ _RANK, _RANK_POWER, _HIGHEST_FIRST_RANK = 2.0, 0.3, 64
 _LEVELS_APART, _STEP_RANK, _LEAST_STEP_RANK = 3, 0.4, 5  # The twins' ranks; φ's as a share of the value's.
 _COLUMNS, _SETS, _SPREAD = 3, 8, 1.35  # Columns for each unit of rank, their sets, and their deviation.
 
-_NODE, _ARRAYS = 1200.0, 10  # For `cost`: operations on a node of a layer, and how many copies of it are alive.
+_NODE, _ARRAYS = 1200.0, 10  # For `cost`: operations on a node of a state, and how many copies of it are alive.
 
 
 class ValueChoice(Choice):
@@ -83,8 +83,8 @@ class ValueChoice(Choice):
         wanted = min(_RANK * self._assets**0.5 * self._accuracy**-_RANK_POWER, _HIGHEST_FIRST_RANK)
         return [0 if self._dense else int(np.searchsorted(RANKS, wanted))]
 
-    def _boxes(self, depth: float, count: int) -> Box:
-        low, high = super()._boxes(depth, count)
+    def _boxes(self, tail_exponent: float, count: int) -> Box:
+        low, high = super()._boxes(tail_exponent, count)
         if self._turn is not None:  # A price may grow either way along such an axis.
             high = np.maximum(-low, high)
             low = -high
@@ -114,7 +114,7 @@ class ValueChoice(Choice):
         return (self._accuracy / (rounded * max(self._rights * self._width**4, 1))) ** 0.25
 
     def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
-        box = self._boxes(settings.depth, way[0])
+        box = self._boxes(settings.tail_exponent, way[0])
         # A value that grows jumps where the box wraps round, and a train's shifted grids feel that ring.
         jump = np.exp(np.max(self._law.scale * box.high[0])) if self._grows and level else 1.0
         modes = max(self._resolving(settings, way, jump), box.length[0].max() / self._longest_step() / 2)
@@ -162,7 +162,7 @@ class ValueChoice(Choice):
         return Cost(rank, size, memory, (len(self._elapsed) + 0.5) * date, len(self._elapsed) * nodes, layers)
 
     def twins(self, settings: Settings, level: int, seed: int) -> Twins:
-        boxes = self._boxes(settings.depth, self._way[0])
+        boxes = self._boxes(settings.tail_exponent, self._way[0])
         order = self._order if self._turn is None else np.arange(self._assets)
 
         def layout(shape: Shape, blur: float) -> ValueLayout:

@@ -52,7 +52,7 @@ class ValueLayout(Layout):
     def shifted(self) -> tuple[Self, ...]:
         # The axes move by unequal parts of a step, so that a kink between two of them moves too.
         shares = np.resize([1, -1, 1 / 2], self.boxes.low.shape[1]) / 3
-        moves = self.boxes.length * shares[None] / len(self.fade)
+        moves = self.boxes.length * shares[None] / len(self.spectral_filter)
         boxes = (Box(*(end + side * moves for end in self.boxes)) for side in sides(self.rank, self.jumps))
         return tuple(dataclasses.replace(self, boxes=each) for each in boxes)
 
@@ -60,4 +60,4 @@ class ValueLayout(Layout):
         return law if self.turn is None else law.whitened(self.turn)  # type: ignore[attr-defined]
 
     def on_grid_of(self, other: Layout) -> Self:
-        return dataclasses.replace(self, fade=other.fade)
+        return dataclasses.replace(self, spectral_filter=other.spectral_filter)

@@ -1,6 +1,6 @@
 """The value as a train: one sweep of a cross for each date.
 
-The value of going on is the later date's train, in frequencies, times the train of the step's φ. It is never
+The continuation value is the later date's train, in frequencies, times the train of the step's φ. It is never
 compressed, since the cross needs only its fibres.
 """
 
@@ -39,11 +39,11 @@ class _Rows(NamedTuple):
     """The pivots to the left of an axis.
 
     Attributes:
-        onward: the value of going on, so far: (rows, rank, φ's rank).
+        onward: the continuation value, so far: (rows, rank, φ's rank).
         inverse, gram: as `span` gives it, and the inner products of the functions that the rows stand for.
     """
 
-    onward: Array
+    continuation: Array
     products: Products
     weights: Array
     inverse: Array
@@ -53,7 +53,7 @@ class _Rows(NamedTuple):
 class Train(Values):
     """Attributes:
     cores: (d - 1, rank, size, rank), of which the first counts only in its first row.
-    last: (rank, size, layers).
+    last: (rank, size, states).
     """
 
     cores: Array
@@ -61,12 +61,12 @@ class Train(Values):
 
     @classmethod
     def nothing(cls, layers: int, layout: ValueLayout) -> Self:
-        rank, size = layout.rank, len(layout.fade)
+        rank, size = layout.rank, len(layout.spectral_filter)
         return cls(jnp.zeros((len(layout.order) - 1, rank, size, rank)), jnp.zeros((rank, size, layers)))
 
     def _sites(self, way: Way, law: StepLaw, layout: ValueLayout) -> tuple[_Site, _Site]:
         """Those of the `cores`, and that of the last."""
-        u, size = way.box.frequencies(layout.modes), len(layout.fade)
+        u, size = way.box.frequencies(layout.modes), len(layout.spectral_filter)
         ends, slopes = way.ends or (nodes(way.box, layout.modes), jnp.ones((1, 1)))
         analysis = cis(u[:, None] * (way.shift[:, None] - ends)[:, :, None]) * (slopes / size)[:, :, None]
         analysis, steps = analysis[layout.order], _step_cores(way, law, layout)
@@ -89,16 +89,18 @@ class Train(Values):
         )
 
         def fibres(rows: _Rows, site: _Site, waves: Array, along: Products, right: Array, after: Products) -> tuple:
-            """The value of going on up to this axis, and the weighted rows' values, (rows, size, layers, columns)."""
-            partial = jnp.einsum("npbq,nqs->npbs", jnp.einsum("paq,nab->npbq", rows.onward, site.core), site.step)
+            """The continuation value up to this axis, and the weighted rows' values, (rows, size, states, columns)."""
+            partial = jnp.einsum("npbq,nqs->npbs", jnp.einsum("paq,nab->npbq", rows.continuation, site.core), site.step)
             spectra = matmul(partial.reshape(len(partial) * rank, -1), right.reshape(np.prod(right.shape[:2]), -1))
             spectra = spectra.reshape(len(partial), -1)
-            onward = (waves.real @ spectra.real - waves.imag @ spectra.imag).reshape(len(waves), rank, *right.shape[2:])
+            continuation = (waves.real @ spectra.real - waves.imag @ spectra.imag).reshape(
+                len(waves), rank, *right.shape[2:]
+            )
             products = jax.tree.map(
                 lambda *parts: parts[0][:, :, None, None] * parts[1][:, None, :, None] * parts[2][:, None, None],
                 *(rows.products, along, after),
             )
-            values = arrival.rule(products, onward.transpose(2, 1, 0, 3), kinks)
+            values = arrival.rule(products, continuation.transpose(2, 1, 0, 3), kinks)
             return partial, values.transpose(1, 2, 0, 3) * rows.weights[:, None, None, None]
 
         def advance(rows: _Rows, inputs: tuple) -> tuple[_Rows, Array]:
@@ -112,12 +114,12 @@ class Train(Values):
             basis, inverse, chosen = span(matrix, rank, measured)
             parent, index = jax.lax.div(chosen, jnp.int32(len(weights))), jax.lax.rem(chosen, jnp.int32(len(weights)))
             core = (rows.inverse @ basis.reshape(rank, -1)).reshape(rank, -1, rank) / weights[None, :, None]
-            onward = jnp.sum(partial[:, parent] * waves[index].T[:, :, None, None], axis=0)
+            continuation = jnp.sum(partial[:, parent] * waves[index].T[:, :, None, None], axis=0)
             products = jax.tree.map(lambda left, own: left[:, parent] * own[:, index], rows.products, along)
             whole = stop_gradient(basis @ inverse)
             # A row that stands for nothing must not count in the next axis' norm.
             kept = rows.weights[parent] * weights[index]
-            return _Rows(onward, products, kept, inverse, whole.T @ measured(whole)), core
+            return _Rows(continuation, products, kept, inverse, whole.T @ measured(whole)), core
 
         first, shape = np.eye(1, rank)[0], (rank, rank, sites.step.shape[2])
         ones = jax.tree.map(lambda own: jnp.ones((own.shape[1], rank)), factors)
@@ -144,7 +146,7 @@ class Train(Values):
 
 
 def _from_the_right(sites: _Site, end: _Site, waves: Array, first: int) -> Array:
-    """The value of going on, from each axis after the `first` on: (axes, rank, φ's rank, layers, points).
+    """The continuation value, from each axis after the `first` on: (axes, rank, φ's rank, states, points).
 
     `waves` (axes, points, size) are those of the points, on the same axes.
     """
@@ -166,8 +168,8 @@ def _step_cores(way: Way, law: StepLaw, layout: ValueLayout) -> Array:
     if layout.step is None:
         u = way.box.frequencies(layout.modes)
         exponents = law.exponent((u[:, :, None] * np.eye(len(u))[:, None]).reshape(-1, len(u))).reshape(u.shape)
-        return (jnp.exp(way.share * exponents) * layout.fade[None])[layout.order][:, :, None, None]
-    own = replaced(layout.step, fade=layout.fade)
+        return (jnp.exp(way.share * exponents) * layout.spectral_filter[None])[layout.order][:, :, None, None]
+    own = replaced(layout.step, spectral_filter=layout.spectral_filter)
     origin, step = Trains.at_origin(jnp.ones(1), own), Step(way.share, way.box, way.number, None)
     idle = Rule((Move(0, 0, None),), jnp.ones(1), {None: None})
 

@@ -47,7 +47,7 @@ class Arrival(NamedTuple):
         factors: with a further first axis over the grid's axes, and a last one over their nodes.
         scores, starts: as in its `View`.
         moved: whether the `starts` differ from the later date's nodes. None if they never do.
-        rule: the value, from the products and the value of going on.
+        rule: the value, from the products and the continuation value.
     """
 
     factors: Products
@@ -73,21 +73,21 @@ class Values(eqx.Module):
 
     @abc.abstractmethod
     def expected(self, way: Way, starts: Array, law: StepLaw, layout: ValueLayout, tables: Any) -> Array:
-        """After the step from each of the `starts` (d, count): (layers, count)."""
+        """After the step from each of the `starts` (d, count): (states, count)."""
 
     @abc.abstractmethod
     def summed(self, weights: Array, layout: ValueLayout) -> Array:
-        """Each layer against a product of `weights` (d, size)."""
+        """Each state against a product of `weights` (d, size)."""
 
 
 class Dense(Values):
-    """The array has an axis over the layers, and then the grid's."""
+    """The array has an axis over the states, and then the grid's."""
 
     array: Array
 
     @classmethod
     def nothing(cls, layers: int, layout: ValueLayout) -> Self:
-        return cls(jnp.zeros((layers, *layout.fade.shape * layout.boxes.low.shape[1])))
+        return cls(jnp.zeros((layers, *layout.spectral_filter.shape * layout.boxes.low.shape[1])))
 
     @classmethod
     def tables(cls, law: StepLaw, layout: ValueLayout) -> Array | None:
@@ -105,7 +105,7 @@ class Dense(Values):
             array = sparing(np.False_, gathered, array)  # type: ignore[arg-type]
         exponent = law.on_grid(_as_transformed(u)) if tables is None else tables
         own = jnp.meshgrid(
-            *_as_transformed(cis(u * way.shift[:, None]) * layout.fade[None]), indexing="ij", sparse=True
+            *_as_transformed(cis(u * way.shift[:, None]) * layout.spectral_filter[None]), indexing="ij", sparse=True
         )
         phi, axes = functools.reduce(operator.mul, own) * jnp.exp(way.share * exponent), range(1, array.ndim)
         return jnp.fft.irfftn(jnp.fft.rfftn(array, axes=axes) * phi[None], array.shape[1:], axes)
@@ -113,14 +113,14 @@ class Dense(Values):
     def earlier(
         self, way: Way, arrival: Arrival, law: StepLaw, layout: ValueLayout, tables: Any, sparing: Sparing
     ) -> Self:
-        onward = self._stepped(way, law, layout, tables, sparing)
+        continuation = self._stepped(way, law, layout, tables, sparing)
         if arrival.moved is not None:
-            onward = sparing(
+            continuation = sparing(
                 arrival.moved,
                 lambda old: _on_each_axis(interpolation(way.box, layout.modes, arrival.starts), old),
-                onward,
+                continuation,
             )
-        return type(self)(arrival.rule(Products(*map(_outer, arrival.factors)), onward, Rounded(layout.width)))
+        return type(self)(arrival.rule(Products(*map(_outer, arrival.factors)), continuation, Rounded(layout.width)))
 
     def expected(self, way: Way, starts: Array, law: StepLaw, layout: ValueLayout, tables: Any) -> Array:
         stepped = Dense(self._stepped(way, law, layout, tables, always))

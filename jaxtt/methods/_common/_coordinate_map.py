@@ -13,9 +13,9 @@ from ..._core.tables import Table
 from ...payoffs._expansion import FAR, Marginals, Ramps, Steps, Waves
 from ...tt._matrix import matmul
 
-# The error estimate rests on these: Gauss points in a panel, and how many a blunted rule has in their place.
+# The error estimate rests on these: Gauss points in a panel, and how many a coarsened rule has in their place.
 GAUSS, _BLUNT_GAUSS = 32, 24
-_BELOW_DEPTH = 2  # Prices this much further down than the depth count as nothing, however likely they are.
+_BELOW_TAILS = 2  # Prices this much further down than the tail exponent count as nothing, however likely they are.
 
 
 class Sampled(NamedTuple):
@@ -25,7 +25,7 @@ class Sampled(NamedTuple):
     nodes: Array
 
 
-class Bend(NamedTuple):
+class CoordinateMap(NamedTuple):
     """log S = table(offset + unit·y) on each axis, (d,). A factor's x is that less the `centre`."""
 
     table: Table
@@ -34,7 +34,7 @@ class Bend(NamedTuple):
     centre: AnyArray
 
     @classmethod
-    def of(cls, table: Table, offset: AnyArray, unit: AnyArray, floor: AnyArray) -> "Bend":
+    def of(cls, table: Table, offset: AnyArray, unit: AnyArray, floor: AnyArray) -> "CoordinateMap":
         """About the log price at y = 0, or just above the `floor` of those that matter."""
         middle = table.evenly(offset[:, None])[:, 0]
         return cls(table, offset, unit, jnp.where(middle > floor + 1, middle, floor + 1))
@@ -61,12 +61,12 @@ class Bend(NamedTuple):
         """The same functions of y."""
         return steps._replace(threshold=self.positions(steps.threshold.T).T)
 
-    def sampled(self, factors: Ramps | Waves, low: Array, high: Array, shares: AnyArray, blunt: Array) -> Sampled:
+    def sampled(self, factors: Ramps | Waves, low: Array, high: Array, shares: AnyArray, is_coarse: Array) -> Sampled:
         """On the panels between these `shares` of the range from `low` to `high`. A ramp's range ends with it."""
         low, high = low[:, None], high[:, None]
         if isinstance(factors, Ramps):
             high = jnp.clip(self.positions(factors.threshold.T), low, high)
-        points, weights = gauss(shares, blunt)
+        points, weights = gauss(shares, is_coarse)
         y = low[:, :, None] + (high - low)[:, :, None] * points[None, None]
         x = self.deviations(y.reshape(len(y), -1)).reshape(y.shape)
         if isinstance(factors, Ramps):
@@ -84,13 +84,13 @@ def integrated(values: Array, basis: Array) -> Array:
     return jnp.sum(values[:, :, :, None] * basis, axis=2)
 
 
-def floor_of(log_forward: AnyArray, depth: AnyArray) -> AnyArray:
-    return stop_gradient(log_forward - depth - _BELOW_DEPTH)
+def floor_of(log_forward: AnyArray, tail_exponent: AnyArray) -> AnyArray:
+    return stop_gradient(log_forward - tail_exponent - _BELOW_TAILS)
 
 
-def gauss(shares: AnyArray, blunt: AnyArray) -> tuple[Array, Array]:
+def gauss(shares: AnyArray, is_coarse: AnyArray) -> tuple[Array, Array]:
     """Points and weights on the panels between the `shares`."""
     fine, coarse = (np.pad(np.polynomial.legendre.leggauss(n), ((0, 0), (0, GAUSS - n))) for n in (GAUSS, _BLUNT_GAUSS))
-    points, weights = jnp.where(blunt > 0, coarse, fine)[:, None]
+    points, weights = jnp.where(is_coarse > 0, coarse, fine)[:, None]
     middle, half = (shares[1:] + shares[:-1])[:, None] / 2, (shares[1:] - shares[:-1])[:, None] / 2
     return (middle + half * points).reshape(-1), (half * weights).reshape(-1)

@@ -20,11 +20,11 @@ _STAGES = 3  # Only speed rests on this. A scan needs a stack of one height, so 
 
 
 @jax.custom_jvp
-def contract_normal(chain: Chain, weights: Array, slopes: Array, change: Array) -> Array:
+def contract_normal(chain: Chain, weights: Array, derivatives: Array, change: Array) -> Array:
     """`contract` for the train of a normal law, with exact derivatives in its correlations.
 
     ∂φ/∂ρ_ij = (iu_i)(iu_j)φ, so the derivative is the same train with the weights of axes i and j multiplied by
-    `slopes` (assets, size, size), the matrices of iu. That holds at any rank, even 1, where a train that was
+    `derivatives` (assets, size, size), the matrices of iu. That holds at any rank, even 1, where a train that was
     differentiated as it stands would be blind to correlation. `change` (d, d) is zero and carries their tangent.
     """
     return contract(chain, weights)
@@ -99,8 +99,8 @@ class _Walk(NamedTuple):
         return jnp.concatenate(columns).transpose(1, 0, 2), jnp.concatenate([stack, marked[-1:]])
 
 
-def _sweep_both_ways(paired: bool, chain: Chain, weights: Array, slopes: Array) -> tuple[Array, Array, Array]:
-    return marked_sweeps(paired, chain, weights, jax.vmap(matmul)(weights, slopes))
+def _sweep_both_ways(paired: bool, chain: Chain, weights: Array, derivatives: Array) -> tuple[Array, Array, Array]:
+    return marked_sweeps(paired, chain, weights, jax.vmap(matmul)(weights, derivatives))
 
 
 def marked_sweeps(paired: bool, chain: Chain, weights: Array, steep: Array) -> tuple[Array, Array, Array]:
@@ -123,24 +123,24 @@ def marked_sweeps(paired: bool, chain: Chain, weights: Array, steep: Array) -> t
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _sensitivities(paired: bool, chain: Chain, weights: Array, slopes: Array, change: Array) -> tuple[Array, ...]:
-    return _sweep_both_ways(paired, chain, weights, slopes)
+def _sensitivities(paired: bool, chain: Chain, weights: Array, derivatives: Array, change: Array) -> tuple[Array, ...]:
+    return _sweep_both_ways(paired, chain, weights, derivatives)
 
 
 @functools.partial(_sensitivities.defjvp, symbolic_zeros=True)
 def _sensitivities_jvp(paired: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    chain, weights, slopes, change = primals
+    chain, weights, derivatives, change = primals
     weights = weights + _second_order_only(change)
     moved = jnp.zeros_like(weights) if isinstance(tangents[1], SymbolicZero) else tangents[1]
-    result, tangent = jax.jvp(lambda w: _sweep_both_ways(paired, chain, w, slopes), (weights,), (moved,))
+    result, tangent = jax.jvp(lambda w: _sweep_both_ways(paired, chain, w, derivatives), (weights,), (moved,))
     if isinstance(tangents[3], SymbolicZero):
         return result, tangent
 
     def reweighted(pair: Array) -> tuple[Array, ...]:
         axes = jnp.arange(len(weights))[:, None, None]
         marked = (axes == pair[0]) | (axes == pair[1])
-        operators = jnp.where(marked, slopes, jnp.eye(slopes.shape[1])[None])
-        value, gradient, pairs = _sweep_both_ways(paired, chain, jax.vmap(matmul)(weights, operators), slopes)
+        operators = jnp.where(marked, derivatives, jnp.eye(derivatives.shape[1])[None])
+        value, gradient, pairs = _sweep_both_ways(paired, chain, jax.vmap(matmul)(weights, operators), derivatives)
         return value, jax.vmap(matmul)(gradient, operators.transpose(0, 2, 1)), pairs
 
     upper = np.triu_indices(len(weights), 1)

@@ -24,7 +24,7 @@ from ...payoffs._contract import Contract
 from ._cliffs import steepest_cliff
 from ._draws import Draws
 from ._points import Points, means_of, require_memory
-from ._scrambles import Reading
+from ._scrambles import SampleMean
 
 # The error estimate rests on these.
 #: A common move below this share of the largest deviation smooths too few draws. Then a jump has no derivatives, and
@@ -37,7 +37,7 @@ _CURVE_BIAS = 0.5  # A gamma's bias as a share of what twice the step adds to it
 _QUIET, _BEST_RATE = 0.3, 0.7
 
 
-class Slopes(NamedTuple):
+class PathwiseDerivatives(NamedTuple):
     """For gammas, the log spots move by the `step`."""
 
     draws: Draws
@@ -53,8 +53,8 @@ class Slopes(NamedTuple):
             contract = contract._unexpired()
             return [self.points.sums(self.draws.moved(model, contract)[0], contract, start, stop)[0].reshape(-1)], None
 
-        slopes = differentiate(sums, (level,), leaves)[0][1]
-        return slopes.reshape(self.points.rigour.scrambles, self.draws.versions, -1, slopes.shape[1])
+        gradients = differentiate(sums, (level,), leaves)[0][1]
+        return gradients.reshape(self.points.rigour.scrambles, self.draws.versions, -1, gradients.shape[1])
 
     def _gammas(self, parts: tuple, start: Array, stop: Array) -> Array:
         """(scrambles, versions, 2, prices, d, d), at the step and at twice that."""
@@ -81,7 +81,7 @@ class Slopes(NamedTuple):
     def until_accurate(
         self, kinds: Sequence[Levels], parts: tuple, excess: Callable[[list, list], Array]
     ) -> tuple[list, list]:
-        """As `Scheme._slopes`."""
+        """As `Scheme._own_derivatives`."""
         self._require(kinds, *parts)
         distinct = sorted(set(kinds))
         blind = {kind: self._blindness(kind, parts) for kind in distinct}
@@ -99,11 +99,11 @@ class Slopes(NamedTuple):
             rows = []
             for kind in kinds:
                 means = totals[distinct.index(kind)] / blocks
-                found = Reading.of(means if len(kind) == 1 else means[:, :, 0], self.points.rigour)
+                found = SampleMean.of(means if len(kind) == 1 else means[:, :, 0], self.points.rigour)
                 unseen = blind[kind] + self._missed(cliff, blocks, kind, parts)
                 noise, error = found.noise + found.unsure + unseen, found.error + unseen
                 if len(kind) > 1:
-                    step = Reading.of(_CURVE_BIAS * (means[:, :1, 1] - means[:, :1, 0]), self.points.rigour)
+                    step = SampleMean.of(_CURVE_BIAS * (means[:, :1, 1] - means[:, :1, 0]), self.points.rigour)
                     noise, error = noise + step.deviation, error + abs(step.value) + step.deviation
                 rows.append((found.value, error, noise))
             return tuple(map(list, zip(*rows, strict=True)))  # type: ignore[return-value]
@@ -151,11 +151,11 @@ class Slopes(NamedTuple):
             kink = jnp.where(share < _LEAST_COMMON, kink, 0)
             return [(_BLIND * draws.hidden(model, contract._unexpired()) + kink * variance)[None]], share
 
-        slopes, share = differentiate(hidden, kind[:1], leaves)
+        gradients, share = differentiate(hidden, kind[:1], leaves)
         sound = (contract.observed.max() > 0) & (
             contract._unexpired()._is_continuous(model.assets, False) | (share >= _LEAST_COMMON)
         )
-        unseen = abs(slopes[1]) if len(kind) == 1 else 0.0
+        unseen = abs(gradients[1]) if len(kind) == 1 else 0.0
         return jnp.where(sound, unseen, jnp.nan)
 
     def _cliff(self, model: Model, contract: Contract) -> Array | None:

@@ -1,7 +1,7 @@
 """Moves a model just inside the edges of its domain, where a derivative is the limit of those nearby.
 
 At a volatility of zero or a correlation of ±1 the law has no density, and the integrand of a derivative holds a spike
-that no quadrature sees. A blunted scheme moves further in, so a derivative's error includes the move's own effect.
+that no quadrature sees. A coarsened scheme moves further in, so a derivative's error includes the move's own effect.
 """
 
 from typing import NamedTuple
@@ -19,26 +19,26 @@ FLOOR = 1e-12  # The least standard deviation.
 # The error of derivatives rests on these.
 #: What stands for a positive parameter of zero in a derivative, which divides the round-off in a threshold by it.
 #: A price takes the floor, and a plan as much as its accuracy allows.
-SLOPE_STEP = 1e-8
-_GROWTH = 2.0  # A blunted scheme multiplies the floor by this, and the step and the ridge by powers of it.
+DERIVATIVE_STEP = 1e-8
+_GROWTH = 2.0  # A coarsened scheme multiplies the floor by this, and the step and the ridge by powers of it.
 #: A pair of assets this close to a correlation of ±1 is past what a common factor resolves.
-TWINS = 2e-6
+NEARLY_SINGULAR = 2e-6
 
 
-class Softness(NamedTuple):
-    """How far in to move.
+class Regularisation(NamedTuple):
+    """How far a model is moved inside its domain, so that its derivatives exist.
 
     Attributes:
         step: what stands for a positive parameter of zero.
         ridge: the share by which all correlations shrink. Only schemes for derivatives have one.
-        growth: 1, or more once blunted.
+        growth: 1, or more once coarsened.
     """
 
     step: AnyArray = np.float64(FLOOR)
     ridge: AnyArray = np.float64(0)
     growth: AnyArray = np.float64(1)
 
-    def blunted(self) -> "Softness":
+    def coarsened(self) -> "Regularisation":
         return self._replace(growth=np.float64(_GROWTH))
 
     def floored(self, scale: Array) -> Array:
@@ -46,14 +46,14 @@ class Softness(NamedTuple):
         least = FLOOR * self.growth
         return namespace(scale).where(scale > least, scale, least + (scale - held(scale)))
 
-    def mixture(self, model: Model, maturity: AnyArray, size: int, depth: AnyArray) -> Mixture:
+    def mixture(self, model: Model, maturity: AnyArray, size: int, tail_exponent: AnyArray) -> Mixture:
         positive = [name for name, domain in model.domains.items() if domain == Domain.POSITIVE and name != "spot"]
         # Each grows by a power of its own, so that a limit which depends on the direction shows as an error.
         moved = {
             name: off_zero(getattr(model, name), self.step * self.growth**power)
             for power, name in enumerate(positive, start=2)
         }
-        mixture = replaced(model, **moved).mixture(maturity, size, depth)
+        mixture = replaced(model, **moved).mixture(maturity, size, tail_exponent)
         if not is_traced(model):  # A user's hook may answer with JAX's arrays.
             mixture = to_host(mixture)  # type: ignore[assignment]
         return mixture._replace(

@@ -16,7 +16,7 @@ from .._core.plan import Plan, Scheme
 from .._core.solution import ConvergenceError
 from .._core.threads import solving
 from ..methods._base import Outcome
-from .frozen import Accuracy, Checked, Parts, Verdict, Wanted, checked, twins
+from .frozen import Accuracy, Checked, Parts, Verdict, Wanted, checked, fine_and_coarse
 from .request import Request
 
 Result = TypeVar("Result")
@@ -104,7 +104,7 @@ def _known(
     model, option = request.parts
     parts = model, option if is_users(type(scheme), "__call__") else option._padded()
     count, rows = math.prod(option.shape), np.arange(math.prod(parts[1].shape))
-    arguments = wanted, twins(wanted, scheme, parts), parts, request.rtol, request.atol
+    arguments = wanted, fine_and_coarse(wanted, scheme, parts), parts, request.rtol, request.atol
     with side_by_side():
         if solved is None:  # A plan lives on the device, and may have to cross again.
             result = fetch(_checked(*arguments))
@@ -142,9 +142,9 @@ def adaptive(request: Request, outcome: Outcome, greeks: tuple[int, ...] = ()) -
         wanted = Wanted(levels, greeks)
         if not wanted.derivatives:
             return Checked(solved[0], solved[1], []).tensors(wanted)
-        demand = wanted.demand(values.parts)
-        alternatives = request.schemes(outcome, "derivatives")._alternatives(demand)
-        ladders = (schemes._on_demand(demand) for schemes in alternatives)
+        asked = wanted.asked(values.parts)
+        alternatives = request.schemes(outcome, "derivatives")._alternatives(asked)
+        ladders = (schemes._for_request(asked) for schemes in alternatives)
         return refined(ladders, lambda scheme: _known(wanted, scheme, values, solved)).tensors(wanted)
 
     return _with_derivatives(request, compute)
@@ -163,7 +163,7 @@ def planned(request: Request, plan: Plan, greeks: tuple[int, ...] = ()) -> Tenso
 
     def traced(levels: Levels, fixed: tuple, leaves: list) -> Tensors:
         wanted, parts, (scheme, rtol, atol) = Wanted(levels, greeks), jax.tree.unflatten(structure, leaves), fixed
-        return _checked(wanted, twins(wanted, scheme, parts), parts, rtol, atol).tensors(wanted)
+        return _checked(wanted, fine_and_coarse(wanted, scheme, parts), parts, rtol, atol).tensors(wanted)
 
     if request.is_known() and not is_traced(plan):
         return _with_derivatives(request, known)
