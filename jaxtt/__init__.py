@@ -2,6 +2,7 @@
 
 from . import extend, tt
 from ._api.calibrate import Calibration, calibrate
+from ._api.fair import fair
 from ._api.greeks import Greeks, greeks
 from ._api.pricing import price, price_book, solve
 from ._api.revalue import revalue
@@ -95,6 +96,7 @@ __all__ = [
     "VarianceGamma",
     "calibrate",
     "extend",
+    "fair",
     "greeks",
     "keep_kernels",
     "nearest_correlation",

@@ -4,7 +4,7 @@ A subclass defines a few methods, and each one that it adds lets more pricing me
 
 | Base | Must have | May offer |
 | --- | --- | --- |
-| `Model`, `Diffusion` | `forward` and `discount`, which have defaults | `exponent`, `mixture`, `sampler`, `paths` |
+| `Model`, `Diffusion` | `forward` and `discount`, which have defaults | `exponent`, `mixture`, `sampler`, `paths`, `transition` |
 | `Option` | `pays` | `smoothed`, `expand`, `transform` |
 | `Contract` | `dates`, `cash_flows`, `size` | `smoothed_flows`, `legs` |
 | `Method` | `refusal`, `cost`, `solve` | `Schemes` in its `Outcome`, `scenarios` |
@@ -23,11 +23,14 @@ from ._core.statistics import Target
 from .dynamics._base import Diffusion, Model
 from .dynamics._formulas import covariance, linear, quadratic
 from .dynamics._laws import Mixture, Paths, Sampler
+from .dynamics._transition import PriceTables, Transition
 from .methods._base import Method, Outcome, Problem
 from .payoffs._contract import Contract
 from .payoffs._expansion import Expansion, Gather, Marginals, Outline, Ramps, Resolution, Steps, Transform, Waves
-from .payoffs._legs import Average, Cash, Ending, Leg, Move
 from .payoffs._option import Option
+from .payoffs._schedule import Average, Cash, Ending, Move, Schedule
+
+Leg = Schedule  # Its earlier name.
 
 __all__ = [
     "Average",
@@ -50,15 +53,18 @@ __all__ = [
     "Outcome",
     "Outline",
     "Paths",
+    "PriceTables",
     "Problem",
     "Ramps",
     "Resolution",
     "Sampler",
+    "Schedule",
     "Scheme",
     "Schemes",
     "Steps",
     "Target",
     "Transform",
+    "Transition",
     "Waves",
     "check_contract",
     "check_method",

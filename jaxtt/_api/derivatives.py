@@ -1,22 +1,23 @@
 """Gives a price its derivatives: each within its tolerance, from a finer scheme where it must, or refused."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+from .._core import progress
 from .._core.arrays import is_traced, to_device
 from .._core.conditions import Refusal
-from .._core.derivatives import Levels, Tensors, attach
+from .._core.derivatives import SPOT, Levels, Tensors, attach
 from .._core.kernels import fetch, kernel, side_by_side
 from .._core.parts import is_users
-from .._core.plan import Plan, Scheme
+from .._core.plan import DerivativeRequest, Plan, Scheme, Shortfall
 from .._core.solution import ConvergenceError
 from .._core.threads import solving
 from ..methods._base import Outcome
-from .frozen import Accuracy, Checked, Parts, Verdict, Wanted, checked, fine_and_coarse
+from .frozen import Accuracy, Checked, Parts, Verdict, Wanted, checked, checked_on_host, fine_and_coarse
 from .request import Request
 
 Result = TypeVar("Result")
@@ -65,12 +66,19 @@ class Miss(NamedTuple):
         return ConvergenceError(f"{subject} does not: its error {size}. {remedy}.")
 
 
-def refined(ladders: Iterable[Iterable[Scheme]], attempt: Callable[[Scheme], tuple[Result, Miss | None]]) -> Result:
-    """The result of the first scheme whose `attempt` misses nothing. Each of the `ladders` holds ever finer ones."""
+def refined(
+    ladders: Iterable[Iterable[Scheme]],
+    attempt: Callable[[Scheme], tuple[Result, Miss | None]],
+    asked: Callable[[], DerivativeRequest] | None = None,
+) -> Result:
+    """The result of the first scheme whose `attempt` misses nothing. Each of the `ladders` holds ever finer ones.
+
+    A ladder that is a generator is sent each miss, with what is still `asked`.
+    """
     failures: list[Exception] = []
     for schemes in ladders:
         try:
-            result, miss = _climbed(schemes, attempt)
+            result, miss = _climbed(iter(schemes), attempt, asked)
         except Refusal as refusal:
             failures.append(refusal)
             continue
@@ -83,24 +91,46 @@ def refined(ladders: Iterable[Iterable[Scheme]], attempt: Callable[[Scheme], tup
 
 
 def _climbed(
-    schemes: Iterable[Scheme], attempt: Callable[[Scheme], tuple[Result, Miss | None]]
+    schemes: Iterator[Scheme],
+    attempt: Callable[[Scheme], tuple[Result, Miss | None]],
+    asked: Callable[[], DerivativeRequest] | None,
 ) -> tuple[Result, Miss | None]:
-    best, stalls = None, 0
-    for scheme in schemes:
+    best, stalls, scheme = None, 0, next(schemes)
+    while True:
         result, miss = attempt(scheme)
         if miss is None:
             return result, None
+        progress.LOG.info("the derivative in %s has %.2g times its tolerance", " and ".join(miss.fields), miss.excess)
         stalls = 0 if best is None or miss.excess < _PROGRESS * best.excess else stalls + 1
         best = miss if best is None or miss.excess < best.excess else best
         if miss.unbounded or stalls >= _PATIENCE:
-            break
-    return result, best
+            return result, best
+        try:
+            is_told = asked is not None and isinstance(schemes, Generator)
+            scheme = schemes.send(Shortfall(miss.excess, asked())) if is_told else next(schemes)  # type: ignore[attr-defined, misc]
+        except StopIteration:
+            return result, best
 
 
 def _known(
-    wanted: Wanted, scheme: Scheme, request: Request, solved: tuple[np.ndarray, Accuracy] | None = None
+    wanted: Wanted,
+    scheme: Scheme,
+    request: Request,
+    solved: tuple[np.ndarray, Accuracy] | None = None,
+    passed: dict | None = None,
 ) -> tuple[Checked, Miss | None]:
-    """`checked`, from the host and back, in the few shapes of a padded contract. The `request` holds values alone."""
+    """`checked` on the host, and its worst miss. The `request` holds values alone."""
+    result = checked_on_host(
+        wanted, scheme, request.parts, request.rtol, request.atol, solved, {} if passed is None else passed
+    )
+    result = result or _compiled(wanted, scheme, request, solved)
+    # A price that misses its tolerance is refused for that, and not for its derivatives, which are NaN.
+    judged = wanted.derivatives and result.accuracy.holds().all()
+    return result, Miss.worst(wanted, result.verdicts, request.parts) if judged else None
+
+
+def _compiled(wanted: Wanted, scheme: Scheme, request: Request, solved: tuple[np.ndarray, Accuracy] | None) -> Checked:
+    """`checked`, from the host and back, in the few shapes of a padded contract."""
     model, option = request.parts
     parts = model, option if is_users(type(scheme), "__call__") else option._padded()
     count, rows = math.prod(option.shape), np.arange(math.prod(parts[1].shape))
@@ -110,10 +140,7 @@ def _known(
             result = fetch(_checked(*arguments))
         else:
             result = fetch(checked(*arguments, jax.tree.map(lambda each: each[np.minimum(rows, count - 1)], solved)))
-    result = result.unpadded(wanted, parts, request.parts)
-    # A price that misses its tolerance is refused for that, and not for its derivatives, which are NaN.
-    judged = wanted.derivatives and result.accuracy.holds().all()
-    return result, Miss.worst(wanted, result.verdicts, request.parts) if judged else None
+    return result.unpadded(wanted, parts, request.parts)
 
 
 _checked = kernel(0)(checked)
@@ -123,7 +150,7 @@ def _with_derivatives(request: Request, compute: Callable[[Levels], Tensors]) ->
     """`compute` works on the host, and there its results stay unless JAX is differentiating them."""
 
     def tensors(levels: Levels) -> Tensors:
-        with solving(request.device):
+        with solving(request.device), progress.shown(f"derivatives of {type(request.option).__name__}"):
             return compute(levels)
 
     leaves = jax.tree.leaves(request.parts)
@@ -142,10 +169,13 @@ def adaptive(request: Request, outcome: Outcome, greeks: tuple[int, ...] = ()) -
         wanted = Wanted(levels, greeks)
         if not wanted.derivatives:
             return Checked(solved[0], solved[1], []).tensors(wanted)
-        asked = wanted.asked(values.parts)
+        asked, passed = wanted.asked(values.parts), {}  # type: ignore[var-annotated]
         alternatives = request.schemes(outcome, "derivatives")._alternatives(asked)
-        ladders = (schemes._for_request(asked) for schemes in alternatives)
-        return refined(ladders, lambda scheme: _known(wanted, scheme, values, solved)).tensors(wanted)
+        return refined(
+            (schemes._for_request(asked) for schemes in alternatives),
+            lambda scheme: _known(wanted, scheme, values, solved, passed),
+            lambda: wanted.asked(values.parts, gammas=((SPOT,), (SPOT,)) not in passed),
+        ).tensors(wanted)
 
     return _with_derivatives(request, compute)
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,15 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from .._core.arrays import AnyArray, namespace
+from .._core.arrays import AnyArray, held, namespace
 from .._core.conditions import all_hold
 from .._core.derivatives import SPOT, Levels, Tensors, differentiate, subsets, with_curvature
 from .._core.kernels import kernel
 from .._core.parts import fingerprinted
 from .._core.plan import DerivativeRequest, Estimate, Pricer, Scheme
+from .._core.threads import concurrently
 from ..dynamics._base import Model
+from ..market._curve import Curve
 from ..payoffs._contract import Contract
 from .tolerance import UNBOUNDED, allowed_by_field, largest_by_field, target_of, to_entries
 
@@ -56,11 +58,28 @@ class Wanted(NamedTuple):
             return for_spots and len(self.levels) in (1, 2)
         return len(self.levels) + bool(self.greeks) == 1
 
-    def asked(self, parts: Parts) -> DerivativeRequest:
-        effort = self.effort(parts)
-        return DerivativeRequest(
-            effort, _GRADIENT if self.is_near(for_spots=True) else effort, self.only_spots, self.order
-        )
+    def aged(self, parts: Parts) -> Parts:
+        """For the Greeks, with every curve as much later as the contract's dates are, so that theta moves them all."""
+        model, contract = parts
+        if not self.greeks or isinstance(time := getattr(contract, contract._times[0]), np.ndarray):
+            return parts
+        time = time.reshape(-1)[0]
+
+        def is_curve(node: Any) -> bool:
+            return isinstance(node, Curve)
+
+        return jax.tree.map(
+            lambda node: node._later(time - held(time)) if is_curve(node) else node, model, is_leaf=is_curve
+        ), contract
+
+    def asked(self, parts: Parts, gammas: bool = True) -> DerivativeRequest:
+        """Without the `gammas` of the Greeks, once those are known."""
+        effort = self.effort(parts) if gammas else _GRADIENT
+        paths = [path for path, _ in jax.tree.leaves_with_path(parts)]
+        names = [getattr(paths[place][1], "name", "") for level in self.levels for place in level]
+        free_effort = _GRADIENT if self.is_near(for_spots=True) else effort
+        moves_dates = any(name.endswith("dates") for name in names)
+        return DerivativeRequest(effort, free_effort, self.only_spots, self.order if gammas else 1, moves_dates)
 
     def effort(self, parts: Parts) -> float:
         """About how many prices' work they take. Each level past the first is one pass for each of its numbers."""
@@ -102,7 +121,7 @@ def _tensors(wanted: Wanted, prices: Callable[[Parts], Estimate], parts: Parts) 
     prices = jax.jit(prices, inline=True)  # JAX differentiates a finished trace faster than the Python that made it.
 
     def function(moved: list) -> Tensors:
-        price, error = prices(jax.tree.unflatten(structure, moved))
+        price, error = prices(wanted.aged(jax.tree.unflatten(structure, moved)))
         return [price], error
 
     base = functools.partial(with_curvature, function, wanted.greeks, SPOT) if wanted.greeks else function
@@ -139,7 +158,8 @@ class Verdict(NamedTuple):
     unbounded: Array
 
 
-@kernel(0)
+@kernel(0, on_host=True)
+@np.errstate(all="ignore")
 def judge(
     wanted: Wanted,
     price: Array,
@@ -153,18 +173,18 @@ def judge(
 ) -> list[Verdict]:
     """Compares the derivatives of a scheme with those of its coarsened copy. A price that misses fails them all."""
     price = guarded(price, accuracy)
-    model, option = stop_gradient(parts)
+    (model, option), xp = held(parts), namespace(price, *fine)
     units, size = jax.tree.leaves((model._units(), option._units())), option._size(model.spot)
 
     def verdict(levels: Levels, tensor: Array, other: Array) -> Verdict:
-        gap = stop_gradient(safety * jnp.abs(tensor - other))
-        largest = largest_by_field(stop_gradient(tensor), levels, units)
+        gap = held(safety * abs(tensor - other))
+        largest = largest_by_field(held(tensor), levels, units)
         allowed = allowed_by_field(largest, price, size, target_of(size, rtol, atol))
         worst = largest_by_field(gap, levels, units)
         excess = worst / allowed
         missed = ~(excess <= 1)
-        marked = tensor * to_entries(jnp.where(missed, jnp.nan, 1.0), levels, units)
-        return Verdict(marked, gap, jnp.where(jnp.isnan(excess), jnp.inf, excess), missed & (worst > UNBOUNDED * size))
+        marked = tensor * to_entries(xp.where(missed, np.nan, 1.0), levels, units)
+        return Verdict(marked, gap, xp.where(xp.isnan(excess), np.inf, excess), missed & (worst > UNBOUNDED * size))
 
     return [verdict(*each) for each in zip(wanted.derivatives, fine, coarse, strict=True)]
 
@@ -230,6 +250,41 @@ def checked(
     return Checked(price, accuracy, judge(wanted, price, accuracy, fine, coarse, safety, parts, rtol, atol))
 
 
+def checked_on_host(
+    wanted: Wanted,
+    scheme: Scheme,
+    parts: Parts,
+    rtol: AnyArray,
+    atol: AnyArray | None,
+    solved: tuple[np.ndarray, Accuracy] | None,
+    passed: dict[Levels, tuple],
+) -> Checked | None:
+    """`checked` at known values, for a scheme that runs on the host. None if it cannot take these derivatives there.
+
+    `passed` keeps the derivatives that were accurate on an earlier scheme, which are not worked out again.
+    """
+    model, option = parts
+    kinds = [kind for kind in dict.fromkeys(wanted.derivatives) if kind not in passed]
+    if option.observed.max() <= 0 or not scheme._runs_on_host(kinds):
+        return None
+    if solved is None:
+        price, error = map(np.asarray, scheme(model, option))
+        error = np.where(np.isfinite(price) & ~np.isnan(error), error, np.inf)
+        solved = price, Accuracy(error, target_of(option._size(model.spot), rtol, atol).allowed(price))  # type: ignore[arg-type]
+    if not wanted.derivatives:
+        return Checked(*solved, [])  # type: ignore[arg-type]
+    passes = (
+        functools.partial(each._host_derivatives, kinds, parts, wanted.aged) for each in (scheme, scheme.coarsened())
+    )
+    found = dict(zip(kinds, zip(*concurrently(*passes), strict=True), strict=True)) | passed
+    fine, coarse = map(list, zip(*map(found.get, wanted.derivatives), strict=True))  # type: ignore[arg-type]
+    verdicts = judge(wanted, *solved, fine, coarse, np.float64(scheme._derivative_safety), parts, rtol, atol)
+    passed |= {
+        kind: found[kind] for kind, each in zip(wanted.derivatives, verdicts, strict=True) if each.excess.max() <= 1
+    }
+    return Checked(*solved, verdicts)  # type: ignore[arg-type]
+
+
 @kernel(0)
 def _own_verdicts(
     wanted: Wanted, scheme: Scheme, price: Array, accuracy: Accuracy, parts: Parts, rtol: Array, atol: Array | None
@@ -240,7 +295,7 @@ def _own_verdicts(
     def excess(tensors: list, errors: list) -> Array:
         return jnp.stack([jnp.where(each.unbounded, 0, each.excess).max() for each in verdicts(tensors, errors)]).max()
 
-    return verdicts(*scheme._own_derivatives(wanted.derivatives, stop_gradient(parts), excess))
+    return verdicts(*scheme._own_derivatives(wanted.derivatives, stop_gradient(parts), wanted.aged, excess))
 
 
 def _price(scheme: Scheme, parts: Parts, rtol: Array, atol: Array | None) -> tuple[Array, Accuracy]:

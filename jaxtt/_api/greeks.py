@@ -18,6 +18,7 @@ from ..market._curve import in_parallel
 from ..methods._base import Method
 from ..payoffs._contract import Contract
 from .derivatives import adaptive, planned
+from .details import details_of
 from .frozen import Accuracy, Parts, guarded
 from .pricing import planned_solution
 from .request import Request
@@ -41,7 +42,8 @@ class Greeks(Pytree):
             None for a model with neither.
         correlation: (d, d). Entry (i, j) moves both ρ_ij and ρ_ji. None for a model with no `corr`.
         rho: ∂V/∂rate. For a `Curve` all its rates move together.
-        theta: −∂V/∂maturity, per year. All of a contract's dates move together.
+        theta: what the passing of time does, per year. Every date of the contract and of each `Curve` comes nearer,
+            and smiles stay as they are by time to maturity.
         parameters: the derivative in every field of the model, as `jax.grad` gives it.
         error: the same fields, holding estimated absolute errors.
         labels: the assets' names, if the model has them.
@@ -164,7 +166,7 @@ def greeks(
     if plan is None:
         outcome = request.outcome()
         request.schemes(outcome, "derivatives")
-        request.insist(request.solution(outcome))
+        request.insist(request.solution(outcome, details_of(request)))
         tensors, (accuracy, gaps) = adaptive(request, outcome, _places(request.parts))
     else:
         tensors, (accuracy, gaps) = planned(request, plan, _places(request.parts))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core import progress
 from .._core.arrays import is_traced, to_device, to_host
 from .._core.plan import Plan
 from .._core.pytree import replaced
@@ -14,6 +15,7 @@ from ..dynamics._base import Model
 from ..methods._base import Method, Outcome
 from ..payoffs._contract import Contract
 from .derivatives import adaptive, planned
+from .details import details_of
 from .frozen import Accuracy, guarded
 from .request import Request, as_book
 
@@ -26,7 +28,7 @@ def _differentiable(request: Request, outcome: Outcome, solution: Solution) -> S
 
 def _price(request: Request, store: dict | None = None) -> Array:
     outcome = request.outcome(store)
-    solution = request.solution(outcome)
+    solution = request.solution(outcome, details_of(request))
     if not outcome.fixed_size:
         request.insist(solution)
     return _differentiable(request, outcome, solution).price
@@ -36,7 +38,7 @@ def planned_solution(request: Request, plan: Plan, value: Array, accuracy: Accur
     known = to_host(accuracy)
     converged = accuracy.holds().all() if known is None else bool(known.holds().all())
     value, error = request.shaped(value, accuracy.error)
-    return Solution(value, error, converged, plan._statistics(request.option), plan, request.details())
+    return Solution(value, error, converged, plan._statistics(request.option), plan, details_of(request))
 
 
 def solve(
@@ -70,7 +72,7 @@ def solve(
         (value,), (accuracy, _) = planned(request, plan)
         return planned_solution(request, plan, value, accuracy)
     outcome = request.outcome()
-    return _differentiable(request, outcome, request.solution(outcome))
+    return _differentiable(request, outcome, request.solution(outcome, details_of(request)))
 
 
 def price(
@@ -128,7 +130,11 @@ def price_book(
     """
     requests = [Request.of(model, option, method, rtol, atol, None) for option in as_book(options)]
     store: dict = {}
-    prices = [_price(request, store) for request in requests]
+    with progress.shown("a book"):
+        prices = []
+        for number, request in enumerate(requests, start=1):
+            progress.retitle(f"trade {number} of {len(requests)}")
+            prices.append(_price(request, store))
     if is_traced(prices):
         return jnp.concatenate([value.reshape(-1) for value in prices])
     return to_device(np.concatenate([np.ravel(np.asarray(value)) for value in prices]), requests[0].device)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._core import progress
 from .._core.arrays import AnyArray, device_of, is_traced, require_float64, to_device, to_host
 from .._core.plan import Origin, Plan, Schemes
 from .._core.pytree import replaced
@@ -26,13 +27,12 @@ Choose them once, outside:
     plan = jaxtt.solve(model, option).plan
     jax.jit(lambda model: jaxtt.price(model, option, plan=plan))(model)"""
 
-_DETAILS_TOLERANCE = 10  # The manual states it: details are within this many times rtol.
-
 
 class Request(NamedTuple):
     """`model` and `option` are as kernels take them, and may be traced.
 
-    `known` holds their values on the host, unless under jit or vmap.
+    `known` holds their values on the host, unless under jit or vmap. `labels` are the assets' names, as the caller's
+    model or else contract has them.
     """
 
     model: Model
@@ -42,6 +42,7 @@ class Request(NamedTuple):
     atol: AnyArray | None
     known: tuple[Model, Contract] | None
     device: Any
+    labels: Any
 
     @classmethod
     def of(cls, model: Model, option: Contract, method: Method | None, rtol: Any, atol: Any, plan: Any) -> "Request":
@@ -51,7 +52,7 @@ class Request(NamedTuple):
             raise ValueError(
                 f"model holds spots of shape {np.shape(model.spot)}. Map over a batch of models by jax.vmap."
             )
-        device = device_of((model, option))
+        device, labels = device_of((model, option)), model.labels or option.labels
         model, option = model._in_float64(), option._in_float64()._in_order_of(model.labels)
         option.check_assets(model.assets)
         if plan is not None:
@@ -64,7 +65,7 @@ class Request(NamedTuple):
             known[0]._audit()
             known[1]._validate()
         method = default_method() if method is None else method
-        return cls(model, option, method, *checked_tolerances(rtol, atol), known, device)
+        return cls(model, option, method, *checked_tolerances(rtol, atol), known, device, labels)
 
     @property
     def parts(self) -> tuple[Model, Contract]:
@@ -94,7 +95,7 @@ class Request(NamedTuple):
         if not self.is_known():
             raise ValueError(NEEDS_PLAN)
         model, option = self.known  # type: ignore[misc]
-        with solving(self.device):
+        with solving(self.device), progress.shown(type(option).__name__):
             if option.observed.max() == 0:
                 paid = np.asarray(option._intrinsic(model))
                 return Outcome(paid, np.zeros_like(paid), Statistics("the option has expired"), Expired())
@@ -117,16 +118,13 @@ class Request(NamedTuple):
     def is_within(self, price: np.ndarray, error: np.ndarray) -> bool:
         return bool(np.all(np.isfinite(price) & (error <= self.target().allowed(price))))
 
-    def solution(self, outcome: Outcome) -> Solution:
+    def solution(self, outcome: Outcome, details: Callable[[], Any] | None = None) -> Solution:
         """Without derivatives."""
         price, error = np.asarray(outcome.price), np.asarray(outcome.error)
         converged = self.is_within(price, error)
         price, error = self.shaped(price, error)
         plan = None if outcome.schemes is None else _PlanMaker(self.at(), outcome)
-        return Solution(price, error, converged, outcome.statistics, plan, self.details())
-
-    def details(self) -> Callable[[], Any] | None:
-        return _Details(self.at()) if self.is_known() else None
+        return Solution(price, error, converged, outcome.statistics, plan, details)
 
     def insist(self, solution: Solution) -> None:
         """Raises if the solution is known to have missed its tolerance."""
@@ -194,41 +192,13 @@ class _PlanMaker:
             return _plan_of(now, self._outcome if unchanged else now.outcome())
 
     def __reduce__(self) -> tuple[Callable, tuple]:
-        if not _travels(self._request.arguments()):
+        if not travels(self._request.arguments()):
             # The model holds a function that cannot travel, such as a lambda. Its plan holds none.
-            return _same, (self() if self._request.is_within(self._outcome.price, self._outcome.error) else None,)
+            return same, (self() if self._request.is_within(self._outcome.price, self._outcome.error) else None,)
         return functools.partial, (_solve_again, *self._request.arguments())
 
 
-class _Details:
-    """Works out a contract's details when they are first asked for. A pickle holds the problem, if that can travel."""
-
-    def __init__(self, request: Request) -> None:
-        self._request = request
-
-    def __call__(self) -> Any:
-        with solving(self._request.device):
-            return _details(*self._request.arguments())
-
-    def __reduce__(self) -> tuple[Callable, tuple]:
-        arguments = self._request.arguments()
-        return (functools.partial, (_details, *arguments)) if _travels(arguments) else (_same, (self(),))
-
-
-def _details(model: Model, option: Contract, method: Method, rtol: Any, atol: Any) -> Any:
-    allowed = _DETAILS_TOLERANCE * np.maximum(rtol, (atol or 0) / option._size(model.spot))
-    return option._details(functools.partial(_detail, model, method, allowed), model)
-
-
-def _detail(model: Model, method: Method, atol: Any, contract: Contract) -> np.ndarray:
-    request = Request.of(model, contract, method, 0.0, atol, None)
-    outcome = request.outcome()
-    if not outcome.fixed_size:
-        request.insist(request.solution(outcome))
-    return np.asarray(outcome.price)
-
-
-def _travels(arguments: tuple) -> bool:
+def travels(arguments: tuple) -> bool:
     try:
         pickle.dumps(arguments)
     except (pickle.PicklingError, AttributeError, TypeError):
@@ -246,5 +216,5 @@ def _plan_of(request: Request, outcome: Outcome) -> Plan:
     return request.plan(request.schemes(outcome, "plans"))
 
 
-def _same(value: Any) -> Any:
+def same(value: Any) -> Any:
     return value

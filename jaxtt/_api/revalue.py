@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._core import conditions, inputs
+from .._core import conditions, inputs, progress
 from .._core.arrays import AnyArray, ambient_devices, device_of, is_traced, to_device, to_host
 from .._core.batches import by_rows, in_chunks, mesh_of, padded, replicated, sharded
 from .._core.derivatives import SPOT, Levels, Tensors, attach
@@ -97,7 +97,7 @@ def revalue(
     home = home or (mesh.devices.flat[0] if devices else None)
 
     def tensors(levels: Levels) -> list[np.ndarray]:
-        with solving(home):
+        with solving(home), progress.shown("scenarios"):
             return _Scenarios(request.at(), plan, known, mesh, Wanted(levels)).tensors()
 
     if not is_traced(leaves):
@@ -125,6 +125,8 @@ class _Scenarios:
         self._open = np.arange(len(spots))
 
     def tensors(self) -> list[np.ndarray]:
+        if self._plan is None and not self._wanted.levels and self._solved_each():
+            return self._tensors
         scheme = self._plan._scheme if self._plan else next(self._schemes_at(self._request.model.spot))
         if len(self._spots) >= _MANY and not self._wanted.levels:
             self._take_shortcut(scheme)
@@ -137,6 +139,22 @@ class _Scenarios:
             if row in self._open:
                 raise self._error("Loosen rtol")
         return self._tensors
+
+    def _solved_each(self) -> bool:
+        """Gives each scenario a solve of its own, if the first shows that to be the faster way."""
+        if self._request.option.offers("expand"):
+            return False
+        prices = []
+        for row, spot in enumerate(self._spots):
+            progress.retitle(f"scenario {row + 1} of {len(self._spots)}")
+            request = self._request.at(spot=spot)
+            outcome = request.outcome()
+            if not row and not (outcome.schemes and outcome.schemes._solves_each(len(self._spots))):
+                return False
+            request.insist(request.solution(outcome))
+            prices.append(outcome.price)
+        self._keep(self._open, [np.stack(prices)])
+        return True
 
     def _error(self, remedy: str) -> ConvergenceError:
         return ConvergenceError(

@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._core import inputs
-from .._core.arrays import AnyArray, is_traced
+from .._core.arrays import AnyArray, held, is_traced, namespace
 from .._core.derivatives import Levels, flat
 from .._core.statistics import Target
 
@@ -38,27 +36,28 @@ def target_of(size: AnyArray, rtol: AnyArray, atol: AnyArray | None) -> Target:
 
 def largest_by_field(tensor: Array, levels: Levels, units: list) -> Array:
     """The largest entry of a derivative, in its parameters' units, for each price and one field of each level."""
-    tensor = jnp.abs(tensor)
+    xp, tensor = namespace(tensor, *units), abs(tensor)
     for axis, level in enumerate(levels, start=1):
-        scaled = jnp.moveaxis(tensor, axis, -1)
+        scaled = xp.moveaxis(tensor, axis, -1)
         scaled = scaled * flat(units, level).reshape((1,) * (scaled.ndim - 1) + (-1,))
-        fields = jnp.split(scaled, np.cumsum([units[place].size for place in level])[:-1], axis=-1)
-        tensor = jnp.stack([field.max(axis=-1, initial=0) for field in fields], axis=axis)
+        fields = xp.split(scaled, np.cumsum([units[place].size for place in level])[:-1], axis=-1)
+        tensor = xp.stack([field.max(axis=-1, initial=0) for field in fields], axis=axis)
     return tensor
 
 
 def to_entries(by_field: Array, levels: Levels, units: list) -> Array:
     """Repeats each field's value for each of its numbers."""
+    xp = namespace(by_field)
     for axis, level in enumerate(levels, start=1):
         fields = np.repeat(np.arange(len(level)), [units[place].size for place in level])
-        by_field = jnp.take(by_field, fields, axis=axis)
+        by_field = xp.take(by_field, fields, axis=axis)
     return by_field
 
 
 def allowed_by_field(largest: Array, price: Array, size: Array, target: Target) -> Array:
     """The error that each field of a derivative may have in its parameters' units, from its `largest` entry."""
-    order = largest.ndim - 1
-    tightest = _TIGHTEST * jnp.maximum(jnp.abs(price), size / _DEFAULT_ATOL)
-    floor = jnp.maximum(jnp.maximum(target.atol, target.rtol * jnp.abs(price) / _DEFAULT_ATOL), tightest)
-    own = jnp.maximum(target.rtol, _TIGHTEST) * largest
-    return jax.lax.stop_gradient(_PER_ORDER**order * jnp.maximum(own, floor.reshape((-1,) + (1,) * order)))
+    xp, order = namespace(largest, price, size, *target), largest.ndim - 1
+    tightest = _TIGHTEST * xp.maximum(abs(price), size / _DEFAULT_ATOL)
+    floor = xp.maximum(xp.maximum(target.atol, target.rtol * abs(price) / _DEFAULT_ATOL), tightest)
+    own = xp.maximum(target.rtol, _TIGHTEST) * largest
+    return held(_PER_ORDER**order * xp.maximum(own, floor.reshape((-1,) + (1,) * order)))

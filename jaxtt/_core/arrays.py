@@ -1,6 +1,7 @@
 """The boundary between the host, where set-up runs on NumPy, and the device."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
@@ -14,6 +15,39 @@ Tree = TypeVar("Tree")
 AnyArray: TypeAlias = Any
 
 EPSILON = float(np.finfo(float).eps)
+
+
+class Carrier:
+    """An array on the host that carries derivatives beside its `value`. `adjoint.py` has the two kinds."""
+
+    value: AnyArray
+
+    def through(self, function: Any, fixed: tuple, arguments: list) -> Any:
+        """The result of a kernel, on `fixed` static arguments and other `arguments` among which this array is."""
+        raise NotImplementedError
+
+    def rows(self) -> list:
+        """Those of a matrix."""
+        raise NotImplementedError
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.value)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(getattr(self.value, "dtype", self.value))
+
+    def __len__(self) -> int:
+        return self.shape[0]
 
 
 def has_float64() -> bool:
@@ -44,7 +78,15 @@ def held(tree: Tree) -> Tree:
 
 def _value(leaf: Any) -> Any:
     """Under `grad`, `stop_gradient` gives the concrete array behind a tracer."""
+    if isinstance(leaf, Carrier):
+        return leaf.value
     return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+
+def rows_at(tree: Tree, index: AnyArray) -> Tree:
+    """The rows of each array in `tree` at an `index`, which may be traced where the array is not."""
+    on_device = isinstance(index, jax.Array)
+    return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if on_device else leaf)[index], tree)
 
 
 def to_host(tree: Tree) -> Tree | None:

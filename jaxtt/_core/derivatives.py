@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from .arrays import namespace
+
 #: For each level of differentiation, the places of the leaves that it perturbs.
 Levels: TypeAlias = tuple[tuple[int, ...], ...]
 #: Some tensors and their derivatives, as `subsets` lists them; then any floats that have none. A tensor has an axis
@@ -80,7 +82,7 @@ def differentiate(function: Callable[[list], Tensors], levels: Levels, leaves: l
     def lower(numbers: Array) -> Tensors:
         return differentiate(function, tuple(inner), _with_numbers(leaves, level, numbers))
 
-    numbers = flat(leaves, level)
+    numbers = jnp.asarray(flat(leaves, level))
     tensors, push, rest = jax.linearize(lower, numbers, has_aux=True)
     if len(tensors) == 1 and len(tensors[0]) <= len(numbers):  # Few prices are cheaper in reverse.
         pull = jax.linear_transpose(push, numbers)
@@ -136,7 +138,8 @@ def by_jacobian(function: Callable[[Array, Any], Any]) -> Callable[[Array, Any],
 
 
 def flat(leaves: Sequence[Any], level: tuple[int, ...]) -> Array:
-    return jnp.concatenate([jnp.reshape(leaves[place], -1) for place in level])
+    xp = namespace(*(leaves[place] for place in level))
+    return xp.concatenate([xp.reshape(leaves[place], -1) for place in level])
 
 
 def _with_numbers(leaves: list, level: tuple[int, ...], numbers: Array) -> list:

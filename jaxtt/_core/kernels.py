@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from .arrays import ambient_mesh, platform_of
+from .arrays import Carrier, ambient_mesh, platform_of
 from .compiler import compilation, release_memory
 
 Result = TypeVar("Result")
@@ -26,6 +26,8 @@ Tree = TypeVar("Tree")
 
 #: What the cache may hold, as `compilation` estimates it. A process then stays far below its limit on memory maps too.
 _CAPACITY = 1.6e9
+#: The results that are kept: about the tables of fifty smiles on sixty knots. Each one's key counts for the second.
+_RESULT_BYTES, _KEY_BYTES = 1.5e8, 2e4
 #: Few and lasting, since each thread allocates from a pool of its own, and reuses only the gaps in that one.
 _COMPILERS = ThreadPoolExecutor(2, "jaxtt")
 
@@ -61,12 +63,25 @@ class _Compilation:
         return self._future.result()(*arrays)
 
 
-class _Cache:
-    def __init__(self) -> None:
-        self._entries: collections.OrderedDict[Hashable, _Compilation] = collections.OrderedDict()
-        self._lock = threading.Lock()
+class _Result:
+    """What a kernel that `remembers` gave."""
 
-    def get(self, key: Hashable) -> _Compilation | None:
+    def __init__(self, tree: Any) -> None:
+        self.tree, self.bytes = tree, _KEY_BYTES + sum(leaf.nbytes for leaf in jax.tree.leaves(tree))
+
+    def failed(self) -> bool:
+        return False
+
+
+class _Cache:
+    """It drops the least recently used entries once their `bytes` pass its `capacity`."""
+
+    def __init__(self, capacity: float = _CAPACITY, after_dropping: Callable[[], None] = release_memory) -> None:
+        self._entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self._lock, self._bytes = threading.Lock(), 0.0
+        self.capacity, self._after_dropping = capacity, after_dropping
+
+    def get(self, key: Hashable) -> Any:
         with self._lock:
             entry = self._entries.get(key)
             if entry is None or entry.failed():
@@ -74,17 +89,18 @@ class _Cache:
             self._entries.move_to_end(key)
             return entry
 
-    def add(self, key: Hashable, entry: _Compilation) -> None:
+    def add(self, key: Hashable, entry: Any) -> None:
         with self._lock:
+            self._bytes += entry.bytes - getattr(self._entries.pop(key, None), "bytes", 0)
             self._entries[key] = entry
             before = len(self._entries)
-            while len(self._entries) > 1 and sum(each.bytes for each in self._entries.values()) > _CAPACITY:
-                self._entries.popitem(last=False)
+            while len(self._entries) > 1 and self._bytes > self.capacity:
+                self._bytes -= self._entries.popitem(last=False)[1].bytes
             if len(self._entries) < before:
-                release_memory()
+                self._after_dropping()
 
 
-_CACHE = _Cache()
+_CACHE, _RESULTS = _Cache(), _Cache(_RESULT_BYTES, lambda: None)
 
 
 class Pending:
@@ -112,13 +128,15 @@ def send(tree: Tree) -> Tree:
 
 def fetch(tree: Any) -> Any:
     """Kernels' results as NumPy arrays. All travel at once, so the host waits for the device only once."""
-    return jax.device_get(ready(tree))
+    leaves, structure = jax.tree.flatten(ready(tree))
+    arrays = jax.device_get([leaf if isinstance(leaf, jax.Array) else None for leaf in leaves])
+    return jax.tree.unflatten(structure, [old if new is None else new for old, new in zip(leaves, arrays, strict=True)])
 
 
 @contextlib.contextmanager
-def side_by_side() -> Iterator[None]:
+def side_by_side(ahead: bool = True) -> Iterator[None]:
     """Kernels compile in other threads, while the caller goes on to trace the next. Their results may be `Pending`."""
-    token = _AHEAD.set(True)
+    token = _AHEAD.set(ahead)
     try:
         yield
     finally:
@@ -126,50 +144,96 @@ def side_by_side() -> Iterator[None]:
 
 
 class Kernel(Generic[Result]):
-    """A jitted function of positional arguments. Those at the places `static` are hashable, and the rest pytrees."""
+    """A jitted function of positional arguments. Those at the places `static` are hashable, and the rest pytrees.
 
-    def __init__(self, function: Callable[..., Result], static: tuple[int, ...], shared: bool) -> None:
+    `kernel` describes the options.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Result],
+        static: tuple[int, ...],
+        shared: bool,
+        on_host: bool = False,
+        remembers: bool = False,
+        chooses: bool = False,
+    ) -> None:
         functools.update_wrapper(self, function)
         self._function, self._static, self._shared = function, static, shared
+        self._on_host, self._remembers, self.chooses = on_host, remembers, chooses
+        self._lock = threading.RLock()
         self.jitted = jax.jit(function, static_argnums=static)
 
     def __call__(self, *arguments: Any) -> Result:
-        if core.get_opaque_trace_state() != _UNTRACED or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            return self.jitted(*ready(arguments))
-        fixed = {place: arguments[place] for place in self._static}
-        leaves, structure = jax.tree.flatten([None if place in fixed else each for place, each in enumerate(arguments)])
+        if is_tracing():
+            return self._function(*ready(arguments)) if self._on_host else self.jitted(*ready(arguments))
+        fixed = tuple(arguments[place] for place in self._static)
+        return self.joined(fixed, [each for place, each in enumerate(arguments) if place not in self._static])
+
+    def traced(self, fixed: tuple, others: list) -> Result:
+        """The function itself, on its static arguments and the others."""
+        supplies = iter(others), iter(fixed)
+        return self._function(*(next(supplies[place in self._static]) for place in range(len(fixed) + len(others))))
+
+    def joined(self, fixed: tuple, others: list) -> Result:
+        """A call on known values, with the static arguments apart from the others."""
+        leaves, structure = jax.tree.flatten(others)
+        for leaf in leaves:
+            if isinstance(leaf, Carrier):
+                return leaf.through(self, fixed, others)
+        if self._on_host or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return fetch(self.traced(fixed, fetch(others)))
+        if not self._remembers:
+            return self._run(fixed, structure, leaves)
+        leaves = [np.asarray(leaf) for leaf in fetch(leaves)]
+        key = (self, fixed, structure, tuple((leaf.shape, leaf.tobytes()) for leaf in leaves), _settings())
+        if (known := _RESULTS.get(key)) is None:
+            _RESULTS.add(key, known := _Result(fetch(self._run(fixed, structure, leaves))))
+        return known.tree
+
+    def _run(self, fixed: tuple, structure: Any, leaves: list) -> Result:
         kinds = tuple(map(_kind, leaves))
         # A `Pending` does not say where it will live, so committed arrays take the plain way.
         ahead = _AHEAD.get() and not any(kind.sharding for kind in kinds)
-        key = (self, tuple(fixed.values()), structure, kinds, _settings())
+        key = (self, fixed, structure, kinds, _settings())
         if (entry := _CACHE.get(key)) is None:
-            entry = self._compilation(fixed, structure, leaves)
-            _CACHE.add(key, entry)
-            if ahead:
+            with self._lock:  # Two threads that need the same kernel compile it once.
+                if new := (entry := _CACHE.get(key)) is None:
+                    _CACHE.add(key, entry := self._compilation(fixed, structure, leaves))
+            if new and ahead:
                 _COMPILERS.submit(entry.run)
-            else:
+            elif new:
                 entry.run()
         if ahead and (not entry.done() or any(isinstance(leaf, Pending) for leaf in leaves)):
             return _deferred(entry, leaves)
         return entry(leaves)
 
-    def _compilation(self, fixed: dict[int, Any], structure: Any, leaves: list) -> _Compilation:
+    def _compilation(self, fixed: tuple, structure: Any, leaves: list) -> _Compilation:
         # JAX's own caches hold this function weakly, and so let go of its trace along with the entry.
         def flat(*leaves: Any) -> Any:
-            arguments = enumerate(jax.tree.unflatten(structure, leaves))
-            return self._function(*(fixed.get(place, each) for place, each in arguments))
+            return self.traced(fixed, jax.tree.unflatten(structure, leaves))
 
-        flat.__name__ = self._function.__name__
+        inner = (each._function.__name__ for each in fixed if isinstance(each, Kernel))
+        flat.__name__ = "_".join([self._function.__name__, *inner])
         examples = [leaf.like if isinstance(leaf, Pending) else leaf for leaf in leaves]
         return _Compilation(jax.jit(flat).trace(*examples), platform_of(examples), self._shared)
 
 
-def kernel(*static: int, shared: bool = False) -> Callable[[Callable[..., Result]], Kernel[Result]]:
+def kernel(*static: int, shared: bool = False, **options: bool) -> Callable[[Callable[..., Result]], Kernel[Result]]:
     """Makes a function a `Kernel`, with the arguments at these places static.
 
-    It is `shared` if many problems use it, and then worth more of the compiler's time.
+    Args:
+        shared: whether many problems use it, so that it is worth more of the compiler's time.
+        on_host: whether known values go through NumPy, so that only its derivatives are ever compiled.
+        remembers: whether its results are kept, by the values of its arguments. Callers must not change them.
+        chooses: whether it marks `CHOICES` that its adjoint must repeat.
     """
-    return lambda function: Kernel(function, static, shared)
+    return lambda function: Kernel(function, static, shared, **options)
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside one of JAX's transformations."""
+    return core.get_opaque_trace_state() != _UNTRACED
 
 
 class _Kind(NamedTuple):

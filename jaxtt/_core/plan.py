@@ -81,9 +81,20 @@ class Scheme(Extensible):
         return 1.0
 
     def _own_derivatives(
-        self, kinds: Sequence[Levels], parts: tuple, excess: Callable[[list, list], Array]
+        self, kinds: Sequence[Levels], parts: tuple, aged: Callable, excess: Callable[[list, list], Array]
     ) -> tuple[list, list]:
-        """These derivatives and their errors, refined until their `excess` over the tolerance is at most 1."""
+        """These derivatives and their errors, refined until their `excess` over the tolerance is at most 1.
+
+        They are those of the price of `aged(parts)`.
+        """
+        raise NotImplementedError
+
+    def _runs_on_host(self, kinds: Sequence[Levels]) -> bool:
+        """Whether at known values a loop on the host gives its price and these derivatives, from small kernels."""
+        return False
+
+    def _host_derivatives(self, kinds: Sequence[Levels], parts: tuple, aged: Callable) -> list[np.ndarray]:
+        """Those derivatives, of the price of `aged(parts)`."""
         raise NotImplementedError
 
     def statistics(self, model: Any, contract: Any) -> Statistics:
@@ -99,16 +110,30 @@ class DerivativeRequest(NamedTuple):
         free_effort: the same, from a scheme whose gammas come with its gradient.
         only_spots: whether nothing else moves.
         order: the highest among them.
+        moves_dates: whether some are in a contract's single dates.
     """
 
     effort: float
     free_effort: float
     only_spots: bool = False
     order: int = 1
+    moves_dates: bool = False
 
     @property
     def has_gammas(self) -> bool:
         return self.order > 1
+
+
+class Shortfall(NamedTuple):
+    """What is sent back to a generator of schemes whose last one missed.
+
+    Attributes:
+        excess: the worst error over its tolerance.
+        asked: the derivatives that are still open.
+    """
+
+    excess: float
+    asked: DerivativeRequest
 
 
 class Schemes(abc.ABC):
@@ -136,6 +161,10 @@ class Schemes(abc.ABC):
     def _alternatives(self, asked: DerivativeRequest) -> Iterator["Schemes"]:
         """Those to ask for these derivatives in turn, until one meets the tolerance."""
         yield self
+
+    def _solves_each(self, scenarios: int) -> bool:
+        """Whether so many scenarios are priced sooner by a solve for each than by one scheme for all."""
+        return False
 
     def _planner(self) -> type | None:
         """The method that makes its plans, if that is not the one that was asked."""

@@ -4,12 +4,14 @@ No constant here enters an error estimate. They decide how soon the loop gets th
 """
 
 import abc
+import logging
 import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import progress
 from .attempts import Attempt, Forecast
 from .limits import Cost, Limits
 from .statistics import Statistics, Target
@@ -49,6 +51,10 @@ class Discretisation(abc.ABC):
     @abc.abstractmethod
     def sharper(self, settings: Any, source: int, ratio: float) -> Any:
         """The settings with `source` refined, whose error is `ratio` times the tolerance; None if it cannot be."""
+
+    def out_of_reach(self, settings: Any, source: int, ratio: float) -> str | None:
+        """Names a limit that `source` would pass on its way down to the tolerance, however fast its error fell."""
+        return None
 
     @abc.abstractmethod
     def advice(self, error: float, source: int, passed: str | None) -> str:
@@ -102,8 +108,8 @@ class _Stalls:
 class Search:
     """Refines a discretisation until it meets the target, or no step is left within the limits."""
 
-    def __init__(self, space: Discretisation, target: Target, limits: Limits, progress: bool) -> None:
-        self._space, self._target, self._limits, self._progress = space, target, limits, progress
+    def __init__(self, space: Discretisation, target: Target, limits: Limits, name: str, prints: bool) -> None:
+        self._space, self._target, self._limits, self._name, self._prints = space, target, limits, name, prints
         self._evaluations = 0
 
     def refine(self, settings: Any, share: float = 1.0) -> Attempt[Step]:
@@ -120,6 +126,7 @@ class Search:
             if not refined:
                 assert stuck is not None
                 return best._replace(reason=self._space.advice(best.errors.sum(axis=0).max(), *stuck))
+            progress.LOG.info("%s refines %s", self._name, " and ".join(self._space.sources[each] for each in refined))
             yield Forecast(_work_left(step, before, self._space.dearest, self._space.cost(settings).work), spent)
             before = step
         return step
@@ -129,20 +136,22 @@ class Search:
 
     def _step(self, settings: Any, share: float) -> Step:
         cost = self._space.cost(settings)
+        progress.report(f"{self._name} at grid {cost.grid}" + f" and rank {cost.rank}" * bool(cost.rank))
         scheme, price, errors = self._space.evaluate(settings)
         errors = np.where(np.isfinite(errors) & np.isfinite(price), errors, np.inf)
         with np.errstate(over="ignore"):
             ratios = self._target._ratios(price, errors) / share
             step = Step(settings, scheme, cost, price, errors, ratios.max(axis=1), float(ratios.sum(axis=0).max()))
         self._evaluations += cost.evaluations
-        if self._progress:
+        if self._prints or progress.LOG.isEnabledFor(logging.INFO):
             worst = int(np.argmax(ratios.max(axis=0)))
-            print(
-                f"jaxtt: rank {cost.rank}, grid {cost.grid}, {cost.terms} terms: price {price[worst]:.10g} "
-                f"± {errors[:, worst].sum():.1e}, most from {self._space.sources[ratios[:, worst].argmax()]}",
-                file=sys.stderr,
-                flush=True,
+            line = (
+                f"rank {cost.rank}, grid {cost.grid}, {cost.terms} terms: price {price[worst]:.10g} "
+                f"± {errors[:, worst].sum():.1e}, most from {self._space.sources[ratios[:, worst].argmax()]}"
             )
+            progress.LOG.info("%s at %s", self._name, line)
+            if self._prints:
+                print(f"jaxtt: {line}", file=sys.stderr, flush=True)
         return step
 
     def _next(self, step: Step, stalls: _Stalls, spent: float) -> tuple[Any, list[int], tuple[int, str | None] | None]:
@@ -156,6 +165,7 @@ class Search:
                 break
             wanted = None if source in stalls else self._space.sharper(settings, source, ratios[source])
             passed = None if wanted is None else self._space.cost(wanted).passes(self._limits, spent)
+            passed = passed or self._space.out_of_reach(settings, source, ratios[source])
             if wanted is not None and passed is None:
                 settings = wanted
                 refined.append(source)

@@ -1,16 +1,27 @@
-"""One BLAS thread during a solve.
+"""Threads during a solve: one for BLAS, and a second for a pass that does not depend on the first.
 
 On a CPU, JAX's small factorisations and NumPy's go through BLAS, whose idle threads spin. They gain nothing on
 matrices this small, and take the cores from XLA and from other processes.
 """
 
 import contextlib
+import contextvars
 import functools
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
 
 from .arrays import eagerly
+from .kernels import is_tracing
+
+One = TypeVar("One")
+Two = TypeVar("Two")
+#: JAX keeps these settings for each thread.
+_SETTINGS = ("enable_x64", "default_device", "numpy_rank_promotion", "default_matmul_precision", "debug_nans")
+_IS_HELPER = contextvars.ContextVar("is_helper", default=False)
 
 
 @functools.cache
@@ -48,3 +59,22 @@ def solving(device: Any = None) -> Iterator[None]:
     """`eagerly`, on one BLAS thread. Kernels run ahead of the host, so read their results before leaving."""
     with _ONE_THREAD, eagerly(device):
         yield
+
+
+def concurrently(first: Callable[[], One], second: Callable[[], Two]) -> tuple[One, Two]:
+    """Both results. On known values the second is worked out in another thread, so that two cores compile and run."""
+    if is_tracing() or jax.config.jax_disable_jit or _IS_HELPER.get():  # type: ignore[attr-defined]
+        return first(), second()
+    context, settings = contextvars.copy_context(), {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+
+    def helper() -> Two:
+        _IS_HELPER.set(True)
+        with contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+            stack.enter_context(eagerly())
+            return second()
+
+    with ThreadPoolExecutor(1, "jaxtt") as pool:
+        later = pool.submit(context.run, helper)
+        return first(), later.result()

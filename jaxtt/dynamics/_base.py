@@ -11,12 +11,13 @@ from .._core import conditions, inputs
 from .._core.arrays import AnyArray, eagerly, namespace, require_float64
 from .._core.conditions import Condition, Refusal
 from .._core.functions import TRACE_SIZE
-from .._core.kernels import kernel
+from .._core.kernels import fetch, kernel
 from .._core.parts import Domain, Part, fingerprinted, is_users, optional
 from .._core.pytree import replaced
 from ..market._curve import Curve, accrued, flat_rates
 from ._formulas import covariance
 from ._laws import Mixture, Paths, Sampler
+from ._transition import Transition, log_forwards, users_transition
 
 MAX_ASSETS = 1000
 _PROBES = (0.0, 0.3, -0.3, 2.0, -2.0)  # Frequencies at which a user's characteristic function is checked.
@@ -101,6 +102,14 @@ class Model(Part):
         """Draws on increasing positive `times`, by time steps that halve with each `level`. It is built on the host."""
         raise NotImplementedError(f"{type(self).__name__} has no paths.")
 
+    @optional
+    def transition(self, times: Array) -> Transition:
+        """How the prices move from each of these increasing `times` to the next. It runs in kernels.
+
+        A model with `independent_increments` needs none.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no transition.")
+
     def lacks(self, hook: str) -> str | None:
         if hook != "exponent":
             return super().lacks(hook)
@@ -140,6 +149,20 @@ class Model(Part):
     def _along(self, dates: np.ndarray, observed: np.ndarray) -> tuple[Self, np.ndarray]:
         """On the host: the model for the paths of a contract with these times, and further times for them."""
         return self, np.zeros(0)
+
+    def _own_dates(self, dates: AnyArray, end: AnyArray) -> AnyArray:
+        """The model's own dates for a contract with these `dates`, and then the `end` of what that observes; or None."""
+        return None
+
+    def _transition(self, timeline: Any, times: AnyArray, size: Any, coarse: bool) -> Transition:
+        """On these `times`. A model with dates of its own takes a `timeline`, its pool of times, and a table `size`."""
+        if self.offers("transition"):
+            return fetch(users_transition(self, times))
+        return Transition(self, times, log_forwards(self, times))
+
+    def _curves(self) -> Self:
+        """The model without the fields that `forward` and `discount` do not read, so that kernels have few shapes."""
+        return self
 
     def _sampler(self, maturity: AnyArray, frozen: Any) -> Sampler:
         """`sampler`; or in a kernel, the draws that a `frozen` one's normals give at these parameters."""
@@ -188,6 +211,7 @@ class Model(Part):
 
         hook_calls = {hook: at_a_year(hook) for hook in ("forward", "discount", "carry")}
         hook_calls["log_characteristic" if is_users(type(self), "log_characteristic") else "exponent"] = law
+        hook_calls["transition"] = lambda model: model.transition(jnp.arange(1.0, TRACE_SIZE + 1))
         hook_calls["covariance"] = lambda model: model.covariance()
         hook_calls["mixture"] = lambda model: model.mixture(jnp.ones(()), TRACE_SIZE, jnp.ones(()))
         return fingerprinted(self, hook_calls | {"conditions": Model._trace_conditions})

@@ -24,7 +24,7 @@ _BLUNT_SPACING, _BLUNT_STEPS, _BLUNT_TRUST = 0.3, 0.6, 30.0
 # Only speed rests on the rest: a coarsened solution shows what they leave.
 _PLAIN_SHARE, _LONGEST_STEP = 0.85, 0.4  # Of the plain iteration in a step, and of any step in the log of a slope.
 _SLOPES = (0.2, 4.0)  # The first guess at W's slope in its score stays within these multiples of its median.
-#: The iteration fades out where the calendar spread, or the price, is below this share of the forward.
+#: The iteration tapers off where the calendar spread, or the price, is below this share of the forward.
 _LEAST_SPREAD, _LEAST_PRICE = 1e-12, 1e-7
 _EDGE, _TAPER = 1.2, 0.4  # And this far from the ends of the scores, over this width.
 _SMOOTHING_NODES = 40
@@ -60,10 +60,12 @@ class Pair(NamedTuple):
     end: AnyArray
 
 
-@kernel(3, 4, shared=True)
-def stretches(pairs: Pair, scores: Array, coarse: Array, nodes: int, steps: int) -> Stretch:
-    """For a batch of pairs. `coarse` is 0 or 1."""
-    return jax.vmap(lambda pair: _stretch(pair, scores, coarse, nodes, steps))(pairs)
+@kernel(3, 4, 5, shared=True, remembers=True)
+def stretches(pairs: Pair, scores: Array, coarse: Array, nodes: int, stride: int, steps: int) -> Stretch:
+    """For a batch of pairs, at every `stride`-th of the nodes on which it is solved. `coarse` is 0 or 1."""
+    scores, coarse = stop_gradient((scores, coarse))
+    found = jax.vmap(lambda pair: _stretch(pair, scores, coarse, (nodes - 1) * stride + 1, steps))(pairs)
+    return Stretch._make([*(table[:, ::stride] for table in found[:4]), *found[4:]])
 
 
 def _stretch(pair: Pair, scores: Array, coarse: Array, count: int, steps: int) -> Stretch:
@@ -144,7 +146,7 @@ def _first_guess(pair: Pair, scores: Array, coarse: Array) -> tuple[Array, Array
     return spreads, guess - jnp.interp(0.0, scores, guess), trust * (pair.start > 0)
 
 
-@kernel(shared=True)
+@kernel(shared=True, remembers=True)
 def earlier(prices: Table, time: Array) -> Array:
     """For a batch of tables of log f on a knot, the same this much `time` before it."""
     points, weights = np.polynomial.hermite_e.hermegauss(_SMOOTHING_NODES)

@@ -3,24 +3,29 @@
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 from jax import Array
 
 from .._core import conditions, inputs
-from .._core.arrays import AnyArray, namespace, require_float64, to_host
+from .._core.arrays import AnyArray, Carrier, held, namespace, require_float64, rows_at, to_host
+from .._core.batches import by_chunks, joined
 from .._core.conditions import Condition, Refusal
+from .._core.kernels import kernel
 from .._core.limits import Limits
 from .._core.parts import Domain
 from .._core.pytree import replaced
 from ..market._curve import flat_rates
 from ..market._marginals import Laws, laws_of
-from ..market._smile import FEWEST_DAYS, LONGEST, Smile
+from ..market._smile import FEWEST_DAYS, LONGEST, Slice, Smile
 from ..market._ssvi import ssvi_slices
 from ._base import MAX_ASSETS, Model, carry_of, rate_or_curve, vector_or_curves
-from ._drivers import Calendar, Drivers, TableSize, drivers_of
+from ._bass_tables import Calendar, TableSize, tables_of
+from ._black_scholes import driftless
 from ._laws import Paths
 from ._local_paths import LocalPaths
 from ._timeline import Timeline, pool
+from ._transition import TIMES, PriceTables, Transition, log_forwards
 
 TOP_LEVEL = 3  # Of the tables. Only refusals rest on it.
 
@@ -99,7 +104,7 @@ class LocalVolatility(Model):
 
     def paths(self, times: np.ndarray, level: int) -> Paths:
         self = to_host(self._fingerprinted())  # type: ignore[assignment]
-        offered = self._offered(times, times[-1])
+        offered = self._own_dates(times, times[-1])
         timeline = Timeline.of(times, np.ones(len(times), bool), offered)
         if len(timeline.rows) > len(times):
             raise ValueError("times must hold every knot before the last of them.")
@@ -117,7 +122,7 @@ class LocalVolatility(Model):
         return replaced(super()._without_fingerprint(), smiles=smiles)
 
     def _along(self, dates: np.ndarray, observed: np.ndarray) -> tuple[Self, np.ndarray]:
-        offered = self._offered(dates, observed.max())
+        offered = self._own_dates(dates, observed.max())
         knots = pool(observed, offered)[Timeline.of(observed, np.ones(len(observed), bool), offered).knots]
         return replaced(self, knots=knots), knots[:-1]
 
@@ -137,9 +142,12 @@ class LocalVolatility(Model):
     def _is_sticky(self) -> bool:
         return all(smile._is_sticky for smile in self.smiles if isinstance(smile, Smile))
 
-    def _offered(self, dates: AnyArray, end: AnyArray) -> AnyArray:
-        """The knots for a contract with these `dates`, and then the `end` of what it observes."""
-        return namespace(dates, end, self.knots).append(dates if self.knots is None else self.knots, end)
+    def _own_dates(self, dates: AnyArray, end: AnyArray) -> AnyArray:
+        knots = dates if self.knots is None else self.knots
+        return namespace(knots, end).concatenate([knots, end[None]])
+
+    def _curves(self) -> Self:
+        return replaced(self, smiles=(), knots=None)
 
     def _is_copula(self, maturity: AnyArray) -> AnyArray:
         """Whether the prices at `maturity` are their smiles' quantiles at the scores of one normal vector."""
@@ -153,41 +161,47 @@ class LocalVolatility(Model):
         return self.spot[None] * namespace(carry).exp(carry)
 
     def _laws(self, maturities: AnyArray, level: int, coarse: AnyArray) -> Laws:
-        forwards = self._forwards(maturities)
-        slices = [
-            smile._slices(maturities, forwards[:, asset])
-            if isinstance(smile, Smile)
-            else ssvi_slices(smile**2 * maturities, 0.0, 0.0)
-            for asset, smile in enumerate(self.smiles)
-        ]
+        if not any(isinstance(leaf, Carrier) for leaf in jax.tree.leaves((self, maturities))):
+            forwards = self._forwards(maturities)
+            slices = [_slices(smile, maturities, forwards[:, asset]) for asset, smile in enumerate(self.smiles)]
+            return laws_of(slices, level, np.float64(1) * coarse)
+        # Derivatives on the host take kernels, of few shapes. A smile in strike / forward needs none in the spots.
+        sticky, slices = [getattr(smile, "_is_sticky", True) for smile in self.smiles], []
+        forwards = joined(by_chunks(lambda chunk: _forwards(self._curves(), chunk), maturities, TIMES), len(maturities))
+        for asset, smile in enumerate(self.smiles):
+            rows = maturities, (held(forwards) if sticky[asset] else forwards)[:, asset]
+            slices.append(
+                joined(by_chunks(lambda chunk, own=smile: _slices(own, *chunk), rows, TIMES), len(maturities))
+            )  # type: ignore[misc]
         return laws_of(slices, level, np.float64(1) * coarse)
 
-    def _drivers(
-        self, timeline: Timeline, times: AnyArray, table_size: TableSize, coarse: AnyArray
-    ) -> tuple[Drivers, Laws, Calendar]:
+    def _tables(
+        self, timeline: Timeline, times: AnyArray, size: TableSize, coarse: AnyArray
+    ) -> tuple[PriceTables, Laws, Calendar]:
         """For a timeline and its pool of times. It runs on the host and in kernels."""
-        times = namespace(times, timeline.rows).asarray(times)
-        laws, forwards = (
-            self._laws(times[timeline.knots], table_size.level, coarse),
-            self._forwards(times[timeline.rows]),
-        )
-        drivers, calendar = drivers_of(
-            laws, timeline, times, namespace(forwards).log(forwards), table_size, np.float64(1) * coarse
-        )
-        return drivers, laws, calendar
+        laws = self._laws(rows_at(times, timeline.knots), size.level, coarse)
+        tables, calendar = tables_of(laws, timeline, times, size, np.float64(1) * coarse)
+        return tables, held(laws), calendar
+
+    def _transition(self, timeline: Timeline, times: AnyArray, size: TableSize, coarse: bool) -> Transition:
+        tables, laws, calendar = self._tables(timeline, times, size, coarse)
+        valid = laws.are_valid().all() & calendar.is_valid().all()
+        error = namespace(valid).where(valid, laws.marginals.residual.sum(axis=0).max(), np.inf)
+        clock = rows_at(times, timeline.rows)
+        return Transition(driftless(np.ones(self.assets), self.corr), clock, log_forwards(self, clock), tables, error)
 
     def _checked(
-        self, timeline: Timeline, times: np.ndarray, table_size: TableSize, coarse: bool
-    ) -> tuple[Drivers, Laws]:
-        """The same on the host, where arbitrage raises. The coarsened tables' own shows as an error."""
+        self, timeline: Timeline, times: np.ndarray, size: TableSize, coarse: bool
+    ) -> tuple[PriceTables, Laws]:
+        """`_tables` on the host, where arbitrage raises. That of the coarse tables shows as an error."""
         with np.errstate(all="ignore"):
-            drivers, laws, calendar = to_host(self._drivers(timeline, times, table_size, coarse))  # type: ignore[misc]
+            tables, laws, calendar = to_host(self._tables(timeline, times, size, coarse))  # type: ignore[misc]
         if not coarse:
             knots = times[timeline.knots]
             self._require_valid(laws, knots)
             if not calendar.is_valid().all():
                 raise Refusal(f"{calendar.worst(knots, self._forwards(knots))}. Mend the smile, or choose other knots.")
-        return drivers, laws
+        return tables, laws
 
     def _require_valid(self, laws: Laws, maturities: np.ndarray) -> None:
         if not laws.are_valid().all():
@@ -195,3 +209,18 @@ class LocalVolatility(Model):
                 f"{laws.worst_tail(maturities, self._forwards(maturities))[1]}, and too much of its law lies there to "
                 "ignore. Give it less curvature, or fit a QuotedSmile to its volatilities at the strikes that matter."
             )
+
+
+@kernel(on_host=True)
+def _forwards(model: LocalVolatility, times: AnyArray) -> AnyArray:
+    return model._forwards(times)
+
+
+@kernel(on_host=True)
+def _slices(smile: Any, maturities: AnyArray, forwards: AnyArray) -> Slice:
+    """A number is a flat smile."""
+    return (
+        smile._slices(maturities, forwards)
+        if isinstance(smile, Smile)
+        else ssvi_slices(smile**2 * maturities, 0.0, 0.0)
+    )

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from .._core import conditions, inputs
-from .._core.arrays import AnyArray, namespace, require_float64
+from .._core.arrays import AnyArray, Carrier, held, namespace, require_float64
 from .._core.conditions import Condition
 from .._core.parts import Domain, Part
+from .._core.pytree import replaced
 
 MAX_RATE = 1.5  # A larger rate or yield is taken for a percentage.
 _LONGEST, _FEWEST_DAYS = 100, 3  # For telling days from years. One or two late points are a plausible curve.
@@ -44,6 +45,14 @@ class Curve(Part):
         yield from super().conditions()
         yield from conditions.maturities("times", self.times, _LONGEST, _FEWEST_DAYS)
         yield conditions.fraction("rates", self.rates, MAX_RATE)
+
+    def _later(self, time: AnyArray) -> "Curve":
+        """As it was this much `time` ago, at the first rate: the same forward rates on the same days."""
+        # On the host only first derivatives are taken, at a time of 0.
+        times, rates, ago = (
+            held((self.times, self.rates, time)) if isinstance(time, Carrier) else (self.times, self.rates, time)
+        )
+        return replaced(self, times=self.times + time, rates=self.rates + time * ((rates[:1] - rates) / (times + ago)))
 
 
 def accumulated(times: AnyArray, means: AnyArray, time: AnyArray) -> AnyArray:

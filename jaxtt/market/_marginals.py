@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import AnyArray, namespace
-from .._core.batches import by_chunks, joined
+from .._core.arrays import AnyArray, is_traced, namespace
+from .._core.batches import by_chunks, joined, padded
 from .._core.kernels import kernel
 from .._core.tables import Table, rising
 from ._smile import Marginal, Slice
@@ -59,18 +59,23 @@ def laws_of(slices: Sequence[Slice], level: int, is_coarse: AnyArray) -> Laws:
     """From each asset's slices. Those of one kind share a kernel, whatever their number."""
     scores, count, kinds = scores_at(level), len(jax.tree.leaves(slices[0])[0]), [type(each) for each in slices]
     found: dict[int, Any] = {}
+    if count > 1 and not is_traced(slices):  # No batch then mixes two assets, so a result serves any market.
+        slices = [jax.tree.map(lambda leaf: padded(leaf, BATCH), each) for each in slices]
+    length = len(jax.tree.leaves(slices[0])[0])
     for kind in dict.fromkeys(kinds):
         assets = [asset for asset, each in enumerate(kinds) if each is kind]
         rows = jax.tree.map(lambda *parts: namespace(*parts).concatenate(parts), *(slices[asset] for asset in assets))
         whole = joined(by_chunks(lambda batch: _marginals(batch, scores, is_coarse), rows, BATCH))
         for number, asset in enumerate(assets):
-            found[asset] = jax.tree.map(lambda leaf, at=number * count: leaf[at : at + count], whole)
+            found[asset] = jax.tree.map(lambda leaf, at=number * length: leaf[at : at + count], whole)
     marginals = jax.tree.map(lambda *parts: namespace(*parts).stack(parts, axis=1), *map(found.get, range(len(slices))))
     return Laws(scores, marginals, np.array([each.most_tail for each in slices]))
 
 
-@kernel(shared=True)
+@kernel(shared=True, remembers=True)
 def _marginals(slices: Slice, scores: Array, is_coarse: Array) -> Marginal:
+    scores, is_coarse = jax.lax.stop_gradient((scores, is_coarse))
+
     def one(own: Slice) -> Marginal:
         marginal = own.marginal(scores, 1 + _BLUNT_WARINESS * is_coarse)
         fine = marginal.quantiles

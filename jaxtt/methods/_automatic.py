@@ -129,6 +129,9 @@ class _Choices(Schemes):
     def _for_plans(self) -> tuple[Runner, Schemes]:
         return next(self._in_order(Purpose.PLANS))
 
+    def _solves_each(self, scenarios: int) -> bool:
+        return self._priced.schemes is not None and self._priced.schemes._solves_each(scenarios)
+
     def _planner(self) -> type:
         return type(self._for_plans[0].method)
 

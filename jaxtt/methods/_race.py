@@ -6,6 +6,7 @@ No constant here enters an error estimate.
 import math
 from collections.abc import Iterator, Sequence
 
+from .._core import progress
 from .._core.attempts import Forecast
 from .._core.conditions import Refusal
 from ._base import Method, Outcome, Problem, Purpose
@@ -23,7 +24,7 @@ class Runner:
     outcome: Outcome
 
     def __init__(self, method: Method, problem: Problem) -> None:
-        self.method, self._problem = method, problem
+        self.method, self.name, self._problem = method, type(method).__name__, problem
         self._attempt = method._attempt(problem)
         self.refusal: Refusal | None = None
         self.forecast, self.ended, self.excess = Forecast(0.0), False, math.inf
@@ -40,6 +41,7 @@ class Runner:
             self.excess = float(self._problem.target._ratios(self.outcome.price, self.outcome.error).max())
         except Refusal as refusal:
             self.ended, self.refusal = True, refusal
+            progress.LOG.info("%s refuses: %s", self.name, refusal)
         except BaseException:  # An interrupt ends a generator for good, and the user may ask for the plan again.
             self._attempt = self.method._attempt(self._problem)
             raise
@@ -51,7 +53,7 @@ class Runner:
         return max(burden, _FLEXIBLE_PLAN) if purpose == Purpose.PLANS and self.method._has_rigid_plans else burden
 
     def failure(self) -> str:
-        name = type(self.method).__name__
+        name = self.name
         if not self.ended:
             return f"{name} would take too long."
         return (
@@ -65,13 +67,17 @@ class Race:
 
     def finishers(self, purpose: Purpose) -> Iterator[Runner]:
         """Those that converge, cheapest first. No step is taken that the next of them does not need."""
-        field = list(self.runners)
+        field, leader = list(self.runners), None
         while field := [runner for runner in field if runner.converged or not runner.ended]:
             runner = min(field, key=lambda runner: runner.burden(purpose))
             if runner.converged:
                 field.remove(runner)
                 yield runner
             elif runner.forecast.left < math.inf or not self._with_outcomes():
+                if runner is not leader and runner.forecast.left:
+                    others = (f"{each.name} {each.burden(purpose):.1e}" for each in field)
+                    progress.LOG.info("%s goes on, by the work that is predicted: %s", runner.name, ", ".join(others))
+                    leader = runner
                 runner.step()
             else:
                 return

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,21 @@ from .._core.arrays import AnyArray
 from .._core.functions import TRACE_SIZE
 from .._core.jumps import may_jump
 from .._core.parts import Part, fingerprinted, optional
+
+
+class Valuer(Protocol):
+    """Values other contracts under a solution's model and method, to the tolerance of its details.
+
+    Attributes:
+        labels: the assets' names, as the caller gave them.
+    """
+
+    labels: Any
+
+    def price(self, contract: "Contract") -> np.ndarray: ...
+
+    def gradient(self, contract: "Contract", field: str) -> np.ndarray:
+        """The derivative of a single price in one of the contract's fields."""
 
 
 class Contract(Part):
@@ -68,7 +83,7 @@ class Contract(Part):
 
     @optional
     def legs(self, assets: int) -> tuple[Any, ...]:
-        """Its rule for each date, as `Leg`s and `Average`s whose values add up. It runs on the host and in kernels."""
+        """Its `Schedule`s and `Average`s, whose values add up to its own. It runs on the host and in kernels."""
         raise NotImplementedError
 
     @abc.abstractmethod
@@ -105,8 +120,8 @@ class Contract(Part):
         paths = jnp.broadcast_to(model.spot[None, :, None], (len(self.observed), model.assets, 1))
         return jnp.asarray(model.discount(self.payments)) @ self.cash_flows(paths)[:, :, 0]
 
-    def _details(self, price: Callable[["Contract"], np.ndarray], model: Any) -> Any:
-        """What a solution tells beside the price. `price` values another contract under the same `model`."""
+    def _details(self, valuer: Valuer, model: Any) -> Any:
+        """What a solution tells beside the price."""
         return None
 
     def _for_theta(self) -> Self:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
-#: The name under which `jax.checkpoint` must save what `span` chose. Ties might fall otherwise a second time.
-CHOICES = "choices"
+from .._core.adjoint import CHOICES
+
 # The accuracy of derivatives rests on this. Directions this far below the largest are round-off, and stay as they are.
 _NULL = 1e-11
 

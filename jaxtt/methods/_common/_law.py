@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.arrays import AnyArray
+from ..._core.arrays import AnyArray, held, namespace
 from ...dynamics._base import Model
 from ._probes import FLAT, FLOOR, exponent, mean_and_scale
 from ._regularisation import DERIVATIVE_STEP, off_zero
@@ -67,7 +67,7 @@ def unfrozen(model: Model, scale: Array) -> Model:
     At a kink of the payoff that asset's price may then have a corner in such a parameter, with a derivative of 0
     that holds on neither side. Only coarsened schemes move, so the derivative's error shows it.
     """
-    step = jnp.where(jax.lax.stop_gradient(scale).min() < CERTAIN, DERIVATIVE_STEP, 0.0)
+    step = namespace(scale).where(held(scale).min() < CERTAIN, DERIVATIVE_STEP, 0.0)
     return jax.tree.map(lambda leaf: off_zero(leaf, step), model)
 
 

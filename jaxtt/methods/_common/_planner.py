@@ -29,6 +29,7 @@ class Settings(NamedTuple):
         mixture: the same for the quadrature over a clock.
         basis: the same for the frequencies from which a black box is interpolated.
         tables: the same for a model's smiles.
+        monitoring: the same for the dates that stand for those of a barrier. None keeps the true ones.
         movable: whether the scheme must follow changes of every parameter.
         regularisation: how far the model is moved off the edges of its domain.
     """
@@ -40,6 +41,7 @@ class Settings(NamedTuple):
     mixture: int = 0
     basis: int = 0
     tables: int = 0
+    monitoring: int | None = 0
     movable: bool = False
     regularisation: Regularisation = Regularisation()
 
@@ -95,6 +97,26 @@ class Planner(abc.ABC):
     def lean(self, settings: Settings) -> Settings:
         """`settings` without what was added only to share kernels, for a scheme that will be called many times."""
         return settings
+
+    def with_true_dates(self, settings: Settings) -> Settings:
+        """`settings` in which no dates stand for others, as derivatives in the dates themselves need."""
+        return settings
+
+    def steepest(self, source: Source) -> float:
+        """The highest power of the grid's size with which this source's error can fall."""
+        return math.inf
+
+    def refines_grid_first(self, settings: Settings) -> bool:
+        """Whether a derivative that misses most likely needs a finer grid, and nothing else."""
+        return False
+
+    def is_same(self, one: Settings, two: Settings) -> bool:
+        """Whether two settings differ in nothing that would make a derivative more accurate."""
+        return False
+
+    def solves_each(self, work: float, scenarios: int) -> bool:
+        """As `Schemes._solves_each`, where one solve takes this much `work`."""
+        return False
 
     def needs_ridge(self) -> bool:
         """Whether derivatives must be taken at shrunken correlations."""

@@ -4,17 +4,18 @@ No constant here enters an error estimate. They set the first guess, the steps f
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._core import progress
 from ..._core.arrays import round_up
 from ..._core.attempts import Attempt, finish
 from ..._core.conditions import Refusal
 from ..._core.kernels import ready, side_by_side
 from ..._core.limits import Cost, Limits
-from ..._core.plan import DerivativeRequest, Scheme, Schemes
+from ..._core.plan import DerivativeRequest, Scheme, Schemes, Shortfall
 from ..._core.search import Discretisation, Search, Step
 from ...payoffs._expansion import Resolution
 from .._base import USUAL_PRICE, Problem
@@ -38,6 +39,11 @@ _DERIVATIVE_STEP = 3  # A derivative that misses is refined as if each source we
 _LARGEST_EXPONENT = 80.0
 _EFFORT_PER_COPY = 3  # A derivative keeps one more copy of what a gradient remembers for this much of its effort.
 _MOST_NODES = 1 << 13
+#: A derivative's first attempt may take this many times the limit on work, which a price alone may nearly fill.
+_FIRST_ATTEMPT = 10
+#: A step of a value's grid is taken to divide a derivative's error by at most the first figure, and in the hope of a
+#: price by the second. If it leaves more than the third share of a derivative's, the other sources are refined too.
+_BEST_GRID_GAIN, _HOPEFUL_GRID_GAIN, _GRID_PROGRESS = 6.0, 12.0, 0.6
 
 # For perfectly correlated assets: how many ridges to try, from the accuracy down, their ratio, and the least.
 _RIDGES, _RIDGE_STEP, _LEAST_RIDGE = 4, 8, 1e-8
@@ -55,6 +61,7 @@ _NAMES = {
     Source.ROUND_OFF: "round-off",
     Source.BASIS: "the interpolation between frequencies",
     Source.MARGINALS: "the smiles' laws and their fixed point",
+    Source.MONITORING: "the fewer dates that stand for the barrier's",
 }
 
 
@@ -115,13 +122,16 @@ class Refinement(Discretisation):
                 return settings._replace(mixture=settings.mixture + steps)
             case Source.MARGINALS if settings.tables < self.planner.top_tables:
                 return settings._replace(tables=settings.tables + 1)
+            case Source.MONITORING if settings.monitoring is not None:
+                return settings._replace(monitoring=settings.monitoring + 1)
             case Source.ROUND_OFF if not resolution.tilted:
                 return settings._replace(resolution=resolution._replace(tilted=True))
         return None
 
     def sharper_in_all(self, settings: Settings, with_rank: bool, effort: float, spent: float) -> Settings:
         """One step finer in every source that the limits allow, for an attempt of this `effort` after `spent` work."""
-        sources = [Source.QUADRATURE, Source.TAILS, Source.GRID, Source.BASIS, Source.MIXTURE, Source.MARGINALS]
+        sources = [Source.QUADRATURE, Source.TAILS, Source.GRID, Source.BASIS, Source.MIXTURE]
+        sources += [Source.MARGINALS, Source.MONITORING]
         for source in sources + [Source.RANK] * bool(with_rank and settings.level):
             wanted = self.sharper(settings, source, _DERIVATIVE_STEP)
             if wanted and self.allows(wanted, effort, spent):
@@ -136,12 +146,28 @@ class Refinement(Discretisation):
     def _remembered(self, settings: Settings, effort: float) -> float:
         return self.planner.remembered(settings) * (effort / _EFFORT_PER_COPY + (effort > _EFFORT_PER_COPY))
 
-    def require_memory(self, settings: Settings, effort: float) -> None:
-        if passed := self._limits.passed(memory=self._remembered(settings, effort)):
+    def require_room(self, settings: Settings, effort: float) -> None:
+        """Refuses derivatives whose first attempt is out of reach."""
+        work = effort * self.cost(settings).work
+        passed = self._limits.passed(memory=self._remembered(settings, effort))
+        if passed := passed or (work > _FIRST_ATTEMPT * self._limits.work and self._limits.passed(work=work)):  # type: ignore[assignment]
             raise Refusal(
                 f"The price converges, but these derivatives need {passed}. Raise that limit in "
                 f"{self._name}(limits=...), loosen rtol, or take first derivatives alone with jax.grad."
             )
+
+    def sharper_grid(self, settings: Settings, excess: float, effort: float, spent: float) -> Settings | None:
+        """With as many more steps of the grid as an error of this `excess` needs at the least; None past the limits."""
+        steps = max(math.ceil(math.log(min(excess, 1e9)) / math.log(_BEST_GRID_GAIN)), 1)
+        wanted = settings._replace(grid=settings.grid + steps)
+        wanted = self.sharper(wanted, Source.MONITORING, _DERIVATIVE_STEP) or wanted
+        return wanted if self.allows(wanted, effort, spent) else None
+
+    def out_of_reach(self, settings: Settings, source: int, ratio: float) -> str | None:
+        if source != Source.GRID or self.planner.steepest(Source.GRID) == math.inf or not 1 < ratio < math.inf:
+            return None
+        steps = math.ceil(math.log(ratio) / math.log(_HOPEFUL_GRID_GAIN))
+        return self.cost(settings._replace(grid=settings.grid + steps)).passes(self._limits, 0)
 
     def advice(self, error: float, source: int, passed: str | None) -> str:
         if not np.isfinite(error):
@@ -172,7 +198,7 @@ class Refinement(Discretisation):
 
 
 def solved(refinement: Refinement, problem: Problem, setup: Setup) -> Attempt[tuple[Search, Step]]:
-    search = Search(refinement, problem.target, setup.limits, setup.progress)
+    search = Search(refinement, problem.target, setup.limits, setup.name, setup.progress)
     return search, (yield from search.refine(refinement.affordable(refinement.planner.first, _RESERVE)))
 
 
@@ -188,10 +214,13 @@ class Supply(Schemes):
     def for_scenarios(self) -> Scheme:
         return self._with_room(movable=False).scheme
 
+    def _solves_each(self, scenarios: int) -> bool:
+        return self._refinement.planner.solves_each(self.best.cost.work, scenarios)
+
     def for_derivatives(self, effort: float) -> Iterator[Scheme]:
         return self._for_request(DerivativeRequest(effort, effort))
 
-    def _for_request(self, asked: DerivativeRequest) -> Iterator[Scheme]:
+    def _for_request(self, asked: DerivativeRequest) -> Generator[Scheme, Shortfall | None, None]:
         refinement, planner = self._refinement, self._refinement.planner
         effort = asked.free_effort if planner.free_gammas() else asked.effort
         if planner.needs_ridge():
@@ -199,21 +228,26 @@ class Supply(Schemes):
             return
         step = self.best if planner.differentiable else self._with_room(movable=True)
         settings = step.settings._replace(regularisation=Regularisation(np.float64(DERIVATIVE_STEP)))
-        refinement.require_memory(settings, effort)
+        settings = planner.with_true_dates(settings) if asked.moves_dates else settings
+        refinement.require_room(settings, effort)
         ahead = next(
             (each for each in planner.for_derivatives(settings, asked) if refinement.allows(each, effort, 0)), None
         )
         settings = ahead or settings
-        yield ready(planner.build(settings))
         # Rank costs the most, so it waits for one round unless it is the price's largest source of error.
-        with_rank, spent = bool(ahead or np.argmax(step.ratios) == Source.RANK), 0.0
+        with_rank, spent, before = bool(ahead or np.argmax(step.ratios) == Source.RANK), 0.0, math.inf
         while True:
-            spent += effort * refinement.cost(settings).work
-            sharper = refinement.sharper_in_all(settings, with_rank, effort, spent)
-            if sharper == settings:
+            cost = refinement.cost(settings)
+            progress.LOG.info("%s takes derivatives at rank %d, grid %d", self._setup.name, cost.rank, cost.grid)
+            excess, left = (yield ready(planner.build(settings))) or Shortfall(before, asked)
+            spent, effort = spent + effort * cost.work, left.free_effort if planner.free_gammas() else left.effort
+            if planner.refines_grid_first(settings) and excess < _GRID_PROGRESS * before:
+                sharper = refinement.sharper_grid(settings, excess, effort, spent)
+            else:
+                sharper = refinement.sharper_in_all(settings, with_rank, effort, spent)
+            if sharper is None or sharper == settings or planner.is_same(sharper, settings):
                 return
-            yield ready(planner.build(sharper))
-            settings, with_rank = sharper, True
+            settings, with_rank, before = sharper, True, excess
 
     def _ridged(self, effort: float) -> Iterator[Scheme]:
         """Each scheme has a smaller ridge than the last, and is finer in all else."""

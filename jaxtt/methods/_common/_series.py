@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import AnyArray
+from ..._core.arrays import AnyArray, namespace
 from ...payoffs._sums import MOST_DAMPING
 
 # Only speed rests on these.
@@ -82,6 +82,7 @@ def spectral_filter(modes: int, share: float = 1.0, xp: ModuleType = jnp) -> Any
     return erfc((abs(xp.arange(-modes, modes + 1.0)) / (share * modes) - FILTER_MIDDLE) / FILTER_WIDTH) / 2
 
 
-def wave_gain(tail_exponent: Array) -> Array:
+def wave_gain(tail_exponent: AnyArray) -> AnyArray:
     """How much more an expansion in waves makes of the mass outside the box than its payoff would."""
-    return jnp.maximum(jnp.exp(jnp.minimum(tail_exponent, MOST_DAMPING) / 4) / _WAVE_EDGE, 1)
+    xp = namespace(tail_exponent)
+    return xp.maximum(xp.exp(xp.minimum(tail_exponent, MOST_DAMPING) / 4) / _WAVE_EDGE, 1)

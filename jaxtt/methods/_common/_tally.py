@@ -26,6 +26,7 @@ class Source(enum.IntEnum):
     ROUND_OFF = 5
     BASIS = 6
     MARGINALS = 7
+    MONITORING = 8
 
 
 class Tally(NamedTuple):

@@ -1,4 +1,4 @@
-"""Contracts with dates, by carrying the density from each to the next."""
+"""Contracts with dates, by forward induction of the density or backward induction of the value."""
 
 from ._method import Induction
 

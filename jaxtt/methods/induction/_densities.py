@@ -1,4 +1,4 @@
-"""The Fourier coefficients of a leg's states: as dense arrays for few assets, and as trains for more."""
+"""The Fourier coefficients of the density in each state: as dense arrays for few assets, and as trains for more."""
 
 import abc
 import functools
@@ -14,19 +14,19 @@ from jax import Array
 
 from ..._core.arrays import AnyArray
 from ..._core.pytree import replaced
-from ...payoffs._legs import Move
+from ...payoffs._schedule import Move
 from ...tt._contraction import Chain, contract
 from ...tt._matrix import matmul
 from ...tt._product import Nested, cross_product
 from .._common._series import Box
-from ._layout import Layout
+from ._grid import Grid
 from ._operators import Operator
 from ._steps import StepLaw, quadratic_on_grid
 
 _FIRST_MODES = 4  # Only speed rests on this: the first pivots are among so many of the lowest frequencies.
 
 
-class Rule(NamedTuple):
+class Moves(NamedTuple):
     """One date's moves, with the operator for each of their regions. One that is None changes nothing."""
 
     moves: Sequence[Move]
@@ -37,8 +37,8 @@ class Rule(NamedTuple):
         return [(move, self.gains[number]) for number, move in enumerate(self.moves) if move.target == target]
 
 
-class Step(NamedTuple):
-    """The way to the next date: its share of the time, its box, its number, and any covariance added to it."""
+class Increment(NamedTuple):
+    """The step to the next date: its share of the time, its box, its number, and any covariance added to it."""
 
     share: Array
     box: Box
@@ -47,57 +47,50 @@ class Step(NamedTuple):
 
 
 class Densities(eqx.Module):
-    layers: tuple
+    states: tuple
 
     @classmethod
     @abc.abstractmethod
-    def at_origin(cls, weights: Array, layout: Layout) -> "Densities":
+    def at_origin(cls, weights: Array, grid: Grid) -> "Densities":
         """Each state has its weight at the origin."""
 
-    @classmethod
     @abc.abstractmethod
-    def tables(cls, law: StepLaw, layout: Layout) -> Any:
-        """What `advanced` can work out once for all dates."""
+    def advanced(self, moves: Moves, step: Increment, law: StepLaw, grid: Grid, exponent: Any) -> "Densities":
+        """After the moves of one date, and the step to the next. `exponent` is ψ on a dense grid, if it is known."""
 
     @abc.abstractmethod
-    def advanced(self, rule: Rule, step: Step, law: StepLaw, layout: Layout, tables: Any) -> "Densities":
-        """After the moves of one date, and the step to the next."""
-
-    @abc.abstractmethod
-    def expectations(self, layer: int, weights: Array, real: bool) -> Array:
+    def expectations(self, state: int, weights: Array, real: bool) -> Array:
         """Of products whose factors have these `weights` (d, products, size), and may be known to be `real`."""
 
 
-class Dense(Densities):
+class DensityArrays(Densities):
     """A real density has F(−u) = conj F(u), so the real array Re F + Im F holds it all (Hartley, 1942)."""
 
     @classmethod
-    def at_origin(cls, weights: Array, layout: Layout) -> "Dense":
-        shape = layout.spectral_filter.shape * layout.boxes.low.shape[1]
-        return cls(tuple(jnp.full(shape, weight) for weight in weights))
+    def at_origin(cls, weights: Array, grid: Grid) -> "DensityArrays":
+        shape = grid.spectral_filter.shape * grid.boxes.low.shape[1]
+        return cls(tuple(jnp.full(shape, weight, float) for weight in weights))
 
-    @classmethod
-    def tables(cls, law: StepLaw, layout: Layout) -> Array | None:
-        return law.on_grid(layout.box(0).frequencies(layout.modes)) if layout.is_fixed else None
-
-    def advanced(self, rule: Rule, step: Step, law: StepLaw, layout: Layout, tables: Array | None) -> "Dense":
-        frequencies = step.box.frequencies(layout.modes)
-        exponent = step.share * (law.on_grid(frequencies) if tables is None else tables)
+    def advanced(
+        self, moves: Moves, step: Increment, law: StepLaw, grid: Grid, exponent: Array | None
+    ) -> "DensityArrays":
+        frequencies = step.box.frequencies(grid.modes)
+        exponent = step.share * (law.on_grid(frequencies) if exponent is None else exponent)
         if step.added is not None:
             exponent += quadratic_on_grid(step.added, frequencies)
-        fades = jnp.meshgrid(*[layout.spectral_filter] * exponent.ndim, indexing="ij", sparse=True)
-        phi = functools.reduce(operator.mul, fades, jnp.exp(exponent))
+        filters = jnp.meshgrid(*[grid.spectral_filter] * exponent.ndim, indexing="ij", sparse=True)
+        phi = functools.reduce(operator.mul, filters, jnp.exp(exponent))
 
-        def layer(target: int) -> Array:
+        def state(target: int) -> Array:
             by_region: dict[int | None, Any] = {}
-            for move, gain in rule.into(target):
-                by_region[move.region] = by_region.get(move.region, 0) + gain * self.layers[move.source]
-            return _folded(phi * sum(_on_each_axis(rule.operators[key], part) for key, part in by_region.items()))
+            for move, gain in moves.into(target):
+                by_region[move.region] = by_region.get(move.region, 0) + gain * self.states[move.source]
+            return _folded(phi * sum(_on_each_axis(moves.operators[key], part) for key, part in by_region.items()))
 
-        return Dense(tuple(map(layer, range(len(self.layers)))))
+        return DensityArrays(tuple(map(state, range(len(self.states)))))
 
-    def expectations(self, layer: int, weights: Array, real: bool) -> Array:
-        array = self.layers[layer]
+    def expectations(self, state: int, weights: Array, real: bool) -> Array:
+        array = self.states[state]
         if not real:
             array = ((1 + 1j) * array + (1 - 1j) * jnp.flip(array)) / 2
         sums = matmul(weights[0], array.reshape(len(array), -1))
@@ -120,49 +113,45 @@ def _on_each_axis(operators: Operator | None, array: Array) -> Array:
     return array
 
 
-class Trains(Densities):
+class DensityTrains(Densities):
     """Each date takes one sweep, and turns the `order` of the axes round for the next."""
 
     pivots: tuple[Nested, ...]
     order: Array
 
     @classmethod
-    def at_origin(cls, weights: Array, layout: Layout) -> "Trains":
-        assets, size, rank = len(layout.order), len(layout.spectral_filter), layout.rank
+    def at_origin(cls, weights: Array, grid: Grid) -> "DensityTrains":
+        assets, size, rank = len(grid.order), len(grid.spectral_filter), grid.rank
         edge = np.ones((size, 1), complex) * np.eye(1, rank)
         middle = jnp.broadcast_to(jnp.eye(rank, 1)[:, None] * jnp.asarray(edge)[None], (assets - 2, rank, size, rank))
-        draws = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1).reshape(assets - 1, -1)[:, -rank:], layout.fresh)
-        layers = tuple(Chain(weight * edge, middle, jnp.asarray(edge.T)) for weight in weights)
-        draws = draws._replace(index=layout.modes + jnp.sign(draws.index) * (abs(draws.index) % _FIRST_MODES))
-        return cls(layers, (draws,) * len(layers), jnp.asarray(layout.order))
+        draws = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1).reshape(assets - 1, -1)[:, -rank:], grid.fresh)
+        states = tuple(Chain(weight * edge, middle, jnp.asarray(edge.T)) for weight in weights)
+        draws = draws._replace(index=grid.modes + jnp.sign(draws.index) * (abs(draws.index) % _FIRST_MODES))
+        return cls(states, (draws,) * len(states), jnp.asarray(grid.order))
 
-    @classmethod
-    def tables(cls, law: StepLaw, layout: Layout) -> None:
-        return None
-
-    def advanced(self, rule: Rule, step: Step, law: StepLaw, layout: Layout, tables: None) -> "Trains":
-        points = step.box.frequencies(layout.modes)[self.order][:, :, None] * jnp.eye(len(self.order))[self.order, None]
+    def advanced(self, moves: Moves, step: Increment, law: StepLaw, grid: Grid, exponent: None) -> "DensityTrains":
+        points = step.box.frequencies(grid.modes)[self.order][:, :, None] * jnp.eye(len(self.order))[self.order, None]
         # Payoffs damp each frequency in proportion, so the cross spends its rank on low ones.
-        damping = (1.0 + np.arange(-layout.modes, layout.modes + 1) ** 2) ** -0.5
-        fresh = jax.tree.map(lambda leaf: leaf[step.number % len(leaf)], layout.fresh)
+        damping = (1.0 + np.arange(-grid.modes, grid.modes + 1) ** 2) ** -0.5
+        fresh = jax.tree.map(lambda leaf: leaf[step.number % len(leaf)], grid.fresh)
 
-        added = step.share * layout.blur + (0 if step.added is None else step.added)
+        added = step.share * grid.regulariser + (0 if step.added is None else step.added)
 
         def phi(*parts: Array) -> Array:
             return jnp.exp(law.on_sums(step.share, added, *parts))
 
         def term(move: Move, gain: Array) -> Chain:
-            chain = self._on_each_core(rule.operators[move.region], self.layers[move.source])
-            return _scaled(chain._replace(first=gain * chain.first), damping * layout.spectral_filter)
+            chain = self._on_each_core(moves.operators[move.region], self.states[move.source])
+            return _scaled(chain._replace(first=gain * chain.first), damping * grid.spectral_filter)
 
-        def layer(target: int) -> tuple[Chain, Nested]:
-            terms = jax.tree.map(lambda *cores: jnp.stack(cores), *(term(*each) for each in rule.into(target)))
-            columns = _columns(self.pivots[target], fresh, layout.modes)
-            chain, pivots = cross_product(phi, points, terms, columns, layout.rank)
+        def state(target: int) -> tuple[Chain, Nested]:
+            terms = jax.tree.map(lambda *cores: jnp.stack(cores), *(term(*each) for each in moves.into(target)))
+            columns = _columns(self.pivots[target], fresh, grid.modes)
+            chain, pivots = cross_product(phi, points, terms, columns, grid.rank)
             return _scaled(chain, 1 / damping).reversed(), pivots
 
-        layers, pivots = zip(*map(layer, range(len(self.layers))), strict=True)
-        return replaced(self, layers=layers, pivots=pivots, order=self.order[::-1])
+        states, pivots = zip(*map(state, range(len(self.states))), strict=True)
+        return replaced(self, states=states, pivots=pivots, order=self.order[::-1])
 
     def _on_each_core(self, operators: Operator | None, chain: Chain) -> Chain:
         if operators is None:
@@ -176,8 +165,8 @@ class Trains(Densities):
         first, middle, last = (jax.tree.map(operator.itemgetter(part), ordered) for part in (0, slice(1, -1), -1))
         return Chain(first(chain.first.T).T, jax.vmap(apply)(middle, chain.middle), last(chain.last))
 
-    def expectations(self, layer: int, weights: Array, real: bool) -> Array:
-        sums = contract(self.layers[layer], weights[self.order])
+    def expectations(self, state: int, weights: Array, real: bool) -> Array:
+        sums = contract(self.states[state], weights[self.order])
         return sums.real if real else sums
 
 

@@ -2,24 +2,25 @@
 
 from typing import ClassVar
 
+import jax
+
+from ..._core.parts import is_users
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
-from ...payoffs._legs import lacks_legs
+from ...payoffs._schedule import Average, lacks_schedules
+from ...payoffs.dated._asian import Asian
 from .._base import Problem
 from .._common._method import Adaptive
 from .._common._planner import Planner, Settings
-from ._local import LocalPlanner
 from ._planner import InductionPlanner
-from ._scheme import form_of
 
 
 class Induction(Adaptive):
-    """Carries the density of the paths from date to date, as a Fourier series: dense, or a tensor train.
+    """Prices date by date on a grid, dense or a tensor train: the density forward, or the value backward.
 
-    It takes notes, barriers and Asian options under any model with independent increments, and notes, barriers and
-    European options under `LocalVolatility`. For a Bermudan option or an issuer's call it carries the value backward
-    instead. Boxes, grid and rank are chosen to meet the tolerance, and the error covers them all. The arguments are
-    those of `DensityTrain`.
+    It takes notes, barriers, Bermudan and Asian options under any model with independent increments or a `transition`,
+    and all but Asians under `LocalVolatility`. Direction, boxes, grid and rank are chosen to meet the tolerance at the
+    least cost, and the error covers them all. The arguments are those of `DensityTrain`.
 
     Example:
         >>> barrier = jaxtt.Barrier(jaxtt.MinPut(100, 1), dates=[0.5, 1], down=70, knock="in")
@@ -30,11 +31,10 @@ class Induction(Adaptive):
     _weighs_rights: ClassVar[bool] = True
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
-        if lack := lacks_legs(contract):
+        if lack := lacks_schedules(contract):
             return lack
-        if model.offers("_drivers"):
-            averages = any(form[0] for form in form_of(model, contract))
-            return "a mean over dates needs independent increments" if averages else None
+        if model.offers("_tables") or model.offers("transition"):
+            return "a mean over dates needs independent increments" if _averages(contract, model.assets) else None
         if lack := model.lacks("exponent"):
             return lack
         # A user's exponent promises nothing, and is checked on the contract's dates.
@@ -43,5 +43,10 @@ class Induction(Adaptive):
         return f"the increments of {type(model).__name__} are not independent"
 
     def _planner(self, problem: Problem, first: Settings, accuracy: float) -> Planner:
-        planner = LocalPlanner if problem.model.offers("_drivers") else InductionPlanner
-        return planner(problem, first, accuracy, self.seed, self.limits)
+        return InductionPlanner(problem, first, accuracy, self.seed, self.limits)
+
+
+def _averages(contract: Contract, assets: int) -> bool:
+    if not is_users(type(contract), "legs"):
+        return isinstance(contract, Asian)
+    return any(isinstance(each, Average) for each in jax.eval_shape(lambda own: own.legs(assets), contract))

@@ -89,32 +89,19 @@ class Matrices(NamedTuple):
         size = 2 * modes + 1
         waves = cis(images[:, :, None] * new.frequencies(modes)[:, None])
         sums = jnp.fft.fftshift(jnp.fft.fft(waves, axis=1), axes=1)
-        return cls(sums * cis(-old.frequencies(modes) * nodes(old, modes)[:, :1])[:, :, None] / size)
+        return cls(sums * cis(-old.frequencies(modes) * nodes(old, size)[:, :1])[:, :, None] / size)
 
 
-def nodes(box: Box, modes: int) -> Array:
-    """Evenly spaced points, as many as the series has terms."""
-    size = 2 * modes + 1
+def nodes(box: Box, size: int) -> Array:
+    """So many evenly spaced points on each axis."""
     return box.low[:, None] + box.length[:, None] * ((np.arange(size) + 0.5) / size)[None]
 
 
-def _on_nodes(box: Box, weights: Array) -> Array:
-    """From `weights` (d, count, modes + 1) on the waves exp(i·u·y) with u ≥ 0, those on the values at the `nodes`."""
-    modes = weights.shape[2] - 1
-    turns = cis(-box.frequencies(modes)[:, modes:] * nodes(box, modes)[:, :1])
-    return jnp.fft.irfft((weights * turns[:, None]).conj(), 2 * modes + 1)
-
-
-def interpolation(box: Box, modes: int, at: Array) -> Array:
+def interpolation(box: Box, size: int, at: Array) -> Array:
     """The weights (d, points, size) that read a series `at` points (d, points) from its values at the `nodes`."""
-    return _on_nodes(box, cis(at[:, :, None] * box.frequencies(modes)[:, None, modes:]))
-
-
-def indicators(box: Box, modes: int, lower: Array, upper: Array) -> Array:
-    """The series of the intervals (d, intervals) at the `nodes`. A sum against them integrates any other exactly."""
-    if not lower.size:
-        return jnp.zeros((*lower.shape, 2 * modes + 1))
-    return (2 * modes + 1) * _on_nodes(box, masses(box, modes, lower, upper)[:, :, modes:].conj())
+    modes = (size - 1) // 2
+    u = box.frequencies(modes)[:, None, modes:]
+    return jnp.fft.irfft(cis((nodes(box, size)[:, :1] - at)[:, :, None] * u), size)
 
 
 class Convolutions(NamedTuple):

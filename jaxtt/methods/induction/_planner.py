@@ -1,37 +1,62 @@
-"""Turns the search's settings into schemes, and evaluates them in kernels that contracts share."""
+"""Turns the search's settings into schemes. For each schedule it takes the direction that costs the least."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import first_rung, to_host
-from ..._core.kernels import fetch, send
+from ..._core import progress
+from ..._core.arrays import rows_at, to_host
+from ..._core.conditions import Refusal
+from ..._core.kernels import fetch, side_by_side
 from ..._core.limits import Cost, Limits
 from ..._core.plan import DerivativeRequest
+from ...dynamics._bass_tables import TableSize
 from ...payoffs._contract import Contract
 from ...payoffs._expansion import Outline, Resolution
-from ...payoffs._legs import legs_of
+from ...payoffs._schedule import Average
 from .._base import Problem
 from .._common._planner import Planner, Settings, first_resolution
+from .._common._smiles import table_limits
 from .._common._tally import Source
-from ._carry import schedule_for
-from ._choice import LOWEST_LEVEL, RANKS, Choice
-from ._outlook import Outlook, outlook
-from ._schedule import horizon_of
-from ._scheme import InductionScheme, Prepared, Twins, form_of_legs, gap
-from .backward._carry import reach_of
-from .backward._choice import ValueChoice
+from ._axes import Frame
+from ._backward import reach_of
+from ._backward_grids import BackwardGrids
+from ._dates import Calendar, Dates, Terms
+from ._error import KINK_ORDER, gap, has_linear_exponent
+from ._forward_grids import LOWEST_LEVEL, RANKS, ForwardGrids
+from ._greeks import Gammas
+from ._grid import Grid, ValueGrid
+from ._monitoring import thinnings
+from ._scheme import Component, InductionScheme, Pricing, form_of
+from ._truncation import Truncation, truncation
 
 #: Only refusals rest on this. A gamma by an added variance feels the ends of the box, over the square of an asset's
-#: scale. Below this scale the gradient is differentiated instead.
+#: scale. Below this scale second derivatives are carried along the sweep instead.
 _NARROW = 0.02
+_SCHEDULE_BYTES = 100.0  # Only refusals rest on this: about what a schedule and its rows take for each date and asset.
 # Only speed rests on these.
-_SHALLOWER = (
-    0.9  # The first tail exponent is this much below that of a European option, since a wider box costs more here.
-)
-_FEWEST_DATES, _DATES_STEP = 16, 4  # Dates are padded to the first of 16, 64, 256, ... with ones that are skipped.
-_SLOPE_LEVELS = 3  # How much more rank than its price the Greeks of a note on four or more real stocks took.
-_LEAST_SHARE = 0.3  # Of the tolerance. A smaller gap between two readings is not split by its causes.
+_SHALLOWER = 0.9  # A density's first tail exponent is this much below a European option's, as its box costs more.
+_DERIVATIVE_LEVELS = 3  # How much more rank than its price the Greeks of a note on four or more real stocks took.
+_LEAST_SHARE = 0.3  # Of the tolerance. A smaller gap between two passes is not split by its causes.
+#: A barrier's thinnest dates first have this many periods over the root of the accuracy, and this many times more with
+#: each step.
+_PERIODS, _MORE_PERIODS = 0.08, 2.0
+#: With tables, a density's train takes about this much more work to compile than a value's array, which all notes share.
+_TRAIN_SET_UP = 3e10
+#: One compiled loop prices scenarios sooner than a solve for each only if a solve is less work, and they are more.
+_SLOW_SOLVE, _FEW_SCENARIOS = 1e9, 500
+
+
+class _Choice(NamedTuple):
+    """For one schedule."""
+
+    calendars: tuple[Calendar, ...]
+    grids: ForwardGrids
+
+    def passes(self) -> float:
+        """The work of its fine passes, in units of the first."""
+        return 1.0 if len(self.calendars) == 1 else 1.75
 
 
 class InductionPlanner(Planner):
@@ -40,138 +65,219 @@ class InductionPlanner(Planner):
     differentiable = True
 
     def __init__(self, problem: Problem, first: Settings, accuracy: float, seed: int, limits: Limits) -> None:
-        self._model, self._target, self._seed = problem.model, problem.target, seed
-        model, legs = problem.model, self._first_legs(problem.contract)
-        self._legs, endings = legs, [leg.expanded for leg in legs if leg.expanded]
+        self._problem, self._accuracy, self._seed, self._limits = problem, accuracy, seed, limits
+        model = self._model = problem.model
+        if passed := limits.passed(memory=_SCHEDULE_BYTES * model.assets * len(problem.contract.observed)):
+            raise Refusal(f"Its schedule alone needs {passed}. Observe fewer assets or dates, or sample it.")
+        self._terms: Terms = to_host(Terms.of(problem.contract, model.assets))  # type: ignore[assignment]
+        endings = [each.expanded for each in self._terms.schedules if each.expanded]
         resolution = first_resolution(endings[0].option, model.assets, accuracy) if endings else Resolution()
-        first = first._replace(tail_exponent=first.tail_exponent - _SHALLOWER, resolution=resolution)
-        grows = [self._grows(leg, resolution) for leg in legs]
-        self._law = self._outlook(legs, first.tail_exponent, any(grows), problem.store)
-        self._choices = [self._choice(*each, first, accuracy, limits) for each in zip(legs, grows, strict=True)]
-        self.first = first._replace(level=max(choice.level for choice in self._choices))
-        self._latest: tuple[int, Any] = 0, 0.0  # The modes that were last measured, and their error.
+        self.first = first._replace(tail_exponent=first.tail_exponent - _SHALLOWER, resolution=resolution)
+        self._knots: np.ndarray | None = None
+        self._choices = functools.cache(self._choices)  # type: ignore[method-assign]
+        self._latest: tuple[int, Any] = 0, 0.0  # The size that was last measured, and its error.
+        self.first = self.first._replace(level=max(choice.grids.level for choice in self._choices(first.monitoring)[1]))
 
-    def _choice(self, leg: Any, grows: bool, first: Settings, accuracy: float, limits: Limits) -> Choice:
-        if leg.right is None:
-            return Choice(leg, self._law, self._outline(leg, first.resolution), grows, first, accuracy, limits)
+    def _table_size(self, level: int) -> TableSize | None:
+        return None if self._knots is None else TableSize.of(self._knots, level)
 
-        def reach(layout: Any) -> Any:
-            return fetch(reach_of(layout, self._stepping(), leg, self._law.probe))
+    def _dates(self, schedule: Any, calendar: Calendar) -> Dates:
+        """On the first tables, whose arbitrage raises."""
+        model: Any = self._model
+        if calendar.timeline is not None and self._knots is None:
+            times = calendar.times(model, self._terms, schedule)
+            self._knots = knots = times[calendar.timeline.knots]
+            (size := TableSize.of(knots, 0)).require(self._limits)
+            self.top_tables, self.hint = table_limits(
+                model, model._checked(calendar.timeline, times, size, False)[1], knots
+            )
+        return Dates.of(model, self._terms, schedule, calendar, self._table_size(0), False)
 
-        return ValueChoice.best(leg, self._law, grows, first, accuracy, limits, reach)
+    def _choices(self, monitoring: int | None) -> tuple[Truncation, list[_Choice]]:
+        model, terms, first = self._model, self._terms, self.first
+        periods = _PERIODS / self._accuracy**0.5 * _MORE_PERIODS ** (monitoring or 0)
+        may_thin = monitoring is not None and _is_brownian(model, terms.end, first.tail_exponent)
+        calendars = [
+            tuple(
+                Calendar.of(model, terms, schedule, each)
+                for each in (may_thin and thinnings(schedule, periods)) or [None]
+            )
+            for schedule in terms.schedules
+        ]
+        with side_by_side(False), np.errstate(all="ignore"):
+            dates = [self._dates(schedule, own[0]) for schedule, own in zip(terms.schedules, calendars, strict=True)]
+            grows = [self._grows(schedule) for schedule in terms.schedules]
+            transitions = [each.transition for each in dates]
+            law = truncation(transitions, dates[0].horizon, first.tail_exponent, any(grows), self._problem.store)
+            driver = transitions[0].driver
+            if not driver.offers("independent_increments") and not all(
+                has_linear_exponent(each, law.scale) for each in dates
+            ):
+                raise Refusal(
+                    f"The exponent of {type(driver).__name__} is not proportional to time, so its increments are not "
+                    "independent and its law on each date says too little of its paths. Write it as maturity times a "
+                    "function of u, with no logarithm of φ itself, or give the model `paths` and sample them."
+                )
+            found = zip(calendars, dates, grows, strict=True)
+            return law, [
+                _Choice(own, self._cheapest(each._replace(probe=law.probe), law, grows)) for own, each, grows in found
+            ]
 
-    def _stepping(self) -> Any:
-        """The model whose steps the kernels take."""
-        return self._model
+    def _cheapest(self, dates: Dates, law: Truncation, grows: bool) -> ForwardGrids:
+        schedule, first = dates.schedule, self.first
+        size = float(self._problem.contract._size(self._model.spot))
+        arguments = dates, law, grows, first, self._accuracy, self._limits
+        if schedule.right is not None:
+            return BackwardGrids.best(*arguments, size, functools.partial(_reach, dates))
+        outline = self._outline(schedule, first.resolution)
+        forward = ForwardGrids(*arguments, outline)
+        if not BackwardGrids.is_rival(schedule, law):
+            return forward
+        backward = BackwardGrids(*arguments, size, None, dense=True)
+        costs = [each.cost(first, each.level, outline) for each in (forward, backward)]
+        progress.LOG.info("Induction predicts work of %.1e forward and %.1e backward", *(each.work for each in costs))
+        set_up = _TRAIN_SET_UP * (dates.transition.tables is not None)
+        return backward if costs[1].work < costs[0].work + set_up and not costs[1].passes(self._limits, 0) else forward
 
-    def _first_legs(self, contract: Contract) -> tuple:
-        return host_legs(contract, self._model.assets)
-
-    def _outlook(self, legs: tuple, tail_exponent: float, grows: bool, store: dict) -> Outlook:
-        times = max((leg.padded(padded_count(leg)).times for leg in legs), key=len)
-        return outlook(self._model, times, np.asarray(horizon_of(legs[0])), tail_exponent, grows, store)
-
-    def _prepared(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> Prepared:
-        return to_host(scheme.prepared(self._model, contract))  # type: ignore[return-value]
-
-    def _tables_apart(self, settings: Settings) -> float:
-        """About the most that the twins' tables may part their prices, as a share of the size."""
-        return 0.0
-
-    def _outline(self, leg: Any, resolution: Resolution) -> Outline:
-        if not leg.expanded:
+    def _outline(self, schedule: Any, resolution: Resolution) -> Outline:
+        if not schedule.expanded:
             return Outline(1, grows=False)
-        outline = leg.ending.option.outline(self._model.assets, resolution._replace(tilted=False))
-        pieces = 1 if outline.oscillates else 1 + len(leg.ending.sides) * self._model.assets
+        outline = schedule.ending.option.outline(self._model.assets, resolution._replace(tilted=False))
+        pieces = 1 if outline.oscillates else 1 + len(schedule.ending.sides) * self._model.assets
         return outline._replace(products=outline.products * pieces)
 
-    def _grows(self, leg: Any, resolution: Resolution) -> bool:
+    def _grows(self, schedule: Any) -> bool:
         """A call that is priced by parity needs the forward of the paths that are left, and so their right tail."""
-        if leg.ending is None:
+        if schedule.ending is None:
             return False
-        option, assets = leg.ending.option, self._model.assets
+        option, assets = schedule.ending.option, self._model.assets
         exposed = not option.offers("exposure") or option.exposure(np.ones(assets)) > 0
-        return bool(
-            (assets > 1 and self._outline(leg, resolution).grows) or (exposed and not schedule_for(leg).keeps_all)
-        )
+        by_expansion = assets > 1 and self._outline(schedule, self.first.resolution).grows
+        return bool(by_expansion or (exposed and not isinstance(schedule, Average)))
 
-    def _levels(self, settings: Settings) -> list[int]:
-        return [settings.level if choice.level else 0 for choice in self._choices]
+    def _each(self, settings: Settings) -> list[tuple[_Choice, int]]:
+        """Each schedule's choice, and the level of its rank."""
+        choices = self._choices(settings.monitoring)[1]
+        return [(each, each.grids.level and (settings.level or each.grids.level)) for each in choices]
 
     def cost(self, settings: Settings) -> Cost:
-        each = zip(self._choices, self._levels(settings), self._legs, strict=True)
-        costs = [choice.cost(settings, level, self._outline(leg, settings.resolution)) for choice, level, leg in each]
+        costs = []
+        for (choice, level), schedule in zip(self._each(settings), self._terms.schedules, strict=True):
+            cost = choice.grids.cost(settings, level, self._outline(schedule, settings.resolution))
+            costs.append(cost._replace(work=cost.work * (1 + choice.passes()) / 2))
+        if (size := self._table_size(settings.tables)) is not None:
+            stretches = 2 * len(self._knots) * self._model.assets  # type: ignore[arg-type]
+            costs.append(Cost(0, 0, size.memory(), size.work(stretches), 0, 0))
         rank, grid, memory, work, evaluations, terms = zip(*costs, strict=True)
         return Cost(max(rank), max(grid), max(memory), sum(work), sum(evaluations), sum(terms))
 
+    def lean(self, settings: Settings) -> Settings:
+        """A plan may meet other dates, and so keeps the true ones."""
+        return self.with_true_dates(settings)
+
+    def with_true_dates(self, settings: Settings) -> Settings:
+        if all(len(choice.calendars) == 1 for choice, _ in self._each(settings)):
+            return settings._replace(monitoring=settings.monitoring and None)
+        level = max(choice.grids.level for choice in self._choices(None)[1])
+        return settings._replace(monitoring=None, grid=0, level=level)
+
     def for_derivatives(self, settings: Settings, asked: DerivativeRequest) -> list[Settings]:
-        """A second attempt would compile for many seconds. Theta needs the finest grid, and correlations most rank."""
+        """A density's second attempt would compile for many seconds. Theta needs the finest grid, and correlations
+        the most rank."""
+        if self.refines_grid_first(settings):
+            return []
         if asked.only_spots or not settings.level:
             most = 0
         else:
-            most = _SLOPE_LEVELS if self._model.assets > 3 else int(asked.has_gammas)
+            most = _DERIVATIVE_LEVELS if self._model.assets > 3 else int(asked.has_gammas)
         levels = (min(settings.level + more, self.top_level) for more in range(most, -1, -1))
         return [settings._replace(grid=settings.grid + 1, level=level) for level in levels]
 
+    def refines_grid_first(self, settings: Settings) -> bool:
+        return all(isinstance(choice.grids, BackwardGrids) and not level for choice, level in self._each(settings))
+
+    def is_same(self, one: Settings, two: Settings) -> bool:
+        return (one.grid, one.level) == (two.grid, two.level)
+
+    def solves_each(self, work: float, scenarios: int) -> bool:
+        return work > _SLOW_SOLVE or scenarios < _FEW_SCENARIOS
+
+    def _gammas(self, settings: Settings) -> Gammas:
+        law, choices = self._choices(settings.monitoring)
+        if not law.is_linear:
+            return Gammas.THROUGHOUT
+        if any(isinstance(choice.grids, BackwardGrids) for choice in choices):
+            return Gammas.AT_THE_START
+        return Gammas.BY_VARIANCE if law.scale.min() > _NARROW else Gammas.THROUGHOUT
+
     def free_gammas(self) -> bool:
-        return bool(self._law.scale.min() > _NARROW)
+        return self._gammas(self.first) != Gammas.THROUGHOUT
 
     def remembered(self, settings: Settings) -> float:
-        each = zip(self._choices, self._levels(settings), strict=True)
-        return sum(choice.remembered(settings, level) for choice, level in each)
+        return sum(choice.passes() * choice.grids.remembered(settings, level) for choice, level in self._each(settings))
+
+    def steepest(self, source: Source) -> float:
+        return KINK_ORDER if source == Source.GRID and self._terms.schedules[0].right else np.inf
 
     def build(self, settings: Settings) -> InductionScheme:
-        each = zip(self._choices, self._levels(settings), strict=True)
+        each = self._each(settings)
         return InductionScheme(
             resolution=settings.resolution._replace(tilted=False),
-            twins=tuple(choice.twins(settings, level, self._seed) for choice, level in each),
-            probe=self._law.probe,
+            components=tuple(
+                Component(own.calendars, own.grids.grids(settings, level, self._seed)) for own, level in each
+            ),
+            probe=self._choices(settings.monitoring)[0].probe,
             tail_exponent=np.float64(settings.tail_exponent),
-            form=form_of_legs(self._legs),
-            spreads=self.free_gammas() and not self._legs[0].right,
+            table_size=self._table_size(settings.tables),
+            form=form_of(self._terms.schedules),
+            gammas=self._gammas(settings),
         )
 
     def evaluate(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> tuple[Any, Any]:
         """An error that fell faster than it can is put back. The search would else stop on a chance agreement."""
-        price, errors = self._measured(scheme, settings, contract)
-        fine = scheme.twins[0].fine
-        (modes, before), self._latest = self._latest, (fine.modes, np.nan_to_num(errors[Source.GRID], posinf=0))
-        if modes < fine.modes:
-            least = before * (modes / fine.modes) ** fine.trust.steepest
+        is_ladder = all(type(each.grids.fine) is Grid for each in scheme.components)  # Only a density's may be padded.
+        price, errors = self._measured(scheme, contract if is_ladder else self._problem.contract)
+        size = scheme.components[0].grids.fine.size
+        (earlier, before), self._latest = self._latest, (size, np.nan_to_num(errors[Source.GRID], posinf=0))
+        if earlier < size:
+            least = before * (earlier / size) ** self.steepest(Source.GRID)
             errors[Source.GRID] += np.maximum(least - errors[Source.GRID] - errors[Source.RANK], 0)
         return price, errors
 
-    def _measured(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> tuple[Any, Any]:
-        prepared = self._prepared(scheme, settings, contract)
-        padded = [Twins(*(leg.padded(padded_count(leg)) for leg in legs)) for legs in prepared.legs]
-        model, padded = send((prepared.model, padded))
-        readings = fetch([scheme.readings(model, contract, *each, padded=True) for each in enumerate(padded)])
-        price, errors = to_host(scheme.summed(self._model, contract, prepared, readings))  # type: ignore[misc]
-        allowed, errors = self._target.allowed(price), errors.copy()
+    def _measured(self, scheme: InductionScheme, contract: Contract) -> tuple[Any, Any]:
+        pricing = Pricing(scheme, self._model, contract)
+        price, errors, passes = pricing.itemised()
+        allowed = self._problem.target.allowed(price)
         if np.all(errors.sum(axis=0) <= allowed):
             return price, errors
-
-        def blame(
-            source: Source, cause: Source, known: tuple, side: int, layout: Any, leg: Any, most: Any = np.inf
-        ) -> None:
-            """Moves to `cause` what a further reading, which differs from a `known` one in that alone, shows of it."""
-            if np.any(np.minimum(errors[source], most) > _LEAST_SHARE * allowed):
-                further = fetch(scheme.reading(model, contract, layout, leg, padded=True))
-                blamed = np.minimum(known[2].safety * gap(known[side], further), np.minimum(errors[source], most))
-                errors[source] -= blamed
-                errors[cause] += blamed
-
-        for (fine, coarse), legs, known in zip(scheme.twins, padded, readings, strict=True):
-            most = self._tables_apart(settings) * contract._size(self._model.spot)
-            blame(Source.RANK if fine.rank else Source.GRID, Source.MARGINALS, known, 1, coarse, legs.fine, most)
-            if fine.rank:
-                blame(Source.RANK, Source.GRID, known, 0, fine.on_grid_of(coarse), legs.fine)
+        for number, ((_, (fine, coarse)), known) in enumerate(zip(scheme.components, passes, strict=True)):
+            # A further pass, which differs from a known one in one cause alone, shows that one's share of the gap.
+            source = Source.RANK if fine.rank else Source.GRID
+            causes = [(Source.MARGINALS, known.coarse, coarse)] * (scheme.table_size is not None)
+            for cause, other, grid in causes + (
+                [(Source.GRID, known.fine, fine.on_nodes_of(coarse))] if fine.rank else []
+            ):
+                if np.any(errors[source] > _LEAST_SHARE * allowed):
+                    blamed = np.minimum(
+                        known.safety * gap(other, pricing.valuation(number, 0, grid, False)), errors[source]
+                    )
+                    errors[source] -= blamed
+                    errors[cause] += blamed
         return price, errors
 
 
-def host_legs(contract: Contract, assets: int) -> tuple:
-    return to_host(legs_of(contract, assets))  # type: ignore[return-value]
+def _is_brownian(model: Any, horizon: np.ndarray, tail_exponent: float) -> bool:
+    """Whether the coordinates are Brownian motions in calendar time, as the shift of a barrier needs."""
+    if model.offers("_tables"):
+        return True
+    is_mixture = model.offers("independent_increments") and model.offers("mixture") and not model.offers("transition")
+    return is_mixture and model.mixture_size(float(horizon), tail_exponent) == 1
 
 
-def padded_count(leg: Any) -> int:
-    return first_rung(len(leg.times), _FEWEST_DATES, _DATES_STEP)
+def _reach(dates: Dates, grid: ValueGrid) -> Any:
+    """The range of the starts that a schedule's question asks for, along a grid's axes."""
+    schedule = dates.schedule
+    row = 1 + np.argmax(dates.today(schedule.right.question.time))
+    date = rows_at(dates.rows(grid, row, schedule.lower.shape[1], None), row)
+    frame = Frame(dates.law(), dates.horizon, None, grid.rotation)
+    return fetch(reach_of(frame, date, schedule.right.question.log_prices))

@@ -1,234 +1,244 @@
-"""The scheme: each leg on its layout, checked against a coarser one."""
+"""The scheme: each of a contract's schedules on its grid, checked against a coarser one."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..._core.arrays import EPSILON, AnyArray, held, namespace
-from ..._core.kernels import kernel
-from ..._core.plan import Pricer
+from ..._core.arrays import AnyArray, held, namespace, rows_at, to_host
+from ..._core.derivatives import Levels
+from ..._core.kernels import fetch, is_tracing, side_by_side
+from ..._core.pytree import replaced
 from ..._core.statistics import Statistics
+from ..._core.threads import concurrently
 from ...dynamics._base import Model
+from ...dynamics._bass_tables import TableSize
 from ...payoffs._contract import Contract
-from ...payoffs._legs import Average, lacks_legs, legs_of
-from .._common._law import noise_error
+from ...payoffs._schedule import Average, lacks_schedules
 from .._common._scheme import ItemisedScheme
-from .._common._series import UNFILTERED, Box, wave_gain
-from .._common._tally import ROUND_OFF_UNITS, Source
-from ._carry import read_leg, schedule_for
-from ._layout import Layout, epoch_of
-from ._near import Near, slopes_of
-from ._reading import Options, Reading
-from ._schedule import horizon_of
-from ._steps import StepLaw, is_linear, step_law
-
-# The error estimate rests on these.
-#: Two prices may agree by chance. So the gap is at least this share of the root sum of squares of their parts' gaps.
-_PARTS_SHARE = 0.5
-#: The gaps in each date's cash count far less: what one date pays too much, the later ones pay too little.
-_CASH_SHARE = 0.15
-REFLECTION = 2  # A path leaves a box on some date at most this many times as often as on the last (Lévy's inequality).
-_BLUNT_BOX = 0.97  # A coarsened scheme's share of each box.
+from .._common._series import Box
+from .._common._tally import Source
+from ._backward import backward
+from ._dates import Calendar, Dates, Terms
+from ._error import COARSE_BOX, DERIVATIVE_SAFETY, Valuation, bounds, from_source, gap
+from ._forward import Options, forward
+from ._greeks import GAMMAS, Gammas, derivatives
+from ._grid import Grid, Grids, ValueGrid
+from ._monitoring import extrapolation
 
 #: A scenario of `revalue` counts for so many terms that it is priced on its own: a batch would only miss the cache.
 _TERMS = 1 << 12
 
 
-class Twins(NamedTuple):
-    """The layouts of one leg, or the leg as each takes it.
+class Component(NamedTuple):
+    """How one schedule is priced: on its own dates, or on three ever thinner sets of them."""
 
-    The `coarse` layout has fewer frequencies and a lower rank, or is None.
-    """
+    calendars: tuple[Calendar, ...]
+    grids: Grids
 
-    fine: Any
-    coarse: Any
-
-
-class Prepared(NamedTuple):
-    """What the kernels take, and the error of any tables in it that the twins share, as a share of the bound."""
-
-    model: Model
-    legs: list[Twins]
-    defect: AnyArray = 0.0
+    def weights(self, one: int, two: int) -> dict[int, AnyArray]:
+        """Those of the calendars in the extrapolation from these two."""
+        if len(self.calendars) == 1:
+            return {0: 1.0}
+        thinnings: Any = [self.calendars[number].thinning for number in (one, two)]
+        return dict(zip((one, two), extrapolation(*thinnings), strict=True))
 
 
-class Bounds(NamedTuple):
-    """What can be said of a leg without carrying it.
+class Passes(NamedTuple):
+    """The sweeps of one schedule on its first calendar, and the safety factor on the gap between them."""
 
-    Attributes:
-        errors: as shares of the contract's bound, (sources,).
-        doubt: by how many times the finer reading's error may exceed the gap to the coarser.
-    """
-
-    errors: Array
-    safety: Array
+    fine: Valuation
+    coarse: Valuation
+    safety: AnyArray
 
 
 class InductionScheme(ItemisedScheme):
-    """It holds no density: each call carries them anew, so it suits any parameters that its grids resolve.
+    """It holds no density and no value. Each call sweeps anew, so it suits any parameters that its grids resolve.
 
     Attributes:
         probe: of the law's standard units; None if it is normal.
-        form: what the legs must look like.
-        spreads: whether `near` may take the gammas from an added variance.
+        table_size: for a model with smiles.
+        form: what the schedules must look like.
+        gammas: how they are best taken.
+        is_coarse: whether it serves to check derivatives, and so has coarse tables and estimates no error.
     """
 
-    twins: tuple[Twins, ...]
+    components: tuple[Component, ...]
     probe: AnyArray
     tail_exponent: AnyArray
+    table_size: TableSize | None = eqx.field(static=True)
     form: Any = eqx.field(static=True)
-    spreads: bool = eqx.field(static=True)
+    gammas: Gammas = eqx.field(static=True)
     is_coarse: bool = eqx.field(static=True, default=False)
 
-    def itemised(self, model: Model, contract: Contract) -> tuple[Array, Array]:
-        prepared = self.prepared(model, contract)
-        readings = [self.readings(prepared.model, contract, *each) for each in enumerate(prepared.legs)]
-        return self.summed(model, contract, prepared, readings)
+    def itemised(self, model: Model, contract: Contract) -> tuple[Any, Any]:
+        if self.is_coarse:
+            price = Pricing(self, model, contract).price()
+            return price, np.zeros((len(Source), len(price)))
+        return Pricing(self, model, contract).itemised()[:2]
 
-    def prepared(self, model: Model, contract: Contract) -> Prepared:
-        """It runs on the host and in kernels."""
-        return Prepared(model, [Twins(leg, leg) for leg in legs_of(contract, model.assets)])
+    def _runs_on_host(self, kinds: Sequence[Levels]) -> bool:
+        return all(len(kind) == 1 or kind == GAMMAS for kind in kinds)
 
-    def readings(self, model: Model, contract: Contract, number: int, legs: Twins, padded: bool = False) -> tuple:
-        """A leg's finer reading and, unless the scheme is coarsened, its coarser, `Bounds` and any shifted ones."""
-        fine, coarse = self.twins[number]
-        reading = self.reading(model, contract, fine, legs.fine, padded)
-        if coarse is None:
-            return (reading,)
-        model, (leg, other) = held((model, legs))
-        oscillates = bool(leg.expanded) and leg.ending.option.outline(model.assets, self.resolution).oscillates
-        bounds = _bounds(oscillates, Twins(fine, coarse), model, leg, self.probe, self.tail_exponent)
-        second, *shifted = (self.reading(model, contract, each, other, padded) for each in (coarse, *coarse.shifted()))
-        return reading, second, bounds, *shifted
+    def _host_derivatives(self, kinds: Sequence[Levels], parts: tuple, aged: Callable) -> list[np.ndarray]:
+        def price(model: Model, contract: Contract, spread: AnyArray) -> AnyArray:
+            return Pricing(self, *aged((model, contract)), spread).price()  # type: ignore[call-arg]
 
-    def reading(self, model: Model, contract: Contract, layout: Layout, leg: Any, padded: bool) -> Reading:
-        return read_leg(self._options(contract, padded), layout, model, leg, self.probe, self.tail_exponent, None)
-
-    def _options(self, contract: Contract, padded: bool) -> Options:
-        return Options(math.prod(contract.shape), self.resolution, self.is_coarse, padded)
-
-    def near(self, model: Model, contract: Contract) -> Pricer:
-        if not self.spreads:
-            return self
-        model, contract = held((model, contract))
-        options, each = self._options(contract, False), zip(self.twins, legs_of(contract, model.assets), strict=True)
-        slopes = [slopes_of(options, fine, model, leg, self.probe, self.tail_exponent) for (fine, _), leg in each]
-        return Near(model.spot, slopes)
-
-    @property
-    def _near_for_spots(self) -> bool:
-        return self.spreads
+        return derivatives(price, self.gammas, kinds, parts)
 
     @property
     def _derivative_safety(self) -> float:
-        return self.twins[0].fine.trust.derivative_safety
-
-    def summed(self, model: Model, contract: Contract, prepared: Prepared, readings: list[tuple]) -> tuple[Any, Any]:
-        """The prices and their errors by source. It runs on the host and in kernels."""
-        price: Any = sum(each[0].price for each in readings)
-        xp, legs = namespace(price), [each.fine for each in prepared.legs]
-        if self.is_coarse:
-            return price, xp.zeros((len(Source), len(price)))
-        model, contract, readings = held((model, contract, readings))
-        discount = model.discount(contract.payments).max()
-        bound = discount * contract.bound(xp.asarray(model.forward(horizon_of(held(legs[0])))))
-        errors = xp.where((np.arange(len(Source)) == Source.MARGINALS)[:, None], prepared.defect * bound[None], 0)
-        for (fine, coarse, bounds, *shifted), (layout, _) in zip(readings, self.twins, strict=True):
-            source = np.arange(len(Source)) == (Source.RANK if layout.rank else Source.GRID)
-            errors += fine.errors + bounds.errors[:, None] * bound[None]
-            gaps = bounds.safety * xp.stack([gap(fine, other) for other in (coarse, *shifted)])
-            errors += xp.where(source[:, None], gaps[:1], 0)
-            further = gaps.max(axis=0) - gaps[0]
-            errors += xp.where((np.arange(len(Source)) == Source.GRID)[:, None], further[None], 0)
-        endings = [leg.ending for leg in legs if leg.cash is None and not (leg.right and leg.right.question)]
-        if len(endings) == len(legs) and endings[0].option.outline(model.assets, self.resolution).positive:
-            price = price - held(xp.minimum(price, 0))  # Only the value is raised to 0, not its slope.
-        return price, errors
+        return DERIVATIVE_SAFETY if any(isinstance(each.grids.fine, ValueGrid) for each in self.components) else 1.0
 
     def coarsened(self) -> "InductionScheme":
-        def narrower(layout: Any) -> Twins:
-            return Twins(dataclasses.replace(layout, boxes=Box(*(_BLUNT_BOX * end for end in layout.boxes))), None)
+        def narrower(component: Component) -> Component:
+            coarse = component.grids.coarse
+            grid = dataclasses.replace(coarse, boxes=Box(*(COARSE_BOX * end for end in coarse.boxes)))
+            return component._replace(grids=Grids(grid, grid))
 
-        twins = tuple(narrower(coarse) for _, coarse in self.twins)
-        return dataclasses.replace(self, twins=twins, resolution=self._coarse_resolution(), is_coarse=True)
+        components = tuple(map(narrower, self.components))
+        return dataclasses.replace(self, components=components, resolution=self._coarse_resolution(), is_coarse=True)
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
-        if lack := lacks_legs(contract):
+        if lack := lacks_schedules(contract):
             return lack
-        return None if form_of(model, contract) == self.form else "it was made for a contract with other kinds of terms"
+        terms = eqx.filter_eval_shape(Terms.of, contract, model.assets)
+        if form_of(terms.schedules) != self.form:
+            return "it was made for a contract with other kinds of terms"
+        for (calendar, *_), schedule in zip((each.calendars for each in self.components), terms.schedules, strict=True):
+            if calendar.timeline is not None:
+                times = eqx.filter_eval_shape(calendar.times, model, terms, schedule)
+                if times.shape != calendar.timeline.order.shape:
+                    return "it was made for another number of dates or knots"
+        return None
 
     def statistics(self, model: Model, contract: Contract) -> Statistics:
-        layouts = [fine for fine, _ in self.twins]
-        return Statistics(
-            "", max(each.rank for each in layouts), max(len(each.spectral_filter) for each in layouts), terms=_TERMS
-        )
+        grids = [each.grids.fine for each in self.components]
+        return Statistics("", max(each.rank for each in grids), max(each.size for each in grids), terms=_TERMS)
 
 
-def form_of(model: Model, contract: Contract) -> tuple:
+def form_of(schedules: tuple) -> tuple:
     """All of a contract that a scheme was chosen for and cannot check."""
-    legs = jax.eval_shape(lambda contract: legs_of(contract, model.assets), contract)
-    return form_of_legs(legs)
+    return tuple(
+        (isinstance(each, Average), each.ending and type(each.ending.option), not each.right) for each in schedules
+    )
 
 
-def form_of_legs(legs: tuple) -> tuple:
-    return tuple((isinstance(leg, Average), leg.ending and type(leg.ending.option), not leg.right) for leg in legs)
+class Pricing:
+    """A scheme's sweeps at one model and contract, whose arrays may be known, traced or active.
 
+    `spread` is as in the forward sweep's `Options`.
+    """
 
-def gap(one: Reading, two: Reading) -> AnyArray:
-    """How far apart two readings are, (prices,), in a way that does not cancel by chance."""
-    xp = namespace(one.price)
-    survivors = one.ending * (one.mass - two.mass) / xp.maximum(xp.maximum(abs(one.mass), abs(two.mass)), 1e-100)
-    cash = _CASH_SHARE * (one.cash - two.cash)
-    squares = xp.sum(cash**2) + xp.sum((one.checks - two.checks) ** 2, axis=1) + survivors**2
-    return xp.maximum(abs(one.price - two.price), _PARTS_SHARE * xp.sqrt(squares))
+    def __init__(self, scheme: InductionScheme, model: Model, contract: Contract, spread: AnyArray = None) -> None:
+        self._scheme: InductionScheme = scheme if is_tracing() else to_host(scheme)  # type: ignore[assignment]
+        self._model, self._contract, self._terms = model, contract, Terms.of(contract, model.assets)
+        self._options = Options(
+            math.prod(contract.shape), scheme.resolution, scheme.tail_exponent, scheme.is_coarse, spread
+        )
+        self._dates = functools.cache(self._dates)  # type: ignore[method-assign]
 
+    def _market(self, number: int) -> Model:
+        """Without tables, the spots move only the start of a backward sweep, so no gamma passes through its dates."""
+        model, grid = self._model, self._scheme.components[number].grids.fine
+        is_shifted = isinstance(grid, ValueGrid) and self._scheme.gammas == Gammas.AT_THE_START
+        return replaced(model, spot=held(model.spot)) if is_shifted else model
 
-@kernel(0)
-def _bounds(
-    oscillates: bool, twins: Twins, model: Model, leg: Any, probe: Array | None, tail_exponent: Array
-) -> Bounds:
-    (fine, coarse), kind, law = twins, schedule_for(leg), step_law(model, horizon_of(leg), probe)
-    scale, law = law.scale, fine.along_axes(law)
-    clock, count = kind.clock(leg), len(fine.boxes.low)
-    epochs = epoch_of(clock.elapsed, count)
-    # Each box must hold the paths up to the latest date on which it is used.
-    used = clock.live[None] & (epochs[None] == np.arange(count)[:, None])
-    latest = jnp.where(used, clock.elapsed[None], 0).max(axis=1)
+    def _dates(self, number: int, calendar: int, coarse_tables: bool, moving: bool) -> Dates:
+        """With derivatives only if `moving`."""
+        if not (moving or coarse_tables) and is_tracing():
+            return held(self._dates(number, calendar, False, True))
+        scheme, parts = self._scheme, (self._market(number), self._terms, self._terms.schedules[number])
+        own = scheme.components[number].calendars[calendar]
+        found = Dates.of(*(parts if moving else held(parts)), own, scheme.table_size, coarse_tables)  # type: ignore[call-arg]
+        return found._replace(probe=scheme.probe)
 
-    def outside(box: Box, dates: Array, share: Array) -> Array:
-        return jnp.where(
-            share > 0, kind.outside(leg, law, box, dates, jnp.where(share > 0, share, 1), fine.grows).max(), 0
+    def valuation(self, number: int, calendar: int, grid: Grid, coarse_tables: bool, moving: bool = False) -> Valuation:
+        """One sweep. It has derivatives only if `moving`."""
+        scheme = self._scheme
+        coarse_tables, moving = coarse_tables and scheme.table_size is not None, moving or not is_tracing()
+        dates, model, spot = (
+            self._dates(number, calendar, coarse_tables, moving),
+            self._market(number),
+            self._model.spot,
+        )
+        model, spot = (model, spot) if moving else held((model, spot))
+        with side_by_side(False), np.errstate(all="ignore"):
+            if isinstance(grid, ValueGrid):
+                return backward(model, spot, dates, grid, scheme.is_coarse)
+            options = self._options
+            if coarse_tables and not scheme.is_coarse:  # Two passes can be compared part by part on one quadrature.
+                tables: Any = self._dates(number, calendar, False, not is_tracing()).transition.tables
+                options = options._replace(guide=rows_at(tables._prices, -1))
+            return forward(model, dates, grid, options)
+
+    def price(self) -> AnyArray:
+        """With no estimate of its error. A coarse scheme extrapolates from further apart."""
+        coarse = self._scheme.is_coarse
+        return sum(
+            self.valuation(number, calendar, component.grids.fine, coarse, moving=True).price * weight
+            for number, component in enumerate(self._scheme.components)
+            for calendar, weight in component.weights(0, 1 + coarse).items()
         )
 
-    tails = jax.vmap(outside)(fine.boxes, used, latest).sum() * (1 + (REFLECTION - 1) * (clock.live.sum() > 1))
-    if oscillates:
-        tails = tails * wave_gain(tail_exponent) + jnp.exp(-tail_exponent)
-    hardest = jnp.argmin(jnp.where(clock.live, clock.sharpness / fine.box(epochs).length.max(axis=1) ** 2, np.inf))
-    share, top = clock.sharpness[hardest], fine.box(epochs[hardest]).frequencies(fine.modes)[:, -1]
+    def itemised(self) -> tuple[AnyArray, AnyArray, list[Passes]]:
+        """The prices, their errors by source, and each schedule's passes."""
+        model, contract = held((self._model, self._contract))
+        horizon = held(self._terms.schedules[0].times)[-1]
+        xp = namespace(horizon, model.spot) if not is_tracing() else jax.numpy
+        forward = model.forward(xp.maximum(horizon, 1e-12))
+        bound = fetch(model.discount(contract.payments).max() * contract.bound(xp.asarray(forward)))
+        found = [
+            self._component(number, bound, fetch(contract._size(model.spot)))
+            for number in range(len(self._terms.schedules))
+        ]
+        prices, errors, passes = zip(*found, strict=True)
+        price = sum(prices)
+        if self._is_positive():
+            price = price - held(xp.minimum(price, 0))  # Only the value is raised to 0, not its derivative.
+        return price, sum(errors), list(passes)
 
-    errors = (
-        jnp.zeros(len(Source)).at[Source.TAILS].set(tails).at[Source.GRID].set(law.returns(share, UNFILTERED * top))
-    )
-    round_off = ROUND_OFF_UNITS * EPSILON * jnp.sqrt(clock.live.sum()) + noise_error(scale)
-    errors = errors.at[Source.ROUND_OFF].set(round_off)
-    if not model.offers("independent_increments"):
-        errors = jnp.where(is_linear(model, leg.times, scale), errors, np.inf)
-    return Bounds(errors, jnp.maximum(_doubt(law, share, top, coarse.modes / fine.modes), fine.trust.safety))
+    def _is_positive(self) -> bool:
+        schedules = self._terms.schedules
+        if any(each.cash is not None or (each.right and each.right.question) for each in schedules):
+            return False
+        return schedules[0].ending.option.outline(self._model.assets, self._scheme.resolution).positive
 
+    def _component(self, number: int, bound: AnyArray, size: AnyArray) -> tuple[AnyArray, AnyArray, Passes]:
+        scheme, schedule = self._scheme, self._terms.schedules[number]
+        component = scheme.components[number]
+        (fine, coarse), weights = component.grids, component.weights(0, 1)
+        sweep = functools.partial(self.valuation, number)
+        thinned, (second, *shifted) = concurrently(
+            lambda: [sweep(each, fine, False, each in weights) for each in range(len(component.calendars))],
+            lambda: [held(sweep(0, each, True)) for each in (coarse, *coarse.shifted())],
+        )
+        price, first = sum(thinned[each].price * weight for each, weight in weights.items()), held(thinned[0])
+        xp = namespace(first.price)
 
-def _doubt(law: StepLaw, share: Array, top: Array, fewer: float) -> Array:
-    """A grid's error falls like |φ| / u at its `top` frequency. If that leaves q of it, the gap shows only 1 − q.
-
-    φ is slowest to fall along an axis, or where two assets that are nearly twins offset each other.
-    """
-    axes, (one, two) = jnp.diag(top), np.triu_indices(len(top), 1)
-    points = jnp.concatenate([axes, axes[one] + axes[two], axes[one] - axes[two]])
-    fine, coarse = (share * law.exponent(jnp.concatenate([points, fewer * points])).real).reshape(2, -1).max(axis=1)
-    left = fewer * jnp.exp(jnp.minimum(fine - coarse, 0))
-    return left / (1 - left)
+        oscillates = (
+            bool(schedule.expanded) and schedule.ending.option.outline(fine.assets, scheme.resolution).oscillates
+        )
+        with side_by_side(False), np.errstate(all="ignore"):
+            known = bounds(
+                self._dates(number, 0, False, not is_tracing()), component.grids, oscillates, scheme.tail_exponent, size
+            )
+        safety = known.safety * weights[0]
+        gaps = safety * xp.stack([gap(first, other) for other in (second, *shifted)])
+        errors = weights[0] * (first.errors + known.errors[:, None] * bound[None])
+        errors += from_source(Source.RANK if fine.rank else Source.GRID, gaps[0])
+        errors += from_source(Source.GRID, gaps.max(axis=0) - gaps[0] + known.short_steps * size)
+        if len(thinned) > 1:
+            prices, (finest, middle, _) = (
+                [held(each.price) for each in thinned],
+                (each.thinning for each in component.calendars),
+            )
+            rougher = sum(prices[each] * weight for each, weight in component.weights(1, 2).items())
+            slope = (prices[0] - prices[1]) / (finest.excess - middle.excess)  # type: ignore[union-attr]
+            errors += from_source(Source.MONITORING, abs(held(price) - rougher) + abs(slope) * finest.uncertainty)  # type: ignore[union-attr]
+        return price, errors, Passes(first, second, safety)

@@ -17,13 +17,16 @@ from ..._core.normal import normal_cdf
 from ...dynamics._base import Model
 from ...dynamics._formulas import quadratic
 from .._common._comebacks import comebacks
-from .._common._law import StandardisedLaw
+from .._common._law import StandardisedLaw, unfrozen
 from .._common._probes import FLOOR
 from .._common._series import Box, Grid, spectral_filter
 from ._operators import masses
 
 # The error estimate rests on these.
 _RIDGE = 1e-13
+#: A coarse law is read at the last date over this, so that a parameter which would make the exponent curve in time
+#: shows as an error.
+_STRETCH = 2.0
 _TAIL_MODES = 384  # The series by which the mass outside a box is found.
 _LINEAR_RADII, _LINEAR_SLACK = np.geomspace(0.2, 200, 6), 1e-9  # Where, and how nearly, log φ must be linear in time.
 
@@ -100,18 +103,18 @@ class Normal(StepLaw):
         ridge = _RIDGE + 2 * xp.maximum(-xp.linalg.eigvalsh(held(self.corr))[0], 0)
         return Normal(self.drift, self.scale, self.corr + ridge * np.eye(len(self.corr)))
 
-    def root(self, turn: AnyArray) -> AnyArray:
+    def root(self, rotation: AnyArray) -> AnyArray:
         """The loadings of the standard log prices on independent normals. The law must be `regular`."""
-        return namespace(self.corr).linalg.cholesky(self.corr) @ turn
+        return namespace(self.corr).linalg.cholesky(self.corr) @ rotation
 
-    def ridge_effect(self) -> Array:
-        """What `regular` may do to a price, as a share of it: it parts twins across the kink where they meet."""
+    def ridge_effect(self) -> AnyArray:
+        """What `regular` may do to a price, as a share of it: it parts equal assets across the kink where they meet."""
         law = self.regular()
         return (law.corr[0, 0] - self.corr[0, 0]) / law.root(np.eye(len(self.corr))).diagonal().min()
 
-    def whitened(self, turn: AnyArray) -> "Normal":
+    def whitened(self, rotation: AnyArray) -> "Normal":
         """Those normals, each with the scale of the price that grows the fastest along it."""
-        scale = abs(self.scale[:, None] * self.regular().root(turn)).max(axis=0)
+        scale = abs(self.scale[:, None] * self.regular().root(rotation)).max(axis=0)
         return Normal(-(scale**2) / 2, scale, np.eye(len(scale)))  # type: ignore[arg-type]
 
     def exponent(self, points: Array) -> Array:
@@ -153,7 +156,7 @@ class Levy(StepLaw):
     """ψ is the model's own, read at the time of the `law` and stretched by `stretch` to the last date."""
 
     law: StandardisedLaw
-    stretch: float = eqx.field(static=True)
+    stretch: AnyArray
 
     def exponent(self, points: Array) -> Array:
         root = self.stretch**0.5
@@ -184,13 +187,24 @@ class Levy(StepLaw):
         return jnp.sum(found.weights(1)) / jnp.sqrt(share)
 
 
-def step_law(model: Model, horizon: Array, probe: Array | None, stretch: float = 1.0) -> StepLaw:
-    """The law is normal if there is no `probe`. Otherwise it is read at the horizon over `stretch`."""
-    if probe is None:
-        return Normal.of(model, horizon)
+def step_law(model: Model, horizon: AnyArray, probe: AnyArray, coarse: bool = False) -> StepLaw:
+    """The law is normal if there is no `probe`. A `coarse` one serves to check derivatives."""
+    return _normal_law(model, horizon, coarse) if probe is None else _levy_law(model, horizon, probe, coarse)
+
+
+@kernel(2, on_host=True)
+def _normal_law(model: Model, horizon: AnyArray, coarse: bool) -> StepLaw:
+    law = Normal.of(model, horizon)
+    return Normal.of(unfrozen(model, law.scale), horizon) if coarse else law
+
+
+@kernel(3)
+def _levy_law(model: Model, horizon: Array, probe: Array, coarse: bool) -> StepLaw:
+    stretch = _STRETCH if coarse else 1.0
+    model = unfrozen(model, StandardisedLaw(model, horizon, probe).frame()[1]) if coarse else model
     law = StandardisedLaw(model, horizon / stretch, probe)
     mean, scale = law.frame()
-    return Levy(stretch * (mean - _carry(model, law.maturity)), stretch**0.5 * scale, law, stretch)
+    return Levy(stretch * (mean - _carry(model, law.maturity)), stretch**0.5 * scale, law, np.float64(stretch))
 
 
 def _carry(model: Model, time: AnyArray) -> AnyArray:

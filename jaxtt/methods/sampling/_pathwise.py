@@ -38,18 +38,19 @@ _QUIET, _BEST_RATE = 0.3, 0.7
 
 
 class PathwiseDerivatives(NamedTuple):
-    """For gammas, the log spots move by the `step`."""
+    """For gammas, the log spots move by the `step`. Gradients are those of the price of `aged(parts)`."""
 
     draws: Draws
     points: Points
     step: AnyArray
+    aged: Callable[[tuple], tuple]
 
     def _gradients(self, level: tuple[int, ...], parts: tuple, start: Array, stop: Array) -> Array:
         """(scrambles, versions, prices, numbers)."""
         leaves, structure = jax.tree.flatten(parts)
 
         def sums(leaves: list) -> Tensors:
-            model, contract = jax.tree.unflatten(structure, leaves)
+            model, contract = self.aged(jax.tree.unflatten(structure, leaves))
             contract = contract._unexpired()
             return [self.points.sums(self.draws.moved(model, contract)[0], contract, start, stop)[0].reshape(-1)], None
 

@@ -11,20 +11,23 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import AnyArray
+from ..._core.conditions import Refusal
 from ..._core.kernels import fetch, kernel
 from ..._core.loops import scan, unless
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
+from ...payoffs._schedule import Schedule
 from .._common._kinks import Sharp
-from .._common._rule import DateRule, Terms
+from .._common._rule import Chooser, Offer, margin, settled
 from ._draws import OnPaths
 from ._normals import short
 
 # Only the bound's distance from the price rests on these: the paths that a policy is fitted to, and the most numbers in
-# them; where the fit may bend, how far out it reads a price, in deviations, and its ridge.
+# them; the knots of the fit, how far out it reads a price, in deviations, and its ridge.
 _PATHS, _MOST_NUMBERS = 1 << 16, 1 << 24
 _KNOTS, _FURTHEST, _RIDGE = np.linspace(-1.5, 1.5, 7), 4.0, 1e-8
+_MOST_STATES = 256  # Only refusals rest on this. The work on each path grows with the square of the states.
 
 
 class Fit(NamedTuple):
@@ -39,17 +42,25 @@ class Followed(Contract):
     """A contract whose right is taken by a policy. It pays today what that is worth on each path."""
 
     contract: Any
-    rule: DateRule
-    terms: Terms
+    schedule: Schedule
+    chooser: Chooser
+    #: Each date's right and discounted cash, and the discount of the terminal payoff.
+    terms: tuple[Offer, AnyArray, AnyArray]
     fits: Fit | None
 
     @classmethod
     def of(cls, contract: Any, model: Model) -> "Followed":
         """With no policy yet."""
-        return cls(contract, *fetch(_rule_of(contract, model)), None)  # type: ignore[call-arg]
+        (schedule,) = contract.legs(model.assets)
+        if schedule.right.amounts is not None and len(schedule.start) > _MOST_STATES:
+            raise Refusal(
+                f"A policy for {len(schedule.start):,} states is above the limit of {_MOST_STATES}. Give the note "
+                "fewer dates, or drop its memory."
+            )
+        return cls(contract, schedule, Chooser.of(schedule, 0.0), fetch(_terms_of(schedule, model)), None)  # type: ignore[call-arg]
 
     def fitted(self, draws: Any, seed: int) -> Self:
-        count = min(_PATHS, _MOST_NUMBERS // (draws.width + len(self.rule.leg.start)))
+        count = min(_PATHS, _MOST_NUMBERS // (draws.width + len(self.schedule.start)))
         return replaced(self, fits=fetch(_fits(self, draws, short(seed), count)))
 
     @property
@@ -62,7 +73,7 @@ class Followed(Contract):
 
     @property
     def observed(self) -> AnyArray:
-        return self.rule.leg.times
+        return self.schedule.times
 
     @property
     def payments(self) -> AnyArray:
@@ -79,34 +90,45 @@ class Followed(Contract):
         return self.contract.bound(forward)
 
     def cash_flows(self, paths: Array) -> Array:
-        values = self._walk(paths)[0] * self.rule.leg.start[:, None]
+        values = self._walk(paths)[0] * self.schedule.start[:, None]
         return values.reshape(1, int(np.prod(self.shape)), -1, paths.shape[2]).sum(axis=2)
 
     def _walk(self, paths: Array) -> tuple[Array, Fit]:
         """What each state is paid on each path, from the last date back, and the fits: found on the way, if need be."""
-        rule, leg = self.rule, self.rule.leg
+        schedule, chooser, (offers, cash, discount) = self.schedule, self.chooser, self.terms
+        ending: Any = schedule.ending
 
         def retreat(continuation: Array, date: tuple) -> tuple[Array, Fit]:
-            prices, terms, fit, live, lower, upper = date
-            variables, worth = _variables(leg.ending.option, prices), rule.is_worth_taking(prices)
+            prices, offer, cash, gains, fit, live, lower, upper = date
+            variables, worth = _variables(ending.option, prices), chooser.is_worth_taking(prices)
             if fit is None:
                 fit = _fit(variables, continuation, worth)
 
             def chosen() -> Array:
-                taken = worth & (rule.advantage(terms, prices, fit.weights @ _features(variables, *fit[:2])) > 0)
-                return jnp.where(taken, rule.taken(terms, prices, continuation), continuation)
+                expected = fit.weights @ _features(variables, *fit[:2])
+                taken = worth & (chooser.advantage(offer, prices, expected) > 0)
+                return continuation + jnp.where(taken, chooser.side * chooser.advantage(offer, prices, continuation), 0)
 
-            decided = unless(~terms.open, continuation, chosen)
-            decided = jnp.where(terms.last, rule.decided(terms, prices, continuation, Sharp(0.0)), decided)
-            return jnp.where(live, rule.settled(terms, rule.inside(lower, upper, prices), decided), continuation), fit
+            values = unless(~offer.open, continuation, chosen)
+            if chooser.side > 0:
+                return jnp.where(offer.last, chooser.decided(offer, prices, continuation, Sharp(0.0)), values), fit
+            logs, puts = jnp.log(prices)[None], discount * ending.held(jnp.maximum(margin(ending.option, prices), 0))
+            inside = jnp.all((lower[:, :, None] < logs) & (logs < upper[:, :, None]), axis=1)
+            final = ending.amounts.T[:, :, None] * np.eye(1, len(values))[None]
+            moves = jnp.where(offer.last, final, jnp.append(gains, 0.0)[schedule._move_numbers()])
+            return jnp.where(live, settled(moves, cash, inside, jnp.where(offer.last, puts, values)), continuation), fit
 
-        dates = paths, self.terms, self.fits, leg.live, leg.lower, leg.upper
-        return scan(retreat, jnp.zeros((len(leg.start), paths.shape[2])), dates, reverse=True)
+        dates = paths, offers, cash, schedule.gains, self.fits, schedule.live, schedule.lower, schedule.upper
+        return scan(retreat, jnp.zeros((len(schedule.start), paths.shape[2])), dates, reverse=True)
 
 
 @kernel()
-def _rule_of(contract: Any, model: Model) -> tuple[DateRule, Terms]:
-    return DateRule.of(*contract.legs(model.assets), model, 0.0)  # type: ignore[call-arg]
+def _terms_of(schedule: Any, model: Model) -> tuple[Offer, Array | None, Array]:
+    right, cash, place = schedule.right, schedule.cash, np.arange(len(schedule.times))
+    amounts = jnp.ones(len(place)) if right.amounts is None else right.amounts
+    offers = Offer(right.allowed, amounts, model.discount(right.paid), place == jnp.max(place * schedule.live))
+    paid = None if cash is None else cash.amounts * model.discount(cash.paid)[:, None, None]
+    return offers, paid, model.discount(schedule.ending.option.maturity)
 
 
 @kernel(3)

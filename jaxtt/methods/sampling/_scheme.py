@@ -71,9 +71,9 @@ class SobolScheme(Scheme):
         return Estimate(price, jnp.where(holds, error, jnp.inf))
 
     def _own_derivatives(
-        self, kinds: Sequence[Levels], parts: tuple, excess: Callable[[list, list], Array]
+        self, kinds: Sequence[Levels], parts: tuple, aged: Callable, excess: Callable[[list, list], Array]
     ) -> tuple[list, list]:
-        return PathwiseDerivatives(self.draws, self.points.for_derivatives(), self.step).until_accurate(
+        return PathwiseDerivatives(self.draws, self.points.for_derivatives(), self.step, aged).until_accurate(
             kinds, parts, excess
         )
 

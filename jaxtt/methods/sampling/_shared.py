@@ -55,9 +55,9 @@ class Sampling(Method):
         model, (rtol, atol) = problem.model, problem.target
         problem = Problem(model, Followed.of(problem.contract, model), Target(np.maximum(rtol, _BOUND_RTOL), atol))
         followed = problem.contract.fitted(Sample(problem, spread=False, level=FIXED_LEVEL).draws, self.seed)  # type: ignore[attr-defined]
-        found, side = self._sampled(dataclasses.replace(problem, contract=followed)), followed.rule.side
+        found, side = self._sampled(dataclasses.replace(problem, contract=followed)), followed.chooser.side
         ends = ", ".join(f"{end:.6g}" for end in found.price - side * found.error)
-        exact = model.offers("independent_increments") or model.offers("_drivers")
+        exact = any(map(model.offers, ("independent_increments", "transition", "_tables")))
         reason = (
             f"this is the value of a regression's exercise policy on fresh paths, and so only "
             f"{'a lower' if side > 0 else 'an upper'} bound. With its noise allowed for, the price is at "

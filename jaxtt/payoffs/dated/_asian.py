@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._legs import Average, Ending
 from .._option import Option
+from .._schedule import Average, Ending
 from ._base import OnOption
 
 
@@ -33,4 +33,6 @@ class Asian(OnOption):
         return self.option._is_continuous(assets, False)
 
     def legs(self, assets: int) -> tuple[Average]:
-        return (Average(self.dates, np.ones(len(self.dates), bool), Ending(self.option, self._each_strike())),)
+        return (
+            Average(self.dates, np.ones(len(self.dates), bool), Ending(self.option, np.ones(self.option.strike.size))),
+        )

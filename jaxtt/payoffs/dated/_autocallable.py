@@ -1,6 +1,6 @@
 """The worst-of autocallable note, and the chances of its ends."""
 
-from collections.abc import Callable
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from ..._core import inputs
-from ..._core.arrays import AnyArray, namespace
+from ..._core.arrays import AnyArray
 from ..._core.pytree import replaced
-from .._contract import Contract
-from .._legs import Cash, Leg
-from ._callable import callable_leg, states
+from .._contract import Valuer
+from .._schedule import Schedule
 from ._exercise import Exercise
-from ._note_legs import Places, RuledNote, Shortfall
 from ._note_paths import fate
+from ._note_schedule import Payments, loss_strike, payments_of, schedules, state_of
+from ._note_terms import NoteTerms
 
 
 class NoteDetails(NamedTuple):
@@ -31,8 +31,13 @@ class NoteDetails(NamedTuple):
     loss_probability: float
     expected_life: float
 
+    @classmethod
+    def _of(cls, dates: AnyArray, calls: np.ndarray, loss: AnyArray) -> "NoteDetails":
+        dates, calls = np.asarray(dates), np.clip(calls, 0, 1)
+        return cls(calls, float(np.clip(loss, 0, 1)), float(dates[-1] - calls @ (dates[-1] - dates)))
 
-class Autocallable(RuledNote):
+
+class Autocallable(NoteTerms):
     """The worst-of note. W is the lowest S_j / fixings_j, and amounts are shares of the notional.
 
     On each date while it lives, it pays `coupon` if W ≥ `coupon_barrier`. If W ≥ `autocall`, it then pays 1 + `premium`
@@ -56,7 +61,7 @@ class Autocallable(RuledNote):
         payment_dates: when each date's cash is paid. By default that is on the date.
         notional: multiplies everything.
         issuer_call: whether, on a date before the last on which it does not call itself, the issuer may end it by
-            paying 1. One value or one for each date. The `details` are then an `Exercise`.
+            paying 1. One value or one for each date. The `details` are then also an `Exercise`.
 
     Example:
         >>> note = jaxtt.Autocallable([0.5, 1], fixings=[100, 90], coupon=0.04, autocall=1, knock_in=0.7)
@@ -83,27 +88,20 @@ class Autocallable(RuledNote):
         flows = (1 + self._each(self.premium))[:, None] * called + coupons
         return self.notional * flows.at[-1].add(end)[:, None]
 
+    def cash_flows(self, paths: Array) -> Array:
+        return self.smoothed_flows(jnp.log(paths), jnp.zeros_like(paths[:, 0]), paths[0, 0])
+
+    def exposure(self, amounts: np.ndarray) -> float:
+        return 0.0
+
     def _never_jumps(self, assets: int, smoothed: bool) -> bool:
         return smoothed
 
-    def _earned(self, shape: tuple[int, ...]) -> AnyArray:
-        places, last = Places.of(shape), np.arange(shape[0]) == shape[0] - 1
-        premium, coupon = (self._each(term)[:, None, None] for term in (self.premium, self.coupon))
-        kept = (1 + self.bonus) * last[:, None, None] * places.kept
-        return (1 + premium) * places.called + coupon * places.coupon + places.owed + kept
-
-    def _shortfall(self, limit: AnyArray) -> Shortfall:
-        cap = namespace(limit).minimum(limit, self.strike)
-        return Shortfall(limit, 1 + self.bonus - cap / self.strike, self.notional / self.strike, cap)
-
-    def _cash(self, dates: AnyArray, amounts: AnyArray) -> Cash:
-        return Cash(self.notional * amounts, self.payments[dates])
-
-    def legs(self, assets: int) -> tuple[Leg, ...]:
-        return (callable_leg(self, assets),) if self._has_right else super().legs(assets)
+    def legs(self, assets: int) -> tuple[Schedule, ...]:
+        return schedules(self, payments_of(self), assets)
 
     def _state(self, number: int, knocked_in: bool | None, missed: int | None) -> np.ndarray:
-        """The state of a note that its issuer may call, after this one of its dates."""
+        """The weights of the states of a note that its issuer may call, after this one of its dates."""
         for name, value, needed in (("knocked_in", knocked_in, self._watched), ("missed", missed, self.memory)):
             if (value is None) == needed:
                 reason = "The issuer's choice depends on it, so give it" if needed else "Leave it out"
@@ -114,19 +112,63 @@ class Autocallable(RuledNote):
         )
         if count > number + 1:
             raise ValueError(f"missed is {count}, but the note has had only {number + 1} dates by then.")
-        untouched, counts = states(self)
-        return 1.0 * ((untouched == safe) & (counts == count))
+        return state_of(self, safe, count)
 
-    def _details(self, price: Callable[[Contract], np.ndarray], model: Any) -> NoteDetails | Exercise:
+    def _details(self, valuer: Valuer, model: Any) -> "NoteDetails | CallableDetails":
         if self._has_right:
-            return Exercise(self, model, price)
-        chances = np.clip(price(replaced(object.__new__(_Ends), **vars(self) | {"_fingerprint": None})), 0, 1)
-        calls, dates = chances[:-1], np.asarray(self.dates)
-        return NoteDetails(calls, float(chances[-1]), float(dates[-1] - calls @ (dates[-1] - dates)))
+            return CallableDetails(self, model, valuer)
+        chances = valuer.price(_as(_Ends, self))
+        return NoteDetails._of(self.dates, chances[:-1], chances[-1])
 
 
-class _Ends(RuledNote):
+class CallableDetails(Exercise):
+    """When the issuer should call a note, with the fields of `NoteDetails` if it does so.
+
+    A call counts whether it is the note's own or the issuer's.
+    """
+
+    @functools.cached_property
+    def _ends(self) -> NoteDetails:
+        """The chance of an event is the derivative of the price in a payment on it, which leaves the choice optimal."""
+        note = self._contract
+        chances = self._valuer.gradient(_as(_Bumped, note, bumps=np.zeros(len(note.dates) + 1)), "bumps")
+        discounts = np.asarray(self._model.discount(np.asarray(note.payments))) * float(note.notional)
+        return NoteDetails._of(note.dates, chances[:-1] / discounts, chances[-1] / discounts[-1])
+
+    @property
+    def call_probability(self) -> np.ndarray:
+        return self._ends.call_probability
+
+    @property
+    def loss_probability(self) -> float:
+        return self._ends.loss_probability
+
+    @property
+    def expected_life(self) -> float:
+        return self._ends.expected_life
+
+
+def _as(kind: type, note: NoteTerms, **fields: Any) -> Any:
+    """The same terms in another class."""
+    return replaced(object.__new__(kind), **vars(note) | fields | {"_fingerprint": None})
+
+
+class _Bumped(Autocallable):
+    """It also pays these shares of its notional: on a call on each date, and then on a loss."""
+
+    bumps: AnyArray
+
+    def legs(self, assets: int) -> tuple[Schedule, ...]:
+        usual, bumps = payments_of(self), self.notional * self.bumps
+        losses = [*usual.losses, (loss_strike(self), -bumps[-1])]
+        bumped = usual._replace(called=usual.called + bumps[:-1], redeemed=usual.redeemed + bumps[:-1], losses=losses)
+        return schedules(self, bumped, assets)
+
+
+class _Ends(Autocallable):
     """Its prices are the chances of a call on each date, and then that of a loss: all pay 1, today."""
+
+    _usual_price: ClassVar[float] = 0.05
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -139,18 +181,21 @@ class _Ends(RuledNote):
     def size(self, spots: AnyArray) -> AnyArray:
         return np.ones(spots.shape[1])
 
+    def bound(self, forward: AnyArray) -> AnyArray:
+        return len(forward) * np.ones(self.shape)
+
     def smoothed_flows(self, log_paths: Array, loadings: Array, normal: Array) -> Array:
         ends = fate(self, log_paths, loadings)
         return jnp.concatenate([ends.called, ends.lost[None]])[None]
 
-    def _earned(self, shape: tuple[int, ...]) -> AnyArray:
-        return Places.of(shape).called * np.ones((shape[0], 1, 1))
-
-    def _shortfall(self, limit: AnyArray) -> Shortfall:
-        level = namespace(limit).minimum(limit, self.strike)
-        return Shortfall(level, -np.ones(len(level)), None, None)
-
-    def _cash(self, dates: AnyArray, amounts: AnyArray) -> Cash:
-        # Only the first leg has a row for each date, and calls.
-        calls = (Places.of(amounts.shape).called > 0) & (len(dates) == len(self.dates))
-        return Cash(amounts, np.zeros(len(dates)), np.where(calls, dates[:, None, None], len(self.dates)))
+    def legs(self, assets: int) -> tuple[Schedule, ...]:
+        count, plain = len(self.dates), replaced(self, memory=False)
+        payments = Payments(np.ones(count), None, 0, 0.0, [(loss_strike(self), -1.0)], None, np.zeros(count))
+        found = []
+        for number, schedule in enumerate(schedules(plain, payments, assets)):
+            assert schedule.cash is not None
+            # The first schedule has a row for each date, and its first region is the call.
+            slots = np.full(schedule.cash.amounts.shape, count)
+            slots[:, :, 0] = count if number else np.arange(count)[:, None]
+            found.append(replaced(schedule, cash=schedule.cash._replace(slots=slots)))
+        return tuple(found)

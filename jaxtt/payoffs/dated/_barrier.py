@@ -16,9 +16,9 @@ from ..._core.inputs import SAME_DATE
 from ..._core.normal import normal_cdf
 from ..._core.pytree import replaced
 from .._expansion import FAR, TIE
-from .._legs import Ending, Leg, Move, european, log_level
 from .._level import score
 from .._option import Option
+from .._schedule import Ending, Monitoring, Move, Schedule, european, log_level
 from ._base import OnOption
 
 _RAREST = 1e-16  # Keeps a quantile finite where no path is left.
@@ -29,7 +29,8 @@ class Barrier(OnOption):
 
     Args:
         option: any European option.
-        dates: increasing times in years from today, up to the option's maturity. Nothing is watched between them.
+        dates: increasing times in years from today, up to the option's maturity. Nothing is watched between them,
+            and with none there is nothing left to watch.
         down: prices, one for each asset or one for all. They take no weights. 0 leaves an asset unwatched.
         up: the same, with `inf` for an unwatched asset.
         knock: with `"in"`, it pays only if a barrier was reached.
@@ -46,6 +47,7 @@ class Barrier(OnOption):
 
     _by_asset: ClassVar[tuple[str, ...]] = ("down", "up")
     _unbounded: ClassVar[tuple[str, ...]] = ("up",)
+    _may_have_no_dates: ClassVar[bool] = True
 
     def __init__(self, option: Option, dates: Any, down: Any = None, up: Any = None, knock: str = "out") -> None:
         if not isinstance(knock, str) or knock not in ("in", "out"):
@@ -77,14 +79,15 @@ class Barrier(OnOption):
 
     def cash_flows(self, paths: Array) -> Array:
         lower, upper = (jnp.exp(jnp.asarray(level))[:, None] for level in self._corridor(paths.shape[1]))
-        survived = jnp.all((paths[:-1].min(axis=0) > lower) & (paths[:-1].max(axis=0) < upper), axis=0)
+        lowest, highest = paths[:-1].min(axis=0, initial=np.inf), paths[:-1].max(axis=0, initial=0)
+        survived = jnp.all((lowest > lower) & (highest < upper), axis=0)
         return self.option.cash_flows(paths[-1:]) * (survived == (self.knock == "out"))[None, None]
 
     def smoothed_flows(self, log_paths: Array, loadings: Array, normal: Array) -> Array:
         """The common move is drawn from the part of its range that pays, and weighted by the chance of that part."""
         lower, upper = (level[None, :, None] - log_paths[:-1] for level in self._corridor(log_paths.shape[1]))
-        below = normal_cdf(score(lower.max(axis=1), loadings[:-1]).max(axis=0))
-        survival = jnp.maximum(normal_cdf(score(upper.min(axis=1), loadings[:-1]).min(axis=0)) - below, 0)
+        below = normal_cdf(score(lower.max(axis=1), loadings[:-1]).max(axis=0, initial=-FAR))
+        survival = jnp.maximum(normal_cdf(score(upper.min(axis=1), loadings[:-1]).min(axis=0, initial=FAR)) - below, 0)
         chance = survival if self.knock == "out" else 1 - survival
         share = normal_cdf(normal) * chance
         quantile = below + share if self.knock == "out" else jnp.where(share < below, share, share + survival)
@@ -96,21 +99,26 @@ class Barrier(OnOption):
         gap = self.knock == "in" and self.down is not None and self.up is not None
         return smoothed and not gap and self.option._is_continuous(assets, False)
 
-    def legs(self, assets: int) -> tuple[Leg, ...]:
-        xp, times = namespace(self.dates), self.observed
+    def legs(self, assets: int) -> tuple[Schedule, ...]:
+        """An option that knocks in is the European one, less the one that knocks out."""
+        xp, times, place = namespace(self.dates), self.observed, np.arange(len(self.observed))
         # A last date at the maturity gives way to it, and hands it the barrier.
-        at_end = times[-2] >= times[-1] - SAME_DATE
-        place = np.arange(len(times))
-        live, watched = (place != len(times) - 2) | ~at_end, (place < len(times) - 1) | at_end
+        at_end = (times[-2:-1] >= times[-1] - SAME_DATE).any()
+        live, watched = (place != place[-1] - 1) | ~at_end, (place < place[-1]) | at_end
         lower, upper = self._corridor(assets)
         sides = tuple(side for side, level in enumerate((self.down, self.up)) if level is not None)
-        ends = xp.where(watched[:, None], lower[None], -FAR), xp.where(watched[:, None], upper[None], FAR)
-        ending = Ending(self.option, self._each_strike() * (1 if self.knock == "out" else -1), sides)
-        gains = np.ones((len(times), 1))
-        out = Leg(times, live, ends[0][:, None], ends[1][:, None], np.ones(1), gains, (Move(0, 0, 0),), ending=ending)
-        if self.knock == "out":
-            return (out,)
-        return out, european(self.option, assets, self._each_strike())
+        out = Schedule(
+            times,
+            live,
+            xp.where(watched[:, None], lower[None], -FAR)[:, None],
+            xp.where(watched[:, None], upper[None], FAR)[:, None],
+            start=np.ones(1),
+            gains=np.ones((len(times), 1)),
+            moves=(Move(0, 0, 0),),
+            ending=Ending(self.option, np.full(self.option.strike.size, 1.0 if self.knock == "out" else -1.0), sides),
+            monitoring=Monitoring(xp.stack([lower, upper]), np.ones(1, bool), watched, place < place[-1]),
+        )
+        return (out,) if self.knock == "out" else (out, european(self.option, assets))
 
     def _units(self) -> Self:
         """Barriers are prices, in whatever currency."""

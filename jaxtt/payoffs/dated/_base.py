@@ -1,7 +1,6 @@
 """What the contracts with dates share: checked times, and terms that follow the assets' labels."""
 
-import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -23,15 +22,19 @@ MAX_DATES = 20_000  # Over fifty years of daily ones.
 _MOST_YEARS, _FEWEST_WEEKS = 50, 3
 
 
-def dates_of(name: str, value: Any) -> AnyArray:
+def dates_of(name: str, value: Any, may_be_empty: bool = False) -> AnyArray:
+    if may_be_empty and isinstance(value, Sized) and np.shape(value) == (0,):
+        return np.zeros(0)
     times = inputs.times(name, value)
     if len(times) > MAX_DATES:
         raise ValueError(f"{name} holds {len(times):,} times, above the limit of {MAX_DATES:,}. Observe less often.")
     return times
 
 
-def schedule(name: str, times: AnyArray, strictly: bool = True) -> Iterable[Condition]:
+def in_order(name: str, times: AnyArray, strictly: bool = True) -> Iterable[Condition]:
     """That the field `name` holds increasing times in years from today."""
+    if len(times) == 0:
+        return
     steps = times[1:] - times[:-1]
     yield Condition(
         times >= 0,
@@ -47,7 +50,7 @@ def schedule(name: str, times: AnyArray, strictly: bool = True) -> Iterable[Cond
 
 def not_after(name: str, times: AnyArray, end_name: str, end: AnyArray) -> Condition:
     return Condition(
-        times[-1] <= end + SAME_DATE,
+        times[-1:] <= end + SAME_DATE,
         lambda: f"{name} runs to {times[-1]:g}, past {end_name} at {end:g}. Both are times in years from today.",
     )
 
@@ -66,6 +69,8 @@ class Dated(Contract):
     _by_asset: ClassVar[tuple[str, ...]] = ()
     #: The fields that may hold infinity. Their own conditions must refuse NaN.
     _unbounded: ClassVar[tuple[str, ...]] = ()
+    #: Whether it still pays once its dates have all passed.
+    _may_have_no_dates: ClassVar[bool] = False
 
     def _fill(self, dates: Any, by_asset: dict[str, Any], others: dict[str, Any], labels: inputs.Labels = None) -> None:
         """The whole of a constructor. The `others` are converted already."""
@@ -79,14 +84,16 @@ class Dated(Contract):
                 raise ValueError(f"{name} must be one number for each asset, not an array of shape {value.shape}.")
             if value is not None and labels and name in found:
                 fields[name] = value[inputs.positions(name, found[name], labels)]
-        self._settle({"dates": dates_of("dates", dates)} | fields | others, [dates, by_asset, others])
+        self._settle(
+            {"dates": dates_of("dates", dates, self._may_have_no_dates)} | fields | others, [dates, by_asset, others]
+        )
 
     def _parameters(self) -> list[str]:
         return [name for name in super()._parameters() if name not in self._unbounded]
 
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()
-        yield from schedule("dates", self.dates)
+        yield from in_order("dates", self.dates)
 
     def check_assets(self, assets: int) -> None:
         for name in self._by_asset:
@@ -156,9 +163,6 @@ class OnOption(Dated):
     def check_assets(self, assets: int) -> None:
         super().check_assets(assets)
         self.option.check_assets(assets)
-
-    def _each_strike(self) -> np.ndarray:
-        return np.eye(math.prod(self.shape))
 
     def _in_float64(self) -> Self:
         return replaced(Dated._in_float64(replaced(self, option=None)), option=self.option._in_float64())  # type: ignore[return-value]

@@ -1,6 +1,6 @@
 """Options that their holder may exercise early."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,9 +10,9 @@ from jax import Array
 from ..._core.arrays import AnyArray, namespace
 from ..._core.conditions import Condition
 from ..._core.inputs import SAME_DATE
-from .._contract import Contract
-from .._legs import Ending, Leg, Move, Right
+from .._contract import Contract, Valuer
 from .._option import Option
+from .._schedule import Ending, Move, Right, Schedule
 from ._base import OnOption
 from ._exercise import Exercise
 
@@ -65,20 +65,20 @@ class Bermudan(OnOption):
     def lacks(self, hook: str) -> str | None:
         return Contract.lacks(self, hook) if hook == "legs" else super().lacks(hook)
 
-    def legs(self, assets: int) -> tuple[Leg]:
+    def legs(self, assets: int) -> tuple[Schedule]:
         """Each strike is a state."""
-        times, holding = self.observed, self._each_strike()
+        times, start = self.observed, np.ones(self.option.strike.size)
         always, regions = np.ones(len(times), bool), np.zeros((len(times), 0, assets))
-        moves, start = tuple(Move(layer, layer, None) for layer in range(len(holding))), np.ones(len(holding))
-        gains, ending = np.outer(always, start), Ending(self.option, holding)
-        return (Leg(times, always, regions, regions, start, gains, moves, None, ending, Right(always, times)),)
+        moves = tuple(Move(state, state, None) for state in range(len(start)))
+        gains, ending = np.broadcast_to(1.0, (len(times), len(start))), Ending(self.option, start)
+        return (Schedule(times, always, regions, regions, start, gains, moves, None, ending, Right(always, times)),)
 
     def _padded(self, least: int = 2) -> "Bermudan":
         """Each strike costs as much as the first."""
         return self
 
-    def _details(self, price: Callable[[Contract], np.ndarray], model: Any) -> Exercise:
-        return Exercise(self, model, price)
+    def _details(self, valuer: Valuer, model: Any) -> Exercise:
+        return Exercise(self, model, valuer)
 
     def _state(self, number: int, knocked_in: bool | None, missed: int | None) -> np.ndarray:
         if knocked_in is not None or missed is not None:

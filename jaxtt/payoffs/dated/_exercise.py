@@ -1,7 +1,6 @@
 """Whether to end a contract on one of its dates."""
 
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,8 +9,8 @@ from jax import Array
 from ..._core import conditions, inputs
 from ..._core.arrays import AnyArray, first_rung
 from ..._core.pytree import replaced
-from .._contract import Contract
-from .._legs import Leg, Question
+from .._contract import Contract, Valuer
+from .._schedule import Question, Schedule
 
 _FEWEST_POINTS, _POINTS_STEP = 16, 8  # Only speed rests on these: spots are padded to the first of 16, 128, 1024, ...
 
@@ -28,8 +27,8 @@ class Exercise:
         [True, False, False]
     """
 
-    def __init__(self, contract: Any, model: Any, price: Callable[[Contract], np.ndarray]) -> None:
-        self._contract, self._price, self._labels = contract, price, model.labels
+    def __init__(self, contract: Any, model: Any, valuer: Valuer) -> None:
+        self._contract, self._model, self._valuer = contract, model, valuer
         self._assets, self._size = model.assets, float(contract._size(np.asarray(model.spot)))
 
     def advantage(
@@ -50,7 +49,7 @@ class Exercise:
         count = first_rung(len(flat), _FEWEST_POINTS, _POINTS_STEP)
         question = Question(np.asarray(contract.observed[number]), np.log(np.resize(flat, (count, self._assets))).T)
         state = contract._state(number, knocked_in, missed) / self._size
-        gains = self._price(Decision(contract, question, state, np.float64(self._size)))  # type: ignore[call-arg]
+        gains = self._valuer.price(Decision(contract, question, state, np.float64(self._size)))  # type: ignore[call-arg]
         return self._size * gains.reshape(count, -1)[: len(flat)].reshape(points.shape[:-1] + contract.shape)
 
     def exercise(
@@ -60,7 +59,7 @@ class Exercise:
         return self.advantage(date, spots, knocked_in=knocked_in, missed=missed) > 0
 
     def _points(self, spots: Any) -> np.ndarray:
-        points = inputs.floats("spots", inputs.by_asset("spots", spots, self._labels))
+        points = inputs.floats("spots", inputs.by_asset("spots", spots, self._valuer.labels))
         if points.shape[-1:] != (self._assets,) or not points.size:
             raise ValueError(f"spots has shape {points.shape}. Give (..., {self._assets}): a price for each asset.")
         conditions.enforce([conditions.finite("spots", points), conditions.positive("spots", points)])
@@ -68,8 +67,8 @@ class Exercise:
 
     def _number(self, date: float) -> int:
         dates, date = np.asarray(self._contract.dates), float(inputs.scalar("date", date))
-        leg, number = self._contract.legs(self._assets)[0], int(np.argmin(abs(dates - date)))
-        early = np.asarray(leg.times)[np.asarray(leg.right.allowed & leg.live)]
+        schedule, number = self._contract.legs(self._assets)[0], int(np.argmin(abs(dates - date)))
+        early = np.asarray(schedule.times)[np.asarray(schedule.right.allowed & schedule.live)]
         early = early[early < dates[-1] - inputs.SAME_DATE]
         if not np.any(abs(early - date) <= inputs.SAME_DATE):
             nearest = f"The nearest is {early[np.argmin(abs(early - date))]:.7g}" if early.size else "It has none"
@@ -119,9 +118,9 @@ class Decision(Contract):
     def bound(self, forward: AnyArray) -> AnyArray:
         return self.contract.bound(forward).max() / self.unit * np.ones(self.shape)
 
-    def legs(self, assets: int) -> tuple[Leg]:
-        (leg,) = self.contract.legs(assets)
-        return (replaced(leg, start=self.state, right=leg.right._replace(question=self.question)),)
+    def legs(self, assets: int) -> tuple[Schedule]:
+        (schedule,) = self.contract.legs(assets)
+        return (replaced(schedule, start=self.state, right=schedule.right._replace(question=self.question)),)
 
     def conditions(self) -> Any:
         return self.contract.conditions()

@@ -52,7 +52,7 @@ def fate(note: NoteTerms, log_paths: Array, loadings: Array) -> Fate:
     knocked = uncalled[-1]
     if not note.knocked_in:
         knocked = jnp.minimum(
-            knocked, reaches(note.knock_in, slice(count, None) if note._watched else last).max(axis=0)
+            knocked, reaches(note._knock_in_level, slice(count, None) if note._watched else last).max(axis=0)
         )
     lost, loading = jnp.minimum(knocked, reaches(note.strike, last)[0]), loadings[count - 1]
     recovered = jnp.exp(worst[count - 1] + loading**2 / 2) * normal_cdf(lost - loading) / note.strike

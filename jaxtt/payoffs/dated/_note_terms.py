@@ -13,8 +13,8 @@ from ..._core.conditions import Condition
 from ..._core.inputs import SAME_DATE
 from ..._core.pytree import replaced
 from .._expansion import TIE
-from .._legs import log_level
-from ._base import Dated, dates_of, not_after, schedule
+from .._schedule import log_level
+from ._base import Dated, dates_of, in_order, not_after
 
 # Larger values are taken for percentages: a level, one coupon, and what may add up over the years.
 _MAX_LEVEL, _MAX_COUPON, _MAX_AMOUNT = 5.0, 0.5, 2.0
@@ -70,7 +70,10 @@ class NoteTerms(Dated):
         times = {"knock_in_dates": knock_in_dates, "payment_dates": payment_dates}
         fields = {name: inputs.floats(name, value) for name, value in by_date}
         fields |= {name: inputs.scalar(name, value) for name, value in single.items()}
-        fields |= {name: None if value is None else dates_of(name, value) for name, value in times.items()}
+        fields |= {
+            name: None if value is None else dates_of(name, value, name == "knock_in_dates")
+            for name, value in times.items()
+        }
         flags = tuple(inputs.flag("issuer_call", each) for each in np.asarray(issuer_call, object).ravel())
         self.issuer_call = flags if np.ndim(issuer_call) else flags[0]
         _check_lengths(fields | {"issuer_call": self.issuer_call}, len(dates_of("dates", dates)))
@@ -101,10 +104,10 @@ class NoteTerms(Dated):
             lambda: "missed_coupons are paid only by a note with memory=True. Set that, or leave them out.",
         )
         if self.knock_in_dates is not None:
-            yield from schedule("knock_in_dates", self.knock_in_dates)
+            yield from in_order("knock_in_dates", self.knock_in_dates)
             yield not_after("knock_in_dates", self.knock_in_dates, "the last of the dates", self.dates[-1])
         if self.payment_dates is not None:
-            yield from schedule("payment_dates", self.payment_dates, strictly=False)
+            yield from in_order("payment_dates", self.payment_dates, strictly=False)
             yield Condition(
                 self.payment_dates >= self.dates - SAME_DATE,
                 lambda: "payment_dates must not come before their dates. They are times from today, not lags.",
@@ -125,7 +128,13 @@ class NoteTerms(Dated):
 
     @property
     def _watched(self) -> bool:
-        return self.knock_in_dates is not None and not self.knocked_in
+        """Whether a knock-in may still happen on dates of its own."""
+        return self.knock_in_dates is not None and len(self.knock_in_dates) > 0 and not self.knocked_in
+
+    @property
+    def _knock_in_level(self) -> AnyArray:
+        """0 if none of its `knock_in_dates` is left."""
+        return self.knock_in * (self.knock_in_dates is None or len(self.knock_in_dates) > 0)
 
     def _each(self, term: AnyArray) -> AnyArray:
         """A term on each of the dates."""
@@ -147,6 +156,8 @@ class NoteTerms(Dated):
 
 
 def _never_for_none(levels: Any) -> Any:
+    if hasattr(levels, "fillna"):  # pandas has turned each None into NaN.
+        return levels.astype(float).fillna(np.inf)
     if isinstance(levels, list | tuple) or getattr(getattr(levels, "dtype", None), "kind", "") == "O":
         return [np.inf if level is None else level for level in levels]
     return np.inf if levels is None else levels

@@ -1,27 +1,29 @@
-"""Chooses one leg's boxes, frequencies and rank, and whether its densities are arrays or trains.
+"""Chooses the boxes, the frequencies and the rank of a forward sweep, and whether its densities are arrays or trains.
 
-Only speed rests on what is here: the scheme measures the error of whatever is chosen.
+Only speed rests on these first guesses: the scheme measures the error of whatever is chosen. The coarse pass is that
+measure, so its shares of the frequencies and of the rank do enter the estimate.
 """
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.arrays import round_up
 from ..._core.limits import Cost, Limits
 from ...payoffs._expansion import Outline
+from ...payoffs._schedule import Average
 from ...tt._product import Nested
 from .._base import EXPONENTIAL
 from .._common._factors import order_assets, singular_values
 from .._common._planner import Settings
 from .._common._series import FILTER_MIDDLE, FILTER_WIDTH, Box, spectral_filter
-from ._carry import schedule_for
-from ._layout import EPOCHS, Layout, epoch_of
+from ._dates import Dates
+from ._error import lag
+from ._grid import EPOCHS, Grid, Grids, epoch_of
 from ._operators import gauss_points
-from ._outlook import Outlook
-from ._scheme import Twins
+from ._truncation import Truncation
 
 #: The rank at each level. The coarser train has the one two levels down.
 RANKS = (0, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 256, 320, 384, 512)
@@ -36,17 +38,22 @@ _RANK_ERROR, _WINDOW_ERROR, _WINDOW_RATIO = 0.03, 5e-3, 0.58
 _GRID_ERROR, _CASH_GRID_ERROR, _ROUGHEST = 0.1, 0.06, 0.05
 _COARSE_OF_FEW, _COARSE_OF_MANY, _FEW = 0.65, 0.82, 2  # Its share of the frequencies, on few axes and on more.
 _STEP_OF_FEW, _STEP_OF_MANY = 1.4, 1.15
-_FEWEST_MODES, _FEWEST_FADED_MODES = 8, 40
-_SLOW = 2.5  # φ falls slowly if a hundredth of the error takes this many times the bandwidth. Then the series fades,
-_FADED_ACCURACY = 30  # which gains about this factor in accuracy.
+_FEWEST_MODES, _FEWEST_FILTERED_MODES = 8, 40
+_SLOW = (
+    2.5  # φ falls slowly if a hundredth of the error takes this many times the bandwidth. Then the series is filtered,
+)
+_FILTERED_ACCURACY = 30  # which gains about this factor in accuracy.
 _RARE_STEP = 4  # A step this many times shorter than the median is left to the search.
-_EARLY_DEPTH = 2.0  # Boxes before the last are this much deeper, since their tails add up.
+_EARLY_EXPONENT = 2.0  # Boxes before the last are this much deeper, since their tails add up.
 _GRID_RESERVE = 4  # The first guess stays this many times below the limit on the grid.
 
 # The cross.
 _FRESH_SHARE, _FEWEST_FRESH, _FRESH_SETS = 1 / 3, 8, 8
 _NEAR = 5  # Every other fresh column is a pivot, moved by up to this many modes.
-_BLUR_SHARE, _BLURS = 0.01, (1e-9, 1e-6)  # The blur's variance, as a share of the accuracy, and its limits.
+_REGULARISER_SHARE, _REGULARISERS = (
+    0.01,
+    (1e-9, 1e-6),
+)  # The regulariser's variance, as a share of the accuracy, and its limits.
 
 # For `cost`: operations on a number that is only moved, on a term of a complex product, on a point of an FFT for each
 # of its levels, on a value of ψ that is not quadratic, and on a date whatever its size.
@@ -56,46 +63,65 @@ _DENSE_ARRAYS, _SITE_ARRAYS = 12, 10  # Alive at once.
 
 
 class Shape(NamedTuple):
-    """All that a layout's cost depends on."""
+    """All that a grid's cost depends on."""
 
     epochs: int
-    long: bool
+    by_fft: bool
     modes: int
     rank: int
 
 
-class Choice:
+class ForwardGrids:
     """Attributes:
     level: the first guess at the level of its rank; 0 if it is dense.
     """
 
     def __init__(
-        self, leg: Any, law: Outlook, outline: Outline, grows: bool, first: Settings, accuracy: float, limits: Limits
+        self,
+        dates: Dates,
+        law: Truncation,
+        grows: bool,
+        first: Settings,
+        accuracy: float,
+        limits: Limits,
+        outline: Outline,
     ) -> None:
-        self._leg, self._law, self._grows, self._accuracy = leg, law, grows, accuracy
-        self._limits, self._kind = limits, schedule_for(leg)
+        self._dates, self._schedule, self._law, self._grows, self._accuracy = (
+            dates,
+            dates.schedule,
+            law,
+            grows,
+            accuracy,
+        )
+        self._limits, self._averages, self._first_exponent = (
+            limits,
+            isinstance(dates.schedule, Average),
+            first.tail_exponent,
+        )
         self._assets, self._few = len(law.scale), len(law.scale) <= _FEW
-        clock = self._kind.clock(leg)
-        self._elapsed, sharpness = clock.elapsed[clock.live], clock.sharpness[clock.live]
+        spacing = dates.spacing(own=False)
+        self._elapsed, sharpness = spacing.elapsed[spacing.live], spacing.sharpness[spacing.live]
         self._sharpness = np.append(sharpness[0], np.maximum(sharpness[1:], np.median(sharpness) / _RARE_STEP))
         finest = float(self._sharpness.min())
         slow = law.bandwidth(accuracy / 100, finest).max() > _SLOW * law.bandwidth(accuracy, finest).max()
         # Where a map smooths the later dates' view of the first ones, a filtered series need not resolve those.
-        self._faded = slow or (self._kind.smooths and law.probe is not None)
-        if self._faded and self._kind.smooths:
+        self._filtered = slow or (self._averages and law.probe is not None)
+        if self._filtered and self._averages:
             self._sharpness = np.full(len(sharpness), sharpness[-1])
         self._boxes = functools.cache(self._boxes)  # type: ignore[method-assign]
 
-        self._by_quadrature = self._kind.by_quadrature(leg)
+        self._by_quadrature = 0.0 if self._averages else float(np.mean(dates.restarts[spacing.live]))
         ways = self._ways()
-        if len(self._elapsed) == 1 or (law.probe is not None and self._sharpness[0] >= np.median(self._sharpness) / 2):
+        if len(ways) > 1 and (
+            len(self._elapsed) == 1 or (law.probe is not None and self._sharpness[0] >= np.median(self._sharpness) / 2)
+        ):
             del ways[1]  # Tails with jumps hardly narrow, and take long to find.
         candidates = [(way, level) for way in ways for level in self._levels()]
         self._way, self.level = min(candidates, key=lambda each: self._rating(first, outline, *each))
 
     def _ways(self) -> list[tuple[int, bool]]:
         """The counts of boxes to choose from, of which the second is the only one above 1, and whether by FFT."""
-        return [(1, False), (EPOCHS, False)] + [(1, True)] * (not self._kind.smooths and self._by_quadrature < 1)
+        return [(1, False), (EPOCHS, False)] + [(1, True)] * (not self._averages and self._by_quadrature < 1)
 
     def _levels(self) -> list[int]:
         return [0] * (self._assets <= _FEW + 2) + ([] if self._few else [self._first_level()])
@@ -116,43 +142,43 @@ class Choice:
 
     def _boxes(self, tail_exponent: float, count: int) -> Box:
         """Boxes before the first date's are there for a plan, whose dates draw nearer."""
-        law, lag = self._law, self._kind.lag(self._law.drift, self._law.scale)
+        law, lead = self._law, lag(self._averages, self._law.drift, self._law.scale)
         earliest = epoch_of(self._elapsed[:1], count)[0]
 
         @functools.cache
         def box(epoch: int) -> Box:
             low, high = law.box(
-                tail_exponent + _EARLY_DEPTH * bool(epoch) + math.log(max(epoch, 1)), self._grows, 0.5**epoch
+                tail_exponent + _EARLY_EXPONENT * bool(epoch) + math.log(max(epoch, 1)), self._grows, 0.5**epoch
             )
-            return Box(low, high + 0.5**epoch * lag)
+            return Box(low, high + 0.5**epoch * lead)
 
         last = count if law.probe is None else earliest + 1
         return Box(*map(np.array, zip(*(box(min(epoch, last)) for epoch in range(count)), strict=True)))
 
     def _coarse_share(self) -> float:
-        return _COARSE_OF_FEW if self._few or self._faded else _COARSE_OF_MANY
+        return _COARSE_OF_FEW if self._few or self._filtered else _COARSE_OF_MANY
 
-    def _resolving(self, settings: Settings, way: tuple[int, bool], gain: float = 1.0) -> float:
+    def _resolving(self, tail_exponent: float, way: tuple[int, bool], gain: float = 1.0) -> float:
         """The modes with which the coarser grid resolves the steps, if what it misses counts `gain` times."""
-        lengths, epochs = self._boxes(settings.tail_exponent, way[0]).length, epoch_of(self._elapsed, way[0])
-        pays = self._leg.cash is not None
+        lengths, epochs = self._boxes(tail_exponent, way[0]).length, epoch_of(self._elapsed, way[0])
+        pays = self._schedule.cash is not None
         shares = _CASH_GRID_ERROR * self._sharpness / self._elapsed if pays else np.full(len(epochs), _GRID_ERROR)
 
         def bandwidth(dates: np.ndarray) -> np.ndarray:
-            accuracy = self._accuracy * (_FADED_ACCURACY if self._faded else 1) / (gain * shares[dates].max())
+            accuracy = self._accuracy * (_FILTERED_ACCURACY if self._filtered else 1) / (gain * shares[dates].max())
             return self._law.bandwidth(min(accuracy, _ROUGHEST), float(self._sharpness[dates].min()))
 
         turns = max(np.max(bandwidth(epochs == epoch) * lengths[epoch]) for epoch in np.unique(epochs))
-        modes = turns / (2 * np.pi) / (FILTER_MIDDLE - FILTER_WIDTH if self._faded else 1)
-        return max(modes, _FEWEST_FADED_MODES if self._faded else _FEWEST_MODES)
+        modes = turns / (2 * np.pi) / (FILTER_MIDDLE - FILTER_WIDTH if self._filtered else 1)
+        return max(modes, _FEWEST_FILTERED_MODES if self._filtered else _FEWEST_MODES)
 
     def _refined(self, coarse: float, settings: Settings) -> float:
         """The finer grid's modes, from the first guess at the coarser's."""
         modes = min(coarse / self._coarse_share(), self._limits.grid / 2 / _GRID_RESERVE)
-        return modes * (_STEP_OF_FEW if self._few or self._faded else _STEP_OF_MANY) ** settings.grid
+        return modes * (_STEP_OF_FEW if self._few or self._filtered else _STEP_OF_MANY) ** settings.grid
 
     def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
-        modes = self._refined(self._resolving(settings, way), settings)
+        modes = self._refined(self._resolving(settings.tail_exponent, way), settings)
         # Few sizes mean few compilations, but each step costs much where there are many axes.
         unit = 1 << max(int(modes).bit_length() - 4, 0)
         whole = round_up(modes) - way[1] if self._few else unit * math.ceil(modes / unit)
@@ -170,54 +196,64 @@ class Choice:
         _, _, modes, rank = self._shapes(settings, level)[0]
         size = 2 * modes + 1
         each = 2 * 16.0 * self._assets * size * rank**2 if rank else 8.0 * size**self._assets
-        return len(self._leg.times) * len({move.target for move in self._leg.moves}) * each
+        return len(self._schedule.times) * len({move.target for move in self._schedule.moves}) * each
 
     def _cost(self, shape: Shape, outline: Outline) -> Cost:
         assets, size, rank, products = self._assets, 2 * shape.modes + 1, shape.rank, outline.products
-        moved = [move for move in self._leg.moves if move.region is not None or shape.epochs > 1 or self._by_quadrature]
-        layers, value = len({move.target for move in self._leg.moves}), 0 if self._law.probe is None else VALUE
+        moved = [
+            move for move in self._schedule.moves if move.region is not None or shape.epochs > 1 or self._by_quadrature
+        ]
+        states, value = len({move.target for move in self._schedule.moves}), 0 if self._law.probe is None else VALUE
         # One operator: to make it, and on each coefficient that it takes.
-        if shape.long:
+        if shape.by_fft:
             making, each = 3 * size * EXPONENTIAL, 6 * _BUTTERFLY * math.log2(size)
         else:
-            making, each = size**2 * (2 * EXPONENTIAL if self._kind.smooths else 4 * PASS), TERM * size + PASS
+            making, each = size**2 * (2 * EXPONENTIAL if self._averages else 4 * PASS), TERM * size + PASS
         making += self._by_quadrature * gauss_points(shape.modes) * size * (EXPONENTIAL + TERM * size)
         date = DATE + assets * making * len({move.region for move in moved})
         if rank:
             columns = rank + _fresh_count(rank)
-            numbers, entries = assets * size * rank**2, layers * (assets - 2) * rank * size * columns
-            date += len(moved) * numbers * each + SITE * layers * (assets - 1)
-            date += entries * (value + PASS * 10 + TERM * rank * (2 * len(self._leg.moves) / layers + 4))
+            numbers, entries = assets * size * rank**2, states * (assets - 2) * rank * size * columns
+            date += len(moved) * numbers * each + SITE * states * (assets - 1)
+            date += entries * (value + PASS * 10 + TERM * rank * (2 * len(self._schedule.moves) / states + 4))
             memory = 16.0 * (entries / (assets - 2) * (_SITE_ARRAYS + assets * bool(value)) + 4 * len(moved) * numbers)
         else:
-            numbers = entries = size**assets
-            date += len({move[1:] for move in moved}) * assets * numbers * each / (1 if shape.long else 2)
-            date += numbers * (layers * 4 * PASS + value * (1 if shape.epochs > 1 else 0.4))
-            memory = 8.0 * numbers * (layers * _DENSE_ARRAYS * (1 + shape.long) + 4 * assets * bool(value))
+            numbers = entries = float(size) ** assets
+            date += len({move[1:] for move in moved}) * assets * numbers * each / (1 if shape.by_fft else 2)
+            date += numbers * (states * 4 * PASS + value * (1 if shape.epochs > 1 else 0.4))
+            memory = 8.0 * numbers * (states * _DENSE_ARRAYS * (1 + shape.by_fft) + 4 * assets * bool(value))
         points = 16 * shape.modes if outline.oscillates else 1
         ending = products * (TERM * numbers + assets * size * (EXPONENTIAL + TERM * points))
         ending += assets * points * (products + size) * 2 * EXPONENTIAL
         memory += 16.0 * (
-            0 if shape.long and not self._by_quadrature else 4 * assets * size**2
+            0 if shape.by_fft and not self._by_quadrature else 4 * assets * size**2
         ) + 64.0 * products * numbers / (rank * assets or size)
         dates = len(self._elapsed) + bool(rank)
-        return Cost(rank, size, memory, dates * date + ending, dates * entries, products)
+        return Cost(rank, size, memory, dates * date + ending, int(dates * entries), products)
 
-    def twins(self, settings: Settings, level: int, seed: int) -> Twins:
+    def grids(self, settings: Settings, level: int, seed: int) -> Grids:
         boxes, shapes = self._boxes(settings.tail_exponent, self._way[0]), self._shapes(settings, level)
-        return Twins(*(self._layout(boxes, shape, blur, seed) for blur, shape in enumerate(shapes, start=1)))
+        return Grids(
+            *(
+                self._density_grid(boxes, shape, regularisation, seed)
+                for regularisation, shape in enumerate(shapes, start=1)
+            )
+        )
 
-    def _fade(self, shape: Shape) -> np.ndarray:
-        return spectral_filter(shape.modes, xp=np) if self._faded else np.ones(2 * shape.modes + 1)
+    def _spectral_filter(self, shape: Shape) -> np.ndarray:
+        return spectral_filter(shape.modes, xp=np) if self._filtered else np.ones(2 * shape.modes + 1)
 
-    def _layout(self, boxes: Box, shape: Shape, blurs: float, seed: int) -> Layout:
-        """A train's is blurred so many times as much as the finer twin's."""
-        common = boxes, self._fade(shape), shape.rank, shape.long, self._grows
+    def _density_grid(self, boxes: Box, shape: Shape, regularisation: float, seed: int) -> Grid:
+        """A coarse train adds `regularisation` times the fine one's regularising variance, so that its bias shows."""
+        common = boxes, self._spectral_filter(shape), shape.rank, shape.by_fft, self._grows
         if not shape.rank:
-            return Layout(*common)
+            return Grid(*common)
         fresh, matrix = _draws(self._assets, shape.modes, shape.rank, seed)
-        return Layout(
-            *common, self._order, fresh, blurs * float(np.clip(_BLUR_SHARE * self._accuracy, *_BLURS)) * matrix
+        return Grid(
+            *common,
+            self._order,
+            fresh,
+            regularisation * float(np.clip(_REGULARISER_SHARE * self._accuracy, *_REGULARISERS)) * matrix,
         )
 
 
@@ -227,7 +263,7 @@ def _fresh_count(rank: int) -> int:
 
 @functools.lru_cache(maxsize=32)
 def _draws(assets: int, modes: int, rank: int, seed: int) -> tuple[Nested, np.ndarray]:
-    """Fresh columns, as `Layout` describes them, and a covariance with no pattern."""
+    """Fresh columns, as `Grid` describes them, and a covariance with no pattern."""
     rng, shape = np.random.default_rng([seed, rank]), (_FRESH_SETS, assets - 1, _fresh_count(rank))
     near, spread = np.arange(shape[2]) % 2 == 0, rng.random(shape)
     offsets = np.floor(np.where(near, (_NEAR + 1.0) ** spread, (modes + 1.0) ** spread - rng.random(shape)))

@@ -5,27 +5,48 @@ compressed, since the cross needs only its fibres.
 """
 
 import operator
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ...._core.loops import scan
-from ...._core.pytree import replaced
-from ....payoffs._legs import Move
-from ....tt._matrix import matmul, span
-from ..._common._kinks import Sharp
-from ..._common._rule import Products, Sparing
-from .._densities import Rule, Step, Trains
-from .._operators import cis, nodes
-from .._steps import StepLaw
-from ._layout import ValueLayout
-from ._values import POINTS, Arrival, Values, Way
+from ..._core.loops import scan
+from ..._core.pytree import replaced
+from ...payoffs._schedule import Move
+from ...tt._matrix import matmul, span
+from ._densities import DensityTrains, Increment, Moves
+from ._grid import ValueGrid
+from ._operators import cis, nodes
+from ._values import POINTS, BackStep, blended
 
 _FLOOR = 1e-3  # Only speed rests on this. No node weighs less, or the step would spread its error over the others.
+
+
+class Products(NamedTuple):
+    """Each asset's price and each region's indicator, along the first axis, at some points or as one axis' factors."""
+
+    prices: Array
+    regions: Array
+
+
+class Arrival(NamedTuple):
+    """The nodes of the earlier date.
+
+    Attributes:
+        factors: with a further first axis over the grid's axes, and a last one over their nodes.
+        scores, starts: as its `Axes` give them.
+        rule: the value, from the products and the continuation value.
+    """
+
+    factors: Products
+    scores: Array
+    starts: Array
+    rule: Callable[[Products, Array], Array]
 
 
 class _Site(NamedTuple):
@@ -50,37 +71,38 @@ class _Rows(NamedTuple):
     gram: Array
 
 
-class Train(Values):
-    """Attributes:
-    cores: (d - 1, rank, size, rank), of which the first counts only in its first row.
-    last: (rank, size, states).
+class ValueTrain(eqx.Module):
+    """The value in every state, before a date's cash and moves.
+
+    Attributes:
+        cores: (d - 1, rank, size, rank), of which the first counts only in its first row.
+        last: (rank, size, states).
     """
 
     cores: Array
     last: Array
 
     @classmethod
-    def nothing(cls, layers: int, layout: ValueLayout) -> Self:
-        rank, size = layout.rank, len(layout.spectral_filter)
-        return cls(jnp.zeros((len(layout.order) - 1, rank, size, rank)), jnp.zeros((rank, size, layers)))
+    def nothing(cls, states: int, grid: ValueGrid) -> Self:
+        rank, size = grid.rank, grid.size
+        return cls(jnp.zeros((len(grid.order) - 1, rank, size, rank)), jnp.zeros((rank, size, states)))
 
-    def _sites(self, way: Way, law: StepLaw, layout: ValueLayout) -> tuple[_Site, _Site]:
+    def _sites(self, step: BackStep, grid: ValueGrid) -> tuple[_Site, _Site]:
         """Those of the `cores`, and that of the last."""
-        u, size = way.box.frequencies(layout.modes), len(layout.spectral_filter)
-        ends, slopes = way.ends or (nodes(way.box, layout.modes), jnp.ones((1, 1)))
-        analysis = cis(u[:, None] * (way.shift[:, None] - ends)[:, :, None]) * (slopes / size)[:, :, None]
-        analysis, steps = analysis[layout.order], _step_cores(way, law, layout)
+        u, size = step.box.frequencies(grid.modes), grid.size
+        ends, slopes = step.ends or (nodes(step.box, size), jnp.ones((1, 1)))
+        analysis = cis(u[:, None] * (step.shift[:, None] - ends)[:, :, None]) * (slopes / size)[:, :, None]
+        analysis, steps = analysis[grid.order], _step_cores(step, grid)
         cores = jax.vmap(lambda core, matrix: jnp.moveaxis(matmul(core.swapaxes(1, 2), matrix), 2, 0))
         inner, last = cores(self.cores, analysis[:-1]), cores(self.last[None], analysis[-1:])[0]
         return _Site(inner, steps[:-1]), _Site(last, steps[-1, :, :, :1])
 
-    def earlier(
-        self, way: Way, arrival: Arrival, law: StepLaw, layout: ValueLayout, tables: Any, sparing: Sparing
-    ) -> Self:
-        (sites, end), rank, kinks = self._sites(way, law, layout), layout.rank, Sharp(layout.alarm)
-        waves = cis(arrival.starts[:, :, None] * way.box.frequencies(layout.modes)[:, None])
-        waves, factors, scores = jax.tree.map(lambda own: own[layout.order], (waves, arrival.factors, arrival.scores))
-        weights, wanted = jnp.exp(-(scores**2) / 4) + _FLOOR, layout.columns[way.number % len(layout.columns)]
+    def earlier(self, step: BackStep, arrival: Arrival, grid: ValueGrid) -> Self:
+        """The train on the date before."""
+        (sites, end), rank = self._sites(step, grid), grid.rank
+        waves = blended(cis(arrival.starts[:, :, None] * step.box.frequencies(grid.modes)[:, None]))
+        waves, factors, scores = jax.tree.map(lambda own: own[grid.order], (waves, arrival.factors, arrival.scores))
+        weights, wanted = jnp.exp(-(scores**2) / 4) + _FLOOR, grid.columns[step.number % len(grid.columns)]
         columns = jnp.argmin(abs(scores[:, None] - wanted[:, :, None]), axis=2)
         rights = _from_the_right(sites, end, jnp.take_along_axis(waves, columns[:, :, None], axis=1)[1:], 1)
         # For each axis but the last, the products over the axes after it.
@@ -100,7 +122,7 @@ class Train(Values):
                 lambda *parts: parts[0][:, :, None, None] * parts[1][:, None, :, None] * parts[2][:, None, None],
                 *(rows.products, along, after),
             )
-            values = arrival.rule(products, continuation.transpose(2, 1, 0, 3), kinks)
+            values = arrival.rule(products, continuation.transpose(2, 1, 0, 3))
             return partial, values.transpose(1, 2, 0, 3) * rows.weights[:, None, None, None]
 
         def advance(rows: _Rows, inputs: tuple) -> tuple[_Rows, Array]:
@@ -130,17 +152,19 @@ class Train(Values):
         values = fibres(rows, end, *outer, np.eye(self.last.shape[2])[:, None, :, None], nothing)[1]  # type: ignore[call-arg, arg-type]
         return type(self)(cores, jnp.tensordot(rows.inverse, values[..., 0], 1))
 
-    def expected(self, way: Way, starts: Array, law: StepLaw, layout: ValueLayout, tables: Any) -> Array:
-        sites, end = self._sites(way, law, layout)
-        waves = cis(starts[:, :, None] * way.box.frequencies(layout.modes)[:, None])[layout.order]
+    def expected(self, step: BackStep, starts: Array, grid: ValueGrid) -> Array:
+        """After the step from each of the `starts` (d, count): (states, count)."""
+        sites, end = self._sites(step, grid)
+        waves = cis(starts[:, :, None] * step.box.frequencies(grid.modes)[:, None])[grid.order]
 
         def one(waves: Array) -> Array:
             return _from_the_right(sites, end, waves[:, None], 0)[0, 0, 0, :, 0].real
 
         return jax.lax.map(one, waves.swapaxes(0, 1), batch_size=POINTS).T
 
-    def summed(self, weights: Array, layout: ValueLayout) -> Array:
-        weights = weights[layout.order]
+    def summed(self, weights: Array, grid: ValueGrid) -> Array:
+        """Each state's value against a product of `weights` (d, size)."""
+        weights = weights[grid.order]
         matrices = jnp.einsum("kaib,ki->kab", self.cores, weights[:-1])
         return scan(lambda right, matrix: (matrix @ right, None), weights[-1] @ self.last, matrices, reverse=True)[0][0]
 
@@ -163,18 +187,18 @@ def _from_the_right(sites: _Site, end: _Site, waves: Array, first: int) -> Array
     return jnp.concatenate([scan(advance, last, inputs, reverse=True)[1], last[None]])
 
 
-def _step_cores(way: Way, law: StepLaw, layout: ValueLayout) -> Array:
+def _step_cores(step: BackStep, grid: ValueGrid) -> Array:
     """Of φ, (d, size, rank, rank), in the train's order."""
-    if layout.step is None:
-        u = way.box.frequencies(layout.modes)
-        exponents = law.exponent((u[:, :, None] * np.eye(len(u))[:, None]).reshape(-1, len(u))).reshape(u.shape)
-        return (jnp.exp(way.share * exponents) * layout.spectral_filter[None])[layout.order][:, :, None, None]
-    own = replaced(layout.step, spectral_filter=layout.spectral_filter)
-    origin, step = Trains.at_origin(jnp.ones(1), own), Step(way.share, way.box, way.number, None)
-    idle = Rule((Move(0, 0, None),), jnp.ones(1), {None: None})
+    if grid.step is None:
+        u = step.box.frequencies(grid.modes)
+        exponents = step.law.exponent((u[:, :, None] * np.eye(len(u))[:, None]).reshape(-1, len(u))).reshape(u.shape)
+        return (jnp.exp(step.share * exponents) * grid.spectral_filter[None])[grid.order][:, :, None, None]
+    own = replaced(grid.step, spectral_filter=grid.spectral_filter)
+    origin, increment = DensityTrains.at_origin(jnp.ones(1), own), Increment(step.share, step.box, step.number, None)
+    idle = Moves((Move(0, 0, None),), jnp.ones(1), {None: None})
 
-    def sweep(trains: Trains, _: None) -> tuple[Trains, None]:
-        return replaced(trains, layers=origin.layers).advanced(idle, step, law, own, None), None
+    def sweep(trains: DensityTrains, _: None) -> tuple[DensityTrains, None]:
+        return replaced(trains, states=origin.states).advanced(idle, increment, step.law, own, None), None
 
     # The density after one step from the origin. The first sweep finds pivots, and the second turns the axes back.
-    return scan(sweep, origin, length=2)[0].layers[0].stacked().swapaxes(1, 2)
+    return scan(sweep, origin, length=2)[0].states[0].stacked().swapaxes(1, 2)

@@ -1,4 +1,4 @@
-"""A European option on the paths that reach the last date."""
+"""The terminal payoff of a forward sweep: a European option on the paths that reach the last date."""
 
 import abc
 import functools
@@ -16,7 +16,7 @@ from ..._core.loops import scan
 from ..._core.parts import is_users
 from ..._core.tables import Table
 from ...payoffs._expansion import Expansion, Marginals, Ramps, Resolution, Steps, Waves
-from ...payoffs._legs import Ending
+from ...payoffs._schedule import Ending
 from ...tt._matrix import matmul
 from .._common._coordinate_map import CoordinateMap, floor_of, integrated
 from .._common._law import CERTAIN
@@ -52,7 +52,7 @@ class Last(eqx.Module):
     def view(
         self, sides: tuple[int, ...], forward: Array, still: bool, tail_exponent: Array
     ) -> tuple[Marginals, Weigher]:
-        """The law as a payoff sees it, and the way from its factors to weights. If `still`, the centre has no slope."""
+        """The law as a payoff sees it, and the way from its factors to weights. If `still`, the centre has no derivative."""
 
     def chance_and_forward(self) -> tuple[Array, Array]:
         """The mass of the paths that count, and each asset's mean price on them."""
@@ -65,7 +65,7 @@ class Last(eqx.Module):
         return jnp.stack([self.box.cut(self.lower, self.upper)[side] for side in sides]) if sides else None
 
 
-class StraightLast(Last):
+class LinearLast(Last):
     """The log prices are `centre` + `scale` × the coordinates."""
 
     centre: Array
@@ -85,42 +85,46 @@ class StraightLast(Last):
         return marginals, lambda factors: _weights(factors, self, scale, shift)
 
 
-class BentLast(Last):
-    """The log prices are increasing functions of the coordinates. The `bend` is about the log forwards.
+class TabulatedLast(Last):
+    """The log prices are increasing functions of the coordinates. The `mapping` is about the log forwards.
 
-    A payoff lays out its quadrature by the `guide`, a table that is about the bend's.
+    A payoff lays out its quadrature by the `guide`, a table that is about the mapping's.
     """
 
-    bend: CoordinateMap
+    mapping: CoordinateMap
     guide: Table
 
     def grown(self) -> tuple[Array, Array]:
         ones = jnp.ones((1, len(self.lower)))
-        return jnp.exp(self.bend.centre), self._weights(self.bend, Waves(0j * ones, ones[0], power=ones))
+        return jnp.exp(self.mapping.centre), self._weights(self.mapping, Waves(0j * ones, ones[0], power=ones))
 
     def view(
         self, sides: tuple[int, ...], forward: Array, still: bool, tail_exponent: Array
     ) -> tuple[Marginals, Weigher]:
-        floor = floor_of(self.bend.centre, tail_exponent)
-        bend, guide = (CoordinateMap.of(table, *self.bend[1:3], floor) for table in (self.bend.table, self.guide))
+        floor = floor_of(self.mapping.centre, tail_exponent)
+        mapping, guide = (
+            CoordinateMap.of(table, *self.mapping[1:3], floor) for table in (self.mapping.table, self.guide)
+        )
         guide = stop_gradient(guide)
-        bend = bend._replace(centre=guide.centre + (0 if still else bend.centre - stop_gradient(bend.centre)))
+        mapping = mapping._replace(
+            centre=guide.centre + (0 if still else mapping.centre - stop_gradient(mapping.centre))
+        )
         if (edges := self.edges(sides)) is not None:
             # A level is the same price in any table. The end of the box is not, so it is read from the guide.
             inside = (edges > self.box.low[None]) & (edges < self.box.high[None])
-            edges = jnp.where(inside, bend.deviations(edges.T).T, guide.deviations(edges.T).T)
-        marginals = guide.marginals(*self.box, floor, forward)._replace(centre=bend.centre, edges=edges)
-        return marginals, functools.partial(self._weights, bend)
+            edges = jnp.where(inside, mapping.deviations(edges.T).T, guide.deviations(edges.T).T)
+        marginals = guide.marginals(*self.box, floor, forward)._replace(centre=mapping.centre, edges=edges)
+        return marginals, functools.partial(self._weights, mapping)
 
-    def _weights(self, bend: CoordinateMap, factors: Steps | Ramps | Waves) -> Array:
+    def _weights(self, mapping: CoordinateMap, factors: Steps | Ramps | Waves) -> Array:
         if isinstance(factors, Steps):
-            return _weights(bend.steps(factors), self, jnp.ones_like(self.lower), jnp.zeros_like(self.lower))
+            return _weights(mapping.steps(factors), self, jnp.ones_like(self.lower), jnp.zeros_like(self.lower))
         box, products = self.box, len(factors[0])
         u, ends = box.frequencies(self.modes), box.cut(self.lower, self.upper)
         shares = np.linspace(0, 1, _PANELS + self.modes // _MODES_PER_PANEL + products // _WAVES_PER_PANEL + 1)
 
         def add(total: Array, panel: Array) -> tuple[Array, None]:
-            values, y = (jnp.moveaxis(each, -1, 0) for each in bend.sampled(factors, *ends, panel, jnp.zeros(())))
+            values, y = (jnp.moveaxis(each, -1, 0) for each in mapping.sampled(factors, *ends, panel, jnp.zeros(())))
             return total + integrated(
                 values, cis(-y[..., None] * u[:, None, None]) / box.length[:, None, None, None]
             ), None
@@ -129,7 +133,7 @@ class BentLast(Last):
         return scan(jax.checkpoint(add), start, np.stack([shares[:-1], shares[1:]], axis=1))[0]
 
 
-def ending_value(
+def terminal_value(
     ending: Ending, last: Last, forward: Array | None, resolution: Resolution, tail_exponent: Array
 ) -> tuple[Tally, Array, Array]:
     """Undiscounted, with sums (prices, checks) by which two densities can be compared, and the paths' mass.
@@ -146,8 +150,9 @@ def ending_value(
     expansion = option.expand(marginals, resolution, tail_exponent)
     expansion = expansion._replace(constant=mass * expansion.constant)
     sums = last.densities.expectations(0, weigh(expansion.factors), real=_is_real(expansion.factors))
-    tally, holding = read(expansion, sums, None, relative=False), ending.holding
-    return Tally(holding @ tally.value, tally.errors @ abs(holding).T), holding @ _checks(expansion, sums), mass
+    tally = read(expansion, sums, None, relative=False)
+    tally = Tally(ending.held(tally.value), ending.held(tally.errors.T, absolute=True).T)
+    return tally, ending.held(_checks(expansion, sums)), mass
 
 
 def _checks(expansion: Expansion, sums: Array) -> Array:

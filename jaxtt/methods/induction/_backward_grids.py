@@ -1,0 +1,291 @@
+"""Chooses the axes, the nodes and the rank of a backward sweep.
+
+Only speed rests on these first guesses: the scheme measures the error of whatever is chosen.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._core.limits import Cost, Limits
+from ...payoffs._expansion import Outline
+from ...payoffs._schedule import Average
+from .._base import EXPONENTIAL
+from .._common._planner import Settings
+from .._common._series import Box
+from ._dates import Dates
+from ._error import short_steps
+from ._forward_grids import DATE, PASS, RANKS, SITE, TERM, VALUE, ForwardGrids, Shape
+from ._grid import EPOCHS, Grids, ValueGrid, shifts
+from ._sweep import segment_length
+from ._truncation import NormalTruncation, Truncation
+from ._wiring import Blocks, links_of
+
+_MOST_DENSE = 4  # Axes.
+#: The nodes on an axis. Each size has only small factors, and is a seventh above the last. A coarse grid is two sizes
+#: down. Most grids take only every other size, so that all notes on as many assets share a few kernels.
+_SIZES = (
+    10,
+    12,
+    14,
+    16,
+    18,
+    20,
+    24,
+    28,
+    32,
+    36,
+    42,
+    *(size << 2 * n for n in range(9) for size in (48, 56, 64, 72, 84, 96, 112, 128, 144, 168)),
+)
+_FEWEST_NODES, _FEWEST_SHARED = 16, 36
+_DEEPER = 0.9  # A value's tail exponent is this much above a density's: its nodes are set by its kinks.
+# The widths over which kinks are rounded. On more axes their errors average out along the boundary, and less will do.
+_WIDTH_OF_FEW, _WIDTH_OF_MANY = 1.0, 0.42
+# At a step of h deviations, the relative error is about the first figure times (width·h)⁴ for each date with a right;
+# on a train, whose kinks are sharp, the second times h². They are fitted to options, and to notes.
+_OPTION_ERRORS, _NOTE_ERRORS = (0.2, 0.03), (0.012, 2e-3)
+_SHORT_SHARE = 0.1  # Of the accuracy, for the error of short steps.
+_COARSE_SHARE = 0.76
+_UNEVEN = 0.15  # The boxes' lengths differ by up to this share, so that no ridge S_i = S_j runs along the nodes.
+_LEAST_SCALE = 0.01  # An asset that moves less is left to a density, which can decide its levels exactly.
+
+# A train's rank is about the first figure, times the root of the axes, over this power of the accuracy.
+_RANK, _RANK_POWER, _HIGHEST_FIRST_RANK = 2.0, 0.3, 64
+_LEVELS_APART, _STEP_RANK, _LEAST_STEP_RANK = 3, 0.4, 5  # The two passes' ranks; φ's as a share of the value's.
+_COLUMNS, _SETS, _SPREAD = 3, 8, 1.35  # Columns for each unit of rank, their sets, and their deviation.
+
+_NODE, _ARRAYS = 600.0, 10  # For `cost`: operations on a node of a state, and how many copies of a block are alive.
+
+
+class BackwardGrids(ForwardGrids):
+    """`size` is the contract's. `reach` gives the range of the starts that its question asks for, along a grid's axes."""
+
+    def __init__(
+        self,
+        dates: Dates,
+        law: Truncation,
+        grows: bool,
+        first: Settings,
+        accuracy: float,
+        limits: Limits,
+        size: float,
+        reach: Callable[[ValueGrid], Box] | None,
+        dense: bool,
+    ) -> None:
+        schedule, assets, self._dense, self._size = dates.schedule, len(law.scale), dense, size
+        self._is_option, self._rotation = schedule.right is not None and schedule.right.amounts is None, None
+        self._jumps = self._is_option and (
+            not schedule.ending.option.offers("_margin") or schedule.ending.option._jumps
+        )
+        if assets > 1 and isinstance(law, NormalTruncation) and law.is_linear and self._is_option:
+            self._rotation = _rotation(assets) if dense else np.eye(assets)
+            law = NormalTruncation(law.law.whitened(self._rotation))
+        self._reach = Box(np.zeros(assets), np.zeros(assets))
+        if reach and schedule.right.question is not None:
+            unit = Box(-np.ones((1, assets)), np.ones((1, assets)))
+            self._reach = reach(ValueGrid(unit, np.ones(_FEWEST_NODES - 1), 0, False, grows, rotation=self._rotation))
+        self._steps = dates.spacing(own=True)
+        rows = np.flatnonzero(dates.spacing(own=False).live)
+        self._blocks, self._calls, self._alive = Blocks.whole(schedule), len(rows), 1
+        if dense and not self._is_option and len(rows):
+            links = links_of(schedule, schedule.start, rows)
+            self._blocks, self._calls, self._alive = (
+                Blocks.padded(schedule, links),
+                sum(map(len, links)),
+                max(map(len, links)),
+            )
+        self._first_size = functools.cache(self._first_size)  # type: ignore[method-assign]
+        super().__init__(dates, law, grows, first, accuracy, limits, Outline(1))
+
+    @classmethod
+    def best(cls, dates: Dates, law: Truncation, grows: bool, first: Settings, *rest: Any) -> "BackwardGrids":
+        """Dense where the limits allow: its error falls faster, and it has all the derivatives."""
+        make = functools.partial(cls, dates, law, grows, first, *rest)
+        if len(law.scale) <= _MOST_DENSE:
+            dense = make(True)  # type: ignore[call-arg]
+            if dense._few or not dense.cost(first, 0, Outline(1)).passes(dense._limits, 0):
+                return dense
+        return make(False)  # type: ignore[call-arg]
+
+    @staticmethod
+    def is_rival(schedule: Any, law: Truncation) -> bool:
+        """Whether a schedule with no right might be cheaper backward. On fewer assets or more, a density always wins."""
+        if isinstance(schedule, Average) or len(law.scale) != _MOST_DENSE - 1 or law.probe is not None:
+            return False
+        if law.scale.min() < _LEAST_SCALE or len(set(schedule.moves)) < len(schedule.moves):
+            return False
+        if schedule.cash is not None and schedule.cash.slots is not None:
+            return False
+        ending = schedule.ending
+        return ending is None or (ending.holding.size == 1 and ending.option.offers("_given_others"))
+
+    def _ways(self) -> list[tuple[int, bool]]:
+        is_shared = self._assets > 2 or self._dates.transition.tables is not None
+        return (
+            [(EPOCHS, False)]
+            if is_shared and self._law.probe is None and not self._is_option
+            else [(1, False), (EPOCHS, False)]
+        )
+
+    def _levels(self) -> list[int]:
+        wanted = min(_RANK * self._assets**0.5 * self._accuracy**-_RANK_POWER, _HIGHEST_FIRST_RANK)
+        return [0 if self._dense else int(np.searchsorted(RANKS, wanted))]
+
+    def _boxes(self, tail_exponent: float, count: int) -> Box:
+        low, high = super()._boxes(tail_exponent + _DEEPER * (not self._is_option), count)
+        if self._rotation is not None:  # A price may grow either way along such an axis.
+            high = np.maximum(-low, high)
+            low = -high
+        if not self._dense or (self._is_option and self._rotation is None):
+            low, high = (end * (1 + _UNEVEN * np.arange(self._assets) / self._assets) for end in (low, high))
+        return Box(low + np.minimum(self._reach.low, 0), high + np.maximum(self._reach.high, 0))
+
+    @property
+    def _width(self) -> float:
+        if self._few:
+            return _WIDTH_OF_FEW
+        # Where a boundary may run along the nodes, only the number of dates averages its errors.
+        return _WIDTH_OF_MANY if self._rotation is not None else max(self._rights**-0.25, _WIDTH_OF_MANY)
+
+    @property
+    def _rights(self) -> int:
+        schedule = self._dates.schedule
+        return 1 if schedule.right is None else max(int(np.sum(schedule.right.allowed & schedule.live)), 1)
+
+    def _longest_step(self) -> float:
+        """Of the coarse grid, for the sake of the kinks."""
+        rounded, sharp = _OPTION_ERRORS if self._is_option else _NOTE_ERRORS
+        if not self._dense:
+            return (self._accuracy / sharp) ** 0.5
+        return (self._accuracy / (rounded * max(self._rights * self._width**4, 1))) ** 0.25
+
+    @property
+    def _stride(self) -> int:
+        """Through the sizes."""
+        return 2 if self._few or (self._dense and self._assets < _MOST_DENSE and not self._is_option) else 1
+
+    def _first_size(self, tail_exponent: float, way: tuple[int, bool], is_train: bool) -> int:
+        """The number of the first guess among the sizes."""
+        box = self._boxes(tail_exponent, way[0])
+        nodes = box.length[0].max() / self._longest_step()
+        if self._is_option or is_train or self._law.probe is not None:
+            # A value that grows jumps where the box wraps round, and a train's shifted grids feel that ring.
+            jump = np.exp(np.max(self._law.scale * box.high[0])) if self._grows and is_train else 1.0
+            nodes = max(nodes, 2 * self._resolving(tail_exponent, way, jump))
+        is_shared = self._stride > 1 and not self._few
+        nodes = min(max(nodes / _COARSE_SHARE, _FEWEST_SHARED if is_shared else _FEWEST_NODES), self._limits.grid / 4)
+        numbers = range(3, len(_SIZES), self._stride)
+        first = next((number for number in numbers if _SIZES[number] >= nodes), numbers[-1])
+        if self._law.probe is not None:
+            return first
+
+        def resolves(number: int) -> bool:
+            size, elapsed = _SIZES[number], self._steps.elapsed
+            spacing = self._grid(box, Shape(*way, size // 2 - 1, 0)).boxes_at(elapsed).length / size
+            error = short_steps(
+                self._dates,
+                self._steps,
+                spacing,
+                -((np.pi / spacing) ** 2) / 2,
+                self._law.scale,
+                self._jumps,
+                self._size,
+            )
+            return error < _SHORT_SHARE * self._accuracy or 4 * size > self._limits.grid
+
+        return next(filter(resolves, range(first, len(_SIZES), self._stride)), numbers[-1])
+
+    def _number(self, settings: Settings, way: tuple[int, bool], level: int) -> int:
+        first = self._first_size(self._first_exponent, way, level > 0)
+        return min(first + self._stride * settings.grid, len(_SIZES) - 1)
+
+    def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
+        return Shape(*way, _SIZES[self._number(settings, way, level)] // 2 - 1, RANKS[level])
+
+    def _shapes(self, settings: Settings, level: int) -> tuple[Shape, Shape]:
+        fine, size = self._shape(settings, self._way, level), _SIZES[self._number(settings, self._way, level) - 2]
+        return fine, fine._replace(modes=size // 2 - 1, rank=RANKS[max(level - _LEVELS_APART, min(level, 1))])
+
+    def cost(self, settings: Settings, level: int, outline: Outline) -> Cost:
+        cost, coarse = super().cost(settings, level, outline), self._shapes(settings, level)[1]
+        return cost._replace(work=cost.work + len(shifts(coarse.rank, self._jumps)) * self._cost(coarse, outline).work)
+
+    def _step_rank(self, rank: int) -> int:
+        return 1 if self._rotation is not None else max(round(_STEP_RANK * rank), _LEAST_STEP_RANK)
+
+    def remembered(self, settings: Settings, level: int) -> float:
+        _, _, modes, rank = self._shapes(settings, level)[0]
+        if rank:
+            return 24.0 * self._calls * self._assets * (2 * modes + 2) * rank**2
+        each = 8.0 * self._blocks.width * float(2 * modes + 2) ** self._assets
+        length = segment_length(self._calls, each, self._alive)
+        return each * min(self._calls, 2 * length + self._alive * self._calls / length)
+
+    def _cost(self, shape: Shape, outline: Outline) -> Cost:
+        assets, size, rank, (states, inputs, regions) = self._assets, 2 * shape.modes + 2, shape.rank, self._blocks
+        rule = PASS * (assets * self._is_option + regions) + 2 * regions * states * inputs
+        value = 0 if self._law.probe is None else VALUE
+        matrices = bool(rank or shape.epochs > 1 or self._dates.transition.tables is not None)
+        call = 2 * DATE + matrices * assets * size**2 * EXPONENTIAL
+        if rank:
+            inner, columns = self._step_rank(rank), _COLUMNS * rank * states
+            nodes: float = assets * rank * size * columns
+            call += (
+                nodes * (rule + 4 * size + 8 * columns + TERM * inner * (2 * rank + inner + PASS)) + 2 * SITE * assets
+            )
+            memory = 16.0 * (nodes / assets * (assets + regions + 4 * inner) + 4 * assets * size * rank**2)
+        else:
+            volume = float(size) ** assets
+            nodes = states * volume
+            call += nodes * (_NODE + rule + 2 * assets * size * matrices) + volume * value * (
+                0.5 if shape.epochs > 1 else 0.2
+            )
+            memory = (
+                8.0 * volume * (states * (_ARRAYS + 2 * self._alive) + assets * (self._is_option + 2 * bool(value)))
+            )
+        memory += 48.0 * matrices * assets * size**2
+        memory += 40.0 * self._calls * (not self._is_option) * (regions + 1) * states**2 * inputs
+        return Cost(rank, size, memory, (self._calls + 0.5) * call, int(self._calls * nodes), states)
+
+    def _grid(self, boxes: Box, shape: Shape, **fields: Any) -> ValueGrid:
+        common = boxes, self._spectral_filter(shape), shape.rank, False, self._grows
+        widens = shape.epochs > 1 and self._law.probe is None
+        return ValueGrid(*common, rotation=self._rotation, widens=widens, jumps=self._jumps, **fields)
+
+    def grids(self, settings: Settings, level: int, seed: int) -> Grids:
+        boxes = self._boxes(settings.tail_exponent, self._way[0])
+        order = self._order if self._rotation is None else np.arange(self._assets)
+
+        def grid(shape: Shape, regularisation: float) -> ValueGrid:
+            if not shape.rank:
+                return self._grid(boxes, shape, width=np.float64(self._width))
+            fields: dict[str, Any] = {
+                "order": order,
+                "columns": _columns(self._law.corr[order][:, order], shape.rank, seed),
+            }
+            if self._rotation is None:
+                step = shape._replace(rank=self._step_rank(shape.rank))
+                fields["step"] = self._density_grid(boxes, step, regularisation, seed)
+            return self._grid(boxes, shape, **fields)
+
+        return Grids(*map(grid, self._shapes(settings, level), (1, 2)))
+
+
+@functools.cache
+def _rotation(assets: int) -> np.ndarray:
+    """One with no pattern, so that the edge of the exercise region seldom runs along the nodes."""
+    return np.linalg.qr(np.random.default_rng(3).standard_normal((assets, assets)))[0]
+
+
+def _columns(corr: np.ndarray, rank: int, seed: int) -> np.ndarray:
+    """Draws from a normal law somewhat wider than the model's, spread evenly along each of its components."""
+    from scipy.special import ndtri
+
+    rng, shape = np.random.default_rng([seed, rank]), (_SETS, len(corr), math.ceil(_COLUMNS * rank))
+    values, vectors = np.linalg.eigh(corr)
+    normals = ndtri((rng.random(shape).argsort(axis=2) + 0.5) / shape[2])
+    return _SPREAD * (vectors * np.sqrt(np.maximum(values, 0))) @ normals

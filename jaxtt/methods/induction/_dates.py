@@ -1,0 +1,262 @@
+"""Joins a contract's schedule and a model's transition into the rows that a sweep reads."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._core.arrays import AnyArray, Carrier, held, namespace, rows_at
+from ..._core.kernels import is_tracing, kernel
+from ..._core.parts import is_users
+from ..._core.pytree import replaced
+from ...dynamics._base import Model
+from ...dynamics._bass_tables import TableSize
+from ...dynamics._timeline import Timeline, pool
+from ...dynamics._transition import PriceTables, Transition, discounts
+from ...payoffs._contract import Contract
+from ...payoffs._expansion import FAR
+from ...payoffs._schedule import Average, Schedule, schedules_of
+from .._common._series import Box
+from ._grid import Grid
+from ._monitoring import Thinning
+from ._steps import StepLaw, step_law
+
+_SHORTEST = 1e-12  # Stands for the time to the last date where that is today.
+_MEAN_VARIANCE = 1 / 3  # A mean over a stretch of time has this share of the variance at its end.
+
+
+class Terms(NamedTuple):
+    """A contract as a sweep reads it: its schedules, its `dates`, and the `end` of what it observes."""
+
+    schedules: tuple
+    dates: AnyArray
+    end: AnyArray
+
+    @classmethod
+    def of(cls, contract: Contract, assets: int) -> "Terms":
+        """A shift of all dates, in which theta is the derivative, is applied to the schedules where it can be.
+
+        Then no kernel has to know the contract.
+        """
+        time = getattr(contract, "_time", None)
+        if not isinstance(time, Carrier) or is_users(type(contract), "legs"):
+            return _terms(contract if time is None else contract._unexpired(), assets)
+        schedules, dates, end = _terms(replaced(contract, _time=None), assets)
+        return cls(tuple(each._later(time) for each in schedules), dates + time, end + time)
+
+
+@kernel(1, on_host=True)
+def _terms(contract: Contract, assets: int) -> Terms:
+    return Terms(schedules_of(contract, assets), contract.dates, contract.observed.max())
+
+
+class Calendar(NamedTuple):
+    """The dates of one sweep, frozen.
+
+    Attributes:
+        thinning: the fewer dates that stand for the schedule's, if any.
+        timeline: how they fall among the model's own dates, if it has any.
+    """
+
+    thinning: Thinning | None = None
+    timeline: Timeline | None = None
+
+    @classmethod
+    def of(cls, model: Model, terms: Terms, schedule: Any, thinning: Thinning | None) -> "Calendar":
+        """On the host."""
+        schedule = schedule if thinning is None else thinning.applied(schedule)
+        own = model._own_dates(terms.dates, terms.end)
+        return cls(thinning, None if own is None else Timeline.of(schedule.times, schedule.live, own))
+
+    def times(self, model: Model, terms: Terms, schedule: Any) -> AnyArray:
+        """The pool of times that the timeline refers to."""
+        times = (schedule if self.thinning is None else self.thinning.applied(schedule)).times
+        return pool(times, model._own_dates(terms.dates, terms.end))
+
+
+class Spacing(NamedTuple):
+    """The dates in the order in which a density takes them, as shares of the time to the last.
+
+    Attributes:
+        elapsed: up to and including the step to each.
+        live: whether it is taken.
+        sharpness: the variance of the finest structure that the density has on it.
+    """
+
+    elapsed: AnyArray
+    live: AnyArray
+    sharpness: AnyArray
+
+
+class Date(NamedTuple):
+    """One date's row, or with a leading axis all of them. The first row is today, on which nothing happens.
+
+    Attributes:
+        time: on the transition's clock.
+        log_forward, tables: the transition's.
+        restarts: whether the coordinates jump.
+        box: of the grid.
+        lower, upper: the regions' ends in log prices, (regions, d).
+        barrier, insets: each region also ends where a barrier does, once that has moved inwards by its inset.
+        terms: what the direction of the sweep needs besides.
+    """
+
+    time: AnyArray
+    log_forward: AnyArray
+    tables: PriceTables | None
+    restarts: AnyArray
+    box: Box
+    lower: AnyArray
+    upper: AnyArray
+    barrier: AnyArray
+    insets: AnyArray
+    terms: Any = None
+
+
+class Dates(NamedTuple):
+    """A schedule on the dates of a calendar, and the model's transition over them.
+
+    Attributes:
+        own: which of the dates are the contract's.
+        restarts: on which of them the coordinates jump.
+        insets: those of the thinning.
+        probe: of the law's standard units, or None if it is normal.
+    """
+
+    schedule: Any
+    transition: Transition
+    own: AnyArray
+    restarts: AnyArray
+    insets: AnyArray
+    probe: AnyArray
+
+    @classmethod
+    def of(
+        cls, model: Model, terms: Terms, schedule: Any, calendar: Calendar, size: TableSize | None, coarse: bool
+    ) -> "Dates":
+        thinning, timeline = calendar
+        times = None if timeline is None else calendar.times(model, terms, schedule)
+        schedule = schedule if thinning is None else thinning.applied(schedule)
+        insets, own = np.zeros(len(schedule.times)) if thinning is None else thinning.inset, schedule.live
+        if timeline is None:
+            transition = model._transition(None, schedule.times, None, coarse)
+            return cls(schedule, transition, own, own & (transition.tables is not None), insets, None)
+        transition, count = model._transition(timeline, times, size, coarse), len(schedule.times)
+        xp, fits = namespace(timeline.rows), timeline.holds(held(times), schedule.live)
+        transition = transition._replace(error=namespace(fits).where(fits, transition.error, np.inf))
+        own, source = timeline.rows <= count, xp.minimum(timeline.rows, count) - 1
+        schedule = _idle_except(schedule._at(source), own)
+        schedule = replaced(schedule, times=rows_at(times, timeline.rows), live=np.ones(len(own), bool))
+        restarts = ~(np.arange(len(own))[:, None] == timeline.between[None]).any(axis=1)
+        return cls(schedule, transition, own, restarts, rows_at(insets, source) * own, None)
+
+    @property
+    def horizon(self) -> AnyArray:
+        """The last date on the transition's clock."""
+        last = self.transition.clock[-1]
+        return last + namespace(last).where(held(last) > 0, 0.0, _SHORTEST)
+
+    @property
+    def elapsed(self) -> AnyArray:
+        """Each date as a share of the horizon, with no derivatives."""
+        return held(self.transition.clock) / held(self.horizon)
+
+    def law(self, coarse: bool = False) -> StepLaw:
+        return step_law(self.transition.driver, self.horizon, self.probe, coarse)
+
+    def spacing(self, own: bool) -> Spacing:
+        """Of all dates, or of the contract's `own`, which alone put edges into a density or a value."""
+        elapsed, schedule = self.elapsed, self.schedule
+        xp = namespace(elapsed, schedule.live, self.own)
+        if isinstance(schedule, Average):  # Its steps are taken in reverse.
+            elapsed = 1 - xp.concatenate([np.zeros(1), elapsed[:-1]])[::-1]
+            return Spacing(elapsed, schedule.live[::-1], _MEAN_VARIANCE * elapsed)
+        live = schedule.live & (elapsed > 0) & (self.own | (not own))
+        marks = xp.concatenate([np.zeros(1), xp.where(live, elapsed, 0)[:-1]])
+        since = np.maximum.accumulate(marks) if xp is np else jax.lax.cummax(marks)
+        return Spacing(elapsed, live, elapsed - since)
+
+    def steps(self, origin: AnyArray = 0.0) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """The rows before and after each step from the time `origin` on, and which of those steps count.
+
+        On the host all do. Otherwise those that do not come first.
+        """
+        live = self.schedule.live & (held(self.schedule.times) > origin)
+        if not is_tracing():
+            later = 1 + np.flatnonzero(live)
+            return np.append(0, later[:-1]), later, None
+        order = jax.numpy.argsort(live, stable=True)
+        counts = rows_at(live, order)
+        return jax.numpy.append(0, jax.numpy.where(counts, 1 + order, 0)[:-1]), 1 + order, counts
+
+    def today(self, origin: AnyArray = 0.0) -> AnyArray:
+        """Which of the dates is at the time `origin`. None if it is known that none is."""
+        today = self.schedule.live & (held(self.schedule.times) == origin)
+        return today if is_tracing() or today.any() else None
+
+    def rows(self, grid: Grid, first: AnyArray, regions: int, terms: Any) -> Date:
+        """With so many `regions`. Today's row has the box and the nodes of the row `first`, and its `terms` already."""
+        schedule, (_, clock, log_forwards, tables, _) = self.schedule, self.transition
+        count, assets = log_forwards.shape
+        xp, index = namespace(first), namespace(first).append(first - 1, np.arange(count))
+        tables = rows_at(tables, index)
+        if tables is not None:
+            tables = tables._replace(restarted=with_today(tables.restarted[1:], tables.nodes[0]))
+
+        def ends(levels: AnyArray, far: float) -> AnyArray:
+            spare = np.full((count, regions - levels.shape[1], assets), far)
+            return with_today(namespace(levels).concatenate([levels, spare], axis=1), np.full((regions, assets), far))
+
+        barrier, insets = np.array([-FAR, FAR])[:, None] * np.ones((1, assets)), np.zeros((count, regions))
+        if schedule.monitoring is not None:
+            guarded = schedule.monitoring.regions @ np.eye(len(schedule.monitoring.regions), regions)
+            barrier, insets = schedule.monitoring.barrier, self.insets[:, None] * guarded[None]
+        return Date(
+            with_today(clock, 0.0),
+            rows_at(log_forwards, index),
+            tables,
+            with_today(self.restarts, False),
+            rows_at(grid.boxes_at(self.elapsed), xp.asarray(index)),
+            ends(schedule.lower, -FAR),
+            ends(schedule.upper, FAR),
+            namespace(barrier).broadcast_to(barrier[None], (count + 1, 2, assets)),
+            with_today(insets, 0.0),
+            terms,
+        )
+
+    def discounts(self, model: Model, paid: AnyArray) -> AnyArray:
+        """With a first one for today's row."""
+        return with_today(discounts(model, paid), 1.0)
+
+
+def with_today(rows: AnyArray, today: AnyArray) -> AnyArray:
+    xp = namespace(rows, today)
+    return xp.concatenate([xp.broadcast_to(today, (1, *rows.shape[1:])), rows])
+
+
+def _idle_except(schedule: Schedule, own: AnyArray) -> Schedule:
+    """On a date that is only the model's, nothing happens."""
+
+    def kept(values: AnyArray, otherwise: AnyArray) -> AnyArray:
+        return namespace(own, values).where(own.reshape(-1, *(1,) * (values.ndim - 1)), values, otherwise)
+
+    cash, right = schedule.cash, schedule.right
+    return replaced(
+        schedule,
+        lower=kept(schedule.lower, -FAR),
+        upper=kept(schedule.upper, FAR),
+        gains=kept(schedule.gains, schedule.idle_gains()[None]),
+        cash=cash and cash._replace(amounts=kept(cash.amounts, 0.0)),
+        right=right and right._replace(allowed=right.allowed & own),
+    )
+
+
+@kernel(on_host=True)
+def opened(schedule: Schedule, today: AnyArray, spot: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """A date of today needs no grid. These are the states' weights after it, and its undiscounted cash, if any."""
+    xp = namespace(today, spot, *jax.tree.leaves(schedule))
+    row, logs = schedule._at(xp.argmax(today)), xp.log(spot)[None]
+    inside = xp.append(xp.all((row.lower < logs) & (logs < row.upper), axis=1), True)
+    masses = schedule.start[:, None] * inside[None]
+    moved = xp.einsum("sr,rst->t", masses, xp.append(row.gains, 0.0)[schedule._move_numbers()])
+    return xp.where(today.any(), moved, schedule.start), row.cash and today.any() * masses * row.cash.amounts

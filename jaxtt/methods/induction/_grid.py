@@ -1,0 +1,134 @@
+"""Where the nodes and the frequencies of a sweep are. Coordinates are in standard deviations at the last date."""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import numpy as np
+
+from ..._core.arrays import AnyArray, namespace, rows_at
+from ..._core.pytree import Pytree
+from ...tt._product import Nested
+from .._common._series import Box
+
+EPOCHS = 16  # Only speed rests on this: how many times a box may halve its time, going back from the last date.
+#: At each end of a value's axis, this many nodes blend the two ends, so that its Fourier series sees no jump.
+MARGIN = 2
+
+
+class Grid(Pytree):
+    """The grid of a density: its Fourier coefficients on a box.
+
+    Attributes:
+        boxes: (epochs, d). Box e holds the paths until a share 2^-e of the time has passed.
+        spectral_filter: a factor on each frequency at each step, (2·modes + 1,).
+        rank: of a train; 0 for a dense array.
+        by_fft: whether windows are applied by FFT. There is then a single box.
+        grows: whether right tails count with the weight S.
+        order: the asset on each axis of a train.
+        fresh: the columns that a cross adds to its pivots. Each field has a first axis, through which the dates cycle.
+            The `index` counts from frequency 0. In even places it moves the pivot that `parent` names instead.
+        regulariser: the covariance (d, d) of a faint normal step, which a train adds to the law's. Without it, a train
+            of independent assets would have no room for the derivative in their correlation.
+    """
+
+    boxes: Box
+    spectral_filter: AnyArray
+    rank: int = eqx.field(static=True)
+    by_fft: bool = eqx.field(static=True)
+    grows: bool = eqx.field(static=True)
+    order: AnyArray = None
+    fresh: Nested | None = None
+    regulariser: AnyArray = None
+
+    @property
+    def modes(self) -> int:
+        return len(self.spectral_filter) // 2
+
+    @property
+    def size(self) -> int:
+        """The frequencies or the nodes on each axis."""
+        return len(self.spectral_filter)
+
+    @property
+    def assets(self) -> int:
+        return self.boxes.low.shape[1]
+
+    @property
+    def is_fixed(self) -> bool:
+        return len(self.boxes.low) == 1
+
+    def boxes_at(self, elapsed: AnyArray) -> Box:
+        """The box after each of these shares of the time, (dates, d)."""
+        return rows_at(self.boxes, epoch_of(elapsed, len(self.boxes.low)))
+
+    def shifted(self) -> tuple[Self, ...]:
+        """Copies with other nodes, if its error depends on where they lie."""
+        return ()
+
+    def on_nodes_of(self, coarse: "Grid") -> Self:
+        """With its own rank, and the frequencies of a `coarse` grid."""
+        padded = np.pad(coarse.spectral_filter, self.modes - coarse.modes)
+        return dataclasses.replace(self, spectral_filter=padded)
+
+
+class ValueGrid(Grid):
+    """The grid of a value: evenly spaced nodes, one more than its Fourier series has terms.
+
+    Attributes:
+        rotation: if the axes are independent normals and not the assets, the rotation that follows Cholesky's factor.
+        width: over which a dense array rounds the edge of the exercise region, in steps of the grid.
+        widens: whether its box grows a little on every date, and not once in each epoch.
+        jumps: whether the option that may be exercised has a jump.
+        columns: the normal scores from which a cross takes its columns, (sets, d, count). The dates cycle through them.
+        step: the grid of the train of each step's φ. None if that is a product.
+    """
+
+    rotation: AnyArray = None
+    width: AnyArray = None
+    widens: bool = eqx.field(static=True, default=False)
+    jumps: bool = eqx.field(static=True, default=False)
+    columns: AnyArray = None
+    step: Grid | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.spectral_filter) + 1
+
+    def boxes_at(self, elapsed: AnyArray) -> Box:
+        """Half of the nodes that blend the ends lie outside the box that holds the paths."""
+        low, high = super().boxes_at(elapsed)
+        if self.widens:
+            xp, halvings = namespace(elapsed, low), np.arange(len(self.boxes.low))
+            place = xp.minimum(-xp.log2(xp.maximum(elapsed, 0.5 ** halvings[-1])), halvings[-1])[:, None]
+            weights = xp.maximum(1 - abs(place - halvings[None]), 0) * 2 ** ((halvings[None] - place) / 2)
+            low, high = (weights @ end for end in self.boxes)
+        margin = (high - low) * (MARGIN / 2) / (self.size - MARGIN)
+        return Box(low - margin, high + margin)
+
+    def shifted(self) -> tuple[Self, ...]:
+        # The axes move by unequal parts of a step, so that a kink between two of them moves too.
+        moves = self.boxes.length * np.resize([1, -1, 1 / 2], self.assets)[None] / 3 / self.size
+        boxes = (Box(*(end + side * moves for end in self.boxes)) for side in shifts(self.rank, self.jumps))
+        return tuple(dataclasses.replace(self, boxes=each) for each in boxes)
+
+    def on_nodes_of(self, coarse: Grid) -> Self:
+        return dataclasses.replace(self, spectral_filter=coarse.spectral_filter)
+
+
+class Grids(NamedTuple):
+    """A schedule's grid, and one with fewer frequencies and a lower rank, by which its error is estimated."""
+
+    fine: Grid
+    coarse: Grid
+
+
+def shifts(rank: int, jumps: bool) -> tuple[int, ...]:
+    """The sides to which a value's coarse grid is also shifted, if its kinks may be sharp. One shift is too few."""
+    return (1, -1) if rank or jumps else ()
+
+
+def epoch_of(elapsed: AnyArray, epochs: int) -> AnyArray:
+    """The narrowest box that holds the paths after these shares of the time."""
+    # The margin keeps a date on the edge of two epochs in the same one on the host and in a kernel.
+    return namespace(elapsed).sum(elapsed[:, None] < 0.999 * 0.5 ** np.arange(1, epochs)[None], axis=1)

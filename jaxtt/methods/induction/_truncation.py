@@ -1,0 +1,143 @@
+"""Where a law may be truncated, as the planner estimates it: its tails and its bandwidth at any share of the time."""
+
+import abc
+import math
+import statistics
+from typing import Any
+
+import numpy as np
+
+from ..._core.arrays import AnyArray, namespace, to_host
+from ..._core.normal import normal_cdf
+from ...dynamics._transition import PriceTables, Transition
+from .._common._factors import regular
+from .._common._series import Box
+from .._common._survey import Survey
+from ._steps import Normal
+
+# Only speed rests on these: the scheme measures the error of whatever is guessed here.
+_RIDGE_POWER = 0.1  # Correlation stretches φ by the power of what it leaves of an asset's variance.
+_LEAST_OWN = 1e-3  # Below that share, the ridge of φ is as good as endless, and stretches it in full.
+_LARGEST_EXPONENT, _TINY = 700.0, 1e-300
+
+
+class Truncation(abc.ABC):
+    """Attributes:
+    probe: of the standard units, or None for a normal law.
+    is_linear: whether the log prices are linear in the coordinates.
+    """
+
+    probe: AnyArray
+    drift: np.ndarray
+    scale: np.ndarray
+    corr: np.ndarray
+    is_linear = True
+
+    @abc.abstractmethod
+    def box(self, tail_exponent: float, grows: bool, share: float) -> Box:
+        """As `Survey.box`."""
+
+    @abc.abstractmethod
+    def bandwidth(self, accuracy: float, share: float) -> np.ndarray:
+        """For each asset, the frequency past which a step of this `share` adds less than `accuracy` to a chance."""
+
+
+def truncation(
+    transitions: list[Transition], horizon: np.ndarray, tail_exponent: float, grows: bool, store: dict
+) -> Truncation:
+    """For the transitions of all of a contract's schedules."""
+    driver = transitions[0].driver
+    is_mixture = driver.offers("independent_increments") and driver.offers("mixture")
+    if is_mixture and driver.mixture_size(float(horizon), tail_exponent) == 1:
+        law: Truncation = NormalTruncation(Normal.of(driver, horizon))
+    else:
+        if float(horizon) not in store:
+            store[float(horizon)] = Survey(driver, horizon, grows)
+        law = _Surveyed(store[float(horizon)])
+    return law if transitions[0].tables is None else _Tabulated(law, transitions, horizon)
+
+
+class NormalTruncation(Truncation):
+    probe = None
+
+    def __init__(self, law: Any) -> None:
+        law = to_host(law)
+        self.law: Normal = law
+        self.drift, self.scale, self.corr = law.drift, law.scale, regular(law.corr)
+        own = 1 / np.linalg.inv(self.corr).diagonal()
+        self._stretch = own**-_RIDGE_POWER * np.maximum(_LEAST_OWN / own, 1) ** (0.5 - _RIDGE_POWER)
+
+    def box(self, tail_exponent: float, grows: bool, share: float) -> Box:
+        def reach(tail_exponents: np.ndarray) -> np.ndarray:
+            quantile = statistics.NormalDist(0, share**0.5).inv_cdf
+            return -np.array([quantile(math.exp(-min(each, _LARGEST_EXPONENT))) for each in tail_exponents])
+
+        tail_exponents = np.full(len(self.scale), tail_exponent)
+        high = reach(tail_exponents) + grows * share * self.scale
+        return Box(-reach(tail_exponents + grows * np.maximum(self.scale * high + share * self.drift, 0)), high)
+
+    def bandwidth(self, accuracy: float, share: float) -> np.ndarray:
+        squared = -2 * math.log(accuracy)
+        return self._stretch * math.sqrt((squared - math.log(squared)) / share)
+
+
+class _Surveyed(Truncation):
+    def __init__(self, survey: Survey) -> None:
+        self._survey, self.probe, self.scale, self.corr = survey, survey.probe, survey.scale, survey.corr
+        self.drift = survey.mean - survey.growth
+
+    def box(self, tail_exponent: float, grows: bool, share: float) -> Box:
+        return self._survey.box(tail_exponent, grows, share)
+
+    def bandwidth(self, accuracy: float, share: float) -> np.ndarray:
+        return self._survey.bandwidth(accuracy, 1, share=share)
+
+
+class _Tabulated(Truncation):
+    """The steps are those of the `driver`, and the tables say how far the coordinates have spread."""
+
+    is_linear = False
+
+    def __init__(self, driver: Truncation, transitions: list[Transition], horizon: np.ndarray) -> None:
+        self._driver, self.probe, self.drift = driver, driver.probe, driver.drift
+        self.scale, self.corr = driver.scale, driver.corr
+        elapsed = np.concatenate([each.clock for each in transitions]) / horizon
+        parts = zip(*(each.tables for each in transitions), strict=True)  # type: ignore[misc]
+        tables = PriceTables(*(np.concatenate(each)[elapsed > 0] for each in parts))
+        self._elapsed, self._growth, self._exponents = elapsed[elapsed > 0], tables.log_prices, tail_exponents(tables)
+        # In deviations of a Brownian motion, which change little from date to date.
+        self._nodes = tables.nodes / self.scale[None, :, None] / np.sqrt(self._elapsed)[:, None, None]
+
+    def box(self, tail_exponent: float, grows: bool, share: float) -> Box:
+        if not len(self._elapsed):
+            return self._driver.box(tail_exponent, False, share)
+        distance = abs(np.log2(self._elapsed / share) + 0.5)
+        rows = distance <= max(distance.min(), 0.501)  # Those of the epoch that ends here, or else the nearest.
+        nodes, (below, *above) = self._nodes[rows] * share**0.5, (each[rows] for each in self._exponents)
+        high, growth = _crossing(above[grows], tail_exponent, nodes, self._growth[rows])
+        (low,) = _crossing(below[:, :, ::-1], tail_exponent + grows * np.maximum(growth, 0), nodes[:, :, ::-1])
+        return Box(low.min(axis=0), high.max(axis=0))
+
+    def bandwidth(self, accuracy: float, share: float) -> np.ndarray:
+        return self._driver.bandwidth(accuracy, share)
+
+
+def tail_exponents(tables: PriceTables) -> list[AnyArray]:
+    """At each node, −log of the chance of ending below, of that above, and of the share of the forward above."""
+    from scipy.special import ndtr
+
+    xp = namespace(tables.scores)
+    below, above = ((ndtr if xp is np else normal_cdf)(side * tables.scores) for side in (1, -1))
+    prices = xp.exp(tables.log_prices)
+    cells = xp.maximum(-xp.diff(above, append=0 * above[..., :1]), 0) * xp.maximum(prices, xp.roll(prices, -1, axis=-1))
+    shares = xp.cumsum(cells[..., ::-1], axis=-1)[..., ::-1]
+    return [-xp.log(xp.maximum(each, _TINY)) for each in (below, above, shares / shares[..., :1])]
+
+
+def _crossing(rising: np.ndarray, level: Any, *tables: np.ndarray) -> list[np.ndarray]:
+    """The `tables` where `rising` first passes the `level`, along their last axis."""
+    level = np.reshape(level, (*np.shape(level), 1))
+    after = np.clip(np.sum(rising < level, axis=-1, keepdims=True), 1, rising.shape[-1] - 1)
+    pairs = [[np.take_along_axis(each, after - back, axis=-1) for back in (1, 0)] for each in (rising, *tables)]
+    share = np.clip((level - pairs[0][0]) / np.maximum(pairs[0][1] - pairs[0][0], 1e-9), 0, 1)
+    return [(before + share * (later - before))[..., 0] for before, later in pairs[1:]]

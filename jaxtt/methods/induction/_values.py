@@ -1,0 +1,162 @@
+"""A value on one date, at the nodes of a dense grid, and the step back from it.
+
+A step multiplies the value's Fourier coefficients by φ, as in the CONV method of Lord, Fang, Bervoets and Oosterlee
+(2008). One matrix on each axis then reads the result where the earlier date's nodes start their step.
+"""
+
+import functools
+import math
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from ..._core.normal import normal_cdf, normal_density
+from .._common._series import Box
+from ._axes import Axes
+from ._grid import MARGIN, ValueGrid
+from ._operators import cis, interpolation, nodes
+from ._steps import StepLaw
+
+POINTS = 256  # Only speed and memory rest on this: at how many points a value is read at once.
+# The order of the error rests on these. A level is smoothed by a normal kernel of this many cells, corrected so that
+# its moments below twice this order vanish. It passes what the grid resolves, and nothing that would alias.
+_STEP_WIDTH, _STEP_ORDER, _STEP_REACH = 1.25, 8, 12.0
+_PAST_THE_BOX = 6  # Cells over which a smoothed level is still felt.
+
+
+class BackStep(NamedTuple):
+    """The step to a value's date, from an earlier one.
+
+    Attributes:
+        law: along the axes.
+        share: of the whole time.
+        shift: added to it, (d,).
+        box: of the value's date.
+        ends: as that date's `Axes` give them.
+        number: of the earlier date.
+    """
+
+    law: StepLaw
+    share: Array
+    shift: Array
+    box: Box
+    ends: tuple[Array, Array] | None
+    number: Array
+
+
+def blended(rows: Array) -> Array:
+    """Rows over the nodes, (d, size, ...), in which the outermost go smoothly from the top's value to the bottom's."""
+    shares = np.sin(np.pi / 2 * np.arange(1, 2 * MARGIN + 1) / (2 * MARGIN + 1)) ** 2
+    low, high = rows[:, MARGIN : MARGIN + 1], rows[:, -MARGIN - 1 : -MARGIN]
+    between = high + (low - high) * shares.reshape(1, -1, *(1,) * (rows.ndim - 2))
+    return jnp.concatenate([between[:, MARGIN:], rows[:, MARGIN:-MARGIN], between[:, :MARGIN]], axis=1)
+
+
+@functools.cache
+def _step_polynomial() -> np.ndarray:
+    """In z², the factor on z·φ(z) that the corrections add to Φ(z)."""
+    series = np.zeros(2 * _STEP_ORDER)
+    series[1:-1:2] = [-((-0.5) ** k) / math.factorial(k) for k in range(1, _STEP_ORDER)]
+    return np.polynomial.hermite_e.herme2poly(series)[1::2][::-1]
+
+
+def above(box: Box, size: int, levels: Array) -> Array:
+    """The smoothed indicators (d, size, levels) that a node is above each of the `levels` (d, levels)."""
+    cells = (nodes(box, size)[:, :, None] - levels[:, None]) * (size / _STEP_WIDTH / box.length)[:, None, None]
+    z = jnp.clip(cells, -_STEP_REACH, _STEP_REACH)
+    return blended(normal_cdf(z) + z * normal_density(z) * jnp.polyval(_step_polynomial(), z**2))
+
+
+def indicators(axes: Axes, box: Box, size: int) -> Array:
+    """Each region's factor on each axis, (d, regions, size)."""
+    lower, upper = axes.regions()
+    ends = above(box, size, jnp.hstack([lower, jnp.where(upper > lower, upper, lower)])).swapaxes(1, 2)
+    return ends[:, : lower.shape[1]] - ends[:, lower.shape[1] :]
+
+
+def outer(factors: Array) -> Array:
+    """From (d, count, size), the products at all nodes, (count, size, ..., size)."""
+    axes, count, size = factors.shape
+    shapes = 1 + (size - 1) * np.eye(axes, dtype=int)
+    return functools.reduce(
+        operator.mul, (own.reshape(count, *shape) for own, shape in zip(factors, shapes, strict=True))
+    )
+
+
+def summed(values: Array, weights: Array) -> Array:
+    """Each state's value against a product of `weights` (d, size)."""
+    return functools.reduce(jnp.matmul, weights[::-1], values)
+
+
+def exponent_on(law: StepLaw, box: Box, grid: ValueGrid) -> Array:
+    """ψ at the frequencies of a real array's transform."""
+    return law.on_grid(_as_transformed(box.frequencies(grid.modes)))
+
+
+def stepped(values: Array, step: BackStep, grid: ValueGrid, exponent: Array | None) -> Array:
+    """The mean of the `values` after the step from each of their own nodes. `exponent` is `exponent_on`, if known."""
+    if step.ends is not None:  # The ends differ from the nodes only in a derivative.
+        weights = interpolation(step.box, grid.size, step.ends[0]) * step.ends[1][:, :, None]
+        values = on_each_axis(weights.swapaxes(1, 2), values)
+    shifts = cis(step.box.frequencies(grid.modes) * step.shift[:, None]) * grid.spectral_filter[None]
+    exponent = exponent_on(step.law, step.box, grid) if exponent is None else exponent
+    phi = functools.reduce(operator.mul, jnp.meshgrid(*_as_transformed(shifts), indexing="ij", sparse=True))
+    axes = range(1, values.ndim)
+    spectrum = jnp.fft.rfftn(values, axes=axes) * (phi * jnp.exp(step.share * exponent))[None]
+    return jnp.fft.irfftn(spectrum, values.shape[1:], axes)
+
+
+def at_points(values: Array, box: Box, points: Array) -> Array:
+    """Read at `points` (d, count): (states, count)."""
+    weights = interpolation(box, values.shape[1], points).swapaxes(0, 1)
+    return jax.lax.map(functools.partial(summed, values), weights, batch_size=POINTS).T
+
+
+def _as_transformed(rows: Array) -> Any:
+    """Rows over the frequencies in the order of a real array's transform, with 0 at its highest."""
+    whole = jnp.fft.ifftshift(jnp.pad(rows, [(0, 0), (1, 0)]), axes=1)
+    return [*whole[:-1], whole[-1, : whole.shape[1] // 2 + 1]]
+
+
+def on_each_axis(matrices: Array, values: Array) -> Array:
+    """Each product takes the last axis and leaves it first, which needs no transposition."""
+    for matrix in matrices[::-1]:
+        values = jax.lax.dot_general(matrix, values, (((1,), (values.ndim - 1,)), ((), ())))
+    return jnp.moveaxis(values, -1, 0)
+
+
+def extreme_payoff(option: Any, axes: Axes, box: Box, size: int) -> Array:
+    """An option with one strike on the lowest or the highest price, smoothed as levels are, (size, ..., size).
+
+    It is an integral over levels of the indicator that the lowest is above each, which is a product. So the kinks
+    where two prices meet cost no accuracy.
+    """
+    assets, strike, sign = len(box.low), option.strikes[0], option._sign
+    log_weights = jnp.log(option.asset_weights(assets))[:, None]
+    if assets == 1:
+        level = axes.positions(jnp.log(jnp.maximum(strike, 1e-300))[None, None] - log_weights)
+        margin = blended(axes.factors(nodes(box, size)))[0, :, 0] * jnp.exp(log_weights[0]) - strike
+        return margin * (above(box, size, level)[0, :, 0] - (sign < 0))
+
+    # Gauss's rule between the prices of any two neighbouring nodes, of whichever assets.
+    wider = box.length * _PAST_THE_BOX / size
+    breaks = axes.factors(nodes(Box(box.low - wider, box.high + wider), size + 2 * _PAST_THE_BOX))
+    breaks = stop_gradient(jnp.sort((breaks.diagonal(axis1=0, axis2=2).T * jnp.exp(log_weights)).reshape(-1)))
+    breaks = jnp.where(sign * (breaks - strike) > 0, breaks, strike)
+    breaks = jnp.concatenate([strike[None], breaks][::sign])
+    points, weights = np.polynomial.legendre.leggauss(max(5 - assets, 2))
+    half = jnp.diff(breaks)[:, None] / 2
+    levels, weights = (breaks[:-1, None] + half * (1 + points[None])).reshape(-1), (half * weights[None]).reshape(-1)
+
+    lowest = option._place(assets) == assets
+    steps = above(box, size, axes.positions(jnp.log(jnp.maximum(levels, 1e-300))[None] - log_weights)).swapaxes(1, 2)
+    left, right = (
+        outer(part).reshape(len(levels), -1) for part in jnp.split(steps if lowest else 1 - steps, [assets // 2])
+    )
+    integral = ((left * weights[:, None]).T @ right).reshape((size,) * assets)
+    return integral if lowest == (sign > 0) else weights.sum() - integral
