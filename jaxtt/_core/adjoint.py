@@ -8,6 +8,7 @@ Between kernels an active array may only be rearranged, added, and scaled by con
 derivative is lost in silence. The same program runs unchanged on NumPy arrays, and on JAX's tracers.
 """
 
+import contextvars
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -24,6 +25,7 @@ from .kernels import Kernel, kernel
 CHOICES = "choices"
 SAVE_CHOICES = jax.checkpoint_policies.save_only_these_names(CHOICES)
 
+_DIFFERENTIATING = contextvars.ContextVar("differentiating", default=False)
 _REARRANGING = {np.concatenate, np.stack, np.broadcast_to, np.swapaxes, np.reshape}
 
 
@@ -200,12 +202,22 @@ def checkpointed(function: Callable[..., Any], *arguments: Any) -> Any:
     return tape.record(function(*held(arguments)), _numbers(arguments), pull)
 
 
-def _on_numbers(function: Kernel, fixed: tuple, arguments: list) -> Callable[[list], tuple[list, Any]]:
-    def call(numbers: list) -> tuple[list, Any]:
-        result = function.traced(fixed, _with_numbers(arguments, numbers))
-        return _numbers(result), result
+def is_differentiating() -> bool:
+    """Whether a kernel is being traced for its derivatives. If not, it may skip what changes no value."""
+    return _DIFFERENTIATING.get()
 
-    return call
+
+def _traced(function: Kernel, fixed: tuple, arguments: list) -> tuple[list, Any]:
+    token = _DIFFERENTIATING.set(True)
+    try:
+        result = function.traced(fixed, arguments)
+    finally:
+        _DIFFERENTIATING.reset(token)
+    return _numbers(result), result
+
+
+def _on_numbers(function: Kernel, fixed: tuple, arguments: list) -> Callable[[list], tuple[list, Any]]:
+    return lambda numbers: _traced(function, fixed, _with_numbers(arguments, numbers))
 
 
 @kernel(0, 1, shared=True)
@@ -261,8 +273,7 @@ class Taylor(Active):
 def _second_order(function: Kernel, fixed: tuple, arguments: list, derivatives: list) -> tuple[Any, list]:
     def call(moved: list) -> tuple[list, Any]:
         each = zip(arguments, moved, strict=True)
-        result = function.traced(fixed, [old if new is None else _with_numbers(old, new) for old, new in each])
-        return _numbers(result), result
+        return _traced(function, fixed, [old if new is None else _with_numbers(old, new) for old, new in each])
 
     point = [
         None if own is None else list(map(jnp.asarray, _numbers(argument)))

@@ -3,8 +3,10 @@
 Arrays over points have a first axis over the grid's axes.
 """
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,9 +16,14 @@ from ..._core.arrays import held
 from ..._core.tables import Table
 from ...payoffs._expansion import FAR
 from .._common._law import CERTAIN
-from ._dates import Date
+from ._dates import Date, Dates, with_today
+from ..._core.batches import by_chunks, joined
+from ..._core.kernels import kernel
+from ...dynamics._transition import TIMES
 from ._steps import StepLaw
 
+#: The values stay as they are, and each step of Newton's method makes one more order of their derivatives exact.
+_NEWTON_STEPS, _LEAST_SLOPE = 2, 1e-9
 _HIGHEST = 200.0  # Caps a log price in the corner of a box, so that a product of them stays finite.
 
 
@@ -25,7 +32,7 @@ class Frame(NamedTuple):
 
     Attributes:
         law: of the steps, up to the `horizon`.
-        option: if a value's nodes are pinned to its payoff, the option.
+        option: if a backward sweep reads one at its nodes, that option.
         rotation: as a `ValueGrid`'s.
     """
 
@@ -49,6 +56,7 @@ class Axes:
         """If `exact`, an asset with no randomness is on one side of each level, however near."""
         self.law, self.date, self._scale = frame.law, date, frame.law.scale[:, None]
         self.elapsed, self._horizon = date.time / frame.horizon, frame.horizon
+        self._moving = self  # The axes that follow the law.
         self._certain = (self._scale < CERTAIN) & exact
         self.origin = date.log_forward + (self.elapsed * frame.law.drift if date.tables is None else 0)
 
@@ -67,31 +75,30 @@ class Axes:
         return at if self.date.tables is None else self.date.tables._restart.evenly(self._scale * at) / self._scale
 
     def scores(self, at: Array) -> Array:
-        """About the normal scores, with no derivatives."""
-        tables, at, scale, elapsed = held((self.date.tables, at, self._scale, self.elapsed))
+        """About the normal scores, with no derivatives in the parameters."""
+        tables, scale, elapsed = held((self.date.tables, self._scale, self.elapsed))
         if tables is None:
             return at / jnp.sqrt(jnp.where(elapsed > 0, elapsed, 1))
         return Table(tables.nodes, tables.scores).evenly(scale * at)
 
-    def regions(self) -> tuple[Array, Array]:
-        """Their lower and upper ends, (d, regions) each."""
-        date, count = self.date, len(self.date.lower)
-        if not count:
-            return date.lower.T, date.upper.T
-        found = self.positions(jnp.concatenate([date.lower, date.upper, date.barrier]).T)
-        lower, upper, floor, ceiling = jnp.split(found, [count, 2 * count, 2 * count + 1], axis=1)
-        inset = stop_gradient(date.insets)[None] / jnp.sqrt(self._horizon)
-        return (
-            jnp.where((inset > 0) & (floor + inset > lower), floor + inset, lower),
-            jnp.where((inset > 0) & (ceiling - inset < upper), ceiling - inset, upper),
-        )
+    def regions(self, barrier: Array, insets: Array) -> tuple[Array, Array]:
+        """The positions of the date's lower and upper ends, (regions, d) each.
+
+        Each region also ends at the `barrier` (2, d), once that has moved inwards by the region's inset.
+        """
+        insets = stop_gradient(insets) / jnp.sqrt(self._horizon)
+        moved = self._moving.positions(barrier.T)[:, :, None] + jnp.stack([insets, -insets])[None]
+        moved = self._moving.log_prices(moved.reshape(len(moved), -1))
+        found = self.positions(jnp.hstack([self.date.lower.T, self.date.upper.T, moved]))
+        (lower, upper, floor, ceiling), is_moved = jnp.split(found.T, 4), (insets > 0)[:, None]
+        return jnp.where(is_moved & (floor > lower), floor, lower), jnp.where(is_moved & (ceiling < upper), ceiling, upper)
 
     def factors(self, at: Array) -> Array:
         """The prices at a node are the products of these over the axes, (d, points, assets)."""
         return jnp.exp(jnp.minimum(self.log_prices(at), _HIGHEST)[:, :, None] * np.eye(len(at))[:, None])
 
-    def ends(self, nodes: Array) -> tuple[Array, Array] | None:
-        """Where a step must end to reach each node, and the slope of that. None if at the node itself."""
+    def ends(self, nodes: Array) -> Array | None:
+        """Where a value must be read for a step that ends at each node. None if at the node itself."""
         return None
 
     def starts(self, nodes: Array) -> Array:
@@ -104,13 +111,33 @@ class Axes:
 
 
 def value_axes(frame: Frame, date: Date, follows_law: bool) -> Axes:
-    """A value's. In a derivative its nodes keep their weighted prices, so a payoff's kinks keep their place.
+    """A value's. In a derivative its nodes keep their weighted prices, and the law moves past them.
 
-    With tables that costs a product on each axis, and is left out where no `option` is read at the nodes.
+    So levels and kinks keep their place among the nodes, and a derivative is about as accurate as the price.
     """
-    if date.tables is None:
-        return _PinnedLinear(frame, date, follows_law)
-    return Axes(frame, date) if frame.option is None else _PinnedTables(frame, date)
+    return _PinnedLinear(frame, date, follows_law) if date.tables is None else _PinnedTables(frame, date)
+
+
+def located(frame: Frame, dates: Dates, rows: Date, is_value: bool, exact: bool = False) -> Date:
+    """The `rows` with their regions' ends as positions on a value's axes or a density's."""
+    count, regions, assets = rows.lower.shape
+    if not regions:
+        return rows
+    barrier, insets = np.array([-FAR, FAR])[:, None] * np.ones((1, assets)), np.zeros((count, regions))
+    if (monitoring := dates.schedule.monitoring) is not None:
+        guarded = monitoring.regions @ np.eye(len(monitoring.regions), regions)
+        barrier, insets = monitoring.barrier, with_today(dates.insets, 0.0)[:, None] * guarded[None]
+    locate = functools.partial(_locate, is_value, exact, frame, barrier)
+    lower, upper = joined(by_chunks(locate, (rows._replace(terms=None), insets), TIMES), count)
+    return rows._replace(lower=lower, upper=upper)
+
+
+@kernel(0, 1)
+def _locate(is_value: bool, exact: bool, frame: Frame, barrier: Array, rows: tuple[Date, Array]) -> tuple[Array, Array]:
+    def one(date: Date, insets: Array) -> tuple[Array, Array]:
+        return (value_axes(frame, date, False) if is_value else Axes(frame, date, exact)).regions(barrier, insets)
+
+    return jax.vmap(one)(*rows)
 
 
 def _weight_moves(frame: Frame) -> Array:
@@ -127,6 +154,7 @@ class _PinnedLinear(Axes):
     def __init__(self, frame: Frame, date: Date, follows_law: bool) -> None:
         """The rotated axes of a train must follow the law, or its steps would not stay products."""
         super().__init__(frame, date)
+        self._moving = Axes(frame, date)
         law: Any = frame.law
         self._weights, self._scale = _weight_moves(frame), stop_gradient(self._scale)
         if frame.rotation is None:
@@ -155,26 +183,24 @@ class _PinnedTables(Axes):
     """The axes are the transition's coordinates, as they stand before any parameter moves."""
 
     def __init__(self, frame: Frame, date: Date) -> None:
-        self._moving, self._weights = Axes(frame, date), _weight_moves(frame)
         super().__init__(held(frame), date._replace(tables=held(date.tables), log_forward=held(date.log_forward)))
+        self._moving, self._weights = Axes(frame, date), _weight_moves(frame)
         self.origin, self.elapsed, self._horizon = self.origin - self._weights, self._moving.elapsed, frame.horizon
-        self._stretch = frame.law.scale[:, None] / self._scale
-        self.law = frame.law.seen_by(jnp.diag(self._stretch[:, 0]))
+        self.law = frame.law.seen_by(jnp.diag(frame.law.scale / self._scale[:, 0]))
 
-    def _reached(self, nodes: Array) -> Array:
-        """The coordinates at which the moving tables have the nodes' prices."""
-        found = self._moving.positions(self.log_prices(nodes)) * self._stretch
-        return nodes + jnp.where(self.date.time > 0, found - stop_gradient(found), 0)
+    def _matched(self, own: Axes, other: Axes, at: Array) -> Array:
+        """The coordinates on the `other` axes with the prices that the `own` have `at` these, in the tables' units."""
+        mine, table = (each.date.tables._prices for each in (own, other))  # type: ignore[union-attr]
+        wanted = mine.evenly(at) + (own.origin - other.origin)[:, None]
+        slope = jnp.maximum(jax.jvp(held(table).evenly, (at,), (jnp.ones_like(at),))[1], _LEAST_SLOPE)
+        for _ in range(_NEWTON_STEPS):
+            miss = wanted - table.evenly(at)
+            at += jnp.where(self.date.time > 0, miss - stop_gradient(miss), 0) / slope
+        return at
 
-    def ends(self, nodes: Array) -> tuple[Array, Array]:
-        ends = self._reached(nodes)
-        return ends, 1 + _differences(ends - nodes) / (nodes[:, 1:2] - nodes[:, :1])
+    def ends(self, nodes: Array) -> Array:
+        return self._matched(self._moving, self, self._scale * nodes) / self._scale
 
     def starts(self, nodes: Array) -> Array:
-        return self._moving.restarted(self._reached(nodes) / self._stretch) * self._stretch
-
-
-def _differences(values: Array) -> Array:
-    """The slope along the last axis, for a step of 1, to the fourth order."""
-    size, wider = values.shape[-1], jnp.pad(values, [(0, 0), (2, 2)], mode="edge")
-    return (8 * (wider[:, 3 : size + 3] - wider[:, 1 : size + 1]) - wider[:, 4:] + wider[:, :size]) / 12
+        reached = self._matched(self, self._moving, self._scale * nodes)
+        return self._moving.date.tables._restart.evenly(reached) / self._scale  # type: ignore[union-attr]

@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from ..._core.adjoint import is_differentiating
 from ..._core.arrays import AnyArray, held, namespace, rows_at
 from ..._core.kernels import Kernel, fetch, is_tracing, kernel
 from ...dynamics._base import Model
@@ -16,15 +18,17 @@ from .._common._kinks import Rounded, Sharp
 from .._common._rule import Chooser, Offer, margin, settled
 from .._common._series import Box
 from .._common._tally import Source
-from ._axes import Axes, Frame, value_axes
+from ._axes import Axes, Frame, located, value_axes
 from ._dates import Date, Dates, opened, with_today
 from ._error import ALARM, Valuation
 from ._grid import ValueGrid
 from ._operators import interpolation, nodes
+from ._steps import quadratic_on_grid
 from ._sweep import Calls, date_kernel, sweep
 from ._value_trains import Arrival, Products, ValueTrain
 from ._values import (
     BackStep,
+    apart,
     at_points,
     blended,
     exponent_on,
@@ -33,9 +37,10 @@ from ._values import (
     on_each_axis,
     outer,
     stepped,
-    summed,
 )
 from ._wiring import Blocks, Links, gathered, links_of
+
+_FURTHEST = 12.0  # A normal score past which a node has no weight in a check.
 
 
 class _Shared(NamedTuple):
@@ -87,6 +92,7 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
     blocks = Blocks.whole(schedule) if links is None else Blocks.padded(schedule, links)
     rows = dates.rows(grid, first, blocks.regions, _terms(model, dates, later[-1]))
     frame = Frame(dates.law(coarse), dates.horizon, schedule.ending.option if is_read else None, grid.rotation)
+    rows = located(frame, dates, rows, is_value=True)
     shared = _Shared(frame, grid, chooser, held(spot))
     if grid.is_fixed and not grid.rank and dates.probe is not None:
         shared = shared._replace(exponent=_exponent(frame, grid, rows_at(rows._replace(terms=None), first)))
@@ -192,7 +198,7 @@ class _Run(NamedTuple):
         states = np.minimum(np.array(own)[:, None] * width + np.arange(width)[None], len(self.start))
         weights = namespace(self.start).concatenate([self.start, np.zeros(1)])[states]
         calls = Calls(earlier, later, _Own(*moves, weights, earlier), live, np.array(sources))
-        found, kept = sweep(step, None, shared, self.rows, calls, first, list(ids.values()))
+        found, kept = sweep(step, is_tracing(), shared, self.rows, calls, first, list(ids.values()))
         if not self.apart:
             kept = kept.sum(axis=1)[:, None]
         if len(index) > index[-1] + 1:
@@ -224,31 +230,29 @@ def _exponent(frame: Frame, grid: ValueGrid, date: Date) -> Array:
     return exponent_on(value_axes(frame, date, False).law, held(date.box), grid)
 
 
-def _way(shared: _Shared, earlier: Date, later: Date, own: _Own) -> tuple[ValueGrid, Axes, Axes, BackStep]:
-    """The grid, the axes of both dates, and the step between them."""
+def _way(is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own) -> tuple[ValueGrid, Axes, BackStep]:
+    """The grid, the axes of the earlier date, and the step from it."""
     grid, box = held((shared.grid, later.box))
     axes, ahead = (value_axes(shared.frame, date, grid.rank > 0) for date in (earlier, later))
     moved = axes.moved_by(jnp.log(shared.spot / stop_gradient(shared.spot)))
     shift = ahead.offset - axes.offset + jnp.where(earlier.time > 0, 0, moved)
     share = (later.time - earlier.time) / shared.frame.horizon
-    return (
-        grid,
-        axes,
-        ahead,
-        BackStep(ahead.law, share, shift, box, ahead.ends(nodes(box, grid.size)), own.number.astype(int)),
+    return (grid, axes,
+        BackStep(ahead.law, share, shift, box, ahead.ends(nodes(box, grid.size)) if is_traced or is_differentiating() else None, own.number.astype(int)),
     )
 
 
-def _check_weights(scores: Array) -> Array:
-    """Each axis' own law. Any smooth weights will do for a check, but they must be the same for both passes."""
-    weights = jnp.exp(-(scores**2) / 2) * jnp.maximum(jnp.asarray(jnp.gradient(scores, axis=1)), 0) + 1e-300
-    return weights / weights.sum(axis=1, keepdims=True)
+def _marginal_weights(axes: Axes, at: Array) -> tuple[Array, Array]:
+    """The nodes' normal scores, and their weights in each axis' own law. Those are the same law for both passes."""
+    scores, slopes = jax.jvp(axes.scores, (at,), (jnp.ones_like(at),))
+    weights = jnp.exp(-(scores**2) / 2) * jnp.maximum(slopes, 0) + 1e-100
+    return stop_gradient((scores, weights / weights.sum(axis=1, keepdims=True)))
 
 
-def _before_moves(ahead: Axes, step: BackStep, size: int, later: Date, own: _Own, inputs: tuple) -> Array:
+def _before_moves(size: int, later: Date, own: _Own, inputs: tuple) -> Array:
     if own.moves is None:
         return inputs[0]
-    regions, cash = indicators(ahead, step.box, size), own.cash * later.terms.discount
+    regions, cash = indicators(later, size), own.cash * later.terms.discount
     if len(cash) > 1 or len(regions) == 1:
         return settled(own.moves, cash, outer(regions), jnp.concatenate(inputs))
     # For one state it is cheaper to sum over the regions first, by one product of matrices.
@@ -258,26 +262,31 @@ def _before_moves(ahead: Axes, step: BackStep, size: int, later: Date, own: _Own
     return next(fields) + sum(map(jnp.multiply, fields, inputs))
 
 
-def _retreat(_: None, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple) -> tuple[Array, Array]:
+def _retreat(is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple) -> tuple[Array, Array]:
     """From a dense value after the later date's moves to that after the earlier's, with its mean.
 
     From today, the middle node stands for the start and has all the weight.
     """
-    grid, axes, ahead, step = _way(shared, earlier, later, own)
+    grid, axes, step = _way(is_traced, shared, earlier, later, own)
     at, is_today = nodes(held(earlier.box), grid.size), earlier.time <= 0
     step = step._replace(shift=step.shift - jnp.where(is_today, at[:, grid.size // 2], 0))
-    values = stepped(_before_moves(ahead, step, grid.size, later, own, inputs), step, grid, shared.exponent)
+    values = stepped(_before_moves(grid.size, later, own, inputs), step, grid, shared.exponent)
     if not grid.is_fixed or earlier.tables is not None:
         values = on_each_axis(blended(interpolation(step.box, grid.size, axes.starts(at))), values)
-    prices = outer(blended(axes.factors(at)).swapaxes(1, 2))
+    prices = outer(apart(blended(axes.factors(at)).swapaxes(1, 2))) if shared.chooser.side > 0 else None
     values = shared.chooser.decided(earlier.terms.offer, prices, values, Rounded(grid.width))
-    weights = jnp.where(is_today, (np.arange(grid.size) == grid.size // 2)[None], _check_weights(axes.scores(at)))
-    return values, summed(values, weights) * own.weights
+    (scores, weights), middle = apart(_marginal_weights(axes, at)), (slice(None), *(grid.size // 2,) * grid.assets)
+    weights = outer(weights[:, None])[0]
+    if grid.assets > 1:
+        weights *= jnp.exp(jnp.minimum(quadratic_on_grid(grid.copula, jnp.clip(scores, -_FURTHEST, _FURTHEST)), 600))
+    weights = weights.reshape(-1)
+    mean = stop_gradient(values).reshape(len(values), -1) @ weights / (weights @ jnp.ones(len(weights)))
+    return values, jnp.where(is_today, values[middle], mean) * own.weights
 
 
-def _cross(_: None, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple) -> tuple[ValueTrain, Array]:
+def _cross(is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple) -> tuple[ValueTrain, Array]:
     """From a train of the value before the later date's moves to that before the earlier's, with its mean."""
-    grid, axes, _, step = _way(shared, earlier, later, own)
+    grid, axes, step = _way(is_traced, shared, earlier, later, own)
     box, offer, kinks = held(earlier.box), earlier.terms.offer, Sharp(ALARM * grid.size)
     at = nodes(box, grid.size)
 
@@ -290,20 +299,20 @@ def _cross(_: None, shared: _Shared, earlier: Date, later: Date, own: _Own, inpu
         values += puts * kinks.ramp(margin(shared.frame.option, products.prices))
         return settled(own.moves, own.cash * earlier.terms.discount, products.regions, values)
 
-    factors = Products(blended(axes.factors(at)).swapaxes(1, 2), indicators(axes, box, grid.size))
+    factors = Products(blended(axes.factors(at)).swapaxes(1, 2), indicators(earlier, grid.size))
     values = inputs[0].earlier(step, Arrival(factors, axes.scores(at), axes.starts(at), rule), grid)
-    return values, stop_gradient(values.summed(_check_weights(axes.scores(at)), grid) * own.weights)
+    return values, stop_gradient(values.summed(_marginal_weights(axes, at)[1], grid) * own.weights)
 
 
-def _at_starts(_: None, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple) -> tuple[Any, Array]:
+def _at_starts(is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple) -> tuple[Any, Array]:
     """The continuation values (states, count) at a question's prices, or else at today's."""
-    grid, axes, ahead, step = _way(shared, earlier, later, own)
+    grid, axes, step = _way(is_traced, shared, earlier, later, own)
     asked = shared.log_prices
     starts = jnp.zeros((grid.assets, 1)) if asked is None else axes.restarted(axes.positions(asked))
     if grid.rank:
         values = inputs[0].expected(step, starts, grid)
     else:
-        values = _before_moves(ahead, step, grid.size, later, own, inputs)
+        values = _before_moves(grid.size, later, own, inputs)
         values = at_points(stepped(values, step, grid, shared.exponent), step.box, starts)
     return inputs[0], values * own.weights[:, None]
 

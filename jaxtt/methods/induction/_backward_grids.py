@@ -19,7 +19,7 @@ from .._common._series import Box
 from ._dates import Dates
 from ._error import short_steps
 from ._forward_grids import DATE, PASS, RANKS, SITE, TERM, VALUE, ForwardGrids, Shape
-from ._grid import EPOCHS, Grids, ValueGrid, shifts
+from ._grid import EPOCHS, MARGIN, Grids, ValueGrid, shifts
 from ._sweep import segment_length
 from ._truncation import NormalTruncation, Truncation
 from ._wiring import Blocks, links_of
@@ -45,12 +45,15 @@ _FEWEST_NODES, _FEWEST_SHARED = 16, 36
 _DEEPER = 0.9  # A value's tail exponent is this much above a density's: its nodes are set by its kinks.
 # The widths over which kinks are rounded. On more axes their errors average out along the boundary, and less will do.
 _WIDTH_OF_FEW, _WIDTH_OF_MANY = 1.0, 0.42
+#: A note's value bends sharply near its call, which a wide kernel would turn into a bias.
+_WIDTH_OF_NOTES, _LEAST_WIDTH = 0.75, 0.3
 # At a step of h deviations, the relative error is about the first figure times (width·h)⁴ for each date with a right;
 # on a train, whose kinks are sharp, the second times h². They are fitted to options, and to notes.
-_OPTION_ERRORS, _NOTE_ERRORS = (0.2, 0.03), (0.012, 2e-3)
-_SHORT_SHARE = 0.1  # Of the accuracy, for the error of short steps.
+_OPTION_ERRORS, _NOTE_ERRORS = (0.2, 0.03), (0.005, 2e-3)
+_SHORT_SHARE = 0.2  # Of the accuracy, for the error of short steps.
 _COARSE_SHARE = 0.76
 _UNEVEN = 0.15  # The boxes' lengths differ by up to this share, so that no ridge S_i = S_j runs along the nodes.
+_COPULA_RIDGE = 0.05  # The checks' correlations shrink by this share, so that every grid resolves their weights.
 _LEAST_SCALE = 0.01  # An asset that moves less is left to a density, which can decide its levels exactly.
 
 # A train's rank is about the first figure, times the root of the axes, over this power of the accuracy.
@@ -84,8 +87,11 @@ class BackwardGrids(ForwardGrids):
         if assets > 1 and isinstance(law, NormalTruncation) and law.is_linear and self._is_option:
             self._rotation = _rotation(assets) if dense else np.eye(assets)
             law = NormalTruncation(law.law.whitened(self._rotation))
+        asked = schedule.right is not None and schedule.right.question is not None
+        self._by_scores = dense and not (law.is_linear or law.probe is not None or self._is_option or grows or asked)
+        law = law.driver if self._by_scores else law  # type: ignore[attr-defined]
         self._reach = Box(np.zeros(assets), np.zeros(assets))
-        if reach and schedule.right.question is not None:
+        if reach and asked:
             unit = Box(-np.ones((1, assets)), np.ones((1, assets)))
             self._reach = reach(ValueGrid(unit, np.ones(_FEWEST_NODES - 1), 0, False, grows, rotation=self._rotation))
         self._steps = dates.spacing(own=True)
@@ -149,6 +155,8 @@ class BackwardGrids(ForwardGrids):
         if self._few:
             return _WIDTH_OF_FEW
         # Where a boundary may run along the nodes, only the number of dates averages its errors.
+        if not self._is_option:
+            return max(_WIDTH_OF_NOTES * self._rights**-0.25, _LEAST_WIDTH)
         return _WIDTH_OF_MANY if self._rotation is not None else max(self._rights**-0.25, _WIDTH_OF_MANY)
 
     @property
@@ -168,10 +176,14 @@ class BackwardGrids(ForwardGrids):
         """Through the sizes."""
         return 2 if self._few or (self._dense and self._assets < _MOST_DENSE and not self._is_option) else 1
 
+    def _spacing(self, box: Box, way: tuple[int, bool], size: int) -> np.ndarray:
+        """Of so many nodes, (dates, d)."""
+        return self._dates.boxes(self._grid(box, Shape(*way, size // 2 - 1, 0))).length / size
+
     def _first_size(self, tail_exponent: float, way: tuple[int, bool], is_train: bool) -> int:
         """The number of the first guess among the sizes."""
         box = self._boxes(tail_exponent, way[0])
-        nodes = box.length[0].max() / self._longest_step()
+        nodes = self._spacing(box, way, _FEWEST_SHARED)[-1].max() * (_FEWEST_SHARED - MARGIN) / self._longest_step()
         if self._is_option or is_train or self._law.probe is not None:
             # A value that grows jumps where the box wraps round, and a train's shifted grids feel that ring.
             jump = np.exp(np.max(self._law.scale * box.high[0])) if self._grows and is_train else 1.0
@@ -184,8 +196,7 @@ class BackwardGrids(ForwardGrids):
             return first
 
         def resolves(number: int) -> bool:
-            size, elapsed = _SIZES[number], self._steps.elapsed
-            spacing = self._grid(box, Shape(*way, size // 2 - 1, 0)).boxes_at(elapsed).length / size
+            spacing = self._spacing(box, way, size := _SIZES[number])
             error = short_steps(
                 self._dates,
                 self._steps,
@@ -201,7 +212,7 @@ class BackwardGrids(ForwardGrids):
 
     def _number(self, settings: Settings, way: tuple[int, bool], level: int) -> int:
         first = self._first_size(self._first_exponent, way, level > 0)
-        return min(first + self._stride * settings.grid, len(_SIZES) - 1)
+        return min(max(first + self._stride * settings.grid, 3), len(_SIZES) - 1)
 
     def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
         return Shape(*way, _SIZES[self._number(settings, way, level)] // 2 - 1, RANKS[level])
@@ -254,15 +265,18 @@ class BackwardGrids(ForwardGrids):
     def _grid(self, boxes: Box, shape: Shape, **fields: Any) -> ValueGrid:
         common = boxes, self._spectral_filter(shape), shape.rank, False, self._grows
         widens = shape.epochs > 1 and self._law.probe is None
-        return ValueGrid(*common, rotation=self._rotation, widens=widens, jumps=self._jumps, **fields)
+        return ValueGrid(*common, rotation=self._rotation, widens=widens, by_scores=self._by_scores, jumps=self._jumps, **fields)
 
     def grids(self, settings: Settings, level: int, seed: int) -> Grids:
         boxes = self._boxes(settings.tail_exponent, self._way[0])
         order = self._order if self._rotation is None else np.arange(self._assets)
 
+        unit = np.eye(self._assets)
+        copula = np.linalg.inv(self._law.corr + _COPULA_RIDGE * (unit - self._law.corr)) - unit
+
         def grid(shape: Shape, regularisation: float) -> ValueGrid:
             if not shape.rank:
-                return self._grid(boxes, shape, width=np.float64(self._width))
+                return self._grid(boxes, shape, width=np.float64(self._width), copula=copula)
             fields: dict[str, Any] = {
                 "order": order,
                 "columns": _columns(self._law.corr[order][:, order], shape.rank, seed),

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from ..._core.arrays import AnyArray, Carrier, held, namespace, rows_at
-from ..._core.kernels import is_tracing, kernel
+from ..._core.kernels import fetch, is_tracing, kernel
 from ..._core.parts import is_users
 from ..._core.pytree import replaced
+from ..._core.tables import Table
 from ...dynamics._base import Model
 from ...dynamics._bass_tables import TableSize
 from ...dynamics._timeline import Timeline, pool
@@ -96,8 +97,7 @@ class Date(NamedTuple):
         log_forward, tables: the transition's.
         restarts: whether the coordinates jump.
         box: of the grid.
-        lower, upper: the regions' ends in log prices, (regions, d).
-        barrier, insets: each region also ends where a barrier does, once that has moved inwards by its inset.
+        lower, upper: the regions' ends, (regions, d): log prices, and positions on the axes once they are `located`.
         terms: what the direction of the sweep needs besides.
     """
 
@@ -108,8 +108,6 @@ class Date(NamedTuple):
     box: Box
     lower: AnyArray
     upper: AnyArray
-    barrier: AnyArray
-    insets: AnyArray
     terms: Any = None
 
 
@@ -164,6 +162,14 @@ class Dates(NamedTuple):
     def law(self, coarse: bool = False) -> StepLaw:
         return step_law(self.transition.driver, self.horizon, self.probe, coarse)
 
+    def boxes(self, grid: Grid) -> Box:
+        """The grid's on each date."""
+        if self.transition.tables is None:
+            return grid.boxes_at(self.elapsed)
+        known = self._replace(transition=held(self.transition))
+        tables, scale = known.transition.tables, fetch(known.law().scale)
+        return grid.boxes_at(self.elapsed, Table(tables.scores, tables.nodes / scale[None, :, None]))  # type: ignore[union-attr]
+
     def spacing(self, own: bool) -> Spacing:
         """Of all dates, or of the contract's `own`, which alone put edges into a density or a value."""
         elapsed, schedule = self.elapsed, self.schedule
@@ -207,20 +213,14 @@ class Dates(NamedTuple):
             spare = np.full((count, regions - levels.shape[1], assets), far)
             return with_today(namespace(levels).concatenate([levels, spare], axis=1), np.full((regions, assets), far))
 
-        barrier, insets = np.array([-FAR, FAR])[:, None] * np.ones((1, assets)), np.zeros((count, regions))
-        if schedule.monitoring is not None:
-            guarded = schedule.monitoring.regions @ np.eye(len(schedule.monitoring.regions), regions)
-            barrier, insets = schedule.monitoring.barrier, self.insets[:, None] * guarded[None]
         return Date(
             with_today(clock, 0.0),
             rows_at(log_forwards, index),
             tables,
             with_today(self.restarts, False),
-            rows_at(grid.boxes_at(self.elapsed), xp.asarray(index)),
+            rows_at(self.boxes(grid), xp.asarray(index)),
             ends(schedule.lower, -FAR),
             ends(schedule.upper, FAR),
-            namespace(barrier).broadcast_to(barrier[None], (count + 1, 2, assets)),
-            with_today(insets, 0.0),
             terms,
         )
 

@@ -94,7 +94,7 @@ def bounds(dates: Dates, grids: Grids, oscillates: bool, tail_exponent: AnyArray
     is_value, xp = isinstance(fine, ValueGrid), namespace(every.elapsed, every.live, fine.boxes.low)
     steps, count = dates.spacing(own=is_value), len(fine.boxes.low)
     # Each box must hold the paths up to the latest date on which it is used.
-    epochs, boxes = epoch_of(every.elapsed, count), fine.boxes_at(every.elapsed)
+    epochs, boxes = epoch_of(every.elapsed, count), dates.boxes(fine)
     used = every.live[None] & (epochs[None] == np.arange(count)[:, None])
     hardest = xp.argmin(xp.where(steps.live, steps.sharpness / boxes.length.max(axis=1) ** 2, np.inf))
     arguments = xp.where(used, every.elapsed[None], 0).max(axis=1), *rows_at((steps.sharpness, boxes), hardest)

@@ -24,7 +24,7 @@ from ...payoffs._schedule import Average, Ending, Move
 from .._common._coordinate_map import CoordinateMap
 from .._common._series import Box
 from .._common._tally import Source
-from ._axes import Axes, Frame
+from ._axes import Axes, Frame, located
 from ._dates import Date, Dates, opened, with_today
 from ._densities import Densities, DensityArrays, DensityTrains, Increment, Moves
 from ._error import Valuation
@@ -107,6 +107,7 @@ def forward(model: Model, dates: Dates, grid: Grid, options: Options) -> Valuati
         if cash is not None:
             terms = _Terms(terms.gains, with_today(cash.amounts, 0.0), dates.discounts(model, cash.paid))
         rows, from_today = dates.rows(grid, later[_first(live)], schedule.lower.shape[1], terms), earlier == 0
+        rows = located(frame, dates, rows, is_value=False, exact=form.exact)
         mixed = rows.tables is not None and (is_tracing() or not dates.restarts.all())
         form = form._replace(mixed=mixed)
 
@@ -175,7 +176,7 @@ def _mean(dates: Dates, grid: Grid) -> tuple[tuple, Date]:
     )
     centres = namespace(log_mean).broadcast_to(log_mean[None], (count + 1, assets))
     terms = _Terms(with_today(shares[-count:], 1.0))
-    rows = Date(with_today(times, 0.0), centres, None, np.zeros(count + 1), boxes, none, none, None, None, terms)
+    rows = Date(with_today(times, 0.0), centres, None, np.zeros(count + 1), boxes, none, none, terms)
     if is_tracing():
         later = 1 + jnp.argsort(spacing.live, stable=True)
         counts = rows_at(spacing.live, later - 1)
@@ -206,7 +207,7 @@ def _advance(form: _Form, shared: _Shared, earlier: Date, later: Date, own: _Own
     """Applies the moves of one date, steps to the next, and gives the value of that one's cash."""
     (densities,), frame, grid = inputs, shared.frame, held(shared.grid)
     (old, new), scale = held((earlier.box, later.box)), frame.law.scale
-    axes, share = Axes(frame, earlier, form.exact), (later.time - earlier.time) / frame.horizon
+    axes, share = Axes(frame, earlier), (later.time - earlier.time) / frame.horizon
     added = None if shared.spread is None else stop_gradient(own.from_today) * shared.spread / jnp.outer(scale, scale)
     increment = Increment(jnp.where(share > 0, share, share - stop_gradient(share)), new, own.number.astype(int), added)
 
@@ -229,7 +230,7 @@ def _advance(form: _Form, shared: _Shared, earlier: Date, later: Date, own: _Own
         images = jnp.log(1 - part + part * jnp.exp(origin + scale[:, None] * nodes(old, grid.size))) - origin
         after = stepped(jnp.ones(1), lambda _: Matrices.mapping(old, new, grid.modes, images / scale[:, None]))
     else:
-        lower, upper = axes.regions()
+        lower, upper = earlier.lower.T, earlier.upper.T
         plain, restarting = (functools.partial(stepped, earlier.terms.gains, each) for each in (windowed, restarted))
         if form.mixed:
             after = jax.lax.cond(earlier.restarts > 0, restarting, plain)
@@ -240,7 +241,7 @@ def _advance(form: _Form, shared: _Shared, earlier: Date, later: Date, own: _Own
         after = replaced(after, states=states)
     if later.terms.cash is None:
         return after, jnp.zeros(())
-    lower, upper = Axes(frame, later, form.exact).regions()
+    lower, upper = later.lower.T, later.upper.T
     everywhere = np.full((len(lower), 1), FAR)
     weights = masses(new, grid.modes, jnp.hstack([lower, -everywhere]), jnp.hstack([upper, everywhere]))
     chances = jnp.stack([after.expectations(state, weights, real=True) for state in range(len(after.states))])
@@ -265,8 +266,8 @@ def _terminal(
     guide: Table | None,
 ) -> tuple[Array, Array, Array, Array]:
     """The discounted value of the terminal payoff, and its errors, its checks and the paths' mass."""
-    axes, box, scale = Axes(frame, date, form.exact), held(date.box), frame.law.scale
-    window = (end[:, 0] for end in axes.regions()) if ending.sides else box
+    axes, box, scale = Axes(frame, date), held(date.box), frame.law.scale
+    window = (date.lower[0], date.upper[0]) if ending.sides else box
     common, forward = (densities, box, grid.modes, *window), None
     if date.tables is None:
         last: Any = LinearLast(*common, axes.origin, scale)  # type: ignore[call-arg]

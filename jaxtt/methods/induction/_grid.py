@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._core.arrays import AnyArray, namespace, rows_at
 from ..._core.pytree import Pytree
+from ..._core.tables import Table, crossing
 from ...tt._product import Nested
 from .._common._series import Box
 
@@ -58,8 +59,8 @@ class Grid(Pytree):
     def is_fixed(self) -> bool:
         return len(self.boxes.low) == 1
 
-    def boxes_at(self, elapsed: AnyArray) -> Box:
-        """The box after each of these shares of the time, (dates, d)."""
+    def boxes_at(self, elapsed: AnyArray, scores: Table | None = None) -> Box:
+        """The box after each of these shares of the time, (dates, d). `scores` lead from those to the coordinates."""
         return rows_at(self.boxes, epoch_of(elapsed, len(self.boxes.low)))
 
     def shifted(self) -> tuple[Self, ...]:
@@ -78,7 +79,10 @@ class ValueGrid(Grid):
     Attributes:
         rotation: if the axes are independent normals and not the assets, the rotation that follows Cholesky's factor.
         width: over which a dense array rounds the edge of the exercise region, in steps of the grid.
+        copula: the inverse of the axes' correlation matrix, less the identity. By it a dense array weighs its checks.
         widens: whether its box grows a little on every date, and not once in each epoch.
+        by_scores: whether its boxes are those of a Brownian motion, and stand for the coordinates with the same normal
+            scores in each date's tables.
         jumps: whether the option that may be exercised has a jump.
         columns: the normal scores from which a cross takes its columns, (sets, d, count). The dates cycle through them.
         step: the grid of the train of each step's φ. None if that is a product.
@@ -86,7 +90,9 @@ class ValueGrid(Grid):
 
     rotation: AnyArray = None
     width: AnyArray = None
+    copula: AnyArray = None
     widens: bool = eqx.field(static=True, default=False)
+    by_scores: bool = eqx.field(static=True, default=False)
     jumps: bool = eqx.field(static=True, default=False)
     columns: AnyArray = None
     step: Grid | None = None
@@ -95,7 +101,7 @@ class ValueGrid(Grid):
     def size(self) -> int:
         return len(self.spectral_filter) + 1
 
-    def boxes_at(self, elapsed: AnyArray) -> Box:
+    def boxes_at(self, elapsed: AnyArray, scores: Table | None = None) -> Box:
         """Half of the nodes that blend the ends lie outside the box that holds the paths."""
         low, high = super().boxes_at(elapsed)
         if self.widens:
@@ -103,6 +109,9 @@ class ValueGrid(Grid):
             place = xp.minimum(-xp.log2(xp.maximum(elapsed, 0.5 ** halvings[-1])), halvings[-1])[:, None]
             weights = xp.maximum(1 - abs(place - halvings[None]), 0) * 2 ** ((halvings[None] - place) / 2)
             low, high = (weights @ end for end in self.boxes)
+        if self.by_scores and scores is not None:
+            root = xp.sqrt(xp.maximum(elapsed, 0.5 ** halvings[-1]))[:, None]
+            low, high = (crossing(scores.x, end / root, scores.y)[0] for end in (low, high))
         margin = (high - low) * (MARGIN / 2) / (self.size - MARGIN)
         return Box(low - margin, high + margin)
 

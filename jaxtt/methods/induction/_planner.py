@@ -220,12 +220,15 @@ class InductionPlanner(Planner):
         return KINK_ORDER if source == Source.GRID and self._terms.schedules[0].right else np.inf
 
     def build(self, settings: Settings) -> InductionScheme:
-        each = self._each(settings)
+        components, smaller = [], self.refines_grid_first(settings) and self._gammas(settings) == Gammas.THROUGHOUT
+        for choice, level in self._each(settings):
+            grids = for_gammas = choice.grids.grids(settings, level, self._seed)
+            if smaller and self._model.assets > 2:
+                for_gammas = choice.grids.grids(settings._replace(grid=settings.grid - 1), level, self._seed)
+            components.append(Component(choice.calendars, grids, for_gammas))
         return InductionScheme(
             resolution=settings.resolution._replace(tilted=False),
-            components=tuple(
-                Component(own.calendars, own.grids.grids(settings, level, self._seed)) for own, level in each
-            ),
+            components=tuple(components),
             probe=self._choices(settings.monitoring)[0].probe,
             tail_exponent=np.float64(settings.tail_exponent),
             table_size=self._table_size(settings.tables),
@@ -250,7 +253,7 @@ class InductionPlanner(Planner):
         allowed = self._problem.target.allowed(price)
         if np.all(errors.sum(axis=0) <= allowed):
             return price, errors
-        for number, ((_, (fine, coarse)), known) in enumerate(zip(scheme.components, passes, strict=True)):
+        for number, ((_, (fine, coarse), _), known) in enumerate(zip(scheme.components, passes, strict=True)):
             # A further pass, which differs from a known one in one cause alone, shows that one's share of the gap.
             source = Source.RANK if fine.rank else Source.GRID
             causes = [(Source.MARGINALS, known.coarse, coarse)] * (scheme.table_size is not None)

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..._core.adjoint import Taylor
 from ..._core.arrays import AnyArray, held, namespace, rows_at, to_host
 from ..._core.derivatives import Levels
 from ..._core.kernels import fetch, is_tracing, side_by_side
@@ -36,10 +37,14 @@ _TERMS = 1 << 12
 
 
 class Component(NamedTuple):
-    """How one schedule is priced: on its own dates, or on three ever thinner sets of them."""
+    """How one schedule is priced: on its own dates, or on three ever thinner sets of them.
+
+    Gammas have a looser tolerance, and where they are dear they may have smaller grids.
+    """
 
     calendars: tuple[Calendar, ...]
     grids: Grids
+    for_gammas: Grids
 
     def weights(self, one: int, two: int) -> dict[int, AnyArray]:
         """Those of the calendars in the extrapolation from these two."""
@@ -87,7 +92,7 @@ class InductionScheme(ItemisedScheme):
 
     def _host_derivatives(self, kinds: Sequence[Levels], parts: tuple, aged: Callable) -> list[np.ndarray]:
         def price(model: Model, contract: Contract, spread: AnyArray) -> AnyArray:
-            return Pricing(self, *aged((model, contract)), spread).price()  # type: ignore[call-arg]
+            return Pricing(self, *aged((model, contract)), spread).price(isinstance(model.spot, Taylor))  # type: ignore[call-arg]
 
         return derivatives(price, self.gammas, kinds, parts)
 
@@ -96,12 +101,11 @@ class InductionScheme(ItemisedScheme):
         return DERIVATIVE_SAFETY if any(isinstance(each.grids.fine, ValueGrid) for each in self.components) else 1.0
 
     def coarsened(self) -> "InductionScheme":
-        def narrower(component: Component) -> Component:
-            coarse = component.grids.coarse
-            grid = dataclasses.replace(coarse, boxes=Box(*(COARSE_BOX * end for end in coarse.boxes)))
-            return component._replace(grids=Grids(grid, grid))
+        def narrower(grids: Grids) -> Grids:
+            grid = dataclasses.replace(grids.coarse, boxes=Box(*(COARSE_BOX * end for end in grids.coarse.boxes)))
+            return Grids(grid, grid)
 
-        components = tuple(map(narrower, self.components))
+        components = tuple(Component(each.calendars, *map(narrower, each[1:])) for each in self.components)
         return dataclasses.replace(self, components=components, resolution=self._coarse_resolution(), is_coarse=True)
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
@@ -177,11 +181,11 @@ class Pricing:
                 options = options._replace(guide=rows_at(tables._prices, -1))
             return forward(model, dates, grid, options)
 
-    def price(self) -> AnyArray:
+    def price(self, for_gammas: bool = False) -> AnyArray:
         """With no estimate of its error. A coarse scheme extrapolates from further apart."""
         coarse = self._scheme.is_coarse
         return sum(
-            self.valuation(number, calendar, component.grids.fine, coarse, moving=True).price * weight
+            self.valuation(number, calendar, (component.for_gammas if for_gammas else component.grids).fine, coarse, moving=True).price * weight
             for number, component in enumerate(self._scheme.components)
             for calendar, weight in component.weights(0, 1 + coarse).items()
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._core.arrays import AnyArray, namespace, to_host
 from ..._core.normal import normal_cdf
+from ..._core.tables import crossing
 from ...dynamics._transition import PriceTables, Transition
 from .._common._factors import regular
 from .._common._series import Box
@@ -99,7 +100,7 @@ class _Tabulated(Truncation):
     is_linear = False
 
     def __init__(self, driver: Truncation, transitions: list[Transition], horizon: np.ndarray) -> None:
-        self._driver, self.probe, self.drift = driver, driver.probe, driver.drift
+        self.driver, self.probe, self.drift = driver, driver.probe, driver.drift
         self.scale, self.corr = driver.scale, driver.corr
         elapsed = np.concatenate([each.clock for each in transitions]) / horizon
         parts = zip(*(each.tables for each in transitions), strict=True)  # type: ignore[misc]
@@ -110,16 +111,16 @@ class _Tabulated(Truncation):
 
     def box(self, tail_exponent: float, grows: bool, share: float) -> Box:
         if not len(self._elapsed):
-            return self._driver.box(tail_exponent, False, share)
+            return self.driver.box(tail_exponent, False, share)
         distance = abs(np.log2(self._elapsed / share) + 0.5)
         rows = distance <= max(distance.min(), 0.501)  # Those of the epoch that ends here, or else the nearest.
         nodes, (below, *above) = self._nodes[rows] * share**0.5, (each[rows] for each in self._exponents)
-        high, growth = _crossing(above[grows], tail_exponent, nodes, self._growth[rows])
-        (low,) = _crossing(below[:, :, ::-1], tail_exponent + grows * np.maximum(growth, 0), nodes[:, :, ::-1])
+        high, growth = crossing(above[grows], tail_exponent, nodes, self._growth[rows])
+        (low,) = crossing(below[:, :, ::-1], tail_exponent + grows * np.maximum(growth, 0), nodes[:, :, ::-1])
         return Box(low.min(axis=0), high.max(axis=0))
 
     def bandwidth(self, accuracy: float, share: float) -> np.ndarray:
-        return self._driver.bandwidth(accuracy, share)
+        return self.driver.bandwidth(accuracy, share)
 
 
 def tail_exponents(tables: PriceTables) -> list[AnyArray]:
@@ -132,12 +133,3 @@ def tail_exponents(tables: PriceTables) -> list[AnyArray]:
     cells = xp.maximum(-xp.diff(above, append=0 * above[..., :1]), 0) * xp.maximum(prices, xp.roll(prices, -1, axis=-1))
     shares = xp.cumsum(cells[..., ::-1], axis=-1)[..., ::-1]
     return [-xp.log(xp.maximum(each, _TINY)) for each in (below, above, shares / shares[..., :1])]
-
-
-def _crossing(rising: np.ndarray, level: Any, *tables: np.ndarray) -> list[np.ndarray]:
-    """The `tables` where `rising` first passes the `level`, along their last axis."""
-    level = np.reshape(level, (*np.shape(level), 1))
-    after = np.clip(np.sum(rising < level, axis=-1, keepdims=True), 1, rising.shape[-1] - 1)
-    pairs = [[np.take_along_axis(each, after - back, axis=-1) for back in (1, 0)] for each in (rising, *tables)]
-    share = np.clip((level - pairs[0][0]) / np.maximum(pairs[0][1] - pairs[0][0], 1e-9), 0, 1)
-    return [(before + share * (later - before))[..., 0] for before, later in pairs[1:]]

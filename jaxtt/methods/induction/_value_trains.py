@@ -21,7 +21,7 @@ from ...payoffs._schedule import Move
 from ...tt._matrix import matmul, span
 from ._densities import DensityTrains, Increment, Moves
 from ._grid import ValueGrid
-from ._operators import cis, nodes
+from ._operators import cis, interpolation, nodes
 from ._values import POINTS, BackStep, blended
 
 _FLOOR = 1e-3  # Only speed rests on this. No node weighs less, or the step would spread its error over the others.
@@ -90,8 +90,9 @@ class ValueTrain(eqx.Module):
     def _sites(self, step: BackStep, grid: ValueGrid) -> tuple[_Site, _Site]:
         """Those of the `cores`, and that of the last."""
         u, size = step.box.frequencies(grid.modes), grid.size
-        ends, slopes = step.ends or (nodes(step.box, size), jnp.ones((1, 1)))
-        analysis = cis(u[:, None] * (step.shift[:, None] - ends)[:, :, None]) * (slopes / size)[:, :, None]
+        analysis = cis(u[:, None] * (step.shift[:, None] - nodes(step.box, size))[:, :, None]) / size
+        if step.ends is not None:
+            analysis = jax.vmap(matmul)(interpolation(step.box, size, step.ends).swapaxes(1, 2), analysis)
         analysis, steps = analysis[grid.order], _step_cores(step, grid)
         cores = jax.vmap(lambda core, matrix: jnp.moveaxis(matmul(core.swapaxes(1, 2), matrix), 2, 0))
         inner, last = cores(self.cores, analysis[:-1]), cores(self.last[None], analysis[-1:])[0]

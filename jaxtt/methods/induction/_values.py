@@ -18,6 +18,8 @@ from jax.lax import stop_gradient
 from ..._core.normal import normal_cdf, normal_density
 from .._common._series import Box
 from ._axes import Axes
+from ._dates import Date
+from ..._core.arrays import held
 from ._grid import MARGIN, ValueGrid
 from ._operators import cis, interpolation, nodes
 from ._steps import StepLaw
@@ -45,8 +47,13 @@ class BackStep(NamedTuple):
     share: Array
     shift: Array
     box: Box
-    ends: tuple[Array, Array] | None
+    ends: Array | None
     number: Array
+
+
+def apart(small: Any) -> Any:
+    """Keeps XLA from working these small arrays out again inside each loop over a large one."""
+    return jax.lax.optimization_barrier(small)
 
 
 def blended(rows: Array) -> Array:
@@ -57,26 +64,33 @@ def blended(rows: Array) -> Array:
     return jnp.concatenate([between[:, MARGIN:], rows[:, MARGIN:-MARGIN], between[:, :MARGIN]], axis=1)
 
 
-@functools.cache
-def _step_polynomial() -> np.ndarray:
-    """In z², the factor on z·φ(z) that the corrections add to Φ(z)."""
-    series = np.zeros(2 * _STEP_ORDER)
-    series[1:-1:2] = [-((-0.5) ** k) / math.factorial(k) for k in range(1, _STEP_ORDER)]
-    return np.polynomial.hermite_e.herme2poly(series)[1::2][::-1]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _smooth_step(z: Array, order: int) -> Array:
+    """Its derivative of this `order`. The kernel is φ and a few of its even derivatives, each φ times a polynomial."""
+    z, series = jnp.clip(z, -_STEP_REACH, _STEP_REACH), np.zeros(2 * _STEP_ORDER + order)
+    for k in range(order == 0, _STEP_ORDER):
+        series[2 * k + order - 1] = (-1) ** (order - 1) * (-0.5) ** k / math.factorial(k)
+    powers = np.polynomial.hermite_e.herme2poly(series)[::-2]
+    value = functools.reduce(lambda total, power: total * z**2 + power, powers) * z ** (1 - order % 2) * normal_density(z)
+    return value if order else value + normal_cdf(z)
+
+
+@_smooth_step.defjvp
+def _smooth_step_derivative(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _smooth_step(primals[0], order), _smooth_step(primals[0], order + 1) * tangents[0]
 
 
 def above(box: Box, size: int, levels: Array) -> Array:
     """The smoothed indicators (d, size, levels) that a node is above each of the `levels` (d, levels)."""
     cells = (nodes(box, size)[:, :, None] - levels[:, None]) * (size / _STEP_WIDTH / box.length)[:, None, None]
-    z = jnp.clip(cells, -_STEP_REACH, _STEP_REACH)
-    return blended(normal_cdf(z) + z * normal_density(z) * jnp.polyval(_step_polynomial(), z**2))
+    return blended(_smooth_step(cells, 0))
 
 
-def indicators(axes: Axes, box: Box, size: int) -> Array:
+def indicators(date: Date, size: int) -> Array:
     """Each region's factor on each axis, (d, regions, size)."""
-    lower, upper = axes.regions()
+    lower, upper, box = date.lower.T, date.upper.T, held(date.box)
     ends = above(box, size, jnp.hstack([lower, jnp.where(upper > lower, upper, lower)])).swapaxes(1, 2)
-    return ends[:, : lower.shape[1]] - ends[:, lower.shape[1] :]
+    return apart(ends[:, : lower.shape[1]] - ends[:, lower.shape[1] :])
 
 
 def outer(factors: Array) -> Array:
@@ -95,17 +109,16 @@ def summed(values: Array, weights: Array) -> Array:
 
 def exponent_on(law: StepLaw, box: Box, grid: ValueGrid) -> Array:
     """ψ at the frequencies of a real array's transform."""
-    return law.on_grid(_as_transformed(box.frequencies(grid.modes)))
+    return law.on_grid(apart(_as_transformed(box.frequencies(grid.modes))))
 
 
 def stepped(values: Array, step: BackStep, grid: ValueGrid, exponent: Array | None) -> Array:
     """The mean of the `values` after the step from each of their own nodes. `exponent` is `exponent_on`, if known."""
     if step.ends is not None:  # The ends differ from the nodes only in a derivative.
-        weights = interpolation(step.box, grid.size, step.ends[0]) * step.ends[1][:, :, None]
-        values = on_each_axis(weights.swapaxes(1, 2), values)
+        values = on_each_axis(interpolation(step.box, grid.size, step.ends), values)
     shifts = cis(step.box.frequencies(grid.modes) * step.shift[:, None]) * grid.spectral_filter[None]
     exponent = exponent_on(step.law, step.box, grid) if exponent is None else exponent
-    phi = functools.reduce(operator.mul, jnp.meshgrid(*_as_transformed(shifts), indexing="ij", sparse=True))
+    phi = functools.reduce(operator.mul, jnp.meshgrid(*apart(_as_transformed(shifts)), indexing="ij", sparse=True))
     axes = range(1, values.ndim)
     spectrum = jnp.fft.rfftn(values, axes=axes) * (phi * jnp.exp(step.share * exponent))[None]
     return jnp.fft.irfftn(spectrum, values.shape[1:], axes)
@@ -125,9 +138,10 @@ def _as_transformed(rows: Array) -> Any:
 
 def on_each_axis(matrices: Array, values: Array) -> Array:
     """Each product takes the last axis and leaves it first, which needs no transposition."""
-    for matrix in matrices[::-1]:
-        values = jax.lax.dot_general(matrix, values, (((1,), (values.ndim - 1,)), ((), ())))
-    return jnp.moveaxis(values, -1, 0)
+    shape = values.shape
+    for matrix in apart(matrices)[::-1]:
+        values = jax.lax.dot_general(matrix, values.reshape(-1, len(matrix)), (((1,), (1,)), ((), ())))
+    return values.reshape(-1, shape[0]).T.reshape(shape)
 
 
 def extreme_payoff(option: Any, axes: Axes, box: Box, size: int) -> Array:
@@ -154,7 +168,8 @@ def extreme_payoff(option: Any, axes: Axes, box: Box, size: int) -> Array:
     levels, weights = (breaks[:-1, None] + half * (1 + points[None])).reshape(-1), (half * weights[None]).reshape(-1)
 
     lowest = option._place(assets) == assets
-    steps = above(box, size, axes.positions(jnp.log(jnp.maximum(levels, 1e-300))[None] - log_weights)).swapaxes(1, 2)
+    positions = apart(axes.positions(jnp.log(jnp.maximum(apart(levels), 1e-300))[None] - log_weights))
+    steps = apart(above(box, size, positions).swapaxes(1, 2))
     left, right = (
         outer(part).reshape(len(levels), -1) for part in jnp.split(steps if lowest else 1 - steps, [assets // 2])
     )
