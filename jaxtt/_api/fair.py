@@ -90,7 +90,7 @@ def fair(
 def _term(contract: Contract, name: str) -> tuple[np.ndarray, Callable[[np.ndarray], Contract]]:
     """The term's present value, and the way to the contract with another."""
     inner = getattr(contract, "option", None)
-    owners = {own: contract for own in [*contract._parameters(), *getattr(contract, "_unbounded", ())]}
+    owners = dict.fromkeys([*contract._parameters(), *getattr(contract, "_unbounded", ())], contract)
     owners = dict.fromkeys(inner._parameters() if isinstance(inner, Contract) else (), inner) | owners  # type: ignore[operator]
     usable = {
         own: owner

@@ -13,13 +13,13 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ..._core.arrays import held
+from ..._core.batches import by_chunks, joined
+from ..._core.kernels import kernel
 from ..._core.tables import Table
+from ...dynamics._transition import TIMES
 from ...payoffs._expansion import FAR
 from .._common._law import CERTAIN
 from ._dates import Date, Dates, with_today
-from ..._core.batches import by_chunks, joined
-from ..._core.kernels import kernel
-from ...dynamics._transition import TIMES
 from ._steps import StepLaw
 
 #: The values stay as they are, and each step of Newton's method makes one more order of their derivatives exact.
@@ -91,7 +91,9 @@ class Axes:
         moved = self._moving.log_prices(moved.reshape(len(moved), -1))
         found = self.positions(jnp.hstack([self.date.lower.T, self.date.upper.T, moved]))
         (lower, upper, floor, ceiling), is_moved = jnp.split(found.T, 4), (insets > 0)[:, None]
-        return jnp.where(is_moved & (floor > lower), floor, lower), jnp.where(is_moved & (ceiling < upper), ceiling, upper)
+        return jnp.where(is_moved & (floor > lower), floor, lower), jnp.where(
+            is_moved & (ceiling < upper), ceiling, upper
+        )
 
     def factors(self, at: Array) -> Array:
         """The prices at a node are the products of these over the axes, (d, points, assets)."""

@@ -237,8 +237,17 @@ def _way(is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own
     moved = axes.moved_by(jnp.log(shared.spot / stop_gradient(shared.spot)))
     shift = ahead.offset - axes.offset + jnp.where(earlier.time > 0, 0, moved)
     share = (later.time - earlier.time) / shared.frame.horizon
-    return (grid, axes,
-        BackStep(ahead.law, share, shift, box, ahead.ends(nodes(box, grid.size)) if is_traced or is_differentiating() else None, own.number.astype(int)),
+    return (
+        grid,
+        axes,
+        BackStep(
+            ahead.law,
+            share,
+            shift,
+            box,
+            ahead.ends(nodes(box, grid.size)) if is_traced or is_differentiating() else None,
+            own.number.astype(int),
+        ),
     )
 
 
@@ -262,7 +271,9 @@ def _before_moves(size: int, later: Date, own: _Own, inputs: tuple) -> Array:
     return next(fields) + sum(map(jnp.multiply, fields, inputs))
 
 
-def _retreat(is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple) -> tuple[Array, Array]:
+def _retreat(
+    is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple
+) -> tuple[Array, Array]:
     """From a dense value after the later date's moves to that after the earlier's, with its mean.
 
     From today, the middle node stands for the start and has all the weight.
@@ -284,7 +295,9 @@ def _retreat(is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: 
     return values, jnp.where(is_today, values[middle], mean) * own.weights
 
 
-def _cross(is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple) -> tuple[ValueTrain, Array]:
+def _cross(
+    is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple
+) -> tuple[ValueTrain, Array]:
     """From a train of the value before the later date's moves to that before the earlier's, with its mean."""
     grid, axes, step = _way(is_traced, shared, earlier, later, own)
     box, offer, kinks = held(earlier.box), earlier.terms.offer, Sharp(ALARM * grid.size)
@@ -304,7 +317,9 @@ def _cross(is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _O
     return values, stop_gradient(values.summed(_marginal_weights(axes, at)[1], grid) * own.weights)
 
 
-def _at_starts(is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple) -> tuple[Any, Array]:
+def _at_starts(
+    is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple
+) -> tuple[Any, Array]:
     """The continuation values (states, count) at a question's prices, or else at today's."""
     grid, axes, step = _way(is_traced, shared, earlier, later, own)
     asked = shared.log_prices

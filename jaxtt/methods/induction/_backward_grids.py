@@ -265,7 +265,9 @@ class BackwardGrids(ForwardGrids):
     def _grid(self, boxes: Box, shape: Shape, **fields: Any) -> ValueGrid:
         common = boxes, self._spectral_filter(shape), shape.rank, False, self._grows
         widens = shape.epochs > 1 and self._law.probe is None
-        return ValueGrid(*common, rotation=self._rotation, widens=widens, by_scores=self._by_scores, jumps=self._jumps, **fields)
+        return ValueGrid(
+            *common, rotation=self._rotation, widens=widens, by_scores=self._by_scores, jumps=self._jumps, **fields
+        )
 
     def grids(self, settings: Settings, level: int, seed: int) -> Grids:
         boxes = self._boxes(settings.tail_exponent, self._way[0])

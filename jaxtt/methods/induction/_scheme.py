@@ -185,7 +185,10 @@ class Pricing:
         """With no estimate of its error. A coarse scheme extrapolates from further apart."""
         coarse = self._scheme.is_coarse
         return sum(
-            self.valuation(number, calendar, (component.for_gammas if for_gammas else component.grids).fine, coarse, moving=True).price * weight
+            self.valuation(
+                number, calendar, (component.for_gammas if for_gammas else component.grids).fine, coarse, moving=True
+            ).price
+            * weight
             for number, component in enumerate(self._scheme.components)
             for calendar, weight in component.weights(0, 1 + coarse).items()
         )

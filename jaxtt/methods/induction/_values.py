@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from ..._core.arrays import held
 from ..._core.normal import normal_cdf, normal_density
 from .._common._series import Box
 from ._axes import Axes
 from ._dates import Date
-from ..._core.arrays import held
 from ._grid import MARGIN, ValueGrid
 from ._operators import cis, interpolation, nodes
 from ._steps import StepLaw
@@ -71,7 +71,9 @@ def _smooth_step(z: Array, order: int) -> Array:
     for k in range(order == 0, _STEP_ORDER):
         series[2 * k + order - 1] = (-1) ** (order - 1) * (-0.5) ** k / math.factorial(k)
     powers = np.polynomial.hermite_e.herme2poly(series)[::-2]
-    value = functools.reduce(lambda total, power: total * z**2 + power, powers) * z ** (1 - order % 2) * normal_density(z)
+    value = (
+        functools.reduce(lambda total, power: total * z**2 + power, powers) * z ** (1 - order % 2) * normal_density(z)
+    )
     return value if order else value + normal_cdf(z)
 
 
