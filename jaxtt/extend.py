@@ -4,7 +4,7 @@ A subclass defines a few methods, and each one that it adds lets more pricing me
 
 | Base | Must have | May offer |
 | --- | --- | --- |
-| `Model`, `Diffusion` | `forward` and `discount`, which have defaults | `exponent`, `mixture`, `sampler`, `paths`, `transition` |
+| `Model`, `Diffusion` | Nothing: `forward` has a default | `exponent`, `mixture`, `sampler`, `paths`, `transition` |
 | `Option` | `pays` | `smoothed`, `expand`, `transform` |
 | `Contract` | `dates`, `cash_flows`, `size` | `smoothed_flows`, `legs` |
 | `Method` | `refusal`, `cost`, `solve` | `Schemes` in its `Outcome`, `scenarios` |

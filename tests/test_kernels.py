@@ -76,7 +76,7 @@ def test_a_new_payoff_or_model_compiles_no_cross_and_no_contraction(empty_cache)
 
 
 def test_the_cache_drops_the_least_recently_used_and_leaves_the_users_alone(empty_cache, monkeypatch):
-    monkeypatch.setattr(kernels, "_CAPACITY", 3.5 * compiler._BYTES)
+    monkeypatch.setattr(kernels._CACHE, "capacity", 3.5 * compiler._BYTES)
     ours, theirs, client = kernels.kernel()(lambda x: x + 1), jax.jit(jnp.cos), jax.devices()[0].client
     theirs(1.0)
 
@@ -97,7 +97,7 @@ def test_the_cache_drops_the_least_recently_used_and_leaves_the_users_alone(empt
 def test_the_same_bits_cold_warm_and_once_everything_was_dropped(empty_cache, monkeypatch):
     prices = [float(jaxtt.price(FIVE, PUT)) for _ in range(2)]
     monkeypatch.setattr(kernels, "_CACHE", kernels._Cache())
-    monkeypatch.setattr(kernels, "_CAPACITY", 0)
+    monkeypatch.setattr(kernels._CACHE, "capacity", 0)
     assert prices == [float(jaxtt.price(FIVE, PUT))] * 2
 
 

@@ -34,25 +34,31 @@ _LOOSEN = (
 
 
 class Miss(NamedTuple):
-    """The derivative that is furthest from its tolerance."""
+    """The derivative that is furthest from its tolerance. It is `optional` if it is a bucket whose total passes."""
 
     excess: float
     fields: list[str]
     unbounded: bool
+    optional: bool = False
 
     @classmethod
     def worst(cls, wanted: Wanted, verdicts: Sequence[Verdict], parts: Parts) -> "Miss | None":
         """From verdicts on the host. None if all are within their tolerances."""
-        if wanted.greeks and not wanted.levels:
-            # No scheme would do better on a Greek with no finite value. It stays NaN, and the others are of use.
-            verdicts = [each._replace(excess=np.where(each.unbounded, 0, each.excess)) for each in verdicts]
-        levels, verdict = max(zip(wanted.derivatives, verdicts, strict=True), key=lambda pair: pair[1].excess.max())
-        place = np.unravel_index(np.argmax(verdict.excess), verdict.excess.shape)
-        if verdict.excess[place] <= 1:
-            return None
+        # No scheme would do better on a Greek with no finite value. It stays NaN, and the others are of use.
+        spares_unbounded = bool(wanted.greeks and not wanted.levels)
         names = [jax.tree_util.keystr(path[1:]).lstrip("._") for path, _ in jax.tree.leaves_with_path(parts)]
-        fields = [names[level[number]] for level, number in zip(levels, place[-len(levels) :], strict=True)]
-        return cls(float(verdict.excess[place]), fields, bool(verdict.unbounded[place]))
+        for optional in (False, True):
+            excesses = [
+                np.where(each.unbounded & spares_unbounded, 0, each.excess if optional else each.needed)
+                for each in verdicts
+            ]
+            worst = int(np.argmax([each.max() for each in excesses]))
+            levels, excess = wanted.derivatives[worst], excesses[worst]
+            place = np.unravel_index(np.argmax(excess), excess.shape)
+            if excess[place] > 1:
+                fields = [names[level[number]] for level, number in zip(levels, place[-len(levels) :], strict=True)]
+                return cls(float(excess[place]), fields, bool(verdicts[worst].unbounded[place]), optional)
+        return None
 
     def error(self, remedy: str = _LOOSEN) -> ConvergenceError:
         subject = f"The price converges, but its derivative in {' and '.join(self.fields)}"
@@ -82,7 +88,7 @@ def refined(
         except Refusal as refusal:
             failures.append(refusal)
             continue
-        if miss is None:
+        if miss is None or miss.optional:
             return result
         failures.append(miss.error())
         if miss.unbounded:
@@ -95,21 +101,28 @@ def _climbed(
     attempt: Callable[[Scheme], tuple[Result, Miss | None]],
     asked: Callable[[], DerivativeRequest] | None,
 ) -> tuple[Result, Miss | None]:
+    """The result with the least miss, and that miss."""
     best, stalls, scheme = None, 0, next(schemes)
     while True:
         result, miss = attempt(scheme)
         if miss is None:
             return result, None
         progress.LOG.info("the derivative in %s has %.2g times its tolerance", " and ".join(miss.fields), miss.excess)
-        stalls = 0 if best is None or miss.excess < _PROGRESS * best.excess else stalls + 1
-        best = miss if best is None or miss.excess < best.excess else best
+        if best is None or miss.optional > best[1].optional:
+            best, stalls = (result, miss), 0
+        else:
+            is_alike = miss.optional == best[1].optional
+            stalls = 0 if is_alike and miss.excess < _PROGRESS * best[1].excess else stalls + 1
+            best = (result, miss) if is_alike and miss.excess < best[1].excess else best
         if miss.unbounded or stalls >= _PATIENCE:
-            return result, best
+            return best
         try:
-            is_told = asked is not None and isinstance(schemes, Generator)
-            scheme = schemes.send(Shortfall(miss.excess, asked())) if is_told else next(schemes)  # type: ignore[attr-defined, misc]
+            if asked is not None and isinstance(schemes, Generator):
+                scheme = schemes.send(Shortfall(miss.excess, asked(), miss.optional))
+            else:
+                scheme = next(schemes)
         except StopIteration:
-            return result, best
+            return best
 
 
 def _known(
@@ -187,7 +200,7 @@ def planned(request: Request, plan: Plan, greeks: tuple[int, ...] = ()) -> Tenso
     def known(levels: Levels) -> Tensors:
         wanted = Wanted(levels, greeks)
         result, miss = _known(wanted, plan._scheme, request.at())
-        if miss:
+        if miss and not miss.optional:
             raise miss.error(NEW_PLAN)
         return result.tensors(wanted)
 

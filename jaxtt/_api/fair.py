@@ -53,7 +53,7 @@ def fair(
         >>> model = jaxtt.BlackScholes(spot=100, vol=0.25, rate=0.03)
         >>> note = jaxtt.Autocallable([0.5, 1], fixings=100, coupon_barrier=0.7, knock_in=0.7, issuer_call=True)
         >>> round(float(jaxtt.fair(model, note, "coupon", target=1)), 3)
-        0.04
+        0.037
     """
     request, goal = Request.of(model, contract, method, rtol, atol, None), inputs.scalar("target", target)
     if is_traced((request.parts, goal, request.rtol, request.atol)):

@@ -21,6 +21,7 @@ from .._core.threads import concurrently
 from ..dynamics._base import Model
 from ..market._curve import Curve
 from ..payoffs._contract import Contract
+from .buckets import as_fields, excess_of_totals, totals
 from .tolerance import UNBOUNDED, allowed_by_field, largest_by_field, target_of, to_entries
 
 Parts = tuple[Model, Contract]
@@ -143,19 +144,29 @@ def _derivatives(wanted: Wanted, scheme: Pricer, parts: Parts) -> list[Array]:
 
 
 class Verdict(NamedTuple):
-    """On one derivative. The last two have one entry for each price and one field of each level.
+    """On one derivative. The last three have one entry for each price and one field of each level.
 
     Attributes:
-        tensor: the derivative, with NaN in each field that misses its tolerance.
-        gap: each entry's distance from the coarsened scheme's.
+        tensor: the derivative, with NaN in each field whose `needed` excess is above 1.
+        gap: each entry less the coarsened scheme's, times the safety factor.
         excess: the error over what is allowed; infinite if it is not a number.
+        needed: the same, except that among the Greeks a curve or a smile passes if its total does.
         unbounded: whether the field misses because it has no finite value.
     """
 
     tensor: Array
     gap: Array
     excess: AnyArray
+    needed: AnyArray
     unbounded: Array
+
+
+class Gaps(NamedTuple):
+    """The `gap` of the Greeks' gradient and of their gammas, and the gradient's `excess`, as in a `Verdict`."""
+
+    gradient: Array
+    gamma: Array
+    excess: AnyArray
 
 
 @kernel(0, on_host=True)
@@ -176,15 +187,27 @@ def judge(
     (model, option), xp = held(parts), namespace(price, *fine)
     units, size = jax.tree.leaves((model._units(), option._units())), option._size(model.spot)
 
+    def over_tolerance(largest: Array, worst: Array) -> AnyArray:
+        excess = worst / allowed_by_field(largest, price, size, target_of(size, rtol, atol))
+        return xp.where(xp.isnan(excess), np.inf, excess)
+
+    def of_totals(tensor: Array, gap: Array) -> list[AnyArray]:
+        found = (totals(model, as_fields(each, parts, wanted.greeks, each.shape[:1])[0]) for each in (tensor, gap))
+        return [
+            None
+            if pair[0] is None
+            else over_tolerance(*(abs(each).reshape(len(gap), 1, -1).max(2) for each in pair))[:, 0]
+            for pair in zip(*found, strict=True)
+        ]
+
     def verdict(levels: Levels, tensor: Array, other: Array) -> Verdict:
-        gap = held(safety * abs(tensor - other))
-        largest = largest_by_field(held(tensor), levels, units)
-        allowed = allowed_by_field(largest, price, size, target_of(size, rtol, atol))
+        gap = held(safety * (tensor - other))
         worst = largest_by_field(gap, levels, units)
-        excess = worst / allowed
-        missed = ~(excess <= 1)
-        marked = tensor * to_entries(xp.where(missed, np.nan, 1.0), levels, units)
-        return Verdict(marked, gap, xp.where(xp.isnan(excess), np.inf, excess), missed & (worst > UNBOUNDED * size))
+        needed = excess = over_tolerance(largest_by_field(held(tensor), levels, units), worst)
+        if levels == (wanted.greeks,) and not wanted.levels:
+            needed = excess_of_totals(model, excess, *of_totals(held(tensor), gap))
+        marked = tensor * to_entries(xp.where(needed <= 1, 1.0, np.nan), levels, units)
+        return Verdict(marked, gap, excess, needed, (excess > 1) & (worst > UNBOUNDED * size))
 
     return [verdict(*each) for each in zip(wanted.derivatives, fine, coarse, strict=True)]
 
@@ -214,8 +237,8 @@ class Checked(NamedTuple):
         return cut._replace(verdicts=verdicts)
 
     def tensors(self, wanted: Wanted) -> Tensors:
-        """With the accuracy, and the gaps of the Greeks if they are wanted."""
-        gaps = [verdict.gap for verdict in self.verdicts[: 2 if wanted.greeks else 0]]
+        """With the accuracy, and the `Gaps` of the Greeks if they are wanted."""
+        gaps = Gaps(self.verdicts[0].gap, self.verdicts[1].gap, self.verdicts[0].excess) if wanted.greeks else None
         return [self.price, *(verdict.tensor for verdict in self.verdicts)], (self.accuracy, gaps)
 
 

@@ -14,14 +14,15 @@ from .._core.kernels import kernel
 from .._core.plan import Plan
 from .._core.pytree import Pytree, replaced
 from ..dynamics._base import Model
-from ..market._curve import in_parallel
 from ..methods._base import Method
 from ..payoffs._contract import Contract
+from .buckets import as_fields, totals, unresolved
 from .derivatives import adaptive, planned
 from .details import details_of
-from .frozen import Accuracy, Parts, guarded
+from .frozen import Accuracy, Gaps, Parts, guarded
 from .pricing import planned_solution
 from .request import Request
+from .tolerance import to_entries
 
 # The errors that are reported rest on these. One entry may agree with its coarse value by chance, so each also
 # carries this share of the largest gap in its field, in the tolerance's units, and this share of itself for
@@ -44,7 +45,8 @@ class Greeks(Pytree):
         rho: ∂V/∂rate. For a `Curve` all its rates move together.
         theta: what the passing of time does, per year. Every date of the contract and of each `Curve` comes nearer,
             and smiles stay as they are by time to maturity.
-        parameters: the derivative in every field of the model, as `jax.grad` gives it.
+        parameters: the derivative in every field of the model, as `jax.grad` gives it. Those in the points of a curve
+            or a smile are NaN if the limits let only their totals, rho and vega, meet the tolerance. Loosen `rtol` then.
         error: the same fields, holding estimated absolute errors.
         labels: the assets' names, if the model has them.
     """
@@ -94,6 +96,8 @@ def _table(greeks: Greeks) -> Iterator[str]:
         else:
             for index, label in enumerate(names):
                 yield row(f"{name} {label}", values[index], None if errors is None else errors[index])
+    if buckets := unresolved(greeks.parameters):
+        yield f"In parameters, {', '.join(buckets)} missed the tolerance and are NaN. A looser rtol gives them."
 
 
 def _places(parts: Parts) -> tuple[int, ...]:
@@ -102,35 +106,32 @@ def _places(parts: Parts) -> tuple[int, ...]:
     return tuple(place for place, path in enumerate(paths) if path[0].idx == 0 or path[1].name in parts[1]._times)
 
 
-def _collect(tensors: list, accuracy: Accuracy, gaps: list, parts: Parts, labels: inputs.Labels) -> Greeks:
-    (leaves, structure), places, shape = jax.tree.flatten(parts), _places(parts), parts[1].shape
-    xp = namespace(tensors[0])
+def _collect(tensors: list, accuracy: Accuracy, gaps: Gaps, parts: Parts, labels: inputs.Labels) -> Greeks:
+    leaves, places, shape, xp = jax.tree.leaves(parts), _places(parts), parts[1].shape, namespace(tensors[0])
 
-    def fields(gradient: Array, gamma: Array) -> tuple[Parts, Array]:
-        columns = xp.split(gradient, np.cumsum([leaves[place].size for place in places])[:-1], axis=1)
-        derivatives = [np.zeros(shape + leaf.shape) for leaf in leaves]
-        for place, column in zip(places, columns, strict=True):
-            derivatives[place] = column.reshape(derivatives[place].shape)
-        return jax.tree.unflatten(structure, derivatives), gamma.reshape(shape + gamma.shape[1:])
+    def fields(gradient: Array, gamma: Array, marks: Any = 1.0) -> tuple[Parts, Array, tuple]:
+        """The derivatives in each field times their `marks`, the gammas, and vega and rho."""
+        sums = totals(parts[0], as_fields(gradient, parts, places, shape)[0])
+        return as_fields(gradient * marks, parts, places, shape), gamma.reshape(shape + gamma.shape[1:]), sums
 
-    def arrange(price: Array, sensitivities: tuple[Parts, Array], sign: int, error: Greeks | None) -> Greeks:
-        (model, option), gamma = sensitivities
-        vega, corr = parts[0]._vega(model), getattr(model, "corr", None)
-        named = replaced(model, labels=labels)
+    def arrange(price: Array, sensitivities: tuple[Parts, Array, tuple], sign: int, error: Greeks | None) -> Greeks:
+        (model, option), gamma, (vega, rho) = sensitivities
+        pairs = None if (corr := getattr(model, "corr", None)) is None else 2 * corr
         theta: Any = sign * sum(getattr(option, name).reshape(*shape, -1).sum(axis=-1) for name in option._times)
-        pairs, rho = None if corr is None else 2 * corr, in_parallel(model.rate)
+        named = replaced(model, labels=labels)
         return Greeks(price.reshape(shape), model.spot, gamma, vega, pairs, rho, theta, named, error, labels)
 
     def widen(gap: Array, value: Array, unit: Array) -> Array:
-        gap = xp.where(xp.isnan(value), xp.inf, gap + _ROUND_OFF * xp.abs(held(value)))
+        gap = xp.where(xp.isnan(value), xp.inf, xp.abs(gap) + _ROUND_OFF * xp.abs(held(value)))
         unit = xp.broadcast_to(unit, gap.shape)
         largest = xp.max(gap * unit, axis=tuple(range(len(shape), gap.ndim)), keepdims=True, initial=0)
         return gap + _SHARED_GAP * largest / unit
 
     model, in_years = held(parts[0]), jax.tree.map(lambda _: 1.0, parts[1])
-    units = (model._units(), in_years), xp.outer(model.spot, model.spot)
-    sensitivities = fields(*tensors[1:])
-    errors = arrange(accuracy.error, jax.tree.map(widen, fields(*gaps), sensitivities, units), 1, None)
+    marks = to_entries(xp.where(gaps.excess <= 1, 1.0, np.nan), (places,), leaves)
+    sensitivities = fields(*tensors[1:], marks)  # type: ignore[call-arg, misc]
+    units = (model._units(), in_years), xp.outer(model.spot, model.spot), jax.tree.map(lambda _: 1.0, sensitivities[2])
+    errors = arrange(accuracy.error, jax.tree.map(widen, fields(*gaps[:2]), sensitivities, units), 1, None)
     return arrange(guarded(tensors[0], accuracy), sensitivities, -1, errors)
 
 

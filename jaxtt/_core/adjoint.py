@@ -102,15 +102,19 @@ def rearranged(function: Callable[..., np.ndarray], *trees: Any) -> Any:
         return np.concatenate([np.zeros(1), *map(np.ravel, arrays)])[source]
 
     def transposed(cotangent: np.ndarray) -> list[np.ndarray]:
-        parts = np.split(np.bincount(source.ravel(), np.ravel(cotangent), ends[-1]), ends)[1:]
+        parts = np.split(np.bincount(source.ravel(), np.ravel(cotangent), ends[-1]).astype(float), ends)[1:]
         return [part.reshape(leaf.shape) for part, leaf in zip(parts, inputs, strict=False)]
 
     value = np.asarray(function(*jax.tree.map(np.asarray, held(trees))))
     return inputs[0]._linear(value, inputs, forward, transposed)
 
 
+def _dtype(leaf: Any) -> np.dtype:
+    return np.dtype(getattr(leaf, "dtype", type(leaf)))
+
+
 def _is_number(leaf: Any) -> bool:
-    return np.dtype(getattr(leaf, "dtype", type(leaf))).kind in "fc"
+    return _dtype(leaf).kind in "fc"
 
 
 def _numbers(tree: Any) -> list:
@@ -261,7 +265,7 @@ class Taylor(Active):
                 return None
             lead = self.derivatives.shape[:2]
             return [
-                leaf.derivatives if isinstance(leaf, Taylor) else np.zeros(lead + np.shape(leaf), np.result_type(leaf))
+                leaf.derivatives if isinstance(leaf, Taylor) else np.zeros(lead + np.shape(leaf), _dtype(leaf))
                 for leaf in leaves
             ]
 

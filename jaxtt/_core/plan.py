@@ -130,10 +130,12 @@ class Shortfall(NamedTuple):
     Attributes:
         excess: the worst error over its tolerance.
         asked: the derivatives that are still open.
+        optional: whether the caller can do without those that missed.
     """
 
     excess: float
     asked: DerivativeRequest
+    optional: bool = False
 
 
 class Schemes(abc.ABC):

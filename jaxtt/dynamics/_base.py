@@ -151,7 +151,7 @@ class Model(Part):
         return self, np.zeros(0)
 
     def _own_dates(self, dates: AnyArray, end: AnyArray) -> AnyArray:
-        """The model's own dates for a contract with these `dates`, and then the `end` of what that observes; or None."""
+        """The model's own dates for a contract with these `dates`, then the `end` of what that observes; or None."""
         return None
 
     def _transition(self, timeline: Any, times: AnyArray, size: Any, coarse: bool) -> Transition:

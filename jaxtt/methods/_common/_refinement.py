@@ -235,19 +235,22 @@ class Supply(Schemes):
         )
         settings = ahead or settings
         # Rank costs the most, so it waits for one round unless it is the price's largest source of error.
-        with_rank, spent, before = bool(ahead or np.argmax(step.ratios) == Source.RANK), 0.0, math.inf
+        with_rank, spent = bool(ahead or np.argmax(step.ratios) == Source.RANK), 0.0
+        last = Shortfall(math.inf, asked)
         while True:
             cost = refinement.cost(settings)
             progress.LOG.info("%s takes derivatives at rank %d, grid %d", self._setup.name, cost.rank, cost.grid)
-            excess, left = (yield ready(planner.build(settings))) or Shortfall(before, asked)
-            spent, effort = spent + effort * cost.work, left.free_effort if planner.free_gammas() else left.effort
-            if planner.refines_grid_first(settings) and excess < _GRID_PROGRESS * before:
-                sharper = refinement.sharper_grid(settings, excess, effort, spent)
+            miss = (yield ready(planner.build(settings))) or last
+            spent += effort * cost.work
+            effort = miss.asked.free_effort if planner.free_gammas() else miss.asked.effort
+            has_gained = miss.optional > last.optional or miss.excess < _GRID_PROGRESS * last.excess
+            if planner.refines_grid_first(settings) and has_gained:
+                sharper = refinement.sharper_grid(settings, miss.excess, effort, spent)
             else:
                 sharper = refinement.sharper_in_all(settings, with_rank, effort, spent)
             if sharper is None or sharper == settings or planner.is_same(sharper, settings):
                 return
-            settings, with_rank, before = sharper, True, excess
+            settings, with_rank, last = sharper, True, miss
 
     def _ridged(self, effort: float) -> Iterator[Scheme]:
         """Each scheme has a smaller ridge than the last, and is finer in all else."""

@@ -27,20 +27,8 @@ from ._wiring import Blocks, links_of
 _MOST_DENSE = 4  # Axes.
 #: The nodes on an axis. Each size has only small factors, and is a seventh above the last. A coarse grid is two sizes
 #: down. Most grids take only every other size, so that all notes on as many assets share a few kernels.
-_SIZES = (
-    10,
-    12,
-    14,
-    16,
-    18,
-    20,
-    24,
-    28,
-    32,
-    36,
-    42,
-    *(size << 2 * n for n in range(9) for size in (48, 56, 64, 72, 84, 96, 112, 128, 144, 168)),
-)
+_SIZES: tuple[int, ...] = (10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 42)
+_SIZES += tuple(size << 2 * n for n in range(9) for size in (48, 56, 64, 72, 84, 96, 112, 128, 144, 168))
 _FEWEST_NODES, _FEWEST_SHARED = 16, 36
 _DEEPER = 0.9  # A value's tail exponent is this much above a density's: its nodes are set by its kinks.
 # The widths over which kinks are rounded. On more axes their errors average out along the boundary, and less will do.
@@ -65,7 +53,7 @@ _NODE, _ARRAYS = 600.0, 10  # For `cost`: operations on a node of a state, and h
 
 
 class BackwardGrids(ForwardGrids):
-    """`size` is the contract's. `reach` gives the range of the starts that its question asks for, along a grid's axes."""
+    """`size` is the contract's. `reach` gives the range of the starts that its question asks for, on a grid's axes."""
 
     def __init__(
         self,
@@ -119,7 +107,7 @@ class BackwardGrids(ForwardGrids):
 
     @staticmethod
     def is_rival(schedule: Any, law: Truncation) -> bool:
-        """Whether a schedule with no right might be cheaper backward. On fewer assets or more, a density always wins."""
+        """Whether a schedule with no right might be cheaper backward. On fewer or more assets a density wins."""
         if isinstance(schedule, Average) or len(law.scale) != _MOST_DENSE - 1 or law.probe is not None:
             return False
         if law.scale.min() < _LEAST_SCALE or len(set(schedule.moves)) < len(schedule.moves):
@@ -158,6 +146,10 @@ class BackwardGrids(ForwardGrids):
         if not self._is_option:
             return max(_WIDTH_OF_NOTES * self._rights**-0.25, _LEAST_WIDTH)
         return _WIDTH_OF_MANY if self._rotation is not None else max(self._rights**-0.25, _WIDTH_OF_MANY)
+
+    @property
+    def _staggers(self) -> bool:
+        return self._dense and not self._few and self._rotation is None and self._dates.schedule.right is not None
 
     @property
     def _rights(self) -> int:
@@ -234,7 +226,7 @@ class BackwardGrids(ForwardGrids):
             return 24.0 * self._calls * self._assets * (2 * modes + 2) * rank**2
         each = 8.0 * self._blocks.width * float(2 * modes + 2) ** self._assets
         length = segment_length(self._calls, each, self._alive)
-        return each * min(self._calls, 2 * length + self._alive * self._calls / length)
+        return (1 + self._staggers) * each * min(self._calls, 2 * length + self._alive * self._calls / length)
 
     def _cost(self, shape: Shape, outline: Outline) -> Cost:
         assets, size, rank, (states, inputs, regions) = self._assets, 2 * shape.modes + 2, shape.rank, self._blocks
@@ -265,9 +257,8 @@ class BackwardGrids(ForwardGrids):
     def _grid(self, boxes: Box, shape: Shape, **fields: Any) -> ValueGrid:
         common = boxes, self._spectral_filter(shape), shape.rank, False, self._grows
         widens = shape.epochs > 1 and self._law.probe is None
-        return ValueGrid(
-            *common, rotation=self._rotation, widens=widens, by_scores=self._by_scores, jumps=self._jumps, **fields
-        )
+        fields |= {"by_scores": self._by_scores, "jumps": self._jumps, "staggers": self._staggers}
+        return ValueGrid(*common, rotation=self._rotation, widens=widens, phase=np.zeros(self._assets), **fields)
 
     def grids(self, settings: Settings, level: int, seed: int) -> Grids:
         boxes = self._boxes(settings.tail_exponent, self._way[0])

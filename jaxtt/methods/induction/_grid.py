@@ -67,6 +67,13 @@ class Grid(Pytree):
         """Copies with other nodes, if its error depends on where they lie."""
         return ()
 
+    def staggered(self) -> tuple[Self, ...]:
+        """The grids over which a derivative is averaged: itself, or two copies half a cell apart on every axis.
+
+        In their mean the first alias of each edge cancels, as in the phase shifts of Patterson and Orszag (1971).
+        """
+        return (self,)
+
     def on_nodes_of(self, coarse: "Grid") -> Self:
         """With its own rank, and the frequencies of a `coarse` grid."""
         padded = np.pad(coarse.spectral_filter, self.modes - coarse.modes)
@@ -84,8 +91,10 @@ class ValueGrid(Grid):
         by_scores: whether its boxes are those of a Brownian motion, and stand for the coordinates with the same normal
             scores in each date's tables.
         jumps: whether the option that may be exercised has a jump.
+        staggers: whether the edge of the exercise region may run along the nodes, where a derivative feels their place.
         columns: the normal scores from which a cross takes its columns, (sets, d, count). The dates cycle through them.
         step: the grid of the train of each step's φ. None if that is a product.
+        phase: by how many cells the nodes of every date are shifted along each axis.
     """
 
     rotation: AnyArray = None
@@ -94,8 +103,10 @@ class ValueGrid(Grid):
     widens: bool = eqx.field(static=True, default=False)
     by_scores: bool = eqx.field(static=True, default=False)
     jumps: bool = eqx.field(static=True, default=False)
+    staggers: bool = eqx.field(static=True, default=False)
     columns: AnyArray = None
     step: Grid | None = None
+    phase: AnyArray = 0.0
 
     @property
     def size(self) -> int:
@@ -104,8 +115,8 @@ class ValueGrid(Grid):
     def boxes_at(self, elapsed: AnyArray, scores: Table | None = None) -> Box:
         """Half of the nodes that blend the ends lie outside the box that holds the paths."""
         low, high = super().boxes_at(elapsed)
+        xp, halvings = namespace(elapsed, low, self.phase), np.arange(len(self.boxes.low))
         if self.widens:
-            xp, halvings = namespace(elapsed, low), np.arange(len(self.boxes.low))
             place = xp.minimum(-xp.log2(xp.maximum(elapsed, 0.5 ** halvings[-1])), halvings[-1])[:, None]
             weights = xp.maximum(1 - abs(place - halvings[None]), 0) * 2 ** ((halvings[None] - place) / 2)
             low, high = (weights @ end for end in self.boxes)
@@ -113,13 +124,18 @@ class ValueGrid(Grid):
             root = xp.sqrt(xp.maximum(elapsed, 0.5 ** halvings[-1]))[:, None]
             low, high = (crossing(scores.x, end / root, scores.y)[0] for end in (low, high))
         margin = (high - low) * (MARGIN / 2) / (self.size - MARGIN)
-        return Box(low - margin, high + margin)
+        shift = (high - low) / (self.size - MARGIN) * xp.broadcast_to(self.phase, low.shape)
+        return Box(low - margin + shift, high + margin + shift)
 
     def shifted(self) -> tuple[Self, ...]:
         # The axes move by unequal parts of a step, so that a kink between two of them moves too.
-        moves = self.boxes.length * np.resize([1, -1, 1 / 2], self.assets)[None] / 3 / self.size
-        boxes = (Box(*(end + side * moves for end in self.boxes)) for side in shifts(self.rank, self.jumps))
-        return tuple(dataclasses.replace(self, boxes=each) for each in boxes)
+        moves = np.resize([1, -1, 1 / 2], self.assets) / 3
+        return tuple(dataclasses.replace(self, phase=side * moves) for side in shifts(self.rank, self.jumps))
+
+    def staggered(self) -> tuple[Self, ...]:
+        if not self.staggers:
+            return (self,)
+        return tuple(dataclasses.replace(self, phase=np.full(self.assets, side / 4)) for side in (1, -1))
 
     def on_nodes_of(self, coarse: Grid) -> Self:
         return dataclasses.replace(self, spectral_filter=coarse.spectral_filter)

@@ -42,7 +42,7 @@ _LEAST_SHARE = 0.3  # Of the tolerance. A smaller gap between two passes is not 
 #: A barrier's thinnest dates first have this many periods over the root of the accuracy, and this many times more with
 #: each step.
 _PERIODS, _MORE_PERIODS = 0.08, 2.0
-#: With tables, a density's train takes about this much more work to compile than a value's array, which all notes share.
+#: With tables, a density's train takes about this much more work to compile than the array that all notes share.
 _TRAIN_SET_UP = 3e10
 #: One compiled loop prices scenarios sooner than a solve for each only if a solve is less work, and they are more.
 _SLOW_SOLVE, _FEW_SCENARIOS = 1e9, 500

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -182,16 +183,13 @@ class Pricing:
             return forward(model, dates, grid, options)
 
     def price(self, for_gammas: bool = False) -> AnyArray:
-        """With no estimate of its error. A coarse scheme extrapolates from further apart."""
-        coarse = self._scheme.is_coarse
-        return sum(
-            self.valuation(
-                number, calendar, (component.for_gammas if for_gammas else component.grids).fine, coarse, moving=True
-            ).price
-            * weight
-            for number, component in enumerate(self._scheme.components)
-            for calendar, weight in component.weights(0, 1 + coarse).items()
-        )
+        """For derivatives, with no estimate of its error. A coarse scheme extrapolates from further apart."""
+        coarse, parts = self._scheme.is_coarse, []
+        for number, component in enumerate(self._scheme.components):
+            grids = (component.for_gammas.fine,) if for_gammas else component.grids.fine.staggered()
+            for (calendar, weight), grid in itertools.product(component.weights(0, 1 + coarse).items(), grids):
+                parts.append(self.valuation(number, calendar, grid, coarse, moving=True).price * (weight / len(grids)))
+        return sum(parts)
 
     def itemised(self) -> tuple[AnyArray, AnyArray, list[Passes]]:
         """The prices, their errors by source, and each schedule's passes."""

@@ -62,7 +62,7 @@ class _Packing(NamedTuple):
 
 
 def date_kernel(function: Callable[..., tuple[Any, Array]], chooses: bool = False) -> Kernel:
-    """The kernel of a `function(static, shared, earlier, later, own, inputs)`, which gives a value and an array to keep.
+    """The kernel of a `function(static, shared, earlier, later, own, inputs)` that gives a value and an array to keep.
 
     It gets the rows of the dates and its own as floats. It `chooses` if it picks pivots.
     """

@@ -52,7 +52,10 @@ class Last(eqx.Module):
     def view(
         self, sides: tuple[int, ...], forward: Array, still: bool, tail_exponent: Array
     ) -> tuple[Marginals, Weigher]:
-        """The law as a payoff sees it, and the way from its factors to weights. If `still`, the centre has no derivative."""
+        """The law as a payoff sees it, and the way from its factors to weights.
+
+        If `still`, the centre has no derivative.
+        """
 
     def chance_and_forward(self) -> tuple[Array, Array]:
         """The mass of the paths that count, and each asset's mean price on them."""

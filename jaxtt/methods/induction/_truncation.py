@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import AnyArray, namespace, to_host
+from ..._core.kernels import fetch
 from ..._core.normal import normal_cdf
 from ..._core.tables import crossing
 from ...dynamics._transition import PriceTables, Transition
@@ -84,7 +85,7 @@ class NormalTruncation(Truncation):
 
 class _Surveyed(Truncation):
     def __init__(self, survey: Survey) -> None:
-        self._survey, self.probe, self.scale, self.corr = survey, survey.probe, survey.scale, survey.corr
+        self._survey, self.probe, self.scale, self.corr = survey, fetch(survey.probe), survey.scale, survey.corr
         self.drift = survey.mean - survey.growth
 
     def box(self, tail_exponent: float, grows: bool, share: float) -> Box:

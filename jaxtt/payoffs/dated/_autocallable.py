@@ -127,6 +127,10 @@ class CallableDetails(Exercise):
     A call counts whether it is the note's own or the issuer's.
     """
 
+    def __init__(self, contract: Any, model: Any, valuer: Valuer) -> None:
+        super().__init__(contract, model, valuer.price, valuer.labels)
+        self._model, self._valuer = model, valuer
+
     @functools.cached_property
     def _ends(self) -> NoteDetails:
         """The chance of an event is the derivative of the price in a payment on it, which leaves the choice optimal."""

@@ -78,7 +78,7 @@ class Bermudan(OnOption):
         return self
 
     def _details(self, valuer: Valuer, model: Any) -> Exercise:
-        return Exercise(self, model, valuer)
+        return Exercise(self, model, valuer.price, valuer.labels)
 
     def _state(self, number: int, knocked_in: bool | None, missed: int | None) -> np.ndarray:
         if knocked_in is not None or missed is not None:

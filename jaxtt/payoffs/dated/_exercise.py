@@ -1,6 +1,7 @@
 """Whether to end a contract on one of its dates."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from jax import Array
 from ..._core import conditions, inputs
 from ..._core.arrays import AnyArray, first_rung
 from ..._core.pytree import replaced
-from .._contract import Contract, Valuer
+from .._contract import Contract
 from .._schedule import Question, Schedule
 
 _FEWEST_POINTS, _POINTS_STEP = 16, 8  # Only speed rests on these: spots are padded to the first of 16, 128, 1024, ...
@@ -27,8 +28,8 @@ class Exercise:
         [True, False, False]
     """
 
-    def __init__(self, contract: Any, model: Any, valuer: Valuer) -> None:
-        self._contract, self._model, self._valuer = contract, model, valuer
+    def __init__(self, contract: Any, model: Any, price: Callable[[Contract], np.ndarray], labels: Any = None) -> None:
+        self._contract, self._price, self._labels = contract, price, labels or model.labels
         self._assets, self._size = model.assets, float(contract._size(np.asarray(model.spot)))
 
     def advantage(
@@ -49,7 +50,7 @@ class Exercise:
         count = first_rung(len(flat), _FEWEST_POINTS, _POINTS_STEP)
         question = Question(np.asarray(contract.observed[number]), np.log(np.resize(flat, (count, self._assets))).T)
         state = contract._state(number, knocked_in, missed) / self._size
-        gains = self._valuer.price(Decision(contract, question, state, np.float64(self._size)))  # type: ignore[call-arg]
+        gains = self._price(Decision(contract, question, state, np.float64(self._size)))  # type: ignore[call-arg]
         return self._size * gains.reshape(count, -1)[: len(flat)].reshape(points.shape[:-1] + contract.shape)
 
     def exercise(
@@ -59,7 +60,7 @@ class Exercise:
         return self.advantage(date, spots, knocked_in=knocked_in, missed=missed) > 0
 
     def _points(self, spots: Any) -> np.ndarray:
-        points = inputs.floats("spots", inputs.by_asset("spots", spots, self._valuer.labels))
+        points = inputs.floats("spots", inputs.by_asset("spots", spots, self._labels))
         if points.shape[-1:] != (self._assets,) or not points.size:
             raise ValueError(f"spots has shape {points.shape}. Give (..., {self._assets}): a price for each asset.")
         conditions.enforce([conditions.finite("spots", points), conditions.positive("spots", points)])
