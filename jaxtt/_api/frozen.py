@@ -192,16 +192,15 @@ def judge(
         return xp.where(xp.isnan(excess), np.inf, excess)
 
     def of_totals(tensor: Array, gap: Array) -> list[AnyArray]:
-        found = (totals(model, as_fields(each, parts, wanted.greeks, each.shape[:1])[0]) for each in (tensor, gap))
-        return [
-            None
-            if pair[0] is None
-            else over_tolerance(*(abs(each).reshape(len(gap), 1, -1).max(2) for each in pair))[:, 0]
-            for pair in zip(*found, strict=True)
-        ]
+        def sizes(columns: Array) -> list[AnyArray]:
+            found = totals(model, as_fields(columns, parts, wanted.greeks, columns.shape[:1])[0])
+            return [each if each is None else abs(each).reshape(len(columns), 1, -1).max(axis=2) for each in found]
+
+        pairs = zip(sizes(tensor), sizes(gap), strict=True)
+        return [None if largest is None else over_tolerance(largest, worst)[:, 0] for largest, worst in pairs]
 
     def verdict(levels: Levels, tensor: Array, other: Array) -> Verdict:
-        gap = held(safety * (tensor - other))
+        gap = held((safety if len(levels) == 1 else 1.0) * (tensor - other))
         worst = largest_by_field(gap, levels, units)
         needed = excess = over_tolerance(largest_by_field(held(tensor), levels, units), worst)
         if levels == (wanted.greeks,) and not wanted.levels:

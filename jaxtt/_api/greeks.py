@@ -46,7 +46,7 @@ class Greeks(Pytree):
         theta: what the passing of time does, per year. Every date of the contract and of each `Curve` comes nearer,
             and smiles stay as they are by time to maturity.
         parameters: the derivative in every field of the model, as `jax.grad` gives it. Those in the points of a curve
-            or a smile are NaN if the limits let only their totals, rho and vega, meet the tolerance. Loosen `rtol` then.
+            or a smile are NaN if the limits let only their totals, rho and vega, meet the tolerance.
         error: the same fields, holding estimated absolute errors.
         labels: the assets' names, if the model has them.
     """

@@ -25,7 +25,8 @@ from .kernels import Kernel, kernel
 CHOICES = "choices"
 SAVE_CHOICES = jax.checkpoint_policies.save_only_these_names(CHOICES)
 
-_DIFFERENTIATING = contextvars.ContextVar("differentiating", default=False)
+#: The highest order of the derivatives for which the kernel at hand is being traced.
+_ORDER = contextvars.ContextVar("order", default=0)
 _REARRANGING = {np.concatenate, np.stack, np.broadcast_to, np.swapaxes, np.reshape}
 
 
@@ -206,17 +207,17 @@ def checkpointed(function: Callable[..., Any], *arguments: Any) -> Any:
     return tape.record(function(*held(arguments)), _numbers(arguments), pull)
 
 
-def is_differentiating() -> bool:
-    """Whether a kernel is being traced for its derivatives. If not, it may skip what changes no value."""
-    return _DIFFERENTIATING.get()
+def derivative_order() -> int:
+    """How often the host differentiates the kernel that is being traced. It may skip what only higher orders see."""
+    return _ORDER.get()
 
 
-def _traced(function: Kernel, fixed: tuple, arguments: list) -> tuple[list, Any]:
-    token = _DIFFERENTIATING.set(True)
+def _traced(function: Kernel, fixed: tuple, arguments: list, order: int = 1) -> tuple[list, Any]:
+    token = _ORDER.set(order)
     try:
         result = function.traced(fixed, arguments)
     finally:
-        _DIFFERENTIATING.reset(token)
+        _ORDER.reset(token)
     return _numbers(result), result
 
 
@@ -277,7 +278,7 @@ class Taylor(Active):
 def _second_order(function: Kernel, fixed: tuple, arguments: list, derivatives: list) -> tuple[Any, list]:
     def call(moved: list) -> tuple[list, Any]:
         each = zip(arguments, moved, strict=True)
-        return _traced(function, fixed, [old if new is None else _with_numbers(old, new) for old, new in each])
+        return _traced(function, fixed, [old if new is None else _with_numbers(old, new) for old, new in each], 2)
 
     point = [
         None if own is None else list(map(jnp.asarray, _numbers(argument)))

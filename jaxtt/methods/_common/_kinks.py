@@ -3,6 +3,7 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -38,16 +39,21 @@ class Rounded(Kinks):
     Its variance is zero, which leaves an error of the fourth order in the step. At a width of 1 its sum over the nodes
     does not depend on where they lie. A sharp kink would leave an error of the second order, which changes sign with
     its place between the nodes, and would hide from second derivatives.
+
+    Attributes:
+        bends: a greater width for the ramp's second and higher derivatives, or None. Those sum the kernel itself over
+            the nodes, which a narrow one falls between.
     """
 
     width: AnyArray
+    bends: AnyArray = None
 
     @property
     def straight(self) -> Kinks:
         return Rounded(np.float64(1))
 
     def on_date(self, last: Array) -> Kinks:
-        return Rounded(jnp.where(last, 1.0, self.width))
+        return Rounded(jnp.where(last, 1.0, self.width), self.bends)
 
     def _near(self, f: Array) -> tuple[Array, Array, Array]:
         """The kernel's unit in f, and how many of those f lies within its outer and its inner piece."""
@@ -69,6 +75,13 @@ class Rounded(Kinks):
         return unit, overlap, jnp.where(overlap > 1, overlap - 1, 0)
 
     def ramp(self, f: Array) -> Array:
+        if self.bends is None:
+            return self._ramp(f)
+        wide, still = Rounded(self.bends), stop_gradient(f)
+        rest, slope = jax.jvp(lambda f: self._ramp(f) - wide._ramp(f), (still,), (jnp.ones_like(f),))
+        return wide._ramp(f) + rest + slope * (f - still)
+
+    def _ramp(self, f: Array) -> Array:
         unit, outer, inner = self._near(f)
         return jnp.where(f > 0, f, 0) + unit * (outer**4 * (outer / 40 - 1 / 24) - inner**4 * (inner / 10 - 1 / 12))
 

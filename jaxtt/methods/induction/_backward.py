@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..._core.adjoint import is_differentiating
+from ..._core.adjoint import derivative_order
 from ..._core.arrays import AnyArray, held, namespace, rows_at
 from ..._core.kernels import Kernel, fetch, is_tracing, kernel
 from ...dynamics._base import Model
@@ -245,7 +245,7 @@ def _way(is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own
             share,
             shift,
             box,
-            ahead.ends(nodes(box, grid.size)) if is_traced or is_differentiating() else None,
+            ahead.ends(nodes(box, grid.size)) if is_traced or derivative_order() else None,
             own.number.astype(int),
         ),
     )
@@ -285,7 +285,8 @@ def _retreat(
     if not grid.is_fixed or earlier.tables is not None:
         values = on_each_axis(blended(interpolation(step.box, grid.size, axes.starts(at))), values)
     prices = outer(apart(blended(axes.factors(at)).swapaxes(1, 2))) if shared.chooser.side > 0 else None
-    values = shared.chooser.decided(earlier.terms.offer, prices, values, Rounded(grid.width))
+    kinks = Rounded(grid.width, grid.bends if is_traced or derivative_order() > 1 else None)
+    values = shared.chooser.decided(earlier.terms.offer, prices, values, kinks)
     (scores, weights), middle = apart(_marginal_weights(axes, at)), (slice(None), *(grid.size // 2,) * grid.assets)
     weights = outer(weights[:, None])[0]
     if grid.assets > 1:

@@ -35,6 +35,7 @@ _DEEPER = 0.9  # A value's tail exponent is this much above a density's: its nod
 _WIDTH_OF_FEW, _WIDTH_OF_MANY = 1.0, 0.42
 #: A note's value bends sharply near its call, which a wide kernel would turn into a bias.
 _WIDTH_OF_NOTES, _LEAST_WIDTH = 0.75, 0.3
+_WIDTH_OF_BENDS = 0.7  # For gammas: below this the nodes' place shows in them, and above it the bias.
 # At a step of h deviations, the relative error is about the first figure times (width·h)⁴ for each date with a right;
 # on a train, whose kinks are sharp, the second times h². They are fitted to options, and to notes.
 _OPTION_ERRORS, _NOTE_ERRORS = (0.2, 0.03), (0.005, 2e-3)
@@ -148,7 +149,7 @@ class BackwardGrids(ForwardGrids):
         return _WIDTH_OF_MANY if self._rotation is not None else max(self._rights**-0.25, _WIDTH_OF_MANY)
 
     @property
-    def _staggers(self) -> bool:
+    def staggers(self) -> bool:
         return self._dense and not self._few and self._rotation is None and self._dates.schedule.right is not None
 
     @property
@@ -226,7 +227,7 @@ class BackwardGrids(ForwardGrids):
             return 24.0 * self._calls * self._assets * (2 * modes + 2) * rank**2
         each = 8.0 * self._blocks.width * float(2 * modes + 2) ** self._assets
         length = segment_length(self._calls, each, self._alive)
-        return (1 + self._staggers) * each * min(self._calls, 2 * length + self._alive * self._calls / length)
+        return (1 + self.staggers) * each * min(self._calls, 2 * length + self._alive * self._calls / length)
 
     def _cost(self, shape: Shape, outline: Outline) -> Cost:
         assets, size, rank, (states, inputs, regions) = self._assets, 2 * shape.modes + 2, shape.rank, self._blocks
@@ -257,7 +258,7 @@ class BackwardGrids(ForwardGrids):
     def _grid(self, boxes: Box, shape: Shape, **fields: Any) -> ValueGrid:
         common = boxes, self._spectral_filter(shape), shape.rank, False, self._grows
         widens = shape.epochs > 1 and self._law.probe is None
-        fields |= {"by_scores": self._by_scores, "jumps": self._jumps, "staggers": self._staggers}
+        fields |= {"by_scores": self._by_scores, "jumps": self._jumps, "staggers": self.staggers}
         return ValueGrid(*common, rotation=self._rotation, widens=widens, phase=np.zeros(self._assets), **fields)
 
     def grids(self, settings: Settings, level: int, seed: int) -> Grids:
@@ -269,7 +270,8 @@ class BackwardGrids(ForwardGrids):
 
         def grid(shape: Shape, regularisation: float) -> ValueGrid:
             if not shape.rank:
-                return self._grid(boxes, shape, width=np.float64(self._width), copula=copula)
+                bends = None if self._few or self._rotation is not None else np.maximum(self._width, _WIDTH_OF_BENDS)
+                return self._grid(boxes, shape, width=np.float64(self._width), bends=bends, copula=copula)
             fields: dict[str, Any] = {
                 "order": order,
                 "columns": _columns(self._law.corr[order][:, order], shape.rank, seed),

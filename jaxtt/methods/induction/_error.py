@@ -29,7 +29,7 @@ _CASH_SHARE = 0.15
 _REFLECTION = 2  # A path leaves a box on some date at most this many times as often as on the last (Lévy's inequality).
 #: By how many times a value's error may exceed the gap: where it has kinks, and where its option may jump too.
 _SAFETY, _SAFETY_OF_JUMPS = 1.5, 3.0
-#: The same for a value's derivatives. Their error falls at least with the square of the spacing.
+#: The same for a value's first derivatives. Their error falls at least with the square of the spacing.
 DERIVATIVE_SAFETY = 1.5
 KINK_ORDER = 4  # The error of a rounded kink is not believed to fall faster than this power of the spacing.
 #: A step that is too short for both grids leaves an error that they may share. For a jump of 1 and a spacing of h

@@ -85,7 +85,7 @@ class ValueGrid(Grid):
 
     Attributes:
         rotation: if the axes are independent normals and not the assets, the rotation that follows Cholesky's factor.
-        width: over which a dense array rounds the edge of the exercise region, in steps of the grid.
+        width, bends: over which a dense array rounds the edge of the exercise region, as in `Rounded`.
         copula: the inverse of the axes' correlation matrix, less the identity. By it a dense array weighs its checks.
         widens: whether its box grows a little on every date, and not once in each epoch.
         by_scores: whether its boxes are those of a Brownian motion, and stand for the coordinates with the same normal
@@ -99,6 +99,7 @@ class ValueGrid(Grid):
 
     rotation: AnyArray = None
     width: AnyArray = None
+    bends: AnyArray = None
     copula: AnyArray = None
     widens: bool = eqx.field(static=True, default=False)
     by_scores: bool = eqx.field(static=True, default=False)

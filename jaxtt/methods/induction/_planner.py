@@ -182,10 +182,10 @@ class InductionPlanner(Planner):
         return settings._replace(monitoring=None, grid=0, level=level)
 
     def for_derivatives(self, settings: Settings, asked: DerivativeRequest) -> list[Settings]:
-        """A density's second attempt would compile for many seconds. Theta needs the finest grid, and correlations
-        the most rank."""
+        """A second attempt would compile for many seconds, so the first is finer than the price's. Theta and the edge
+        of an exercise region need the finest grid, and correlations the most rank."""
         if self.refines_grid_first(settings):
-            return []
+            return [settings._replace(grid=settings.grid + 1)] * self._staggers(settings)
         if asked.only_spots or not settings.level:
             most = 0
         else:
@@ -195,6 +195,9 @@ class InductionPlanner(Planner):
 
     def refines_grid_first(self, settings: Settings) -> bool:
         return all(isinstance(choice.grids, BackwardGrids) and not level for choice, level in self._each(settings))
+
+    def _staggers(self, settings: Settings) -> bool:
+        return any(getattr(choice.grids, "staggers", False) for choice, _ in self._each(settings))
 
     def is_same(self, one: Settings, two: Settings) -> bool:
         return (one.grid, one.level) == (two.grid, two.level)
@@ -223,7 +226,7 @@ class InductionPlanner(Planner):
         components, smaller = [], self.refines_grid_first(settings) and self._gammas(settings) == Gammas.THROUGHOUT
         for choice, level in self._each(settings):
             grids = for_gammas = choice.grids.grids(settings, level, self._seed)
-            if smaller and self._model.assets > 2:
+            if smaller and self._model.assets > 2 and not self._staggers(settings):
                 for_gammas = choice.grids.grids(settings._replace(grid=settings.grid - 1), level, self._seed)
             components.append(Component(choice.calendars, grids, for_gammas))
         return InductionScheme(

@@ -117,7 +117,8 @@ def exponent_on(law: StepLaw, box: Box, grid: ValueGrid) -> Array:
 def stepped(values: Array, step: BackStep, grid: ValueGrid, exponent: Array | None) -> Array:
     """The mean of the `values` after the step from each of their own nodes. `exponent` is `exponent_on`, if known."""
     if step.ends is not None:  # The ends differ from the nodes only in a derivative.
-        values = on_each_axis(interpolation(step.box, grid.size, step.ends), values)
+        for axis, matrix in enumerate(apart(interpolation(step.box, grid.size, step.ends)), start=1):
+            values = _nudged(axis, matrix, values)
     shifts = cis(step.box.frequencies(grid.modes) * step.shift[:, None]) * grid.spectral_filter[None]
     exponent = exponent_on(step.law, step.box, grid) if exponent is None else exponent
     phi = functools.reduce(operator.mul, jnp.meshgrid(*apart(_as_transformed(shifts)), indexing="ij", sparse=True))
@@ -136,6 +137,24 @@ def _as_transformed(rows: Array) -> Any:
     """Rows over the frequencies in the order of a real array's transform, with 0 at its highest."""
     whole = jnp.fft.ifftshift(jnp.pad(rows, [(0, 0), (1, 0)]), axes=1)
     return [*whole[:-1], whole[-1, : whole.shape[1] // 2 + 1]]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _nudged(axis: int, matrix: Array, values: Array) -> Array:
+    """The `values` times a matrix along one axis, where that is the identity and matters only for its derivatives."""
+    return values
+
+
+@_nudged.defjvp
+def _nudged_derivative(axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (matrix, values), change = primals, tangents[0]
+    rows = values.reshape(math.prod(values.shape[:axis]), len(matrix), -1)
+    moved = (
+        rows[:, :, 0] @ change.T
+        if axis == values.ndim - 1
+        else jnp.broadcast_to(change, (len(rows), *change.shape)) @ rows
+    )
+    return _nudged(axis, matrix, values), moved.reshape(values.shape) + _nudged(axis, matrix, tangents[1])
 
 
 def on_each_axis(matrices: Array, values: Array) -> Array:
