@@ -31,6 +31,7 @@ _MORE_NODES, _STEPS, _MORE_STEPS = 1.5, 12, 8
 _TRIAL_PATHS = 1024  # The error of sampling rests on this: the paths on which two sets of tables are compared.
 #: Only refusals rest on this. A calendar spread further below zero, as a share of the forward, is arbitrage.
 _CALENDAR_SLACK = 1e-4
+_INSTANT = 1e-18  # A date of today counts as this share of the first knot.
 
 
 class TableSize(NamedTuple):
@@ -117,18 +118,22 @@ def tables_of(
         own = rows_at(timeline.stretch, timeline.between)
         nodes, log_prices, _, end = rows_at(tables, timeline.between)
         left = (rows_at(ends, own) - rows_at(times, rows_at(timeline.rows, timeline.between)))[:, None] * ones
-        # The scores are as for normal laws, whose variances are linear in time.
         first, last, start = rows_at(held((starts, ends, found.start)), own)
-        share, start = (
-            (held(left) / (last - first)[:, None])[:, :, None],
-            xp.where((first > 0)[:, None, None], start, 1e9 * end),
-        )
-        scores = end / xp.sqrt(1 - share + share * (end**2 + 1e-6) / (start**2 + 1e-6))
+        scores = _scores_between(first, last, last - held(left)[:, 0], start, end)
         prices = _by_asset(lambda rows: earlier(*rows), (Table(nodes, log_prices), left))
         place = xp.arange(len(timeline.rows))[:, None] == timeline.between[None]
         within = rows_at(PriceTables(nodes, prices, nodes, scores), place.argmax(axis=1))
         tables = jax.tree.map(lambda new, old: xp.where(place.any(axis=1)[:, None, None], new, old), within, tables)
     return tables, Calendar(*held((found.spread, found.strike)))
+
+
+def _scores_between(first: AnyArray, last: AnyArray, now: AnyArray, start: AnyArray, end: AnyArray) -> AnyArray:
+    """From the scores at the `start` and the `end` of each interval. For normal laws they are linear in time^−½."""
+    xp = namespace(first, now, start, end)
+    first, last, now = (each[:, None, None] for each in (first, last, xp.maximum(now, _INSTANT * last)))
+    before = xp.where(first > 0, first, last / 4)  # Any earlier time will do for the law that starts today.
+    start = xp.where(first > 0, start, 2 * end)
+    return end + (start - end) * (now**-0.5 - last**-0.5) / (before**-0.5 - last**-0.5)
 
 
 def _by_asset(function: Callable[[Any], Any], rows: Any) -> Any:

@@ -41,6 +41,8 @@ _EFFORT_PER_COPY = 3  # A derivative keeps one more copy of what a gradient reme
 _MOST_NODES = 1 << 13
 #: A derivative's first attempt may take this many times the limit on work, which a price alone may nearly fill.
 _FIRST_ATTEMPT = 10
+#: Derivatives that the caller can do without are refined only while an attempt takes this share of the limit on work.
+_OPTIONAL_SHARE = 0.05
 #: A step of a value's grid is taken to divide a derivative's error by at most the first figure, and in the hope of a
 #: price by the second. If it leaves more than the third share of a derivative's, the other sources are refined too.
 _BEST_GRID_GAIN, _HOPEFUL_GRID_GAIN, _GRID_PROGRESS = 6.0, 12.0, 0.6
@@ -239,10 +241,18 @@ class Supply(Schemes):
         last = Shortfall(math.inf, asked)
         while True:
             cost = refinement.cost(settings)
-            progress.LOG.info("%s takes derivatives at rank %d, grid %d", self._setup.name, cost.rank, cost.grid)
+            progress.LOG.info(
+                "%s takes derivatives at rank %d, grid %d, for work of %.1e",
+                self._setup.name,
+                cost.rank,
+                cost.grid,
+                effort * cost.work,
+            )
             miss = (yield ready(planner.build(settings))) or last
             spent += effort * cost.work
             effort = miss.asked.free_effort if planner.free_gammas() else miss.asked.effort
+            if miss.optional and effort * cost.work > _OPTIONAL_SHARE * self._setup.limits.work:
+                return
             has_gained = miss.optional > last.optional or miss.excess < _GRID_PROGRESS * last.excess
             if planner.refines_grid_first(settings) and has_gained:
                 sharper = refinement.sharper_grid(settings, miss.excess, effort, spent)

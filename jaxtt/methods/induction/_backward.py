@@ -20,7 +20,7 @@ from .._common._series import Box
 from .._common._tally import Source
 from ._axes import Axes, Frame, located, value_axes
 from ._dates import Date, Dates, opened, with_today
-from ._error import ALARM, Valuation
+from ._error import ALARM, Valuation, date_checks
 from ._grid import ValueGrid
 from ._operators import interpolation, nodes
 from ._steps import quadratic_on_grid
@@ -134,7 +134,7 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
     price = fetch(value).reshape(len(value), -1).swapaxes(0, 1).reshape(-1) if question else fetch(value).reshape(-1)
     xp, count = namespace(price), len(price)
     means = np.zeros((1, len(value))) if means is None else held(means)
-    checks = xp.tile(xp.diff(means, axis=0, prepend=0 * means[:1]), (1, count // len(value))).T
+    checks = xp.tile(date_checks(means, None if question else held(price)), (1, count // len(value))).T
     return Valuation(price, np.zeros((len(Source), count)), np.zeros(1), checks, np.zeros(count), np.ones(()))
 
 

@@ -26,6 +26,7 @@ from ._truncation import tail_exponents
 _PARTS_SHARE = 0.5
 #: The gaps in each date's cash count far less: what one date pays too much, the later ones pay too little.
 _CASH_SHARE = 0.15
+_LEAST_SURVIVAL = 0.1  # A price may be small by cancellation, so each date's check keeps at least this share.
 _REFLECTION = 2  # A path leaves a box on some date at most this many times as often as on the last (Lévy's inequality).
 #: By how many times a value's error may exceed the gap: where it has kinks, and where its option may jump too.
 _SAFETY, _SAFETY_OF_JUMPS = 1.5, 3.0
@@ -67,6 +68,17 @@ def gap(one: Valuation, two: Valuation) -> AnyArray:
     cash = _CASH_SHARE * (one.cash - two.cash)
     squares = xp.sum(cash**2) + xp.sum((one.checks - two.checks) ** 2, axis=1) + survivors**2
     return xp.maximum(abs(one.price - two.price), _PARTS_SHARE * xp.sqrt(squares))
+
+
+def date_checks(means: AnyArray, price: AnyArray) -> AnyArray:
+    """What each date adds to a value's mean, from the `means` (dates, prices) with the last date's first.
+
+    Those are over all paths, alive or not. Where few paths live to a date, its mean is far above the `price`, and its
+    error reaches that only in proportion. With no price every date counts in full.
+    """
+    xp = namespace(means, price)
+    survival = 1 if price is None else xp.clip(abs(price)[None] / xp.maximum(abs(means), 1e-100), _LEAST_SURVIVAL, 1)
+    return xp.diff(means, axis=0, prepend=0 * means[:1]) * survival
 
 
 def from_source(source: Source, error: AnyArray) -> AnyArray:
