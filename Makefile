@@ -6,7 +6,7 @@ CUDA_EXTRA ?= cuda12
 RUN = $(VENV)/bin/python -m
 CUDA = $(filter gpu,$(DEVICE))$(shell command -v nvidia-smi)
 
-.PHONY: demo test long-test lint paper examples reliability bench
+.PHONY: demo test long-test lint paper examples reliability bench gpu
 
 demo: $(VENV)/.has-experiments
 	$(RUN) experiments.demo --device $(DEVICE) --kernels $(VENV)/kernels
@@ -33,6 +33,9 @@ reliability: $(VENV)/.has-experiments
 
 bench: $(VENV)/.has-peers
 	$(RUN) experiments.benchmark --device $(DEVICE)
+
+gpu: $(VENV)/.has-experiments
+	$(RUN) experiments.devices --device gpu
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

@@ -50,6 +50,10 @@ class _Walk:
         self.nodes = self._from = list(self._start[:, None])
         self.origin = np.ones((1,) * len(market.spot))
 
+    def start_also_at(self, moves: Array) -> None:
+        """The first step starts from each of these moves of each log spot, (moves, d), and all else stays as it is."""
+        self._from = list((self._start[None] + moves).T)
+
     def _range(self) -> tuple[Array, Array]:
         """By Chernoff's bound on the steps so far, this one included."""
         rates = np.geomspace(0.5, 3000, 200)[:, None]

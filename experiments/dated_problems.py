@@ -12,15 +12,28 @@ from .problems import Market, Problem, between
 _KINDS = ("BlackScholes", "Merton", "BlackScholes", "normal", "BlackScholes", "NormalInverseGaussian")
 #: The oracles' work sets these: by the number of assets, the most dates that are drawn under a diffusion.
 _MOST_DATES = {1: 120, 2: 24, 3: 6}
+#: And these: the least gap between uneven dates, as a share of the last. A mixture counts as one more asset.
+_CLOSEST = {1: 1e-4, 2: 2e-3, 3: 3e-2}
 
 
-def _market_and_dates(rng: np.random.Generator, seed: int, most_assets: int) -> tuple[Market, Array, str]:
+def _uneven(rng: np.random.Generator, dates: Array, closest: float) -> Array:
+    """As many dates up to the same last one, at random gaps. One or two gaps are near the `closest` share of it."""
+    gaps = rng.lognormal(0, 0.6, len(dates))
+    gaps /= gaps.sum()
+    short = rng.choice(len(gaps), min(rng.integers(1, 3), len(gaps) - 1), replace=False)
+    gaps[short] = np.minimum(gaps[short], between(rng, closest, 10 * closest, len(short)))
+    return dates[-1] * np.cumsum(gaps) / gaps.sum()
+
+
+def _market_and_dates(rng: np.random.Generator, seed: int, most_assets: int, uneven: bool) -> tuple[Market, Array, str]:
     kind = _KINDS[seed % len(_KINDS)]
     most = {"Merton": 2, "NormalInverseGaussian": 1}.get(kind, 3)
     assets = min(int(rng.choice([1, 2, 3], p=[0.2, 0.35, 0.45])), most, most_assets)
     count = int(between(rng, 2, 1 + (_MOST_DATES[assets] if most == 3 else 10 // assets)))
     dates = np.arange(1, count + 1) * between(rng, 0.1, 8) / count
-    if rng.random() < 0.4:  # In mid-life, with the next date near.
+    if uneven:
+        dates = _uneven(rng, dates, _CLOSEST[assets if most == 3 else assets + 1])
+    elif rng.random() < 0.4:  # In mid-life, with the next date near.
         dates -= dates[0] * (1 - between(rng, 0.03 if assets < 3 and most == 3 else 0.3, 1))
     style = str(rng.choice(["one factor", "negative", "high"], p=[0.6, 0.15, 0.25]))
     loadings = rng.uniform(0.85, 0.95, assets) if style == "high" else rng.uniform(0, 0.85, assets)
@@ -41,9 +54,9 @@ def _rtol(rng: np.random.Generator, market: Market) -> float:
     return 10.0 ** -rng.integers(3, 8 if len(market.spot) < 3 else 6)
 
 
-def draw_note(seed: int, most_assets: int = 3) -> Problem:
+def draw_note(seed: int, most_assets: int = 3, uneven: bool = False) -> Problem:
     rng = np.random.default_rng([seed, 3])
-    market, dates, style = _market_and_dates(rng, seed, most_assets)
+    market, dates, style = _market_and_dates(rng, seed, most_assets, uneven)
     count, width = len(dates), min(market.params["vol"].mean() * np.sqrt(dates[-1]), 0.6)
     calls = rng.uniform(0.95, 1.1) - np.linspace(0, rng.choice([0, 0.4 * width]), count)
     terms: dict[str, Any] = {
@@ -66,9 +79,9 @@ def draw_note(seed: int, most_assets: int = 3) -> Problem:
     return Problem(market, note, _rtol(rng, market), style)
 
 
-def draw_barrier(seed: int, most_assets: int = 3) -> Problem:
+def draw_barrier(seed: int, most_assets: int = 3, uneven: bool = False) -> Problem:
     rng = np.random.default_rng([seed, 4])
-    market, dates, style = _market_and_dates(rng, seed, most_assets)
+    market, dates, style = _market_and_dates(rng, seed, most_assets, uneven)
     spot, widths = market.spot, np.minimum(market.params["vol"] * np.sqrt(dates[-1]), 1)
     maturity = dates[-1] if rng.random() < 0.75 else 2 * dates[-1] - dates[-2]
     kind = getattr(jaxtt, str(rng.choice(["MinPut", "MinCall", "MaxPut", "MaxCall"])))

@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxtt
 
+from . import exercise_oracles
 from .problems import Market
 from .references import by_quadrature
 from .smile_oracles import SmileMarket
@@ -120,7 +121,11 @@ def derivatives(market: Market, option: Any) -> Iterator[Derivative]:
         allowed = _allowed(cash * greeks.gamma, float(greeks.price), rtol, atol, 2)
         return float((cash * greeks.gamma)[0, 0]), float((cash * greeks.error.gamma)[0, 0]), allowed
 
-    yield Derivative("gamma", *_difference(_spots(market, own[0]), option, step, 2), gamma)
+    if exercise_oracles.has_right(option) and not isinstance(market, SmileMarket):
+        sharp, rough = (exercise_oracles.in_spots(market, option, effort)[1][0, 0] for effort in (1.4, 1.0))
+        yield Derivative("gamma", sharp, abs(sharp - rough), gamma)
+    else:
+        yield Derivative("gamma", *_difference(_spots(market, own[0]), option, step, 2), gamma)
     if "vol" in market.params:
         yield _first("vega", _vols(market, own[0]), option, 0.05)
     if market.directions is not None:

@@ -19,6 +19,7 @@ _DENSITIES = {1: 9.0, 2: 2.25, 3: 1.0}
 _MIXTURES = "Merton", "NormalInverseGaussian"
 #: For the range and the common factor. Three assets can afford less, and are judged only at loose tolerances.
 _WALK_EFFORTS = {1: 1.0, 2: 1.2, 3: 0.7}
+_BUMP = 2e-3  # Of the spots, in deviations of the first step.
 
 
 def has_right(terms: Any) -> bool:
@@ -26,13 +27,33 @@ def has_right(terms: Any) -> bool:
 
 
 def price(market: Any, terms: Any, effort: float = 1.0) -> float:
-    return (note if hasattr(terms, "fixings") else bermudan)(market, terms, effort)
+    return (note if hasattr(terms, "fixings") else bermudan)(market, terms, effort).item()
 
 
-def _dates(market: Any, terms: Any, times: Array, levels: Array, effort: float) -> list[tuple[float, Array, Any]]:
+def in_spots(market: Any, terms: Any, effort: float = 1.0) -> tuple[Array, Array]:
+    """S_i·∂V/∂S_i and S_i·S_j·∂²V/∂S_i∂S_j, on a market with no smiles.
+
+    Only the first step depends on the spots there. It is smooth, so differences over the same nodes are all but exact.
+    """
+    assets, step = len(market.spot), _BUMP * market.params["vol"].min() * np.sqrt(float(terms.dates[0]))
+    moves = np.log1p(step * np.arange(-1, 2))[:, None] * np.ones(assets)
+    values = (note if hasattr(terms, "fixings") else bermudan)(market, terms, effort, moves)
+    stencils, axes = np.array([[0, 1, 0], [-0.5, 0, 0.5], [1, -2, 1]]), np.eye(assets, dtype=int)
+
+    def derivative(orders: Array) -> float:
+        return functools.reduce(np.matmul, stencils[orders[::-1]], values) / step ** orders.sum()
+
+    return np.array([derivative(one) for one in axes]), np.array([[derivative(i + j) for j in axes] for i in axes])
+
+
+def _dates(
+    market: Any, terms: Any, times: Array, levels: Array, effort: float, moves: Array | None
+) -> list[tuple[float, Array, Any]]:
     """From the last to the first: each one's time, its prices (..., d), and the way back to the one before."""
     (walk, times), found = walk_over(market, terms, times, _WALK_EFFORTS[len(market.spot)] * effort), []
     walk.density = effort * _DENSITIES[len(market.spot)] ** (0.5 if market.kind in _MIXTURES else 1)
+    if moves is not None:
+        walk.start_also_at(moves)
     for time in times:
         kernels = walk.step(levels)
         found.append((time, np.exp(np.stack(np.meshgrid(*walk.nodes, indexing="ij"), axis=-1)), kernels))
@@ -49,18 +70,19 @@ def _expected(kernels: Any, values: Array) -> Array:
     return sum(weight * under(matrices) for weight, matrices in kernels())  # type: ignore[return-value]
 
 
-def bermudan(market: Any, terms: Any, effort: float) -> float:
+def bermudan(market: Any, terms: Any, effort: float, moves: Array | None = None) -> Array:
+    """The value has an axis for each asset, over today's spot or its `moves`."""
     contract, dates = oracles.contract_of(terms.option, len(market.spot)), np.asarray(terms.dates)
     kinks, value = log_of(abs(contract.strike / contract.weights))[None], np.zeros(())
-    for time, prices, kernels in _dates(market, terms, dates, kinks, effort):
+    for time, prices, kernels in _dates(market, terms, dates, kinks, effort, moves):
         if abs(dates - time).min() <= SAME:
             value = np.maximum(value, market.discount(time) * contract.paid(prices))
         value = _expected(kernels, value)
-    return value.item()
+    return value
 
 
-def note(market: Any, terms: Any, effort: float) -> float:
-    """The value's last two axes say whether it is knocked in, and from which date on its coupons are owed."""
+def note(market: Any, terms: Any, effort: float, moves: Array | None = None) -> Array:
+    """As `bermudan`. On the way, two more axes say whether it is knocked in, and since when coupons are owed."""
     dates, fixings = np.asarray(terms.dates), np.asarray(terms.fixings) * np.ones(len(market.spot))
     watched = dates[-1:] if terms.knock_in_dates is None else np.asarray(terms.knock_in_dates)
     names = "coupon", "coupon_barrier", "autocall", "premium", "issuer_call"
@@ -69,7 +91,7 @@ def note(market: Any, terms: Any, effort: float) -> float:
     times = np.sort([*dates, *(time for time in watched if abs(dates - time).min() > SAME)])
     levels = log_of(np.unique([*barrier, *call, terms.knock_in, terms.strike])[:, None] * fixings)
     since, value = np.arange(len(dates) + 1 if terms.memory else 1), None
-    for time, prices, kernels in _dates(market, terms, times, levels, effort):
+    for time, prices, kernels in _dates(market, terms, times, levels, effort, moves):
         worst, k = (prices / fixings).min(axis=-1)[..., None, None], int(np.argmin(abs(dates - time)))
         if value is None:
             ends = np.where([[False], [True]], np.minimum(worst / float(terms.strike), 1), 1 + float(terms.bonus))
@@ -88,4 +110,4 @@ def note(market: Any, terms: Any, effort: float) -> float:
             value = discount[k] * due * paid + np.where(worst >= call[k], discount[k] * (1 + premium[k]), value)
         value = _expected(kernels, value)
     assert value is not None
-    return float(terms.notional) * value[..., int(terms.knocked_in), 0].item()
+    return float(terms.notional) * value[..., int(terms.knocked_in), 0]

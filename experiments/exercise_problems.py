@@ -39,11 +39,12 @@ def _is_affordable(problem: Problem) -> bool:
     return len(problem.option.dates) <= _MOST_DATES[assets] and (assets < 3 or problem.correlation != "high")
 
 
-def draw_exercise(seed: int, most_assets: int = 3) -> Problem:
+def draw_exercise(seed: int, most_assets: int = 3, uneven: bool = False) -> Problem:
     """One in five is on smiles."""
     rng, smiles = np.random.default_rng([seed, 7]), seed % 5 == 4
     draw, right = (draw_note, _callable) if seed % 2 else (draw_barrier, _bermudan)
-    drawn = (draw(6 * (100 * seed + each) + (0 if smiles else seed // 2 % 6), most_assets) for each in range(100))
+    seeds = (6 * (100 * seed + each) + (0 if smiles else seed // 2 % 6) for each in range(100))
+    drawn = (draw(each, most_assets, uneven) for each in seeds)
     problem = next(filter(_is_affordable, drawn))
     contract, rtol = right(rng, problem), max(problem.rtol, _TIGHTEST[len(problem.market.spot)])
     market = on_smiles(rng, problem.market, contract) if smiles else problem.market

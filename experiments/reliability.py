@@ -27,6 +27,7 @@ LATTICES, GREEKS, SINGULAR = "near a lattice", "Greeks", "Greeks, singular"
 NOTES, BARRIERS, DATED_GREEKS = "notes", "barriers", "Greeks, with dates"
 SMILES, DATED_SMILES, SMILE_GREEKS = "smiles", "smiles, with dates", "Greeks, smiles"
 EXERCISE, EXERCISE_GREEKS = "early exercise", "Greeks, early exercise"
+UNEVEN, UNEVEN_EXERCISE = "uneven dates", "uneven dates, early exercise"
 BASKETS, ASIANS, PATHS, HESTON_PATHS = "baskets", "Asians", "path options", "Heston, with dates"
 SAMPLED, MANY, SAMPLED_GREEKS = "sampled", "sampled, many assets", "Greeks, sampled"
 #: These kinds go to the default's sampling, though it would choose a train. All others go to the default.
@@ -34,6 +35,8 @@ _METHODS = dict.fromkeys((SAMPLED, MANY, SAMPLED_GREEKS), jaxtt.QuasiMonteCarlo(
 _DRAWS: dict[str, Callable[[int], Problem]] = {
     EXERCISE: draw_exercise,
     EXERCISE_GREEKS: functools.partial(draw_exercise, most_assets=2),
+    UNEVEN_EXERCISE: functools.partial(draw_exercise, uneven=True),
+    UNEVEN: lambda seed: (draw_note if seed % 18 < 12 else draw_barrier)(seed, uneven=True),
     "": draw_problem,
     LATTICES: draw_lattice,
     GREEKS: lambda seed: draw_lattice(seed) if seed % 7 == 1 else draw_problem(seed),
@@ -205,6 +208,7 @@ def _tasks(run: Run) -> list[Task]:
     counts |= {DATED_GREEKS: run.args.dated // 4, NOTES: run.args.dated, BARRIERS: run.args.dated}
     counts |= {SMILE_GREEKS: run.args.smiles // 4, DATED_SMILES: run.args.smiles // 2, SMILES: run.args.smiles}
     counts |= {EXERCISE: run.args.exercise, EXERCISE_GREEKS: run.args.exercise // 6}
+    counts |= {UNEVEN_EXERCISE: 2 * run.args.uneven, UNEVEN: run.args.uneven}
     counts |= {ASIANS: run.args.paths, PATHS: run.args.paths, HESTON_PATHS: run.args.paths // 2}
     counts |= {SAMPLED_GREEKS: run.args.sampled // 16, MANY: run.args.sampled // 16, SAMPLED: run.args.sampled}
     counts |= {BASKETS: run.args.baskets}
@@ -231,6 +235,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
             "help": "how many options on smiles; half as many with dates, a quarter for Greeks",
         },
         exercise={"type": int, "default": 60, "help": "how many with early exercise; a sixth as many for Greeks"},
+        uneven={"type": int, "default": 54, "help": "how many on uneven and close dates; twice as many with exercise"},
         paths={"type": int, "default": 72, "help": "how many Asians, and path options; half as many under Heston"},
         sampled={
             "type": int,
@@ -248,7 +253,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
     records = sorted(filter(None, results), key=lambda record: (record["kind"], record["problem"]))
     runs = run.save(records)
     kinds = [*DYNAMICS, LATTICES, BASKETS, SAMPLED, MANY, NOTES, BARRIERS, ASIANS, PATHS, HESTON_PATHS]
-    kinds += [SMILES, DATED_SMILES, EXERCISE]
+    kinds += [SMILES, DATED_SMILES, EXERCISE, UNEVEN, UNEVEN_EXERCISE]
     kinds += [GREEKS, SINGULAR, DATED_GREEKS, SMILE_GREEKS, EXERCISE_GREEKS, SAMPLED_GREEKS]
     header = ["kind", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]
     groups = {name: [row for row in records if row["kind"] == name] for name in kinds}

@@ -1,13 +1,15 @@
-"""Ready-made markets, and a model, a payoff and a method, written against the public interface as a user would."""
+"""Ready-made markets, and models, contracts and a method, written against the public interface as a user would."""
 
 from .altiplano import Altiplano
 from .bates import Bates
 from .cross_checked import CrossChecked
 from .custom import cgmy, correlated_normal, fixed_jumps, kou
+from .displaced import Displaced
 from .notes import max_call, max_call_market, phoenix
 from .paper import TABLE_ONE, paper_market, paper_option, paper_price
 from .quotes import DAX_SPOT, dax_quotes
 from .stocks import FIVE, TICKERS, factor_market, stock_market, stock_parameters
+from .target_note import TargetNote
 
 __all__ = [
     "DAX_SPOT",
@@ -17,6 +19,8 @@ __all__ = [
     "Altiplano",
     "Bates",
     "CrossChecked",
+    "Displaced",
+    "TargetNote",
     "cgmy",
     "correlated_normal",
     "dax_quotes",

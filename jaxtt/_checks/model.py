@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import to_host
+from .._core.kernels import fetch
 from .._core.pytree import replaced
 from ..dynamics._base import Model
 from ..dynamics._laws import BIAS_FACTOR, Paths
+from ..dynamics._transition import users_transition
 from .shared import DRAWS, require, sample_mean
 
 _TAIL_EXPONENT, _EXACT = 25.0, 1e-6  # A mixture of this tail exponent, and any formula, must agree to this.
@@ -81,11 +83,17 @@ def _by_mixture(model: Model, u: np.ndarray, time: Any, rng: np.random.Generator
     return values, _EXACT * (1 + abs(values))
 
 
-def _by_sampler(model: Model, u: np.ndarray, time: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _drawn(model: Model, time: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Log returns (d, draws) from its `sampler`, and their weights."""
     sampler = model.sampler(time)
     normals = rng.standard_normal((sampler.dimension + 1, DRAWS))
     returns, common, weight = map(np.asarray, jax.jit(lambda sampler, normals: sampler(normals))(sampler, normals[1:]))
-    return sample_mean(weight * np.exp(1j * u @ (returns + common * normals[0])))
+    return returns + common * normals[0], weight
+
+
+def _by_sampler(model: Model, u: np.ndarray, time: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    returns, weight = _drawn(model, time, rng)
+    return sample_mean(weight * np.exp(1j * u @ returns))
 
 
 def _by_paths(model: Model, u: np.ndarray, time: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -102,4 +110,32 @@ def _by_paths(model: Model, u: np.ndarray, time: Any, rng: np.random.Generator) 
     return values, error + (0 if coarser is None else BIAS_FACTOR * abs(values - mean(coarser)[0]))
 
 
-_LAWS = {"exponent": _by_exponent, "mixture": _by_mixture, "sampler": _by_sampler, "paths": _by_paths}
+def _by_transition(model: Model, u: np.ndarray, time: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Over two dates, so that a restart counts."""
+    driver, clock, log_forwards, tables, _ = fetch(users_transition(model, time * np.array([0.5, 1])))
+    require(np.diff(clock, prepend=0) > 0, model, "the clock of its `transition` must rise")
+    growth, axes = log_forwards[-1] - np.log(model.spot), np.eye(model.assets)
+    if tables is None:
+        own = np.log(_by_exponent(driver, -1j * axes, clock[-1], rng)[0].real)
+        values, error = _by_exponent(driver, u, clock[-1], rng)
+        return values * np.exp(1j * u @ (growth - own)), error
+    rises = [np.all(np.diff(each) > 0) for each in (tables.nodes, tables.log_prices)]
+    require(rises, model, "the nodes and the log prices in its `transition` must rise")
+    require(driver.offers("sampler"), model, "a `transition` with tables is checked only if its driver has a `sampler`")
+    steps, weight = [], np.ones(())
+    for length in np.diff(clock, prepend=0):
+        returns, own = _drawn(driver, length, rng)
+        weight = weight * own
+        mean = jax.jacfwd(lambda u, length=length: driver.log_characteristic(u + 0j, length).imag)(0 * axes[0])
+        steps.append(returns - np.asarray(mean)[:, None])
+    returns = growth[:, None] + np.asarray(tables._along(jnp.stack(steps))[-1])
+    return sample_mean(weight * np.exp(1j * u @ returns))
+
+
+_LAWS = {
+    "exponent": _by_exponent,
+    "mixture": _by_mixture,
+    "sampler": _by_sampler,
+    "paths": _by_paths,
+    "transition": _by_transition,
+}

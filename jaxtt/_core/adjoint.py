@@ -193,18 +193,22 @@ class Tape:
 
 def checkpointed(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`. A tape keeps only the arguments, and works the rest out again on its way back."""
-    tape = next((leaf.tape for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Variable)), None)
+    tape = next((leaf.tape for leaf in _variables(arguments)), None)
     if tape is None:
         return function(*arguments)
 
     def pull(cotangents: list) -> list:
         inner = Tape()
-        watched = inner.watch(held(arguments))
-        found = inner.gradient(_numbers(function(*watched)), cotangents, _numbers(watched))
+        watched = jax.tree.map(lambda leaf: inner.watch(leaf.value) if isinstance(leaf, Variable) else leaf, arguments)
+        found = inner.gradient(_numbers(function(*watched)), cotangents, _variables(watched))
         inner.clear()
         return found
 
-    return tape.record(function(*held(arguments)), _numbers(arguments), pull)
+    return tape.record(function(*held(arguments)), _variables(arguments), pull)
+
+
+def _variables(tree: Any) -> list[Variable]:
+    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Variable)]
 
 
 def derivative_order() -> int:

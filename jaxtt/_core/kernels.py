@@ -9,6 +9,7 @@ import collections
 import contextlib
 import contextvars
 import functools
+import math
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -28,6 +29,8 @@ Tree = TypeVar("Tree")
 _CAPACITY = 1.6e9
 #: The results that are kept: about the tables of fifty smiles on sixty knots. Each one's key counts for the second.
 _RESULT_BYTES, _KEY_BYTES = 1.5e8, 2e4
+#: A call that gives more numbers waits for its arguments. Calls that queue up each hold their results' memory already.
+_LARGE_RESULT = 1 << 18
 #: Few and lasting, since each thread allocates from a pool of its own, and reuses only the gaps in that one.
 _COMPILERS = ThreadPoolExecutor(2, "jaxtt")
 
@@ -44,6 +47,7 @@ class _Compilation:
         self._compile, self.bytes = compilation(traced, platform, shared)
         self.shapes = traced.out_info
         self._future: Future = Future()
+        self._is_large = sum(math.prod(each.shape) for each in jax.tree.leaves(self.shapes)) > _LARGE_RESULT
 
     def run(self) -> None:
         try:
@@ -60,7 +64,7 @@ class _Compilation:
 
     def __call__(self, leaves: list) -> Any:
         arrays = [leaf.result() if isinstance(leaf, Pending) else leaf for leaf in leaves]
-        return self._future.result()(*arrays)
+        return self._future.result()(*(jax.block_until_ready(arrays) if self._is_large else arrays))
 
 
 class _Result:

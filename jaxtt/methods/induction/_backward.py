@@ -8,72 +8,29 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..._core.adjoint import derivative_order
+from ..._core.adjoint import Taylor
 from ..._core.arrays import AnyArray, held, namespace, rows_at
-from ..._core.kernels import Kernel, fetch, is_tracing, kernel
+from ..._core.kernels import Kernel, fetch, is_tracing, kernel, send
 from ...dynamics._base import Model
 from ...dynamics._transition import discounts
 from ...payoffs._schedule import Ending, Schedule
-from .._common._kinks import Rounded, Sharp
-from .._common._rule import Chooser, Offer, margin, settled
+from .._common._kinks import Sharp
+from .._common._rule import Chooser, Offer
 from .._common._series import Box
 from .._common._tally import Source
-from ._axes import Axes, Frame, located, value_axes
+from ._axes import Frame, located, value_axes
+from ._curvature import as_taylor, retreat_series, series_of, with_series
 from ._dates import Date, Dates, opened, with_today
 from ._error import ALARM, Valuation, date_checks
 from ._grid import ValueGrid
-from ._operators import interpolation, nodes
-from ._steps import quadratic_on_grid
-from ._sweep import Calls, date_kernel, sweep
-from ._value_trains import Arrival, Products, ValueTrain
+from ._retreat import Call, DateTerms, Shared, expect, retreat_array, retreat_train
+from ._sweep import Calls, sweep
+from ._value_trains import ValueTrain
 from ._values import (
-    BackStep,
-    apart,
-    at_points,
-    blended,
     exponent_on,
     extreme_payoff,
-    indicators,
-    on_each_axis,
-    outer,
-    stepped,
 )
 from ._wiring import Blocks, Links, gathered, links_of
-
-_FURTHEST = 12.0  # A normal score past which a node has no weight in a check.
-
-
-class _Shared(NamedTuple):
-    """Attributes:
-    spot: in a derivative, its move is that of the first step's start.
-    exponent: ψ on a grid that is the same on all dates, if that is worth keeping.
-    puts: for the train of a note, the discounted holding of its terminal option.
-    log_prices: at which a question asks for the value, (d, count).
-    """
-
-    frame: Frame
-    grid: ValueGrid
-    chooser: Chooser
-    spot: AnyArray
-    exponent: Array | None = None
-    puts: tuple[AnyArray, AnyArray] | None = None
-    log_prices: AnyArray = None
-
-
-class _Terms(NamedTuple):
-    """A date's right, and the discount of its cash."""
-
-    offer: Offer
-    discount: AnyArray
-
-
-class _Own(NamedTuple):
-    """A call's moves and cash, as `settled` takes them; the weights of its states in what it keeps; its number."""
-
-    moves: AnyArray
-    cash: AnyArray
-    weights: AnyArray
-    number: AnyArray
 
 
 def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse: bool) -> Valuation:
@@ -92,8 +49,12 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
     blocks = Blocks.whole(schedule) if links is None else Blocks.padded(schedule, links)
     rows = dates.rows(grid, first, blocks.regions, _terms(model, dates, later[-1]))
     frame = Frame(dates.law(coarse), dates.horizon, schedule.ending.option if is_read else None, grid.rotation)
+    by_series = isinstance(spot, Taylor) and len(spot.derivatives) > 1 and rows.tables is not None
+    log_forwards = rows.log_forward
+    if by_series:
+        rows, (model, frame) = with_series(frame, rows, grid.size), held((model, frame))
     rows = located(frame, dates, rows, is_value=True)
-    shared = _Shared(frame, grid, chooser, held(spot))
+    shared = Shared(frame, grid, chooser, held(spot))
     if grid.is_fixed and not grid.rank and dates.probe is not None:
         shared = shared._replace(exponent=_exponent(frame, grid, rows_at(rows._replace(terms=None), first)))
     if chooser.side < 0 and schedule.ending is not None:
@@ -107,23 +68,22 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
     else:
         last = rows_at(rows._replace(terms=None), later[-1])
         values = {0: _payoff(blocks.width, frame, grid, last, schedule.ending, shared.puts)}
-        shared, steps = (
-            shared._replace(puts=None),
-            (earlier[:0:-1], later[:0:-1], None if live is None else (live & (earlier > 0))[:0:-1]),
-        )
-    values, means = run.swept(
-        _retreat_train if grid.rank else _retreat_array, shared, *steps, links and links[:0:-1], values
-    )
+        shared = shared._replace(puts=None)
+        steps = earlier[:0:-1], later[:0:-1], None if live is None else (live & (earlier > 0))[:0:-1]
+    step = retreat_series if by_series else retreat_train if grid.rank else retreat_array
+    values = {0: series_of(values[0])} if by_series else values
+    values, means = run.swept(step, shared, *steps, links and links[:0:-1], values)
     present = 0 * first if question is None else 1 + namespace(today).argmax(today)
     shared = shared._replace(
         spot=spot if rows.tables is None else shared.spot, log_prices=question and question.log_prices
     )
-    final = _expect if grid.rank or question else _retreat_array
+    final = expect if grid.rank or question else step
     value = run.swept(final, shared, present[None], first[None], None, links and links[:1], values)[1][0]
+    value, means = (as_taylor(value, grid.assets), None) if by_series else (value, means)
 
     if today is not None:
         row = 1 + namespace(today).argmax(today)
-        terms, log_forward, time = rows_at((rows.terms, rows.log_forward, rows.time), row)
+        terms, log_forward, time = rows_at((rows.terms, log_forwards, rows.time), row)
         weights = start if chooser.side > 0 else start.sum(axis=0)[None]
         if question is not None:
             value = _advantage(
@@ -142,14 +102,14 @@ def _opened(schedule: Schedule, today: AnyArray, spot: AnyArray, chooser: Choose
     return (schedule.start, None) if chooser.side > 0 else opened(schedule, today, spot)
 
 
-def _terms(model: Model, dates: Dates, last: AnyArray) -> _Terms:
+def _terms(model: Model, dates: Dates, last: AnyArray) -> DateTerms:
     right, cash, ones = dates.schedule.right, dates.schedule.cash, np.ones(len(dates.own) + 1)
     discount = ones if cash is None else dates.discounts(model, cash.paid)
     offer = Offer(0 * ones, ones, ones, namespace(last).arange(len(ones)) == last)
     if right is not None:
         amounts = ones if right.amounts is None else with_today(right.amounts, 0.0)
         offer = Offer(with_today(right.allowed, False), amounts, dates.discounts(model, right.paid), offer.last)
-    return _Terms(offer, discount)
+    return DateTerms(offer, discount)
 
 
 class _Run(NamedTuple):
@@ -166,7 +126,7 @@ class _Run(NamedTuple):
     def swept(
         self,
         step: Kernel,
-        shared: _Shared,
+        shared: Shared,
         earlier: AnyArray,
         later: AnyArray,
         live: AnyArray,
@@ -178,7 +138,8 @@ class _Run(NamedTuple):
             return values, None
         first, ids = list(values.values()), {block: number for number, block in enumerate(values)}
         if self.blocks.inputs > 1:
-            first.append(np.zeros(first[0].shape))
+            zero = send(np.zeros(jax.tree.leaves(first[0])[0].shape))
+            first.append(jax.tree.map(lambda _: zero, first[0]))
         numbers, own, read, sources = [], [], [], []
         for number, own_links in enumerate(links or [{0: [0]}] * len(later)):
             for block, blocks in own_links.items():
@@ -189,7 +150,7 @@ class _Run(NamedTuple):
         index, width = np.array(numbers), self.blocks.width
         earlier, later, live = rows_at((earlier, later, live), index)
         # A train holds the value before a date's moves, and an array that after them.
-        rows = earlier if self.is_train and step is _retreat_train else later
+        rows = earlier if self.is_train and step is retreat_train else later
         moves = (
             (None, None)
             if self.apart
@@ -197,7 +158,7 @@ class _Run(NamedTuple):
         )
         states = np.minimum(np.array(own)[:, None] * width + np.arange(width)[None], len(self.start))
         weights = namespace(self.start).concatenate([self.start, np.zeros(1)])[states]
-        calls = Calls(earlier, later, _Own(*moves, weights, earlier), live, np.array(sources))
+        calls = Calls(earlier, later, Call(*moves, weights, earlier), live, np.array(sources))
         found, kept = sweep(step, is_tracing(), shared, self.rows, calls, first, list(ids.values()))
         if not self.apart:
             kept = kept.sum(axis=1)[:, None]
@@ -230,116 +191,10 @@ def _exponent(frame: Frame, grid: ValueGrid, date: Date) -> Array:
     return exponent_on(value_axes(frame, date, False).law, held(date.box), grid)
 
 
-def _way(is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own) -> tuple[ValueGrid, Axes, BackStep]:
-    """The grid, the axes of the earlier date, and the step from it."""
-    grid, box = held((shared.grid, later.box))
-    axes, ahead = (value_axes(shared.frame, date, grid.rank > 0) for date in (earlier, later))
-    moved = axes.moved_by(jnp.log(shared.spot / stop_gradient(shared.spot)))
-    shift = ahead.offset - axes.offset + jnp.where(earlier.time > 0, 0, moved)
-    share = (later.time - earlier.time) / shared.frame.horizon
-    return (
-        grid,
-        axes,
-        BackStep(
-            ahead.law,
-            share,
-            shift,
-            box,
-            ahead.ends(nodes(box, grid.size)) if is_traced or derivative_order() else None,
-            own.number.astype(int),
-        ),
-    )
-
-
-def _marginal_weights(axes: Axes, at: Array) -> tuple[Array, Array]:
-    """The nodes' normal scores, and their weights in each axis' own law. Those are the same law for both passes."""
-    scores, slopes = jax.jvp(axes.scores, (at,), (jnp.ones_like(at),))
-    weights = jnp.exp(-(scores**2) / 2) * jnp.maximum(slopes, 0) + 1e-100
-    return stop_gradient((scores, weights / weights.sum(axis=1, keepdims=True)))
-
-
-def _before_moves(size: int, later: Date, own: _Own, inputs: tuple) -> Array:
-    if own.moves is None:
-        return inputs[0]
-    regions, cash = indicators(later, size), own.cash * later.terms.discount
-    if len(cash) > 1 or len(regions) == 1:
-        return settled(own.moves, cash, outer(regions), jnp.concatenate(inputs))
-    # For one state it is cheaper to sum over the regions first, by one product of matrices.
-    regions = jnp.concatenate([regions, jnp.ones_like(regions[:, :1])], axis=1)
-    left, shape = outer(regions[:-1]).reshape(len(cash.T), -1).T, inputs[0].shape
-    fields = ((left @ (row[:, None] * regions[-1])).reshape(shape) for row in (cash[0], *own.moves[:, 0].T))
-    return next(fields) + sum(map(jnp.multiply, fields, inputs))
-
-
-def _retreat(
-    is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple
-) -> tuple[Array, Array]:
-    """From a dense value after the later date's moves to that after the earlier's, with its mean.
-
-    From today, the middle node stands for the start and has all the weight.
-    """
-    grid, axes, step = _way(is_traced, shared, earlier, later, own)
-    at, is_today = nodes(held(earlier.box), grid.size), earlier.time <= 0
-    step = step._replace(shift=step.shift - jnp.where(is_today, at[:, grid.size // 2], 0))
-    values = stepped(_before_moves(grid.size, later, own, inputs), step, grid, shared.exponent)
-    if not grid.is_fixed or earlier.tables is not None:
-        values = on_each_axis(blended(interpolation(step.box, grid.size, axes.starts(at))), values)
-    prices = outer(apart(blended(axes.factors(at)).swapaxes(1, 2))) if shared.chooser.side > 0 else None
-    kinks = Rounded(grid.width, grid.bends if is_traced or derivative_order() > 1 else None)
-    values = shared.chooser.decided(earlier.terms.offer, prices, values, kinks)
-    (scores, weights), middle = apart(_marginal_weights(axes, at)), (slice(None), *(grid.size // 2,) * grid.assets)
-    weights = outer(weights[:, None])[0]
-    if grid.assets > 1:
-        weights *= jnp.exp(jnp.minimum(quadratic_on_grid(grid.copula, jnp.clip(scores, -_FURTHEST, _FURTHEST)), 600))
-    weights = weights.reshape(-1)
-    mean = stop_gradient(values).reshape(len(values), -1) @ weights / (weights @ jnp.ones(len(weights)))
-    return values, jnp.where(is_today, values[middle], mean) * own.weights
-
-
-def _cross(
-    is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple
-) -> tuple[ValueTrain, Array]:
-    """From a train of the value before the later date's moves to that before the earlier's, with its mean."""
-    grid, axes, step = _way(is_traced, shared, earlier, later, own)
-    box, offer, kinks = held(earlier.box), earlier.terms.offer, Sharp(ALARM * grid.size)
-    at = nodes(box, grid.size)
-
-    def rule(products: Products, continuation: Array) -> Array:
-        values = shared.chooser.decided(offer, products.prices, continuation, kinks)
-        if own.moves is None:
-            return values
-        assert shared.puts is not None
-        puts = stop_gradient(offer.last) * shared.puts[0].sum() * shared.puts[1]
-        values += puts * kinks.ramp(margin(shared.frame.option, products.prices))
-        return settled(own.moves, own.cash * earlier.terms.discount, products.regions, values)
-
-    factors = Products(blended(axes.factors(at)).swapaxes(1, 2), indicators(earlier, grid.size))
-    values = inputs[0].earlier(step, Arrival(factors, axes.scores(at), axes.starts(at), rule), grid)
-    return values, stop_gradient(values.summed(_marginal_weights(axes, at)[1], grid) * own.weights)
-
-
-def _at_starts(
-    is_traced: bool, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple
-) -> tuple[Any, Array]:
-    """The continuation values (states, count) at a question's prices, or else at today's."""
-    grid, axes, step = _way(is_traced, shared, earlier, later, own)
-    asked = shared.log_prices
-    starts = jnp.zeros((grid.assets, 1)) if asked is None else axes.restarted(axes.positions(asked))
-    if grid.rank:
-        values = inputs[0].expected(step, starts, grid)
-    else:
-        values = _before_moves(grid.size, later, own, inputs)
-        values = at_points(stepped(values, step, grid, shared.exponent), step.box, starts)
-    return inputs[0], values * own.weights[:, None]
-
-
-_retreat_array, _retreat_train, _expect = date_kernel(_retreat), date_kernel(_cross, True), date_kernel(_at_starts)
-
-
 @kernel()
 def _closed(
     chooser: Chooser,
-    terms: _Terms,
+    terms: DateTerms,
     is_today: Array,
     cash: Array | None,
     log_forward: Array,

@@ -39,7 +39,7 @@ _WIDTH_OF_BENDS = 0.7  # For gammas: below this the nodes' place shows in them, 
 # At a step of h deviations, the relative error is about the first figure times (width·h)⁴ for each date with a right;
 # on a train, whose kinks are sharp, the second times h². They are fitted to options, and to notes.
 _OPTION_ERRORS, _NOTE_ERRORS = (0.2, 0.03), (0.005, 2e-3)
-_SHORT_SHARE = 0.2  # Of the accuracy, for the error of short steps.
+_SHORT_SHARE = 0.5  # Of the accuracy, for the error of short steps.
 _COARSE_SHARE = 0.76
 _UNEVEN = 0.15  # The boxes' lengths differ by up to this share, so that no ridge S_i = S_j runs along the nodes.
 _COPULA_RIDGE = 0.05  # The checks' correlations shrink by this share, so that every grid resolves their weights.
@@ -51,6 +51,7 @@ _LEVELS_APART, _STEP_RANK, _LEAST_STEP_RANK = 3, 0.4, 5  # The two passes' ranks
 _COLUMNS, _SETS, _SPREAD = 3, 8, 1.35  # Columns for each unit of rank, their sets, and their deviation.
 
 _NODE, _ARRAYS = 600.0, 10  # For `cost`: operations on a node of a state, and how many copies of a block are alive.
+_SERIES_ARRAYS = 6  # The same for each term of a series in the spots, with those of the coarse pass beside it.
 
 
 class BackwardGrids(ForwardGrids):
@@ -173,8 +174,8 @@ class BackwardGrids(ForwardGrids):
         """Of so many nodes, (dates, d)."""
         return self._dates.boxes(self._grid(box, Shape(*way, size // 2 - 1, 0))).length / size
 
-    def _first_size(self, tail_exponent: float, way: tuple[int, bool], is_train: bool) -> int:
-        """The number of the first guess among the sizes."""
+    def _for_kinks(self, tail_exponent: float, way: tuple[int, bool], is_train: bool) -> int:
+        """The number of the first guess among the sizes, if no step is short."""
         box = self._boxes(tail_exponent, way[0])
         nodes = self._spacing(box, way, _FEWEST_SHARED)[-1].max() * (_FEWEST_SHARED - MARGIN) / self._longest_step()
         if self._is_option or is_train or self._law.probe is not None:
@@ -184,7 +185,11 @@ class BackwardGrids(ForwardGrids):
         is_shared = self._stride > 1 and not self._few
         nodes = min(max(nodes / _COARSE_SHARE, _FEWEST_SHARED if is_shared else _FEWEST_NODES), self._limits.grid / 4)
         numbers = range(3, len(_SIZES), self._stride)
-        first = next((number for number in numbers if _SIZES[number] >= nodes), numbers[-1])
+        return next((number for number in numbers if _SIZES[number] >= nodes), numbers[-1])
+
+    def _first_size(self, tail_exponent: float, way: tuple[int, bool], is_train: bool) -> int:
+        """The same, large enough for the shortest step too."""
+        box, first = self._boxes(tail_exponent, way[0]), self._for_kinks(tail_exponent, way, is_train)
         if self._law.probe is not None:
             return first
 
@@ -201,7 +206,20 @@ class BackwardGrids(ForwardGrids):
             )
             return error < _SHORT_SHARE * self._accuracy or 4 * size > self._limits.grid
 
-        return next(filter(resolves, range(first, len(_SIZES), self._stride)), numbers[-1])
+        numbers = range(first, len(_SIZES), self._stride)
+        return next(filter(resolves, numbers), numbers[-1])
+
+    def steps_for_derivatives(self) -> int:
+        """They need one size more than the kinks of a price do, which short steps may have asked for already."""
+        arguments = self._first_exponent, self._way, False
+        return int(self._first_size(*arguments) == self._for_kinks(*arguments))
+
+    def holds_series(self, settings: Settings) -> bool:
+        if not self._dense or self._few:
+            return False
+        terms, size = math.comb(self._assets + 2, 2), 2 * self._shapes(settings, 0)[0].modes + 2
+        arrays = terms * self._blocks.width * (_SERIES_ARRAYS + 2 * self._alive)
+        return not self._limits.passed(memory=8.0 * arrays * float(size) ** self._assets)
 
     def _number(self, settings: Settings, way: tuple[int, bool], level: int) -> int:
         first = self._first_size(self._first_exponent, way, level > 0)

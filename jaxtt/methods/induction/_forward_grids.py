@@ -192,6 +192,19 @@ class ForwardGrids:
         fine, coarse = (self._cost(shape, outline) for shape in self._shapes(settings, level))
         return fine._replace(work=fine.work + coarse.work, evaluations=fine.evaluations + coarse.evaluations)
 
+    @property
+    def staggers(self) -> bool:
+        """As in `ValueGrid`."""
+        return False
+
+    def steps_for_derivatives(self) -> int:
+        """How many steps of the grid above the first guess a derivative is expected to need."""
+        return 1
+
+    def holds_series(self, settings: Settings) -> bool:
+        """Whether its gammas on smiles can be taken `BY_SERIES`, within the limits."""
+        return False
+
     def remembered(self, settings: Settings, level: int) -> float:
         _, _, modes, rank = self._shapes(settings, level)[0]
         size = 2 * modes + 1

@@ -27,11 +27,13 @@ class Gammas(enum.Enum):
     `BY_VARIANCE`: they shift a density's first step. By the heat equation, the second derivative in that shift is twice
     the first in a variance that is added to that step, so gammas are further entries of the gradient.
     `AT_THE_START`: they move only a value's last step back, which is differentiated twice.
-    `THROUGHOUT`: they move the levels on every date, and second derivatives are carried along the sweep.
+    `BY_SERIES`: on smiles they move every step of a dense value, whose Taylor series is carried along one sweep.
+    `THROUGHOUT`: in all other cases second derivatives are carried along a sweep for each pair of assets.
     """
 
     BY_VARIANCE = enum.auto()
     AT_THE_START = enum.auto()
+    BY_SERIES = enum.auto()
     THROUGHOUT = enum.auto()
 
 
@@ -54,7 +56,7 @@ def derivatives(price: Price, gammas: Gammas, kinds: Sequence[Levels], parts: tu
         )
     elif wants_gammas:
         progress.report("the gammas")
-        curvature = _curvature(price, parts, together=gammas == Gammas.AT_THE_START)
+        curvature = _curvature(price, parts, together=gammas != Gammas.THROUGHOUT)
     return [
         np.concatenate([found[place] for place in kind[0]], axis=1)
         if len(kind) == 1
@@ -78,13 +80,18 @@ def _gradient(price: Price, parts: tuple, places: list[int], with_spread: bool) 
     return {key: np.array([np.ravel(row[number]) for row in jax.device_get(rows)]) for number, key in enumerate(inputs)}
 
 
+def pairs_of(assets: int) -> list[tuple[int, int]]:
+    """The directions of second derivatives, in their order. Along each, the spots of its one or two assets move."""
+    return list(itertools.combinations_with_replacement(range(assets), 2))
+
+
 def _curvature(price: Price, parts: tuple, together: bool) -> np.ndarray:
     """S_i·S_j·∂²V/∂S_i∂S_j, (prices, d, d), from second derivatives along each asset and each pair.
 
     Unless all directions go `together`, each has a sweep of its own, which bounds the memory.
     """
     (leaves, structure), spot = jax.tree.flatten(parts), parts[0].spot
-    pairs, units = list(itertools.combinations_with_replacement(range(len(spot)), 2)), np.eye(len(spot))
+    pairs, units = pairs_of(len(spot)), np.eye(len(spot))
     directions = np.array([[spot * np.maximum(units[one], units[two]), 0 * spot] for one, two in pairs])
     along = []
     for group in [directions] if together else directions[:, None]:

@@ -15,6 +15,8 @@ from .._common._series import Box
 EPOCHS = 16  # Only speed rests on this: how many times a box may halve its time, going back from the last date.
 #: At each end of a value's axis, this many nodes blend the two ends, so that its Fourier series sees no jump.
 MARGIN = 2
+#: Only speed rests on this. At this width Keys' kernel passes 3% of the second alias, which staggered grids both have.
+_STAGGERED_WIDTH = 0.4
 
 
 class Grid(Pytree):
@@ -136,7 +138,8 @@ class ValueGrid(Grid):
     def staggered(self) -> tuple[Self, ...]:
         if not self.staggers:
             return (self,)
-        return tuple(dataclasses.replace(self, phase=np.full(self.assets, side / 4)) for side in (1, -1))
+        width = namespace(self.width).maximum(self.width, _STAGGERED_WIDTH)
+        return tuple(dataclasses.replace(self, phase=np.full(self.assets, side / 4), width=width) for side in (1, -1))
 
     def on_nodes_of(self, coarse: Grid) -> Self:
         return dataclasses.replace(self, spectral_filter=coarse.spectral_filter)

@@ -185,7 +185,8 @@ class InductionPlanner(Planner):
         """A second attempt would compile for many seconds, so the first is finer than the price's. Theta and the edge
         of an exercise region need the finest grid, and correlations the most rank."""
         if self.refines_grid_first(settings):
-            return [settings._replace(grid=settings.grid + 1)] * self._staggers(settings)
+            steps = max(choice.grids.steps_for_derivatives() for choice, _ in self._each(settings))
+            return [settings._replace(grid=max(steps, settings.grid - 1))] * self._staggers(settings)
         if asked.only_spots or not settings.level:
             most = 0
         else:
@@ -197,7 +198,7 @@ class InductionPlanner(Planner):
         return all(isinstance(choice.grids, BackwardGrids) and not level for choice, level in self._each(settings))
 
     def _staggers(self, settings: Settings) -> bool:
-        return any(getattr(choice.grids, "staggers", False) for choice, _ in self._each(settings))
+        return any(choice.grids.staggers for choice, _ in self._each(settings))
 
     def is_same(self, one: Settings, two: Settings) -> bool:
         return (one.grid, one.level) == (two.grid, two.level)
@@ -208,12 +209,15 @@ class InductionPlanner(Planner):
     def _gammas(self, settings: Settings) -> Gammas:
         law, choices = self._choices(settings.monitoring)
         if not law.is_linear:
-            return Gammas.THROUGHOUT
+            # A barrier that is shifted for fewer dates moves with the spots, which a series takes to be fixed.
+            fit = (len(each.calendars) == 1 and each.grids.holds_series(settings) for each in choices)
+            return Gammas.BY_SERIES if all(fit) else Gammas.THROUGHOUT
         if any(isinstance(choice.grids, BackwardGrids) for choice in choices):
             return Gammas.AT_THE_START
         return Gammas.BY_VARIANCE if law.scale.min() > _NARROW else Gammas.THROUGHOUT
 
     def free_gammas(self) -> bool:
+        """Sweeps for gammas keep no tape, so only their work counts, and a series takes about a gradient's."""
         return self._gammas(self.first) != Gammas.THROUGHOUT
 
     def remembered(self, settings: Settings) -> float:

@@ -21,7 +21,7 @@ from ..._core.kernels import Kernel, fetch, is_tracing, send
 from ..._core.loops import scan
 
 #: Only speed and memory rest on this. A tape keeps this many bytes of values; past that it works most out again.
-KEPT_BYTES = 3e8
+KEPT_BYTES = 1.5e8
 
 
 class Calls(NamedTuple):

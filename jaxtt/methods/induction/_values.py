@@ -147,14 +147,16 @@ def _nudged(axis: int, matrix: Array, values: Array) -> Array:
 
 @_nudged.defjvp
 def _nudged_derivative(axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (matrix, values), change = primals, tangents[0]
+    (matrix, values), (change, moved) = primals, tangents
+    return _nudged(axis, matrix, values), along(axis, change, values) + _nudged(axis, matrix, moved)
+
+
+def along(axis: int, matrix: Array, values: Array) -> Array:
+    """The `values` times a square matrix along one axis."""
     rows = values.reshape(math.prod(values.shape[:axis]), len(matrix), -1)
-    moved = (
-        rows[:, :, 0] @ change.T
-        if axis == values.ndim - 1
-        else jnp.broadcast_to(change, (len(rows), *change.shape)) @ rows
-    )
-    return _nudged(axis, matrix, values), moved.reshape(values.shape) + _nudged(axis, matrix, tangents[1])
+    if axis == values.ndim - 1:
+        return (rows[:, :, 0] @ matrix.T).reshape(values.shape)
+    return (jnp.broadcast_to(matrix, (len(rows), *matrix.shape)) @ rows).reshape(values.shape)
 
 
 def on_each_axis(matrices: Array, values: Array) -> Array:

@@ -1,0 +1,191 @@
+"""The kernels of a backward sweep. Each takes a value across one date: its cash and moves, the step, and the right."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from ..._core.adjoint import derivative_order
+from ..._core.arrays import AnyArray, held
+from .._common._kinks import Rounded, Sharp
+from .._common._rule import Chooser, Offer, margin, settled
+from ._axes import Axes, Frame, value_axes
+from ._dates import Date
+from ._error import ALARM
+from ._grid import ValueGrid
+from ._operators import interpolation, nodes
+from ._steps import quadratic_on_grid
+from ._sweep import date_kernel
+from ._value_trains import Arrival, Products, ValueTrain
+from ._values import (
+    BackStep,
+    apart,
+    at_points,
+    blended,
+    indicators,
+    on_each_axis,
+    outer,
+    stepped,
+)
+
+_FURTHEST = 12.0  # A normal score past which a node has no weight in a check.
+
+
+class Shared(NamedTuple):
+    """What all calls of a sweep read.
+
+    Attributes:
+        spot: in a derivative, its move is that of the first step's start.
+        exponent: ψ on a grid that is the same on all dates, if that is worth keeping.
+        puts: for the train of a note, the discounted holding of its terminal option.
+        log_prices: at which a question asks for the value, (d, count).
+    """
+
+    frame: Frame
+    grid: ValueGrid
+    chooser: Chooser
+    spot: AnyArray
+    exponent: Array | None = None
+    puts: tuple[AnyArray, AnyArray] | None = None
+    log_prices: AnyArray = None
+
+
+class DateTerms(NamedTuple):
+    """A date's right, and the discount of its cash. For a series in the spots, that of its `Axes`' ends and starts."""
+
+    offer: Offer
+    discount: AnyArray
+    ends: AnyArray = None
+    starts: AnyArray = None
+
+
+class Call(NamedTuple):
+    """A call's moves and cash, as `settled` takes them; the weights of its states in what it keeps; its number."""
+
+    moves: AnyArray
+    cash: AnyArray
+    weights: AnyArray
+    number: AnyArray
+
+
+def step_from(
+    is_traced: bool, shared: Shared, earlier: Date, later: Date, own: Call
+) -> tuple[ValueGrid, Axes, BackStep]:
+    """The grid, the axes of the earlier date, and the step from it."""
+    grid, box = held((shared.grid, later.box))
+    axes, ahead = (value_axes(shared.frame, date, grid.rank > 0) for date in (earlier, later))
+    moved = axes.moved_by(jnp.log(shared.spot / stop_gradient(shared.spot)))
+    shift = ahead.offset - axes.offset + jnp.where(earlier.time > 0, 0, moved)
+    share = (later.time - earlier.time) / shared.frame.horizon
+    return (
+        grid,
+        axes,
+        BackStep(
+            ahead.law,
+            share,
+            shift,
+            box,
+            ahead.ends(nodes(box, grid.size)) if is_traced or derivative_order() else None,
+            own.number.astype(int),
+        ),
+    )
+
+
+def _marginal_weights(axes: Axes, at: Array) -> tuple[Array, Array]:
+    """The nodes' normal scores, and their weights in each axis' own law. Those are the same law for both passes."""
+    scores, slopes = jax.jvp(axes.scores, (at,), (jnp.ones_like(at),))
+    weights = jnp.exp(-(scores**2) / 2) * jnp.maximum(slopes, 0) + 1e-100
+    return stop_gradient((scores, weights / weights.sum(axis=1, keepdims=True)))
+
+
+def before_moves(size: int, later: Date, own: Call, inputs: tuple) -> Array:
+    if own.moves is None:
+        return inputs[0]
+    regions, cash = indicators(later, size), own.cash * later.terms.discount
+    if len(cash) > 1 or len(regions) == 1:
+        return settled(own.moves, cash, outer(regions), jnp.concatenate(inputs))
+    # For one state it is cheaper to sum over the regions first, by one product of matrices.
+    regions = jnp.concatenate([regions, jnp.ones_like(regions[:, :1])], axis=1)
+    left, shape = outer(regions[:-1]).reshape(len(cash.T), -1).T, inputs[0].shape
+    fields = ((left @ (row[:, None] * regions[-1])).reshape(shape) for row in (cash[0], *own.moves[:, 0].T))
+    return next(fields) + sum(map(jnp.multiply, fields, inputs))
+
+
+def to_middle(step: BackStep, earlier: Date, grid: ValueGrid) -> BackStep:
+    """From today, the middle node stands for the start."""
+    middle = nodes(held(earlier.box), grid.size)[:, grid.size // 2]
+    return step._replace(shift=step.shift - jnp.where(earlier.time <= 0, middle, 0))
+
+
+def middle_of(values: Array) -> Array:
+    return values[:, *(size // 2 for size in values.shape[1:])]
+
+
+def decided(shared: Shared, axes: Axes, date: Date, continuation: Array, with_bends: bool) -> Array:
+    """A dense value once the date's right is taken where it pays. Only second derivatives need the `bends`."""
+    grid = held(shared.grid)
+    at = nodes(held(date.box), grid.size)
+    prices = outer(apart(blended(axes.factors(at)).swapaxes(1, 2))) if shared.chooser.side > 0 else None
+    kinks = Rounded(grid.width, grid.bends if with_bends else None)
+    return shared.chooser.decided(date.terms.offer, prices, continuation, kinks)
+
+
+def _retreat(
+    is_traced: bool, shared: Shared, earlier: Date, later: Date, own: Call, inputs: tuple
+) -> tuple[Array, Array]:
+    """From a dense value after the later date's moves to that after the earlier's, with its mean or today's value."""
+    grid, axes, step = step_from(is_traced, shared, earlier, later, own)
+    at, step = nodes(held(earlier.box), grid.size), to_middle(step, earlier, grid)
+    values = stepped(before_moves(grid.size, later, own, inputs), step, grid, shared.exponent)
+    if not grid.is_fixed or earlier.tables is not None:
+        values = on_each_axis(blended(interpolation(step.box, grid.size, axes.starts(at))), values)
+    values = decided(shared, axes, earlier, values, is_traced or derivative_order() > 1)
+    scores, weights = apart(_marginal_weights(axes, at))
+    weights = outer(weights[:, None])[0]
+    if grid.assets > 1:
+        weights *= jnp.exp(jnp.minimum(quadratic_on_grid(grid.copula, jnp.clip(scores, -_FURTHEST, _FURTHEST)), 600))
+    weights = weights.reshape(-1)
+    mean = stop_gradient(values).reshape(len(values), -1) @ weights / (weights @ jnp.ones(len(weights)))
+    return values, jnp.where(earlier.time <= 0, middle_of(values), mean) * own.weights
+
+
+def _cross(
+    is_traced: bool, shared: Shared, earlier: Date, later: Date, own: Call, inputs: tuple
+) -> tuple[ValueTrain, Array]:
+    """From a train of the value before the later date's moves to that before the earlier's, with its mean."""
+    grid, axes, step = step_from(is_traced, shared, earlier, later, own)
+    box, offer, kinks = held(earlier.box), earlier.terms.offer, Sharp(ALARM * grid.size)
+    at = nodes(box, grid.size)
+
+    def rule(products: Products, continuation: Array) -> Array:
+        values = shared.chooser.decided(offer, products.prices, continuation, kinks)
+        if own.moves is None:
+            return values
+        assert shared.puts is not None
+        puts = stop_gradient(offer.last) * shared.puts[0].sum() * shared.puts[1]
+        values += puts * kinks.ramp(margin(shared.frame.option, products.prices))
+        return settled(own.moves, own.cash * earlier.terms.discount, products.regions, values)
+
+    factors = Products(blended(axes.factors(at)).swapaxes(1, 2), indicators(earlier, grid.size))
+    values = inputs[0].earlier(step, Arrival(factors, axes.scores(at), axes.starts(at), rule), grid)
+    return values, stop_gradient(values.summed(_marginal_weights(axes, at)[1], grid) * own.weights)
+
+
+def _at_starts(
+    is_traced: bool, shared: Shared, earlier: Date, later: Date, own: Call, inputs: tuple
+) -> tuple[Any, Array]:
+    """The continuation values (states, count) at a question's prices, or else at today's."""
+    grid, axes, step = step_from(is_traced, shared, earlier, later, own)
+    asked = shared.log_prices
+    starts = jnp.zeros((grid.assets, 1)) if asked is None else axes.restarted(axes.positions(asked))
+    if grid.rank:
+        values = inputs[0].expected(step, starts, grid)
+    else:
+        values = before_moves(grid.size, later, own, inputs)
+        values = at_points(stepped(values, step, grid, shared.exponent), step.box, starts)
+    return inputs[0], values * own.weights[:, None]
+
+
+retreat_array, retreat_train, expect = date_kernel(_retreat), date_kernel(_cross, True), date_kernel(_at_starts)
