@@ -92,7 +92,7 @@ def _cases() -> dict[str, Case]:
     }
 
 
-class _Result(NamedTuple):
+class Result(NamedTuple):
     """One case on one device. The warm call has other spots than the cold one, and gives the `values`."""
 
     values: dict[str, tuple[np.ndarray, int]]
@@ -109,13 +109,13 @@ def _work(side: int, kind: str, titles: list[str], results: Any) -> None:
         try:
             (_, cold), (values, warm) = (timed(cases[title], move) for move in (1.0, 1.01))
             strays = [name for name, (value, _) in values.items() if value.devices() != {device}]
-            result = _Result(jax.device_get(values), cold, warm, f"{strays} left the {kind}" if strays else "")
+            result = Result(jax.device_get(values), cold, warm, f"{strays} left the {kind}" if strays else "")
         except Exception as error:  # The report names it, and the other cases go on.
-            result = _Result({}, failure=f"{type(error).__name__} on the {kind}: {error}")
+            result = Result({}, failure=f"{type(error).__name__} on the {kind}: {error}")
         results.put((side, title, result))
 
 
-def _collected(run: Run, titles: list[str]) -> dict[tuple[int, str], _Result]:
+def _collected(run: Run, titles: list[str]) -> dict[tuple[int, str], Result]:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     context, found, end = multiprocessing.get_context("spawn"), {}, time.monotonic() + run.args.deadline
     results = context.Queue()
@@ -137,10 +137,10 @@ def _collected(run: Run, titles: list[str]) -> dict[tuple[int, str], _Result]:
     return found
 
 
-def compared(title: str, there: _Result | None, here: _Result | None) -> Record:
+def compared(title: str, there: Result | None, here: Result | None) -> Record:
     """A row of the report. Its gap is the widest between the two devices, over what their tolerances allow."""
     times = {
-        f"{side} {name}": getattr(result or _Result({}), name)
+        f"{side} {name}": getattr(result or Result({}), name)
         for side, result in (("device", there), ("cpu", here))
         for name in ("cold", "warm")
     }

@@ -2,6 +2,8 @@ import contextlib
 
 import jax
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
 
 import jaxtt
 import models
@@ -27,6 +29,25 @@ def market(spot, vol, corr=None, loadings=None, rate=0.03, dividend=0.0, kind="B
 
 def stocks(tickers, **changes):
     return market([100] * len(tickers), *models.stock_parameters(tickers), **changes)
+
+
+def sobol_paths(plain, dates, power, seed=0):
+    """Black–Scholes prices on eight scrambles of SciPy's Sobol points, (scrambles, 2^power, dates, d).
+
+    The first coordinates go to the largest principal components of the whole path.
+    """
+    dates, vol = np.asarray(dates, float), plain.params["vol"]
+    variances, vectors = np.linalg.eigh(
+        np.kron(np.minimum.outer(dates, dates), np.outer(vol, vol) * plain.params["corr"])
+    )
+    points = np.array([qmc.Sobol(len(vectors), seed=8 * seed + each).random_base2(power) for each in range(8)])
+    moves = (ndtri(points + 2.0**-31) @ (vectors * variances**0.5).T[::-1]).reshape(8, -1, len(dates), len(vol))
+    return plain.spot * np.exp(moves + np.outer(dates, plain.rate - plain.dividend - vol**2 / 2))
+
+
+def mean_of_scrambles(means):
+    """With five standard errors."""
+    return means.mean(axis=0), 5 * means.std(axis=0, ddof=1) / len(means) ** 0.5
 
 
 def assert_right(plain, option, rtol, method=None):

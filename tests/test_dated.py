@@ -10,7 +10,7 @@ import jaxtt
 import models
 from experiments import dated_oracles, oracles
 
-from .helpers import compilations, market
+from .helpers import compilations, market, mean_of_scrambles, sobol_paths, stocks
 
 ONE = market([100], 0.25, dividend=0.01)
 TWO = market([100, 92], [0.2, 0.35], loadings=[0.8, 0.6], dividend=0.01)
@@ -57,6 +57,20 @@ def test_two_assets_by_induction_and_by_sampling(name):
         assert_within(jaxtt.solve(TWO.model(), terms, method, rtol=rtol), exact)
 
 
+@pytest.mark.parametrize("assets", [4, 5])
+def test_a_train_of_real_stocks_matches_paths(assets):
+    plain = stocks(models.TICKERS[:assets])
+    worst = sobol_paths(plain, QUARTERS, 16).min(axis=3) / 100
+    is_alive = np.cumsum(worst >= 1, axis=2) - (worst >= 1) == 0
+    paid = 0.03 * (worst >= 0.8) + (worst >= 1)
+    paid[..., -1] += (worst[..., -1] < 1) * np.where(worst[..., -1] < 0.7, worst[..., -1], 1)
+    exact, uncertainty = mean_of_scrambles(((is_alive * paid) @ plain.discount(np.array(QUARTERS))).mean(axis=1))
+    solution = jaxtt.solve(plain.model(), note(), jaxtt.Induction())
+    assert solution.converged and solution.statistics.rank > 1
+    assert abs(solution.price - exact) < solution.error + uncertainty < 6e-4
+
+
+@pytest.mark.long
 def test_a_train_is_not_misled_by_an_asset_that_never_matters():
     terms = note(dates=QUARTERS[:3])
     corr = np.block([[THREE.params["corr"], np.full((3, 1), 0.3)], [np.full((1, 3), 0.3), np.ones((1, 1))]])
@@ -83,12 +97,20 @@ def test_barriers(plain, terms):
 
 
 @pytest.mark.long
-def test_in_plus_out_is_the_european_option_and_one_date_reduces_to_it():
+@pytest.mark.parametrize("knock", ["in", "out"])
+def test_a_barrier_on_a_basket_matches_paths_that_watch_it(knock):
+    paths = sobol_paths(TWO, QUARTERS, 17)
+    counts = (paths <= 80).any(axis=(2, 3)) == (knock == "in")
+    paid = np.exp(-0.03) * counts[..., None] * np.maximum(paths[:, :, -1].mean(axis=2)[..., None] - [90, 100], 0)
+    exact, uncertainty = mean_of_scrambles(paid.mean(axis=1))
+    found = jaxtt.price(TWO.model(), jaxtt.Barrier(jaxtt.BasketCall([90, 100], 1, 0.5), QUARTERS, down=80, knock=knock))
+    assert np.all((abs(found - exact) < uncertainty + 1e-4 * exact) & (uncertainty < 0.01 * exact))
+
+
+@pytest.mark.long
+def test_one_date_reduces_to_the_european_option():
     model, basket = TWO.model(), jaxtt.BasketCall([90, 100], 1, 0.5)
     european = jaxtt.price(model, basket, rtol=1e-7)
-    both = [jaxtt.price(model, jaxtt.Barrier(basket, QUARTERS, down=80, knock=knock)) for knock in ("in", "out")]
-    assert min(each.min() for each in both) > 0.1
-    np.testing.assert_allclose(sum(both), european, rtol=1e-4)
     np.testing.assert_allclose(jaxtt.price(model, jaxtt.Asian(basket, [1])), european, rtol=1e-4)
     put = jaxtt.price(model, jaxtt.MinPut(1, 1, 0.01), rtol=1e-7)
     bond = note(dates=[1], coupon=0, autocall=None, knocked_in=True)

@@ -1,19 +1,24 @@
 """Bermudan options and notes that their issuer may call."""
 
+import functools
 import pickle
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.optimize import brentq
+from scipy.special import ndtr
 
 import jaxtt
 import models
 from experiments import oracles
 from experiments.differences import derivatives
+from experiments.exercise_oracles import in_spots
 from experiments.exercise_problems import draw_exercise
 
-from .helpers import assert_near, assert_right, market
+from .helpers import assert_near, assert_right, compilations, mean_of_scrambles, sobol_paths, stocks
 from .test_dated import JUMPS, MONTHS, NOTES, ONE, QUARTERS, THREE, TWO, note
 from .test_local_volatility import SABR, SKEW
 from .test_local_volatility import market as on_smiles
@@ -100,13 +105,26 @@ def test_a_train_lands_in_the_published_interval():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("contract", [WORST, note(autocall=None, issuer_call=True)], ids=["option", "note"])
-def test_a_train_of_correlated_assets_matches_a_dense_array(contract):
-    """The last two assets never matter."""
-    five = market([100, 95, 108, 1e4, 1e4], [0.2, 0.35, 0.28, 0.2, 0.2], loadings=[0.7, 0.6, 0.5, 0.5, 0.6])
-    solution, dense = jaxtt.solve(five.model(), contract, rtol=3e-3), jaxtt.solve(THREE.model(), contract, rtol=3e-4)
-    assert solution.converged and solution.statistics.rank > 0 == dense.statistics.rank
-    assert abs(solution.price - dense.price) < solution.error + dense.error
+@pytest.mark.parametrize("is_note", [False, True], ids=["option", "note"])
+def test_a_train_of_real_stocks_matches_nested_paths(is_note):
+    """With two dates, the continuation value is a mean over the second step from each end of the first."""
+    plain, terms = stocks(models.FIVE, rate=0.08), {"coupon": 0.07, "autocall": None, "issuer_call": True}
+    contract = note(dates=[0.5, 1], **terms) if is_note else jaxtt.Bermudan(jaxtt.MinPut(100, 1), [0.5, 1])
+    firsts, seconds = (sobol_paths(plain, [0.5], power, seed)[:, :, 0] / 100 for seed, power in enumerate((12, 11)))
+    discount, means = np.exp(-0.04), []
+    for first, second in zip(firsts, seconds, strict=True):
+        now, later = first.min(axis=1), functools.reduce(np.minimum, map(np.outer, first.T, second.T))
+        if is_note:
+            held = discount * (0.07 * (later >= 0.8) + np.where(later < 0.7, later, 1)).mean(axis=1)
+            means.append(discount * np.mean(0.07 * (now >= 0.8) + np.minimum(held, 1)))
+        else:
+            means.append(
+                100 * discount * np.mean(np.maximum(1 - now, discount * np.maximum(1 - later, 0).mean(axis=1)))
+            )
+    exact, uncertainty = mean_of_scrambles(np.array(means))
+    solution = jaxtt.solve(plain.model(), contract, rtol=3e-3)
+    assert solution.converged and solution.statistics.rank > 0
+    assert abs(solution.price - exact) < solution.error + uncertainty < 6e-3 * exact
 
 
 @pytest.mark.long
@@ -149,13 +167,91 @@ def test_a_users_payoff_may_be_negative_and_has_no_derivative_in_its_own_terms()
     ids=["worst-of", "note", "smiles"],
 )
 def test_greeks_match_the_oracle(plain, contract):
-    """Its kinks fall between its nodes, which is too rough for a gamma. So that is held against the deltas."""
-    bumps = 0.005 * plain.spot[0] * np.outer([0, -1, 1], np.eye(len(plain.spot))[0])
-    greeks, down, up = (jaxtt.greeks(plain._replace(spot=plain.spot + bump).model(), contract) for bump in bumps)
+    greeks = jaxtt.greeks(plain.model(), contract)
     for name, exact, uncertainty, read in derivatives(plain, contract):
         value, _, allowed = read(greeks, 1e-4, 0)
-        assert name == "gamma" or (abs(value - exact) < allowed + uncertainty < 0.05 * abs(exact)), name
-    assert_near(greeks.gamma[0], (up.delta - down.delta) / (2 * bumps[2, 0]), 0.01)
+        assert abs(value - exact) < allowed + uncertainty < 0.05 * abs(exact), name
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("assets", [1, 2, 3])
+@pytest.mark.parametrize("on_tables", [False, True], ids=["normal", "flat smiles"])
+def test_every_delta_and_gamma_of_a_callable_note_matches_the_dense_oracle(assets, on_tables):
+    """Flat smiles have the same law, and take their gammas in another way: along the whole sweep."""
+    plain, rtol = (ONE, TWO, THREE)[assets - 1], 1e-4 if assets < 3 else 3e-4
+    terms = {"autocall": None, "coupon": 0.05, "issuer_call": True}
+    contract = note(**terms, memory=True) if assets < 3 else note(**terms, dates=[1 / 3, 2 / 3, 1])
+    model = plain.model()
+    if on_tables:
+        model = jaxtt.LocalVolatility(model.spot, list(plain.params["vol"]), model.corr, model.rate, model.dividend)
+    greeks, oracle = jaxtt.greeks(model, contract, rtol=rtol), functools.partial(in_spots, plain, contract)
+    found = plain.spot * greeks.delta, np.outer(plain.spot, plain.spot) * greeks.gamma
+    for order, (value, exact, rough) in enumerate(zip(found, oracle(1.4), oracle(1.2), strict=True), start=1):
+        assert_near(rough, exact, 10**order * rtol / 2)
+        assert_near(value, exact, 10**order * rtol)
+
+
+@pytest.mark.long
+def test_a_series_in_the_spots_gives_the_gammas_of_a_sweep_for_each_pair(monkeypatch):
+    """A SABR smile changes with its spot, and the note has two blocks of states and a date of today."""
+    model = on_smiles(SKEW, SABR).model()
+    contract = note(dates=np.arange(6) / 4, autocall=None, memory=True, issuer_call=True, fixings=model.spot * 1.05)
+    by_series = jaxtt.greeks(model, contract, rtol=1e-3).gamma
+    monkeypatch.setattr("jaxtt.methods.induction._backward_grids._SERIES_ARRAYS", 1e12)
+    with compilations() as compiled:
+        assert_near(jaxtt.greeks(model, contract, rtol=1e-3).gamma, by_series, 1e-8)
+    assert "jit(_second_order__retreat)" in compiled
+
+
+@pytest.mark.parametrize(
+    ("model", "contract", "rtol", "exact"),
+    [
+        ((100, 0.35, None, 0.03), ([1, 2, 3, 3 + 7 / 365], 0.04, 0.6, 1, 0.5), 1e-4, 0.9200406),
+        ((100, 0.3, None, 0.05, 0.02), ([1, 2, 3, 3 + 1 / 365], 0.06, 0, 4, 0.7), 1e-5, 0.9244992),
+    ],
+    ids=["a week", "a day"],
+)
+def test_a_step_too_short_for_both_passes_is_resolved(model, contract, rtol, exact):
+    """The values are from a dense induction outside the library, good to a tenth of the tolerance."""
+    terms = dict(zip(("dates", "coupon", "coupon_barrier", "autocall", "knock_in"), contract, strict=True))
+    found = jaxtt.price(jaxtt.BlackScholes(*model), note(**terms, issuer_call=True), rtol=rtol)
+    assert found == pytest.approx(exact, rel=rtol)
+
+
+@pytest.mark.parametrize("seed", [0, 5, 8, 13])
+def test_uneven_and_close_dates(seed):
+    assert_right(*draw_exercise(seed, most_assets=1, uneven=True)[:3])
+
+
+def test_theta_with_a_date_of_today_is_its_limit_as_that_date_falls_to_zero():
+    put = jaxtt.Bermudan(jaxtt.Put(100, 2), [0, 0.5, 1, 2])
+    assert jaxtt.greeks(jaxtt.BlackScholes(60, 0.25, rate=0.08), put).theta == pytest.approx(8.0, rel=1e-3)
+
+
+def test_questions_follow_the_assets_labels():
+    model = jaxtt.BlackScholes(pd.Series({"A": 100, "B": 100}), 0.2, 0.0, rate=0.08)
+    details = jaxtt.solve(model, jaxtt.Bermudan(jaxtt.SpreadPut(30, 1), [0.5, 1]), rtol=1e-3).details
+    spots = pd.DataFrame({"A": [40.0, 140], "B": [60.0, 100]})
+    np.testing.assert_array_equal(details.advantage(0.5, spots[["B", "A"]]), details.advantage(0.5, spots.to_numpy()))
+    assert details.exercise(0.5, spots[["B", "A"]]).tolist() == [True, False]
+    with pytest.raises(ValueError, match=r"spots .*X"):
+        details.exercise(0.5, spots.set_axis(["X", "Y"], axis=1))
+
+
+def test_the_chance_of_an_issuers_call():
+    """With two dates the issuer calls where the rest of the note is worth more than 1, which is above one level."""
+    terms = {"coupon": 0.04, "coupon_barrier": 0, "autocall": None, "knock_in": 1}
+    details = jaxtt.solve(ONE.model(), note(dates=[0.5, 1], **terms, issuer_call=True)).details
+
+    def rest(spot):
+        put = oracles.black(spot * np.exp(-0.005), 100 * np.exp(-0.015), 0.25 * 0.5**0.5, -1)
+        return 1.04 * np.exp(-0.015) - put / 100
+
+    called = ndtr(
+        (np.log(100 / brentq(lambda spot: rest(spot) - 1, 50, 300)) + (0.02 - 0.25**2 / 2) / 2) / 0.25 / 0.5**0.5
+    )
+    np.testing.assert_allclose(details.call_probability, [called, 0], atol=1e-3)
+    assert details.expected_life == pytest.approx(1 - called / 2, abs=1e-3) and 0.1 < called < 0.9
 
 
 def test_the_price_is_homogeneous_in_spot_and_strike():

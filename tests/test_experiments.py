@@ -12,6 +12,7 @@ import pytest
 from experiments import (
     benchmark,
     demo,
+    devices,
     dynamics,
     exercise,
     figure1,
@@ -35,7 +36,7 @@ def quick(tmp_path):
         records = script.main(["--quick", "--out", str(tmp_path), "--device", jax.default_backend()])
         header = next(tmp_path.glob("*.csv")).read_text().splitlines()[0]
         assert "device" in header and "jaxlib" in header
-        assert script is benchmark or next(tmp_path.glob("*.png")).stat().st_size > 10_000
+        assert script in (benchmark, devices) or next(tmp_path.glob("*.png")).stat().st_size > 10_000
         return records
 
     yield run
@@ -132,6 +133,21 @@ def test_benchmark(quick):
 def test_demo(quick, capsys):
     train, sobol = demo.main(["--rtol", "1e-4", "--device", jax.default_backend()])
     assert abs(train.price - sobol.price) < train.error + sobol.error and "29.22" in capsys.readouterr().out
+
+
+def test_devices(quick):
+    records = quick(devices)
+    assert [row["verdict"] for row in records] == ["agree"] * 2 and all(row["cpu warm"] > 0 for row in records)
+
+
+def test_devices_reports_a_gap_a_failure_and_a_deadline(tmp_path):
+    right, wrong = (devices.Result({"delta": (np.array([0.5, each]), 1)}) for each in (0.2, 0.2015))
+    pairs = [(right, right), (wrong, right), (devices.Result({}, failure="it raised"), right)]
+    assert [devices.compared("", *pair)["verdict"] for pair in pairs] == ["agree", "DIFFER", "it raised"]
+    before = jax.config.jax_default_device
+    (record,) = devices.main(["--only", "Asian", "--deadline", "0", "--out", str(tmp_path)])
+    jax.config.update("jax_default_device", before)
+    assert record["verdict"] == "unfinished"
 
 
 def test_an_absent_device_is_an_error(monkeypatch):

@@ -55,6 +55,76 @@ def test_the_altiplano_on_independent_assets_with_every_method():
     assert extend.check_contract(option, PAIR) == ["expand"]
 
 
+def test_the_target_note_is_a_sum_of_digitals_or_an_autocallable():
+    plain, dates = market([100], 0.25), np.array([0.5, 1, 1.5])
+    discounts, above = (
+        np.exp(-0.03 * dates),
+        ndtr((np.log(100 / 95) + (0.03 - 0.25**2 / 2) * dates) / 0.25 / dates**0.5),
+    )
+    never, once = (models.TargetNote(dates, [95], 0.04, target) for target in (3, 1))
+    assert jaxtt.price(plain.model(), never, rtol=1e-7) == pytest.approx(0.04 * discounts @ above + discounts[-1], 1e-7)
+    same = jaxtt.Autocallable(dates, 95, coupon=0.04, coupon_barrier=1, autocall=1, knock_in=0)
+    assert jaxtt.price(plain.model(), once, rtol=1e-7) == pytest.approx(reference(plain, same)[0], rel=1e-7)
+
+
+@pytest.mark.long
+def test_the_target_note_passes_its_check_and_has_greeks():
+    def terms(shift=0.0):
+        return models.TargetNote(np.arange(1, 7) / 4 - shift, [90, 85], 0.03, target=3)
+
+    assert extend.check_contract(terms(), PAIR) == ["legs"]
+    greeks, (sooner, later) = (
+        jaxtt.greeks(PAIR, terms()),
+        (jaxtt.price(PAIR, terms(t), rtol=1e-8) for t in (1e-3, -1e-3)),
+    )
+    assert greeks.theta == pytest.approx((sooner - later) / 2e-3, rel=1e-3)
+    assert jaxtt.solve(PAIR, terms()).statistics.method == "Induction"
+
+
+def test_a_displaced_asset_is_a_lognormal_one_with_other_levels():
+    """With no carry, a price of 30 + 70·X passes a level when X passes that level less 30, over 70."""
+    model, dates = models.Displaced(100, 0.3, 0.3, rate=0.03, dividend=0.03), [0.25, 0.5, 0.75, 1]
+    plain = market([70], 0.3, dividend=0.03)
+    for make in (
+        lambda shift: jaxtt.Barrier(jaxtt.Put(100 - shift, 1), dates, down=80 - shift),
+        lambda shift: jaxtt.Bermudan(jaxtt.Put(100 - shift, 1), dates),
+    ):
+        assert jaxtt.price(model, make(0)) == pytest.approx(reference(plain, make(30))[0], rel=1e-4)
+    assert extend.check_model(model) == ["transition"]
+
+
+@pytest.mark.long
+def test_a_displaced_model_has_greeks_in_all_its_fields():
+    def exact(spot, vol, share):
+        deviation, forward = vol * 2**0.5, (1 - share) * spot
+        d = jnp.log(forward / (110 - share * spot)) / deviation + deviation / 2
+        return forward * jax.scipy.special.ndtr(d) - (110 - share * spot) * jax.scipy.special.ndtr(d - deviation)
+
+    greeks = jaxtt.greeks(models.Displaced(100, 0.3, 0.4), jaxtt.Call(110, 2))
+    found = greeks.delta[0], greeks.vega[0], greeks.parameters.share[0]
+    np.testing.assert_allclose(found, jax.grad(exact, (0, 1, 2))(100.0, 0.3, 0.4), rtol=1e-3)
+    assert greeks.gamma[0, 0] == pytest.approx(jax.hessian(exact)(100.0, 0.3, 0.4), rel=1e-2)
+
+
+class Weekdays(extend.Diffusion):
+    """A clock that runs three times as fast in the second half year."""
+
+    def __init__(self, spot, vol, corr=None):
+        self.fill({"spot": spot, "vol": vol, "dividend": 0}, {"corr": corr}, {"rate": 0})
+
+    def transition(self, times):
+        driver = jaxtt.BlackScholes(self.spot, self.vol, self.corr)
+        return extend.Transition(
+            driver, times + 2 * jnp.maximum(times - 0.5, 0), jnp.log(jax.vmap(self.forward)(times))
+        )
+
+
+def test_a_transition_may_only_change_the_clock():
+    exact = reference(market([100], 0.2, rate=0), jaxtt.Barrier(jaxtt.Put(100, 2), [0.5, 1.25, 2], down=70))[0]
+    found = jaxtt.price(Weekdays(100, 0.2), jaxtt.Barrier(jaxtt.Put(100, 1), [0.5, 0.75, 1], down=70), rtol=1e-6)
+    assert found == pytest.approx(exact, rel=1e-6) and extend.check_model(Weekdays(100, 0.2)) == ["transition"]
+
+
 def test_the_wrapper_gives_plans_and_greeks_and_raises_on_a_miss():
     wrapper, option = models.CrossChecked(), jaxtt.Put(100, 1)
     assert extend.check_method(wrapper, ONE, option) == ["prices", "plans", "derivatives"]
@@ -211,6 +281,12 @@ class WrongPromise(jaxtt.Heston):
         pass
 
 
+class WrongTransition(models.Displaced):
+    def transition(self, times):
+        found = super().transition(times)
+        return found._replace(tables=found.tables._replace(log_prices=found.tables.log_prices + 0.02))
+
+
 class WrongSmoothing(jaxtt.Call):
     def smoothed(self, log_prices, common):
         return super().smoothed(log_prices, 1.1 * common)
@@ -233,6 +309,7 @@ class WrongTransform(jaxtt.Call):
         (lambda: extend.check_model(WrongMixture(100, 0.2)), "`mixture`"),
         (lambda: extend.check_model(WrongPaths(100, 0.04, 1, 0.04, 0.5, -0.5)), "`paths`"),
         (lambda: extend.check_model(WrongPromise(100, 0.04, 1, 0.04, 0.5, -0.5)), "`independent_increments`"),
+        (lambda: extend.check_model(WrongTransition(100, 0.2, 0.3)), "`transition`"),
         (lambda: extend.check_contract(WrongSmoothing(100, 1), ONE), "`smoothed`"),
         (lambda: extend.check_contract(WrongExpansion(100, 1), ONE), "`expand`"),
         (lambda: extend.check_contract(WrongTransform(100, 1), ONE), "`transform`"),

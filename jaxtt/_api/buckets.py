@@ -1,4 +1,4 @@
-"""Bucketed sensitivities: those to the single points of a curve or a smile, which rho and vega add up.
+"""Bucketed sensitivities: those to the points of a curve and the quotes of a smile, which rho and vega add up.
 
 Their errors largely cancel in the sum. So a total may well be within its tolerance on a grid where no bucket is.
 """
@@ -11,11 +11,11 @@ import numpy as np
 from .._core.arrays import AnyArray, namespace
 from ..dynamics._base import Model
 from ..market._curve import Curve, in_parallel
-from ..market._smile import Smile
+from ..market._quoted import QuotedSmile
 
 
 def _is_bucketed(node: Any) -> bool:
-    return isinstance(node, Curve | Smile)
+    return isinstance(node, Curve | QuotedSmile)
 
 
 def as_fields(columns: AnyArray, like: Any, places: tuple[int, ...], shape: tuple[int, ...]) -> Any:
@@ -37,7 +37,7 @@ def totals(model: Model, gradient: Model) -> tuple[AnyArray, AnyArray]:
 
 
 def unresolved(gradient: Model) -> list[str]:
-    """The names of the curves and smiles whose known derivatives hold NaN."""
+    """The names of the curves and quoted smiles whose known derivatives hold NaN."""
     nodes = jax.tree.leaves_with_path(gradient, is_leaf=_is_bucketed)
     return [
         jax.tree_util.keystr(path).lstrip(".")
@@ -57,7 +57,7 @@ def excess_of_totals(model: Model, own: AnyArray, vega: AnyArray, rho: AnyArray)
         count = len(jax.tree.leaves(node))
         if _is_bucketed(node):
             is_rate = path[0].name == "rate" and isinstance(node, Curve)
-            total = rho if is_rate else vega if isinstance(node, Smile) and vega is not None else 0.0
+            total = rho if is_rate else vega if isinstance(node, QuotedSmile) and vega is not None else 0.0
             columns[number : number + count] = [xp.minimum(each, total) for each in columns[number : number + count]]
         number += count
     return xp.stack(columns, axis=1)

@@ -150,7 +150,7 @@ class Verdict(NamedTuple):
         tensor: the derivative, with NaN in each field whose `needed` excess is above 1.
         gap: each entry less the coarsened scheme's, times the safety factor.
         excess: the error over what is allowed; infinite if it is not a number.
-        needed: the same, except that among the Greeks a curve or a smile passes if its total does.
+        needed: the same, except that among the Greeks a curve or a quoted smile passes if its total does.
         unbounded: whether the field misses because it has no finite value.
     """
 

@@ -45,8 +45,8 @@ class Greeks(Pytree):
         rho: ∂V/∂rate. For a `Curve` all its rates move together.
         theta: what the passing of time does, per year. Every date of the contract and of each `Curve` comes nearer,
             and smiles stay as they are by time to maturity.
-        parameters: the derivative in every field of the model, as `jax.grad` gives it. Those in the points of a curve
-            or a smile are NaN if the limits let only their totals, rho and vega, meet the tolerance.
+        parameters: the derivative in every field of the model, as `jax.grad` gives it. Those in the points of a `Curve`
+            or a `QuotedSmile` are NaN if it is too dear to bring more than their totals within the tolerance.
         error: the same fields, holding estimated absolute errors.
         labels: the assets' names, if the model has them.
     """
