@@ -20,7 +20,7 @@ def _uneven(rng: np.random.Generator, dates: Array, closest: float) -> Array:
     """As many dates up to the same last one, at random gaps. One or two gaps are near the `closest` share of it."""
     gaps = rng.lognormal(0, 0.6, len(dates))
     gaps /= gaps.sum()
-    short = rng.choice(len(gaps), min(rng.integers(1, 3), len(gaps) - 1), replace=False)
+    short = rng.choice(len(gaps), min(int(rng.integers(1, 3)), len(gaps) - 1), replace=False)
     gaps[short] = np.minimum(gaps[short], between(rng, closest, 10 * closest, len(short)))
     return dates[-1] * np.cumsum(gaps) / gaps.sum()
 

@@ -22,7 +22,6 @@ _DEADLINE = 450.0  # Seconds, so that the whole command ends within eight minute
 _RTOL = 1e-4
 #: Two results within their tolerance differ by at most twice that. Each order of a derivative may have ten times more.
 _ALLOWED = 2 * _RTOL * 10.0 ** np.arange(3)
-_HESTON = {"v0": 0.04, "kappa": 1.5, "theta": 0.05, "vol_of_vol": 0.4, "rho": -0.6}
 _MONTHS = np.arange(1, 25) / 12
 
 #: From a factor on the spots, the results by name, each with the order of its derivative.
@@ -71,7 +70,7 @@ def _cases() -> dict[str, Case]:
         return lambda move: _stocks(count, move)
 
     def heston(move: float) -> jaxtt.Heston:
-        return jaxtt.Heston(np.full(3, 100 * move), **_HESTON, corr=0.5)
+        return jaxtt.Heston(np.full(3, 100 * move), v0=0.04, kappa=1.5, theta=0.05, vol_of_vol=0.4, rho=-0.6, corr=0.5)
 
     quarters, days = _MONTHS[2::3], np.arange(1, 253) / 252
     return {

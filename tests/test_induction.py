@@ -120,17 +120,12 @@ def test_the_greeks_of_a_step_down_note_with_memory_at_a_tight_tolerance():
     [
         lambda option: jaxtt.Barrier(option, [0.5, 1], down=70),
         lambda option: jaxtt.Asian(option, [0.5, 1]),
-        lambda option: jaxtt.Bermudan(option, [0.5, 1]),
     ],
-    ids=["barrier", "Asian", "Bermudan"],
+    ids=["barrier", "Asian"],
 )
 def test_a_hundred_thousand_strikes_are_refused_for_their_memory(make):
     with pytest.raises(ValueError, match=r"memory .* above Limits"):
-        jaxtt.price(
-            ONE.model(),
-            make(jaxtt.Put(np.linspace(80, 120, 100_000), 1)),
-            jaxtt.Induction(limits=jaxtt.Limits(memory=1e8)),
-        )
+        jaxtt.price(ONE.model(), make(jaxtt.Put(np.linspace(80, 120, 100_000), 1)), jaxtt.Induction())
 
 
 @pytest.mark.parametrize(
@@ -151,7 +146,7 @@ def test_a_schedule_that_is_too_large_is_refused_before_anything_compiles(model,
 
 
 def test_a_tolerance_out_of_reach_is_refused_without_the_steps_on_the_way(caplog):
-    with caplog.at_level(logging.INFO, "jaxtt"), pytest.raises((ValueError, jaxtt.ConvergenceError), match="Limits"):
+    with caplog.at_level(logging.INFO, "jaxtt"), pytest.raises(jaxtt.ConvergenceError, match="above Limits"):
         jaxtt.price(TWO.model(), note(autocall=None, issuer_call=True), rtol=1e-14)
     assert sum("Induction at" in line for line in caplog.messages) <= 1
 

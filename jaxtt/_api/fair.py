@@ -90,8 +90,8 @@ def fair(
 def _term(contract: Contract, name: str) -> tuple[np.ndarray, Callable[[np.ndarray], Contract]]:
     """The term's present value, and the way to the contract with another."""
     inner = getattr(contract, "option", None)
-    owners = dict.fromkeys([*contract._parameters(), *getattr(contract, "_unbounded", ())], contract)
-    owners = dict.fromkeys(inner._parameters() if isinstance(inner, Contract) else (), inner) | owners  # type: ignore[operator]
+    owners = dict.fromkeys(inner._parameters(), inner) if isinstance(inner, Contract) else {}
+    owners |= dict.fromkeys([*contract._parameters(), *getattr(contract, "_unbounded", ())], contract)
     usable = {
         own: owner
         for own, owner in owners.items()

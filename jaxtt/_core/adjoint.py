@@ -47,7 +47,7 @@ class Active(Carrier):
         if function in (np.shape, np.ndim, np.size):
             return function(self.value)
         if function is np.where:
-            return rearranged(functools.partial(np.where, arguments[0]), *arguments[1:])
+            return rearranged(lambda one, two: np.where(arguments[0], one, two), *arguments[1:])
         if function in _REARRANGING:
             return rearranged(lambda arrays: function(arrays, *arguments[1:], **options), arguments[0])
         return NotImplemented

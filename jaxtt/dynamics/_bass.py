@@ -20,7 +20,7 @@ from .._core.tables import Table, rising
 
 # The error estimate rests on these. A coarsened solution has its nodes this much further apart, takes this share of
 # the steps, and leaves the first guess in place where the prices tell this many times more.
-_BLUNT_SPACING, _BLUNT_STEPS, _BLUNT_TRUST = 0.3, 0.6, 30.0
+_COARSE_SPACING, _COARSE_STEPS, _COARSE_TRUST = 0.3, 0.6, 30.0
 # Only speed rests on the rest: a coarsened solution shows what they leave.
 _PLAIN_SHARE, _LONGEST_STEP = 0.85, 0.4  # Of the plain iteration in a step, and of any step in the log of a slope.
 _SLOPES = (0.2, 4.0)  # The first guess at W's slope in its score stays within these multiples of its median.
@@ -77,7 +77,7 @@ def _stretch(pair: Pair, scores: Array, coarse: Array, count: int, steps: int) -
     spreads, guess, trust = _first_guess(known, scores, coarse)
     ends = slice(None, None, len(scores) - 1)
     reach = jnp.hypot(guess[ends] * (pair.start > 0), scores[ends] * jnp.sqrt(known.end - known.start))
-    nodes = (1 + _BLUNT_SPACING * coarse) * jnp.linspace(-reach[0], reach[1], count)
+    nodes = (1 + _COARSE_SPACING * coarse) * jnp.linspace(-reach[0], reach[1], count)
     kernel = normal_density((nodes[:, None] - nodes[None]) / jnp.sqrt(length))
     total, before, after = kernel.sum(axis=1), Table(scores, pair.before), Table(scores, pair.after)
     middle = jnp.argmin(abs(nodes))
@@ -104,7 +104,7 @@ def _stretch(pair: Pair, scores: Array, coarse: Array, count: int, steps: int) -
         return (start + moves - moves[middle], *reading), None
 
     # The last round only reads the result.
-    lives = (np.arange(steps + 1) < steps * (1 - (1 - _BLUNT_STEPS) * coarse)).astype(float)
+    lives = (np.arange(steps + 1) < steps * (1 - (1 - _COARSE_STEPS) * coarse)).astype(float)
     start = Table(guess, scores)(nodes)
     (start, end, log_prices), _ = scan(jax.checkpoint(improve, prevent_cse=False), (start,) * 3, lives)
     # Near the money a spread of zero is no better than one below: W would have to stand still.
@@ -130,10 +130,10 @@ def _first_guess(pair: Pair, scores: Array, coarse: Array) -> tuple[Array, Array
     squares = (pair.end - pair.start) * slopes[0] ** 2 / slopes.sum(axis=0) * hazard
     squares = jnp.maximum(squares / jnp.maximum(side * (logs[0] - logs[1]), 1e-12), 1e-12)
 
-    wary = 1 + (_BLUNT_TRUST - 1) * coarse
+    wary = 1 + (_COARSE_TRUST - 1) * coarse
     inside = jnp.minimum(scores - scores[0], scores[-1] - scores) - _EDGE
     told = jnp.minimum(jnp.log(jnp.maximum(spreads, _TINY) / _LEAST_SPREAD), pair.after - np.log(_LEAST_PRICE))
-    trust = jnp.clip(jnp.minimum(inside / _TAPER, (told - jnp.log(wary)) / np.log(_BLUNT_TRUST)), 0, 1)
+    trust = jnp.clip(jnp.minimum(inside / _TAPER, (told - jnp.log(wary)) / np.log(_COARSE_TRUST)), 0, 1)
 
     # Past where it is trusted, the slope stays as it was, and all of it is smoothed a little.
     near = jnp.exp(-abs(scores[:, None] - scores[None]) / (2 * spacing)) * (trust + _TINY)[None]

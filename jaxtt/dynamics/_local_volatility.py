@@ -1,5 +1,6 @@
 """Each asset on its own smile."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
@@ -163,16 +164,14 @@ class LocalVolatility(Model):
     def _laws(self, maturities: AnyArray, level: int, coarse: AnyArray) -> Laws:
         if not any(isinstance(leaf, Carrier) for leaf in jax.tree.leaves((self, maturities))):
             forwards = self._forwards(maturities)
-            slices = [_slices(smile, maturities, forwards[:, asset]) for asset, smile in enumerate(self.smiles)]
+            slices = [_slices(smile, (maturities, forwards[:, asset])) for asset, smile in enumerate(self.smiles)]
             return laws_of(slices, level, np.float64(1) * coarse)
         # Derivatives on the host take kernels, of few shapes. A smile in strike / forward needs none in the spots.
         sticky, slices = [getattr(smile, "_is_sticky", True) for smile in self.smiles], []
         forwards = joined(by_chunks(lambda chunk: _forwards(self._curves(), chunk), maturities, TIMES), len(maturities))
         for asset, smile in enumerate(self.smiles):
             rows = maturities, (held(forwards) if sticky[asset] else forwards)[:, asset]
-            slices.append(
-                joined(by_chunks(lambda chunk, own=smile: _slices(own, *chunk), rows, TIMES), len(maturities))
-            )  # type: ignore[misc]
+            slices.append(joined(by_chunks(functools.partial(_slices, smile), rows, TIMES), len(maturities)))
         return laws_of(slices, level, np.float64(1) * coarse)
 
     def _tables(
@@ -217,8 +216,9 @@ def _forwards(model: LocalVolatility, times: AnyArray) -> AnyArray:
 
 
 @kernel(on_host=True)
-def _slices(smile: Any, maturities: AnyArray, forwards: AnyArray) -> Slice:
-    """A number is a flat smile."""
+def _slices(smile: Any, rows: tuple[AnyArray, AnyArray]) -> Slice:
+    """At these maturities and forwards. A number is a flat smile."""
+    maturities, forwards = rows
     return (
         smile._slices(maturities, forwards)
         if isinstance(smile, Smile)

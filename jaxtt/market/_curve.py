@@ -49,9 +49,8 @@ class Curve(Part):
     def _later(self, time: AnyArray) -> "Curve":
         """As it was this much `time` ago, at the first rate: the same forward rates on the same days."""
         # On the host only first derivatives are taken, at a time of 0.
-        times, rates, ago = (
-            held((self.times, self.rates, time)) if isinstance(time, Carrier) else (self.times, self.rates, time)
-        )
+        on_host, fields = isinstance(time, Carrier), (self.times, self.rates, time)
+        times, rates, ago = held(fields) if on_host else fields
         return replaced(self, times=self.times + time, rates=self.rates + time * ((rates[:1] - rates) / (times + ago)))
 
 

@@ -19,7 +19,7 @@ _STEPS, _LOWEST, _HIGHEST, _HIGHER = 256, -7.5, 9.0, 2.5
 BATCH = 4  # Laws in one call of a kernel.
 # The error estimate rests on these. A coarsened table has every other point, goes straight this many scores sooner, and
 # leaves a formula this much more warily.
-_BLUNT_SCORES, _BLUNT_WARINESS = 1.5, 0.5
+_COARSE_SCORES, _COARSE_WARINESS = 1.5, 0.5
 
 
 def scores_at(level: int) -> np.ndarray:
@@ -77,10 +77,10 @@ def _marginals(slices: Slice, scores: Array, is_coarse: Array) -> Marginal:
     scores, is_coarse = jax.lax.stop_gradient((scores, is_coarse))
 
     def one(own: Slice) -> Marginal:
-        marginal = own.marginal(scores, 1 + _BLUNT_WARINESS * is_coarse)
+        marginal = own.marginal(scores, 1 + _COARSE_WARINESS * is_coarse)
         fine = marginal.quantiles
         coarse = Table(scores[::2], fine[::2]).evenly(scores)
-        top = jnp.sum(scores < scores[-1] - _BLUNT_SCORES) - 1
+        top = jnp.sum(scores < scores[-1] - _COARSE_SCORES) - 1
         line = coarse[top] + (coarse[top] - coarse[top - 1]) * (np.arange(len(scores)) - top)
         coarse = jnp.where(scores > scores[top], line, coarse)
         return marginal._replace(quantiles=rising(jnp.where(is_coarse > 0, coarse, fine)))

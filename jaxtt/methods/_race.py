@@ -3,6 +3,7 @@
 No constant here enters an error estimate.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 
@@ -87,9 +88,16 @@ class Race:
 
     def nearest_miss(self) -> Outcome:
         """After a race that nobody finished. If all refused, the first one's refusal is raised."""
-        if missed := self._with_outcomes():
-            return min(missed, key=lambda runner: runner.excess).outcome
-        raise next(runner.refusal for runner in self.runners if runner.refusal)
+        refused = [runner for runner in self.runners if runner.refusal]
+        if not (missed := self._with_outcomes()):
+            raise next(runner.refusal for runner in refused if runner.refusal)
+        nearest = min(missed, key=lambda runner: runner.excess)
+        if nearest.excess < math.inf or not refused:
+            return nearest.outcome
+        # A mere bound says nothing of why no price came.
+        reason = f"{nearest.outcome.statistics.reason}. {refused[0].failure().rstrip('.')}"
+        statistics = dataclasses.replace(nearest.outcome.statistics, reason=reason)
+        return dataclasses.replace(nearest.outcome, statistics=statistics)
 
     def least_cost(self) -> float:
         costs, refusals = [], []

@@ -16,13 +16,11 @@ from .._core.parts import Part, fingerprinted, optional
 
 
 class Valuer(Protocol):
-    """Values other contracts under a solution's model and method, to the tolerance of its details.
+    """Values other contracts under a solution's model and method, to the tolerance of its details."""
 
-    Attributes:
-        labels: the assets' names, as the caller gave them.
-    """
-
-    labels: Any
+    @property
+    def labels(self) -> Any:
+        """The assets' names, as the caller gave them."""
 
     def price(self, contract: "Contract") -> np.ndarray: ...
 

@@ -14,7 +14,7 @@ from ...payoffs._expansion import FAR, Marginals, Ramps, Steps, Waves
 from ...tt._matrix import matmul
 
 # The error estimate rests on these: Gauss points in a panel, and how many a coarsened rule has in their place.
-GAUSS, _BLUNT_GAUSS = 32, 24
+GAUSS, _COARSE_GAUSS = 32, 24
 _BELOW_TAILS = 2  # Prices this much further down than the tail exponent count as nothing, however likely they are.
 
 
@@ -90,7 +90,9 @@ def floor_of(log_forward: AnyArray, tail_exponent: AnyArray) -> AnyArray:
 
 def gauss(shares: AnyArray, is_coarse: AnyArray) -> tuple[Array, Array]:
     """Points and weights on the panels between the `shares`."""
-    fine, coarse = (np.pad(np.polynomial.legendre.leggauss(n), ((0, 0), (0, GAUSS - n))) for n in (GAUSS, _BLUNT_GAUSS))
+    fine, coarse = (
+        np.pad(np.polynomial.legendre.leggauss(n), ((0, 0), (0, GAUSS - n))) for n in (GAUSS, _COARSE_GAUSS)
+    )
     points, weights = jnp.where(is_coarse > 0, coarse, fine)[:, None]
     middle, half = (shares[1:] + shares[:-1])[:, None] / 2, (shares[1:] - shares[:-1])[:, None] / 2
     return (middle + half * points).reshape(-1), (half * weights).reshape(-1)

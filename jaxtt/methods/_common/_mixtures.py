@@ -13,10 +13,8 @@ from ._tally import Source, Tally
 
 # The error estimate rests on these.
 _ROUND_OFF = 16 * EPSILON
-COARSE_TAIL_CUT, _BLUNT_SIZE = (
-    1,
-    0.8,
-)  # What a coarsened scheme takes off the tail exponent, and the share of members that it keeps.
+#: What a coarsened scheme takes off the tail exponent, and the share of members that it keeps.
+COARSE_TAIL_CUT, _COARSE_SIZE = 1, 0.8
 
 
 def mixture_at(
@@ -31,7 +29,7 @@ def mixture_at(
 
 def coarsened_size(size: int, groups: int) -> int:
     """Groups have set-ups of their own, so all of several stay."""
-    return math.ceil(_BLUNT_SIZE * size) if groups == 1 else size
+    return math.ceil(_COARSE_SIZE * size) if groups == 1 else size
 
 
 def with_mixture_errors(estimate: Tally, mixture: Mixture, members: Array, growth: Array, bound: Array) -> Tally:

@@ -59,8 +59,11 @@ class Chooser(Pytree):
         assert schedule.ending is not None
         return cls(1, schedule.ending.option, np.float64(alarm))
 
-    def decided(self, offer: Offer, prices: Array, continuation: Array, kinks: Kinks) -> Array:
-        """The value once the right is taken where it pays. On the last date the holder takes the option in any case."""
+    def decided(self, offer: Offer, prices: AnyArray, continuation: Array, kinks: Kinks) -> Array:
+        """The value once the right is taken where it pays. On the last date the holder takes the option in any case.
+
+        An issuer's choice needs no `prices`.
+        """
         is_open, kinks = stop_gradient(offer.open), kinks.on_date(offer.last > 0)
         if self.side < 0:
             return continuation - is_open * kinks.ramp(continuation - offer.prize)

@@ -11,7 +11,7 @@ from ..._core.plan import Estimate, Scheme
 from ...dynamics._base import Model
 from ...payoffs._expansion import Resolution
 
-_BLUNT_NODES = 0.8  # The error of derivatives rests on this: the share of the payoff's nodes in a coarsened scheme.
+_COARSE_NODES = 0.8  # The error of derivatives rests on this: the share of the payoff's nodes in a coarsened scheme.
 
 
 class ItemisedScheme(Scheme):
@@ -26,4 +26,4 @@ class ItemisedScheme(Scheme):
         return Estimate(price, errors.sum(axis=0))
 
     def _coarse_resolution(self) -> Resolution:
-        return self.resolution._replace(nodes=math.ceil(_BLUNT_NODES * self.resolution.nodes))
+        return self.resolution._replace(nodes=math.ceil(_COARSE_NODES * self.resolution.nodes))

@@ -46,7 +46,7 @@ _TAILS = 3  # The tails that are cut at the tail_exponent: of the factors, the m
 _LEAST_FACTOR_EXPONENT = 4
 _ALIASES = 4  # Twice the two nearest aliases of a factor's rule, since its weights are normalised too.
 _UNRESOLVED = 0.999  # No train resolves the derivatives of a pair this correlated, and two may agree by chance.
-_BLUNT_RULES = 0.9  # The share of the nodes of its rules that a coarsened scheme keeps.
+_COARSE_RULES = 0.9  # The share of the nodes of its rules that a coarsened scheme keeps.
 
 
 def factor_range(factors: Factors, scale: AnyArray, tail_exponent: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -265,9 +265,9 @@ class NormalScheme(DensityScheme):
             # Another ridge needs other trains.
             movable=self.movable or self.ridged,
             size=coarsened_size(self.size, len(self.corr)),
-            factor_nodes=tuple(math.ceil(_BLUNT_RULES * nodes) for nodes in self.factor_nodes),
+            factor_nodes=tuple(math.ceil(_COARSE_RULES * nodes) for nodes in self.factor_nodes),
             resolution=self._coarse_resolution(),
-            points=math.ceil(_BLUNT_RULES * self.points),
+            points=math.ceil(_COARSE_RULES * self.points),
         )
 
     def statistics(self, model: Model, contract: Option) -> Statistics:

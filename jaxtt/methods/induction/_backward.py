@@ -87,7 +87,7 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
         weights = start if chooser.side > 0 else start.sum(axis=0)[None]
         if question is not None:
             value = _advantage(
-                chooser, terms.offer, question.log_prices, value, weights, discounts(model, origin[None])[0]
+                chooser, terms.offer, question.log_prices, value, weights, discounts(model, question.time[None])[0]
             )
         else:
             value = _closed(chooser, terms, today.any(), cash, log_forward, shared.spot, time, value, weights)
@@ -151,14 +151,14 @@ class _Run(NamedTuple):
         earlier, later, live = rows_at((earlier, later, live), index)
         # A train holds the value before a date's moves, and an array that after them.
         rows = earlier if self.is_train and step is retreat_train else later
-        moves = (
+        moves, cash = (
             (None, None)
             if self.apart
             else gathered(self.schedule, self.blocks, rows - 1, rows == self.last, np.array(own), np.array(read))
         )
         states = np.minimum(np.array(own)[:, None] * width + np.arange(width)[None], len(self.start))
         weights = namespace(self.start).concatenate([self.start, np.zeros(1)])[states]
-        calls = Calls(earlier, later, Call(*moves, weights, earlier), live, np.array(sources))
+        calls = Calls(earlier, later, Call(moves, cash, weights, earlier), live, np.array(sources))
         found, kept = sweep(step, is_tracing(), shared, self.rows, calls, first, list(ids.values()))
         if not self.apart:
             kept = kept.sum(axis=1)[:, None]

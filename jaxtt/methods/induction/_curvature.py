@@ -29,7 +29,7 @@ from ._sweep import date_kernel
 from ._values import along, apart, blended, stepped
 
 #: The derivatives of a value, each under the sorted assets in whose spots it is taken.
-Series = dict[tuple[int, ...], Array]
+Series = dict[tuple[int, ...], AnyArray]
 
 
 def _terms(assets: int) -> list[tuple[int, ...]]:

@@ -181,8 +181,8 @@ def _mean(dates: Dates, grid: Grid) -> tuple[tuple, Date]:
         later = 1 + jnp.argsort(spacing.live, stable=True)
         counts = rows_at(spacing.live, later - 1)
         return (jnp.append(0, jnp.where(counts, later, 0)[:-1]), later, counts), rows
-    later = 1 + np.flatnonzero(spacing.live)
-    return (np.append(0, later[:-1]), later, None), rows
+    taken = 1 + np.flatnonzero(spacing.live)
+    return (np.append(0, taken[:-1]), taken, None), rows
 
 
 @kernel()

@@ -226,7 +226,7 @@ class ForwardGrids:
         date = DATE + assets * making * len({move.region for move in moved})
         if rank:
             columns = rank + _fresh_count(rank)
-            numbers, entries = assets * size * rank**2, states * (assets - 2) * rank * size * columns
+            numbers, entries = 1.0 * assets * size * rank**2, 1.0 * states * (assets - 2) * rank * size * columns
             date += len(moved) * numbers * each + SITE * states * (assets - 1)
             date += entries * (value + PASS * 10 + TERM * rank * (2 * len(self._schedule.moves) / states + 4))
             memory = 16.0 * (entries / (assets - 2) * (_SITE_ARRAYS + assets * bool(value)) + 4 * len(moved) * numbers)
@@ -238,9 +238,9 @@ class ForwardGrids:
         points = 16 * shape.modes if outline.oscillates else 1
         ending = products * (TERM * numbers + assets * size * (EXPONENTIAL + TERM * points))
         ending += assets * points * (products + size) * 2 * EXPONENTIAL
-        memory += 16.0 * (
-            0 if shape.by_fft and not self._by_quadrature else 4 * assets * size**2
-        ) + 64.0 * products * numbers / (rank * assets or size)
+        memory += 0 if shape.by_fft and not self._by_quadrature else 64.0 * assets * size**2
+        strikes = self._schedule.expanded.option.strike.size if self._schedule.expanded else 0
+        memory += 64.0 * products * (numbers / (rank * assets or size) + strikes)  # Each strike weighs all products.
         dates = len(self._elapsed) + bool(rank)
         return Cost(rank, size, memory, dates * date + ending, int(dates * entries), products)
 

@@ -56,7 +56,7 @@ class _Stretch(NamedTuple):
     first: int
     last: int
     length: float
-    count: int
+    dates: int
     overshoot: float
 
 
@@ -72,8 +72,8 @@ def thinnings(schedule: Schedule, periods: float) -> tuple[Thinning, ...]:
     typical = np.sort(lengths)[np.searchsorted(np.cumsum(np.sort(lengths)), lengths.sum() / 2)]
     gap = typical / max(round(typical * periods / lengths.sum()), np.ceil(periods / len(stretches) / 2))
     counts = {each: max(round(each.length / gap), 1) for each in stretches}
-    counts = {each: count for each, count in counts.items() if 4 * count < each.count}
-    kept, true = 4 * sum(counts.values()), sum(each.count for each in counts)
+    counts = {each: count for each, count in counts.items() if 4 * count < each.dates}
+    kept, true = 4 * sum(counts.values()), sum(each.dates for each in counts)
     if _LEAST_SAVING * kept > true or true - kept < _FEWEST_DROPPED:
         return ()
     return tuple(_thinning(schedule, rows, {each: factor * n for each, n in counts.items()}) for factor in (4, 2, 1))
@@ -139,14 +139,14 @@ def _thinning(schedule: Schedule, rows: np.ndarray, counts: dict[_Stretch, int])
         step = {False: row - 1, True: row + 1}[row in ends]
         if len(sides) == 1 and 0 <= step < len(times) and watched[step]:
             own = starts.get(row) or ends[row]
-            sides += [0.0] * int(abs(times[step] - times[row]) < _IRREGULAR * own.length / own.count)
+            sides += [0.0] * int(abs(times[step] - times[row]) < _IRREGULAR * own.length / own.dates)
         found.append((row, row, row, 0.0, np.mean(sides or 0.0)))
         if (own := starts.get(row)) is not None:  # type: ignore[assignment]
             found += [(row + 1, row, own.last, n / counts[own], insets[own]) for n in range(1, counts[own])]
         row = row + 1 if own is None else own.last
     source, before, after, share, inset = map(np.array, zip(*found, strict=True))
 
-    length, overshoot, true, count = np.array([(e.length, e.overshoot, e.count, n) for e, n in counts.items()]).T
+    length, overshoot, true, count = np.array([(e.length, e.overshoot, e.dates, n) for e, n in counts.items()]).T
     weights, gap, effective = length / length.sum(), length / count, (overshoot / _BETA) ** 2
     # One extrapolation serves all stretches only as far as their gaps shrink alike.
     unlike = abs(effective - gap * (weights @ effective) / (weights @ gap)) + abs(effective - length / true)

@@ -219,7 +219,7 @@ class Pricing:
         component = scheme.components[number]
         (fine, coarse), weights = component.grids, component.weights(0, 1)
         sweep = functools.partial(self.valuation, number)
-        thinned, (second, *shifted) = concurrently(
+        thinned, coarser = concurrently(
             lambda: [sweep(each, fine, False, each in weights) for each in range(len(component.calendars))],
             lambda: [held(sweep(0, each, True)) for each in (coarse, *coarse.shifted())],
         )
@@ -234,7 +234,7 @@ class Pricing:
                 self._dates(number, 0, False, not is_tracing()), component.grids, oscillates, scheme.tail_exponent, size
             )
         safety = known.safety * weights[0]
-        gaps = safety * xp.stack([gap(first, other) for other in (second, *shifted)])
+        gaps = safety * xp.stack([gap(first, other) for other in coarser])
         errors = weights[0] * (first.errors + known.errors[:, None] * bound[None])
         errors += from_source(Source.RANK if fine.rank else Source.GRID, gaps[0])
         errors += from_source(Source.GRID, gaps.max(axis=0) - gaps[0] + known.short_steps * size)
@@ -246,4 +246,4 @@ class Pricing:
             rougher = sum(prices[each] * weight for each, weight in component.weights(1, 2).items())
             slope = (prices[0] - prices[1]) / (finest.excess - middle.excess)  # type: ignore[union-attr]
             errors += from_source(Source.MONITORING, abs(held(price) - rougher) + abs(slope) * finest.uncertainty)  # type: ignore[union-attr]
-        return price, errors, Passes(first, second, safety)
+        return price, errors, Passes(first, coarser[0], safety)

@@ -60,7 +60,7 @@ class _Rows(NamedTuple):
     """The pivots to the left of an axis.
 
     Attributes:
-        onward: the continuation value, so far: (rows, rank, φ's rank).
+        continuation: that value, so far: (rows, rank, φ's rank).
         inverse, gram: as `span` gives it, and the inner products of the functions that the rows stand for.
     """
 

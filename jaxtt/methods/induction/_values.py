@@ -186,9 +186,9 @@ def extreme_payoff(option: Any, axes: Axes, box: Box, size: int) -> Array:
     breaks = stop_gradient(jnp.sort((breaks.diagonal(axis1=0, axis2=2).T * jnp.exp(log_weights)).reshape(-1)))
     breaks = jnp.where(sign * (breaks - strike) > 0, breaks, strike)
     breaks = jnp.concatenate([strike[None], breaks][::sign])
-    points, weights = np.polynomial.legendre.leggauss(max(5 - assets, 2))
+    points, rule = np.polynomial.legendre.leggauss(max(5 - assets, 2))
     half = jnp.diff(breaks)[:, None] / 2
-    levels, weights = (breaks[:-1, None] + half * (1 + points[None])).reshape(-1), (half * weights[None]).reshape(-1)
+    levels, weights = (breaks[:-1, None] + half * (1 + points[None])).reshape(-1), (half * rule[None]).reshape(-1)
 
     lowest = option._place(assets) == assets
     positions = apart(axes.positions(jnp.log(jnp.maximum(apart(levels), 1e-300))[None] - log_weights))

@@ -23,7 +23,7 @@ _MOST_YEARS, _FEWEST_WEEKS = 50, 3
 
 
 def dates_of(name: str, value: Any, may_be_empty: bool = False) -> AnyArray:
-    if may_be_empty and isinstance(value, Sized) and np.shape(value) == (0,):
+    if may_be_empty and isinstance(value, Sized) and getattr(value, "ndim", 1) == 1 and not len(value):
         return np.zeros(0)
     times = inputs.times(name, value)
     if len(times) > MAX_DATES:
