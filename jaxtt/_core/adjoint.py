@@ -47,7 +47,7 @@ class Active(Carrier):
         if function in (np.shape, np.ndim, np.size):
             return function(self.value)
         if function is np.where:
-            return rearranged(lambda one, two: np.where(arguments[0], one, two), *arguments[1:])
+            return rearranged(functools.partial(np.where, arguments[0]), *arguments[1:])
         if function in _REARRANGING:
             return rearranged(lambda arrays: function(arrays, *arguments[1:], **options), arguments[0])
         return NotImplemented
@@ -84,7 +84,7 @@ class Active(Carrier):
         return self._linear(np.sum(self.value, axis), [self], lambda arrays: np.sum(arrays[0], axis), spread)
 
 
-def rearranged(function: Callable[..., np.ndarray], *trees: Any) -> Any:
+def rearranged(function: Callable[..., AnyArray], *trees: Any) -> Any:
     """The result of a `function` that only moves the numbers of its arguments, some of which are active.
 
     Applied to their serial numbers, it shows where each one went.

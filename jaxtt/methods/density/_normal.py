@@ -200,9 +200,8 @@ class NormalScheme(DensityScheme):
         centre = (xp.log(model.spot)[None, None] + mixture.mean)[:, :, None] + mixture.scale[:, :, None] * shift
         scale = self.regularisation.floored(mixture.scale * xp.sqrt(factors.uniqueness)[:, None])
         certain = held(model).mixture(held(option.maturity), self.size, self.tail_exponent).scale == 0
-        certain &= (
-            self.regularisation.growth == 1
-        )  # So a jump of the payoff at a certain price shows in its derivatives.
+        # So a jump of the payoff at a certain price shows in its derivatives.
+        certain &= self.regularisation.growth == 1
         columns = (xp.broadcast_to(each, centre.shape) for each in (centre, scale[:, :, None], certain[:, :, None]))
         laws = NormalLaw(*(column.reshape(groups, -1, assets) for column in columns))
         return weight.reshape(groups, -1), laws, aliasing(factors, high - low, self.factor_nodes)

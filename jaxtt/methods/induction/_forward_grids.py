@@ -50,10 +50,8 @@ _GRID_RESERVE = 4  # The first guess stays this many times below the limit on th
 # The cross.
 _FRESH_SHARE, _FEWEST_FRESH, _FRESH_SETS = 1 / 3, 8, 8
 _NEAR = 5  # Every other fresh column is a pivot, moved by up to this many modes.
-_REGULARISER_SHARE, _REGULARISERS = (
-    0.01,
-    (1e-9, 1e-6),
-)  # The regulariser's variance, as a share of the accuracy, and its limits.
+#: The regulariser's variance, as a share of the accuracy, and its limits.
+_REGULARISER_SHARE, _REGULARISERS = 0.01, (1e-9, 1e-6)
 
 # For `cost`: operations on a number that is only moved, on a term of a complex product, on a point of an FFT for each
 # of its levels, on a value of ψ that is not quadratic, and on a date whatever its size.
