@@ -12,6 +12,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 
 import jaxtt
 import models
+from jaxtt._core.arrays import held
 from jaxtt._core.kernels import Kernel, ready
 
 #: Factorisations that run on a CUDA device. Any other custom call would be a callback or a host routine.
@@ -68,7 +69,7 @@ def use_everything():
     jaxtt.price(pair, jaxtt.SpreadCall(0, 1))
     jaxtt.greeks(one, call, jaxtt.QuasiMonteCarlo(), rtol=1e-2)
     barrier = jaxtt.Barrier(put, [0.5], down=70)
-    jaxtt.price(four, barrier, jaxtt.Induction(), rtol=1e-2)
+    jax.grad(jaxtt.price)(four, barrier, jaxtt.Induction(), rtol=1e-2)
     jaxtt.price(models.correlated_normal(one), barrier, rtol=1e-2)
     jax.grad(jaxtt.price)(one, barrier, rtol=1e-2)
     jaxtt.PathOption(jnp.mean, [1]).size(np.ones((1, 1)))
@@ -80,6 +81,8 @@ def use_everything():
 def use_rights(one, bermudan):
     jaxtt.solve(one, bermudan, rtol=1e-2).details.exercise(0.5, [90])
     jaxtt.solve(one, bermudan, jaxtt.MonteCarlo(10))
+    jaxtt.price(jaxtt.Merton(100, 0.2, **JUMPS), jaxtt.Bermudan(bermudan.option, [0, 0.5, 1]), rtol=1e-2)
+    jaxtt.greeks(models.Displaced([100, 100], 0.2, 0.3, 0.5), models.phoenix(1, 2, issuer_call=True), rtol=1e-2)
     for model in (one, jaxtt.BlackScholes([100] * 5, 0.2, 0.3)):  # A dense array, and a train.
         plan = jaxtt.solve(model, bermudan, rtol=0.1).plan
         assert_runs_on_cuda(jax.jit(jax.grad(functools.partial(jaxtt.price, plan=plan))), model, bermudan)
@@ -100,17 +103,18 @@ def test_every_kernel_exports_for_cuda(monkeypatch):
     calls, call = {}, Kernel.__call__
 
     def spy(kernel, *arguments):
-        calls.setdefault(kernel, None)
+        key = kernel, isinstance(arguments[0], Kernel) and arguments[0]  # An adjoint's first argument is its kernel.
+        calls.setdefault(key, None)
         if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
-            calls[kernel] = calls[kernel] or arguments
+            calls[key] = calls[key] or held(arguments)
         return call(kernel, *arguments)
 
     monkeypatch.setattr(Kernel, "__call__", spy)
     plan = use_everything()
     monkeypatch.undo()
     # A kernel that only ever ran inside another is exported with it.
-    assert not {kernel.__name__ for kernel in kernels() - set(calls)}
-    for kernel, arguments in calls.items():
+    assert not sorted(kernel.__name__ for kernel in kernels() - {kernel for kernel, _ in calls})
+    for (kernel, _), arguments in calls.items():
         if arguments:
             assert_runs_on_cuda(kernel.jitted, *ready(arguments))
     black_box = models.correlated_normal(models.stock_market(models.FIVE[:4]))

@@ -90,17 +90,19 @@ def test_theta_brings_an_ex_date_nearer_with_the_maturity():
 
 
 @pytest.mark.long
-def test_buckets_that_are_too_dear_are_nan_and_their_total_stands():
-    times = np.arange(1, 13) / 6
-    model = jaxtt.BlackScholes(
-        TWO.spot, TWO.params["vol"], TWO.params["corr"], jaxtt.Curve(times, 0.03 + 0 * times), 0.01
-    )
-    contract = note(dates=np.arange(1, 25) / 12, coupon=0.01, autocall=None, issuer_call=True)
-    whole = jaxtt.greeks(model, contract)
-    frugal = jaxtt.greeks(model, contract, jaxtt.Induction(limits=jaxtt.Limits(work=5e9)))
+def test_buckets_that_are_too_dear_are_nan_and_their_total_stands(monkeypatch):
+    """Each of the curve's points feels when the issuer calls. The first attempt is made too coarse for that."""
+    times = np.arange(1, 13) / 12
+    curve = jaxtt.Curve(times, np.full(12, 0.03))
+    model = jaxtt.BlackScholes(TWO.spot, TWO.params["vol"], TWO.params["corr"], curve, 0.01)
+    contract = note(dates=times, coupon=0.01, autocall=None, issuer_call=True)
+    whole = jaxtt.greeks(model, contract, rtol=3e-4)
+    monkeypatch.setattr("jaxtt.methods.induction._backward_grids._CHEAP_STEPS", {2: 0})
+    monkeypatch.setattr("jaxtt.methods._common._refinement._OPTIONAL_SHARE", 0)
+    frugal = jaxtt.greeks(model, contract, rtol=3e-4)
     assert np.isnan(frugal.parameters.rate.rates).all() and "rate missed the tolerance" in repr(frugal)
     assert np.isfinite(frugal.parameters.vol).all() and np.isinf(frugal.error.parameters.rate.rates).all()
-    assert frugal.rho == pytest.approx(float(whole.parameters.rate.rates.sum()), rel=2e-3)
+    assert frugal.rho == pytest.approx(float(whole.parameters.rate.rates.sum()), rel=6e-3)
 
 
 @pytest.mark.long

@@ -13,7 +13,8 @@ from ..._core.arrays import AnyArray, held, namespace, rows_at
 from ..._core.kernels import Kernel, fetch, is_tracing, kernel, send
 from ...dynamics._base import Model
 from ...dynamics._transition import discounts
-from ...payoffs._schedule import Ending, Schedule
+from ...payoffs._option import Option
+from ...payoffs._schedule import Schedule
 from .._common._kinks import Sharp
 from .._common._rule import Chooser, Offer
 from .._common._series import Box
@@ -67,7 +68,7 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
         steps = later[::-1], namespace(later).append(later[-1], later[:0:-1]), None if live is None else live[::-1]
     else:
         last = rows_at(rows._replace(terms=None), later[-1])
-        values = {0: _payoff(blocks.width, frame, grid, last, schedule.ending, shared.puts)}
+        values = {0: _payoff(blocks.width, frame, grid, last, schedule.ending and schedule.ending.option, shared.puts)}
         shared = shared._replace(puts=None)
         steps = earlier[:0:-1], later[:0:-1], None if live is None else (live & (earlier > 0))[:0:-1]
     step = retreat_series if by_series else retreat_train if grid.rank else retreat_array
@@ -177,12 +178,12 @@ def _nothing(states: int, grid: ValueGrid) -> Any:
 
 
 @kernel(0, shared=True)
-def _payoff(states: int, frame: Frame, grid: ValueGrid, date: Date, ending: Ending | None, puts: Any) -> Array:
+def _payoff(states: int, frame: Frame, grid: ValueGrid, date: Date, option: Option | None, puts: Any) -> Array:
     """The discounted terminal payoff, as the first state of a block."""
     shape = (states, *(grid.size,) * grid.assets)
-    if ending is None:
+    if option is None:
         return jnp.zeros(shape)
-    payoff = extreme_payoff(ending.option, value_axes(frame, date, False), held(date.box), grid.size)
+    payoff = extreme_payoff(option, value_axes(frame, date, False), held(date.box), grid.size)
     return jnp.broadcast_to((puts[0].sum() * puts[1] * payoff)[None], shape)
 
 

@@ -41,6 +41,8 @@ _WIDTH_OF_BENDS = 0.7  # For gammas: below this the nodes' place shows in them, 
 _OPTION_ERRORS, _NOTE_ERRORS = (0.2, 0.03), (0.005, 2e-3)
 _SHORT_SHARE = 0.5  # Of the accuracy, for the error of short steps.
 _COARSE_SHARE = 0.76
+#: On so few axes, nodes cost less than the kernels of another attempt do. So derivatives start this many steps up.
+_CHEAP_STEPS = {1: 4, 2: 2}
 _UNEVEN = 0.15  # The boxes' lengths differ by up to this share, so that no ridge S_i = S_j runs along the nodes.
 _COPULA_RIDGE = 0.05  # The checks' correlations shrink by this share, so that every grid resolves their weights.
 _LEAST_SCALE = 0.01  # An asset that moves less is left to a density, which can decide its levels exactly.
@@ -109,8 +111,12 @@ class BackwardGrids(ForwardGrids):
 
     @staticmethod
     def is_rival(schedule: Any, law: Truncation) -> bool:
-        """Whether a schedule with no right might be cheaper backward. On fewer or more assets a density wins."""
-        if isinstance(schedule, Average) or len(law.scale) != _MOST_DENSE - 1 or law.probe is not None:
+        """Whether a schedule with no right might be cheaper backward.
+
+        On more assets a density's train wins. On fewer its array does, unless it must compile the tables' quadratures.
+        """
+        fewest = _MOST_DENSE - 1 if law.is_linear else 1
+        if isinstance(schedule, Average) or not fewest <= len(law.scale) < _MOST_DENSE or law.probe is not None:
             return False
         if law.scale.min() < _LEAST_SCALE or len(set(schedule.moves)) < len(schedule.moves):
             return False
@@ -211,6 +217,8 @@ class BackwardGrids(ForwardGrids):
 
     def steps_for_derivatives(self) -> int:
         """They need one size more than the kinks of a price do, which short steps may have asked for already."""
+        if self._assets in _CHEAP_STEPS:
+            return _CHEAP_STEPS[self._assets]
         arguments = self._first_exponent, self._way, False
         return int(self._first_size(*arguments) == self._for_kinks(*arguments))
 

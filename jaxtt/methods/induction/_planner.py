@@ -38,12 +38,13 @@ _SCHEDULE_BYTES = 100.0  # Only refusals rest on this: about what a schedule and
 # Only speed rests on these.
 _SHALLOWER = 0.9  # A density's first tail exponent is this much below a European option's, as its box costs more.
 _DERIVATIVE_LEVELS = 3  # How much more rank than its price the Greeks of a note on four or more real stocks took.
+_LEAST_DEAR = 3  # From so many assets on, a value's derivatives take no wider box and no finer grid than they must.
 _LEAST_SHARE = 0.3  # Of the tolerance. A smaller gap between two passes is not split by its causes.
 #: A barrier's thinnest dates first have this many periods over the root of the accuracy, and this many times more with
 #: each step.
 _PERIODS, _MORE_PERIODS = 0.08, 2.0
-#: With tables, a density's train takes about this much more work to compile than the array that all notes share.
-_TRAIN_SET_UP = 3e10
+#: With tables, a density takes about this much more work to compile than the value's array, which all notes share.
+_DENSITY_SET_UP = 3e10
 #: One compiled loop prices scenarios sooner than a solve for each only if a solve is less work, and they are more.
 _SLOW_SOLVE, _FEW_SCENARIOS = 1e9, 500
 
@@ -136,7 +137,7 @@ class InductionPlanner(Planner):
         backward = BackwardGrids(*arguments, size, None, dense=True)
         costs = [each.cost(first, each.level, outline) for each in (forward, backward)]
         progress.LOG.info("Induction predicts work of %.1e forward and %.1e backward", *(each.work for each in costs))
-        set_up = _TRAIN_SET_UP * (dates.transition.tables is not None)
+        set_up = _DENSITY_SET_UP * (dates.transition.tables is not None)
         return backward if costs[1].work < costs[0].work + set_up and not costs[1].passes(self._limits, 0) else forward
 
     def _outline(self, schedule: Any, resolution: Resolution) -> Outline:
@@ -186,6 +187,8 @@ class InductionPlanner(Planner):
         of an exercise region need the finest grid, and correlations the most rank."""
         if self.refines_grid_first(settings):
             steps = max(choice.grids.steps_for_derivatives() for choice, _ in self._each(settings))
+            if self._model.assets < _LEAST_DEAR:
+                return [settings._replace(grid=settings.grid + steps, tail_exponent=settings.tail_exponent + steps)]
             return [settings._replace(grid=max(steps, settings.grid - 1))] * self._staggers(settings)
         if asked.only_spots or not settings.level:
             most = 0
