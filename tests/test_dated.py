@@ -57,6 +57,21 @@ def test_two_assets_by_induction_and_by_sampling(name):
         assert_within(jaxtt.solve(TWO.model(), terms, method, rtol=rtol), exact)
 
 
+@pytest.mark.long
+def test_a_state_that_is_empty_at_first_keeps_its_pivots(monkeypatch):
+    """Nothing is owed on the first date. Pivots from that empty state would give both passes a like error."""
+    model, calls = stocks(models.TICKERS[:3]).model(), [None, None, *np.linspace(1, 0.64, 10)]
+    terms = note(dates=np.arange(1, 13) / 4, coupon_barrier=0.7, autocall=calls, knock_in=0.6, memory=True, strike=0.8)
+    levels = "jaxtt.methods.induction._forward_grids.ForwardGrids._levels"
+    monkeypatch.setattr(levels, lambda self: [0])
+    dense = jaxtt.solve(model, terms, jaxtt.Induction(), rtol=3e-6)
+    monkeypatch.setattr(levels, lambda self: [self._first_level()])
+    for seed in range(4):
+        train = jaxtt.solve(model, terms, jaxtt.Induction(seed=seed), rtol=1e-5)
+        assert train.statistics.rank > 0 == dense.statistics.rank
+        assert_within(train, dense.price)
+
+
 @pytest.mark.parametrize("assets", [4, 5])
 def test_a_train_of_real_stocks_matches_paths(assets):
     plain = stocks(models.TICKERS[:assets])

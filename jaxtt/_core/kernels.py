@@ -133,6 +133,9 @@ def send(tree: Tree) -> Tree:
 def fetch(tree: Any) -> Any:
     """Kernels' results as NumPy arrays. All travel at once, so the host waits for the device only once."""
     leaves, structure = jax.tree.flatten(ready(tree))
+    for leaf in leaves:
+        if isinstance(leaf, Carrier):  # A tape knows it by its identity, so it is changed in place.
+            leaf.value = jax.device_get(leaf.value)
     arrays = jax.device_get([leaf if isinstance(leaf, jax.Array) else None for leaf in leaves])
     return jax.tree.unflatten(structure, [old if new is None else new for old, new in zip(leaves, arrays, strict=True)])
 

@@ -23,6 +23,8 @@ from ._grid import Grid
 from ._operators import Operator
 from ._steps import StepLaw, quadratic_on_grid
 
+#: The error estimate rests on this. A state below this share of the fullest holds only round-off.
+_EMPTY = 1e-10
 _FIRST_MODES = 4  # Only speed rests on this: the first pivots are among so many of the lowest frequencies.
 
 
@@ -151,7 +153,7 @@ class DensityTrains(Densities):
             return _scaled(chain, 1 / damping).reversed(), pivots
 
         states, pivots = zip(*map(state, range(len(self.states))), strict=True)
-        return replaced(self, states=states, pivots=pivots, order=self.order[::-1])
+        return replaced(self, states=states, pivots=_with_none_lost(states, pivots), order=self.order[::-1])
 
     def _on_each_core(self, operators: Operator | None, chain: Chain) -> Chain:
         if operators is None:
@@ -168,6 +170,16 @@ class DensityTrains(Densities):
     def expectations(self, state: int, weights: Array, real: bool) -> Array:
         sums = contract(self.states[state], weights[self.order])
         return sums.real if real else sums
+
+
+def _with_none_lost(states: tuple[Chain, ...], pivots: tuple[Nested, ...]) -> tuple[Nested, ...]:
+    """An empty state's pivots say nothing, and would spoil the date on which it fills. It takes the fullest one's."""
+    if len(states) == 1:
+        return pivots
+    sizes = jax.lax.stop_gradient(jnp.stack([abs(chain.first).max() * abs(chain.last).max() for chain in states]))
+    sources = jnp.where(sizes > _EMPTY * sizes.max(), np.arange(len(states)), jnp.argmax(sizes))
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves)[sources], *pivots)
+    return tuple(jax.tree.map(operator.itemgetter(state), stacked) for state in range(len(states)))
 
 
 def _columns(pivots: Nested, fresh: Nested, modes: int) -> Nested:
