@@ -114,7 +114,7 @@ def test_barriers(plain, terms):
 @pytest.mark.long
 @pytest.mark.parametrize("knock", ["in", "out"])
 def test_a_barrier_on_a_basket_matches_paths_that_watch_it(knock):
-    paths = sobol_paths(TWO, QUARTERS, 17)
+    paths = sobol_paths(TWO, QUARTERS, 18)
     counts = (paths <= 80).any(axis=(2, 3)) == (knock == "in")
     paid = np.exp(-0.03) * counts[..., None] * np.maximum(paths[:, :, -1].mean(axis=2)[..., None] - [90, 100], 0)
     exact, uncertainty = mean_of_scrambles(paid.mean(axis=1))

@@ -4,6 +4,7 @@ import functools
 import re
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,6 +73,8 @@ def use_everything():
     jax.grad(jaxtt.price)(four, barrier, jaxtt.Induction(), rtol=1e-2)
     jaxtt.price(models.correlated_normal(one), barrier, rtol=1e-2)
     jax.grad(jaxtt.price)(one, barrier, rtol=1e-2)
+    jaxtt.price(one, jaxtt.Asian(put, [0.5, 1]), jaxtt.Induction(), rtol=1e-2)
+    jaxtt.price(one, jaxtt.Autocallable([0, 1], 100, coupon=0.01), jaxtt.Induction(), rtol=1e-2)
     jaxtt.PathOption(jnp.mean, [1]).size(np.ones((1, 1)))
     use_smiles(put, barrier)
     use_rights(one, jaxtt.Bermudan(put, [0.5, 1]))
@@ -94,6 +97,7 @@ def use_smiles(put, barrier):
     jaxtt.price(jaxtt.LocalVolatility(100, [quoted, 0.3], 0.5), put, rtol=1e-2)
     model = jaxtt.LocalVolatility(100, jaxtt.SABR(0.5, 0.9, -0.5, 0.4), knots=[0.3, 1])
     jaxtt.price(model, barrier, jaxtt.QuasiMonteCarlo(), rtol=1e-2)
+    jax.grad(lambda spot: jaxtt.price(eqx.tree_at(lambda own: own.spot, model, spot), barrier, rtol=1e-2))(model.spot)
     plan = jaxtt.solve(model, barrier, rtol=1e-2).plan
     assert_runs_on_cuda(jax.jit(lambda model: jaxtt.greeks(model, barrier, plan=plan).gamma), model)
 

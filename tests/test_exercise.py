@@ -162,15 +162,19 @@ def test_a_users_payoff_may_be_negative_and_has_no_derivative_in_its_own_terms()
     [
         (TWO, WORST),
         (ONE, note(autocall=None, issuer_call=True)),
+        (on_smiles(SKEW), note(autocall=None, issuer_call=True)),
         (on_smiles(SKEW, 0.3), jaxtt.Bermudan(jaxtt.MinPut(100, 1), [0.5, 1])),
     ],
-    ids=["worst-of", "note", "smiles"],
+    ids=["worst-of", "note", "note on a smile", "smiles"],
 )
 def test_greeks_match_the_oracle(plain, contract):
-    greeks = jaxtt.greeks(plain.model(), contract)
+    """On two smiles its kinks make its own gamma rough, so that is also held against the deltas."""
+    bumps = 0.005 * plain.spot[0] * np.outer([0, -1, 1], np.eye(len(plain.spot))[0])
+    greeks, down, up = (jaxtt.greeks(plain._replace(spot=plain.spot + bump).model(), contract) for bump in bumps)
+    assert_near(greeks.gamma[0], (up.delta - down.delta) / (2 * bumps[2, 0]), 0.01)
     for name, exact, uncertainty, read in derivatives(plain, contract):
         value, _, allowed = read(greeks, 1e-4, 0)
-        assert abs(value - exact) < allowed + uncertainty < 0.05 * abs(exact), name
+        assert abs(value - exact) < allowed + uncertainty < (0.1 if name == "gamma" else 0.05) * abs(exact), name
 
 
 @pytest.mark.long

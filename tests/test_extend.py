@@ -77,7 +77,7 @@ def test_the_target_note_passes_its_check_and_has_greeks():
         jaxtt.greeks(PAIR, terms()),
         (jaxtt.price(PAIR, terms(t), rtol=1e-8) for t in (1e-3, -1e-3)),
     )
-    assert greeks.theta == pytest.approx((sooner - later) / 2e-3, rel=1e-3)
+    assert greeks.theta == pytest.approx(float(sooner - later) / 2e-3, rel=1e-3)
     assert jaxtt.solve(PAIR, terms()).statistics.method == "Induction"
 
 
@@ -103,7 +103,7 @@ def test_a_displaced_model_has_greeks_in_all_its_fields():
     greeks = jaxtt.greeks(models.Displaced(100, 0.3, 0.4), jaxtt.Call(110, 2))
     found = greeks.delta[0], greeks.vega[0], greeks.parameters.share[0]
     np.testing.assert_allclose(found, jax.grad(exact, (0, 1, 2))(100.0, 0.3, 0.4), rtol=1e-3)
-    assert greeks.gamma[0, 0] == pytest.approx(jax.hessian(exact)(100.0, 0.3, 0.4), rel=1e-2)
+    assert greeks.gamma[0, 0] == pytest.approx(float(jax.hessian(exact)(100.0, 0.3, 0.4)), rel=1e-2)
 
 
 class Weekdays(extend.Diffusion):

@@ -223,7 +223,7 @@ class BackwardGrids(ForwardGrids):
         return int(self._first_size(*arguments) == self._for_kinks(*arguments))
 
     def holds_series(self, settings: Settings) -> bool:
-        if not self._dense or self._few:
+        if not self._dense or self._assets == 1:
             return False
         terms, size = math.comb(self._assets + 2, 2), 2 * self._shapes(settings, 0)[0].modes + 2
         arrays = terms * self._blocks.width * (_SERIES_ARRAYS + 2 * self._alive)
