@@ -13,9 +13,8 @@ from scipy.special import ndtr
 
 import jaxtt
 import models
-from experiments import oracles
+from experiments import exercise_oracles, oracles
 from experiments.differences import derivatives
-from experiments.exercise_oracles import in_spots
 from experiments.exercise_problems import draw_exercise
 
 from .helpers import assert_near, assert_right, compilations, mean_of_scrambles, sobol_paths, stocks
@@ -162,10 +161,9 @@ def test_a_users_payoff_may_be_negative_and_has_no_derivative_in_its_own_terms()
     [
         (TWO, WORST),
         (ONE, note(autocall=None, issuer_call=True)),
-        (on_smiles(SKEW), note(autocall=None, issuer_call=True)),
         (on_smiles(SKEW, 0.3), jaxtt.Bermudan(jaxtt.MinPut(100, 1), [0.5, 1])),
     ],
-    ids=["worst-of", "note", "note on a smile", "smiles"],
+    ids=["worst-of", "note", "smiles"],
 )
 def test_greeks_match_the_oracle(plain, contract):
     """On two smiles its kinks make its own gamma rough, so that is also held against the deltas."""
@@ -188,11 +186,26 @@ def test_every_delta_and_gamma_of_a_callable_note_matches_the_dense_oracle(asset
     model = plain.model()
     if on_tables:
         model = jaxtt.LocalVolatility(model.spot, list(plain.params["vol"]), model.corr, model.rate, model.dividend)
-    greeks, oracle = jaxtt.greeks(model, contract, rtol=rtol), functools.partial(in_spots, plain, contract)
+    greeks, oracle = (
+        jaxtt.greeks(model, contract, rtol=rtol),
+        functools.partial(exercise_oracles.in_spots, plain, contract),
+    )
     found = plain.spot * greeks.delta, np.outer(plain.spot, plain.spot) * greeks.gamma
     for order, (value, exact, rough) in enumerate(zip(found, oracle(1.4), oracle(1.2), strict=True), start=1):
         assert_near(rough, exact, 10**order * rtol / 2)
         assert_near(value, exact, 10**order * rtol)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("smiles", [(SKEW,), (SKEW, SABR)], ids=["one", "two"])
+def test_the_gamma_of_a_callable_note_on_smiles_matches_wide_differences_of_the_oracle(smiles):
+    """The bumps span many of its nodes, so that its kinks do not show, and Richardson's rule takes off their bias."""
+    plain = on_smiles(*smiles)
+    contract = note(dates=[0.5, 1, 1.5], fixings=plain.spot, coupon=0.05, autocall=None, issuer_call=True)
+    moves = 0.02 * np.outer(np.arange(-2, 3), np.eye(len(smiles))[0])
+    prices = [exercise_oracles.price(plain._replace(spot=plain.spot * (1 + move)), contract, 1.2) for move in moves]
+    gamma = jaxtt.greeks(plain.model(), contract).gamma * np.outer(plain.spot, plain.spot)
+    assert abs(gamma[0, 0] - np.dot([-1, 16, -30, 16, -1], prices) / (12 * 0.02**2)) < 0.01 * abs(gamma).max()
 
 
 @pytest.mark.long
