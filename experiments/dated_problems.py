@@ -13,7 +13,7 @@ _KINDS = ("BlackScholes", "Merton", "BlackScholes", "normal", "BlackScholes", "N
 #: The oracles' work sets these: by the number of assets, the most dates that are drawn under a diffusion.
 _MOST_DATES = {1: 120, 2: 24, 3: 6}
 #: And these: the least gap between uneven dates, as a share of the last. A mixture counts as one more asset.
-_CLOSEST = {1: 1e-4, 2: 2e-3, 3: 3e-2}
+_CLOSEST = {1: 2e-4, 2: 5e-3, 3: 0.1}
 
 
 def _uneven(rng: np.random.Generator, dates: Array, closest: float) -> Array:

@@ -51,10 +51,12 @@ def _dates(
 ) -> list[tuple[float, Array, Any]]:
     """From the last to the first: each one's time, its prices (..., d), and the way back to the one before."""
     (walk, times), found = walk_over(market, terms, times, _WALK_EFFORTS[len(market.spot)] * effort), []
-    walk.density = effort * _DENSITIES[len(market.spot)] ** (0.5 if market.kind in _MIXTURES else 1)
+    density, steps = _DENSITIES[len(market.spot)] ** (0.5 if market.kind in _MIXTURES else 1), np.diff(times, prepend=0)
     if moves is not None:
         walk.start_also_at(moves)
-    for time in times:
+    for number, time in enumerate(times):
+        # Beside a short step the nodes are dense already.
+        walk.density = effort * max(density * min(steps[number : number + 2].min() / steps.mean(), 1) ** 0.5, 1)
         kernels = walk.step(levels)
         found.append((time, np.exp(np.stack(np.meshgrid(*walk.nodes, indexing="ij"), axis=-1)), kernels))
     return found[::-1]

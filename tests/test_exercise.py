@@ -203,7 +203,8 @@ def test_the_gamma_of_a_callable_note_on_smiles_matches_wide_differences_of_the_
     plain = on_smiles(*smiles)
     contract = note(dates=[0.5, 1, 1.5], fixings=plain.spot, coupon=0.05, autocall=None, issuer_call=True)
     moves = 0.02 * np.outer(np.arange(-2, 3), np.eye(len(smiles))[0])
-    prices = [exercise_oracles.price(plain._replace(spot=plain.spot * (1 + move)), contract, 1.2) for move in moves]
+    effort = 2.0 if len(smiles) == 1 else 1.2
+    prices = [exercise_oracles.price(plain._replace(spot=plain.spot * (1 + move)), contract, effort) for move in moves]
     gamma = jaxtt.greeks(plain.model(), contract).gamma * np.outer(plain.spot, plain.spot)
     assert abs(gamma[0, 0] - np.dot([-1, 16, -30, 16, -1], prices) / (12 * 0.02**2)) < 0.01 * abs(gamma).max()
 
@@ -238,6 +239,19 @@ def test_a_step_too_short_for_both_passes_is_resolved(model, contract, rtol, exa
 @pytest.mark.parametrize("seed", [5, 8])
 def test_uneven_and_close_dates(seed):
     assert_right(*draw_exercise(seed, most_assets=1, uneven=True)[:3])
+
+
+@pytest.mark.long
+def test_the_error_holds_where_a_kink_is_rounded_over_a_whole_step():
+    """On the first grids the error falls only in proportion to the spacing."""
+    model = jaxtt.BlackScholes([2657.6, 274], [0.4062, 0.1686], 0.1268, 0.0336, [0.0002, 0.0247])
+    dates, watched = [0.0083, 1.299, 1.4886, 1.6904], [0.0083, 0.6536, 1.299, 1.3938, 1.4886, 1.5895, 1.6904]
+    terms = {"coupon": 0.0438, "coupon_barrier": 0.8743, "knock_in": 0.8637, "strike": 0.8637, "missed_coupons": 0.05}
+    contract = jaxtt.Autocallable(
+        dates, [2830.7, 272.45], **terms, memory=True, knock_in_dates=watched, issuer_call=[False, True, True, True]
+    )
+    loose, tight = (jaxtt.solve(model, contract, rtol=rtol) for rtol in (1e-4, 1e-5))
+    assert loose.converged and tight.converged and abs(loose.price - tight.price) < loose.error
 
 
 def test_theta_with_a_date_of_today_is_its_limit_as_that_date_falls_to_zero():

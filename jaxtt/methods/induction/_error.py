@@ -30,7 +30,10 @@ _LEAST_SURVIVAL = 0.1  # A price may be small by cancellation, so each date's ch
 _REFLECTION = 2  # A path leaves a box on some date at most this many times as often as on the last (Lévy's inequality).
 #: By how many times a value's error may exceed the gap: where it has kinks, and where its option may jump too.
 _SAFETY, _SAFETY_OF_JUMPS = 1.5, 3.0
-#: The same for a value's first derivatives. Their error falls at least with the square of the spacing.
+#: A kink's error falls at its full order only once it is rounded over less than this share of each step's deviation.
+#: Past that the factor grows with the square of the share, up to the second figure, which suits the first order.
+_SETTLED_REACH, _SAFETY_OF_WIDE_KINKS = 0.6, 4.0
+#: The factor for a value's first derivatives, whose error falls at least with the square of the spacing.
 DERIVATIVE_SAFETY = 1.5
 KINK_ORDER = 4  # The error of a rounded kink is not believed to fall faster than this power of the spacing.
 #: A step that is too short for both grids leaves an error that they may share. For a jump of 1 and a spacing of h
@@ -133,7 +136,12 @@ def bounds(dates: Dates, grids: Grids, oscillates: bool, tail_exponent: AnyArray
         return Bounds(errors, 0.0, safety)
     decay = rows_at(decay, epochs) * (rows_at(fine.boxes, epochs).length / boxes.length) ** 2
     short = short_steps(dates, steps, boxes.length / fine.size, decay, law.scale, fine.jumps, size)
-    return Bounds(errors, short, xp.maximum(safety, _SAFETY_OF_JUMPS if fine.jumps else _SAFETY))
+    safety = xp.maximum(safety, _SAFETY_OF_JUMPS if fine.jumps else _SAFETY)
+    if dates.schedule.right is not None and not fine.rank:
+        reach = fine.width * boxes.length.max(axis=1) / fine.size
+        squared = xp.max(xp.where(steps.live, reach**2 / xp.where(steps.live, steps.sharpness, 1), 0))
+        safety = xp.maximum(safety, xp.minimum(_SAFETY * squared / _SETTLED_REACH**2, _SAFETY_OF_WIDE_KINKS))
+    return Bounds(errors, short, safety)
 
 
 def has_linear_exponent(dates: Dates, scale: AnyArray) -> AnyArray:
