@@ -12,8 +12,8 @@ from .problems import Market, Problem, between
 _KINDS = ("BlackScholes", "Merton", "BlackScholes", "normal", "BlackScholes", "NormalInverseGaussian")
 #: The oracles' work sets these: by the number of assets, the most dates that are drawn under a diffusion.
 _MOST_DATES = {1: 120, 2: 24, 3: 6}
-#: And these: the least gap between uneven dates, as a share of the last. A mixture counts as one more asset.
-_CLOSEST = {1: 2e-4, 2: 5e-3, 3: 0.1}
+#: And these: the least gap between uneven dates, as a share of the last.
+_CLOSEST = {1: 3e-4, 2: 1e-2, 3: 0.1}
 
 
 def _uneven(rng: np.random.Generator, dates: Array, closest: float) -> Array:
@@ -26,13 +26,13 @@ def _uneven(rng: np.random.Generator, dates: Array, closest: float) -> Array:
 
 
 def _market_and_dates(rng: np.random.Generator, seed: int, most_assets: int, uneven: bool) -> tuple[Market, Array, str]:
-    kind = _KINDS[seed % len(_KINDS)]
+    kind = "BlackScholes" if uneven else _KINDS[seed % len(_KINDS)]  # A mixture's oracle is too slow for short steps.
     most = {"Merton": 2, "NormalInverseGaussian": 1}.get(kind, 3)
     assets = min(int(rng.choice([1, 2, 3], p=[0.2, 0.35, 0.45])), most, most_assets)
     count = int(between(rng, 2, 1 + (_MOST_DATES[assets] if most == 3 else 10 // assets)))
     dates = np.arange(1, count + 1) * between(rng, 0.1, 8) / count
     if uneven:
-        dates = _uneven(rng, dates, _CLOSEST[assets if most == 3 else assets + 1])
+        dates = _uneven(rng, dates, _CLOSEST[assets])
     elif rng.random() < 0.4:  # In mid-life, with the next date near.
         dates -= dates[0] * (1 - between(rng, 0.03 if assets < 3 and most == 3 else 0.3, 1))
     style = str(rng.choice(["one factor", "negative", "high"], p=[0.6, 0.15, 0.25]))

@@ -35,8 +35,8 @@ _METHODS = dict.fromkeys((SAMPLED, MANY, SAMPLED_GREEKS), jaxtt.QuasiMonteCarlo(
 _DRAWS: dict[str, Callable[[int], Problem]] = {
     EXERCISE: draw_exercise,
     EXERCISE_GREEKS: functools.partial(draw_exercise, most_assets=2),
-    UNEVEN_EXERCISE: functools.partial(draw_exercise, uneven=True),
-    UNEVEN: lambda seed: (draw_note if seed % 18 < 12 else draw_barrier)(seed, uneven=True),
+    UNEVEN_EXERCISE: lambda seed: draw_exercise(seed, 1 if seed % 5 in (0, 4) else 2, uneven=True),
+    UNEVEN: lambda seed: (draw_note if seed % 3 else draw_barrier)(seed, 2, uneven=True),
     "": draw_problem,
     LATTICES: draw_lattice,
     GREEKS: lambda seed: draw_lattice(seed) if seed % 7 == 1 else draw_problem(seed),

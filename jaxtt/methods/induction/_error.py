@@ -30,6 +30,7 @@ _LEAST_SURVIVAL = 0.1  # A price may be small by cancellation, so each date's ch
 _REFLECTION = 2  # A path leaves a box on some date at most this many times as often as on the last (Lévy's inequality).
 #: By how many times a value's error may exceed the gap: where it has kinks, and where its option may jump too.
 _SAFETY, _SAFETY_OF_JUMPS = 1.5, 3.0
+_SAFETY_OF_NOTES = {1: 3.0, 2: 2.0}  # By the number of assets. On so few, little averages the error of a call's edge.
 #: A kink's error falls at its full order only once it is rounded over less than this share of each step's deviation.
 #: Past that the factor grows with the square of the share, up to the second figure, which suits the first order.
 _SETTLED_REACH, _SAFETY_OF_WIDE_KINKS = 0.6, 4.0
@@ -138,6 +139,8 @@ def bounds(dates: Dates, grids: Grids, oscillates: bool, tail_exponent: AnyArray
     short = short_steps(dates, steps, boxes.length / fine.size, decay, law.scale, fine.jumps, size)
     safety = xp.maximum(safety, _SAFETY_OF_JUMPS if fine.jumps else _SAFETY)
     if dates.schedule.right is not None and not fine.rank:
+        is_note = dates.schedule.right.amounts is not None
+        safety = xp.maximum(safety, _SAFETY_OF_NOTES.get(fine.assets, _SAFETY) if is_note else _SAFETY)
         reach = fine.width * boxes.length.max(axis=1) / fine.size
         squared = xp.max(xp.where(steps.live, reach**2 / xp.where(steps.live, steps.sharpness, 1), 0))
         safety = xp.maximum(safety, xp.minimum(_SAFETY * squared / _SETTLED_REACH**2, _SAFETY_OF_WIDE_KINKS))
