@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import AnyArray, Carrier, held
+from .compiler import ON_EVERY_DATE
 from .kernels import Kernel, kernel
 
 #: The name under which a kernel marks what it chose, such as pivots. Its adjoint reuses those choices, since a tie
@@ -234,14 +235,14 @@ def _adjoint(function: Kernel, fixed: tuple, arguments: list, cotangents: list) 
     return jax.vjp(_on_numbers(function, fixed, arguments), _numbers(arguments), has_aux=True)[1](cotangents)[0]
 
 
-@kernel(0, 1, shared=True)
+@kernel(0, 1, shared=ON_EVERY_DATE)
 def _with_pullback(function: Kernel, fixed: tuple, arguments: list) -> tuple[Any, Any]:
     call = jax.checkpoint(_on_numbers(function, fixed, arguments), policy=SAVE_CHOICES, prevent_cse=False)
     _, pull, result = jax.vjp(call, _numbers(arguments), has_aux=True)
     return result, pull
 
 
-@kernel(shared=True)
+@kernel(shared=ON_EVERY_DATE)
 def _pulled(pull: Callable, cotangents: list) -> list:
     return pull(cotangents)[0]
 

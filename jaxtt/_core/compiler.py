@@ -14,6 +14,8 @@ from jax.extend import core
 # many problems share it, and few if the user has turned on JAX's `jax_disable_most_optimizations`.
 _NUMBERS_PER_OPERATION = 2e6
 _CALLS, _SHARED_CALLS, _HURRIED_CALLS = 400, 2000, 10
+#: A kernel that is called on every date of a contract counts as shared this many times over.
+ON_EVERY_DATE = 4
 _TRIPS = 1e6  # Taken for the trips of a loop whose length is not known.
 #: These run in libraries or move no numbers, whatever the optimiser does.
 _UNAFFECTED = frozenset({"dot_general", "reshape", "squeeze", "broadcast_in_dim", "stop_gradient"})
@@ -49,16 +51,16 @@ class Size(NamedTuple):
         return cls(operations, numbers)
 
 
-def compilation(traced: Any, platform: str, shared: bool) -> tuple[Callable[[], Any], float]:
+def compilation(traced: Any, platform: str, shared: int) -> tuple[Callable[[], Any], float]:
     """The step from a traced function to its executable that needs no Python, and the bytes that this holds."""
     size, lowered = Size.of(traced.jaxpr), traced.lower()
     options = _cpu_options(size, shared) if platform == "cpu" else None
     return lambda: lowered.compile(options), _BYTES + _BYTES_PER_OPERATION * size.operations
 
 
-def _cpu_options(size: Size, shared: bool) -> dict[str, Any]:
+def _cpu_options(size: Size, shared: int) -> dict[str, Any]:
     hurried = jax.config.read("jax_disable_most_optimizations")
-    calls = _HURRIED_CALLS if hurried else _SHARED_CALLS if shared else _CALLS
+    calls = _HURRIED_CALLS if hurried else max(_SHARED_CALLS * shared, _CALLS)
     saved, spent = size.numbers * calls, size.operations * _NUMBERS_PER_OPERATION
     # Higher levels than 1 take twice as long to compile, and run no faster.
     options = _ON_CPU | {"xla_backend_optimization_level": int(saved > spent)}

@@ -43,7 +43,7 @@ with jax.core.eval_context():
 class _Compilation:
     """An executable, which another thread may still be compiling, and the shapes that it returns."""
 
-    def __init__(self, traced: Any, platform: str, shared: bool) -> None:
+    def __init__(self, traced: Any, platform: str, shared: int) -> None:
         self._compile, self.bytes = compilation(traced, platform, shared)
         self.shapes = traced.out_info
         self._future: Future = Future()
@@ -160,7 +160,7 @@ class Kernel(Generic[Result]):
         self,
         function: Callable[..., Result],
         static: tuple[int, ...],
-        shared: bool,
+        shared: int,
         on_host: bool = False,
         remembers: bool = False,
         chooses: bool = False,
@@ -226,11 +226,11 @@ class Kernel(Generic[Result]):
         return _Compilation(jax.jit(flat).trace(*examples), platform_of(examples), self._shared)
 
 
-def kernel(*static: int, shared: bool = False, **options: bool) -> Callable[[Callable[..., Result]], Kernel[Result]]:
+def kernel(*static: int, shared: int = False, **options: bool) -> Callable[[Callable[..., Result]], Kernel[Result]]:
     """Makes a function a `Kernel`, with the arguments at these places static.
 
     Args:
-        shared: whether many problems use it, so that it is worth more of the compiler's time.
+        shared: whether many problems use it, so that it is worth more of the compiler's time; or how many times over.
         on_host: whether known values go through NumPy, so that only its derivatives are ever compiled.
         remembers: whether its results are kept, by the values of its arguments. Callers must not change them.
         chooses: whether it marks `CHOICES` that its adjoint must repeat.

@@ -29,6 +29,7 @@ _MOST_DENSE = 4  # Axes.
 #: down. Most grids take only every other size, so that all notes on as many assets share a few kernels.
 _SIZES: tuple[int, ...] = (10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 42)
 _SIZES += tuple(size << 2 * n for n in range(9) for size in (48, 56, 64, 72, 84, 96, 112, 128, 144, 168))
+_NEAREST = 0.93  # Where every size is taken, the first guess is the nearest one, and not the next above.
 _FEWEST_NODES, _FEWEST_SHARED = 16, 36
 _DEEPER = 0.9  # A value's tail exponent is this much above a density's: its nodes are set by its kinks.
 # The widths over which kinks are rounded. On more axes their errors average out along the boundary, and less will do.
@@ -190,8 +191,8 @@ class BackwardGrids(ForwardGrids):
             nodes = max(nodes, 2 * self._resolving(tail_exponent, way, jump))
         is_shared = self._stride > 1 and not self._few
         nodes = min(max(nodes / _COARSE_SHARE, _FEWEST_SHARED if is_shared else _FEWEST_NODES), self._limits.grid / 4)
-        numbers = range(3, len(_SIZES), self._stride)
-        return next((number for number in numbers if _SIZES[number] >= nodes), numbers[-1])
+        numbers, least = range(3, len(_SIZES), self._stride), nodes * (_NEAREST if self._stride == 1 else 1)
+        return next((number for number in numbers if _SIZES[number] >= least), numbers[-1])
 
     def _first_size(self, tail_exponent: float, way: tuple[int, bool], is_train: bool) -> int:
         """The same, large enough for the shortest step too."""

@@ -39,10 +39,9 @@ _GRID_ERROR, _CASH_GRID_ERROR, _ROUGHEST = 0.1, 0.06, 0.05
 _COARSE_OF_FEW, _COARSE_OF_MANY, _FEW = 0.65, 0.82, 2  # Its share of the frequencies, on few axes and on more.
 _STEP_OF_FEW, _STEP_OF_MANY = 1.4, 1.15
 _FEWEST_MODES, _FEWEST_FILTERED_MODES = 8, 40
-_SLOW = (
-    2.5  # φ falls slowly if a hundredth of the error takes this many times the bandwidth. Then the series is filtered,
-)
-_FILTERED_ACCURACY = 30  # which gains about this factor in accuracy.
+#: φ falls slowly if a hundredth of the error takes this many times the bandwidth. Then the series is filtered, which
+#: gains about the second factor in accuracy.
+_SLOW, _FILTERED_ACCURACY = 2.5, 30
 _RARE_STEP = 4  # A step this many times shorter than the median is left to the search.
 _EARLY_EXPONENT = 2.0  # Boxes before the last are this much deeper, since their tails add up.
 _GRID_RESERVE = 4  # The first guess stays this many times below the limit on the grid.

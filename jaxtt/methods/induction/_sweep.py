@@ -17,6 +17,7 @@ from jax import Array
 from ..._core import progress
 from ..._core.adjoint import SAVE_CHOICES, checkpointed
 from ..._core.arrays import AnyArray, Carrier, namespace
+from ..._core.compiler import ON_EVERY_DATE
 from ..._core.kernels import Kernel, fetch, is_tracing, send
 from ..._core.loops import scan
 
@@ -71,7 +72,7 @@ def date_kernel(function: Callable[..., tuple[Any, Array]], chooses: bool = Fals
     def on_packed_rows(static: Any, packings: tuple, shared: Any, rows: tuple, inputs: tuple) -> tuple[Any, Array]:
         return function(static, shared, *map(_Packing.unpacked, packings, rows), inputs)
 
-    return Kernel(on_packed_rows, (0, 1), shared=True, chooses=chooses)
+    return Kernel(on_packed_rows, (0, 1), shared=ON_EVERY_DATE, chooses=chooses)
 
 
 def sweep(
