@@ -30,6 +30,7 @@ class Settings(NamedTuple):
         basis: the same for the frequencies from which a black box is interpolated.
         tables: the same for a model's smiles.
         monitoring: the same for the dates that stand for those of a barrier. None keeps the true ones.
+        single: whether large arrays may be held in single precision.
         movable: whether the scheme must follow changes of every parameter.
         regularisation: how far the model is moved off the edges of its domain.
     """
@@ -42,6 +43,7 @@ class Settings(NamedTuple):
     basis: int = 0
     tables: int = 0
     monitoring: int | None = 0
+    single: bool = False
     movable: bool = False
     regularisation: Regularisation = Regularisation()
 

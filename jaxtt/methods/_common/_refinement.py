@@ -41,6 +41,8 @@ _EFFORT_PER_COPY = 3  # A derivative keeps one more copy of what a gradient reme
 _MOST_NODES = 1 << 13
 #: A derivative's first attempt may take this many times the limit on work, which a price alone may nearly fill.
 _FIRST_ATTEMPT = 10
+#: Attempts that miss by less than one step of a value's grid may take so many times the limit, or they would be wasted.
+_NARROW_MISS = 3
 #: Derivatives that the caller can do without are refined only while an attempt takes this share of the limit on work.
 _OPTIONAL_SHARE = 0.05
 #: A step of a value's grid is taken to divide a derivative's error by at most the first figure, and in the hope of a
@@ -126,6 +128,8 @@ class Refinement(Discretisation):
                 return settings._replace(tables=settings.tables + 1)
             case Source.MONITORING if settings.monitoring is not None:
                 return settings._replace(monitoring=settings.monitoring + 1)
+            case Source.ROUND_OFF if settings.single:
+                return settings._replace(single=False)
             case Source.ROUND_OFF if not resolution.tilted:
                 return settings._replace(resolution=resolution._replace(tilted=True))
         return None
@@ -134,7 +138,9 @@ class Refinement(Discretisation):
         """One step finer in every source that the limits allow, for an attempt of this `effort` after `spent` work."""
         sources = [Source.QUADRATURE, Source.TAILS, Source.GRID, Source.BASIS, Source.MIXTURE]
         sources += [Source.MARGINALS, Source.MONITORING]
-        for source in sources + [Source.RANK] * bool(with_rank and settings.level):
+        for source in (
+            [Source.ROUND_OFF] * settings.single + sources + [Source.RANK] * bool(with_rank and settings.level)
+        ):
             wanted = self.sharper(settings, source, _DERIVATIVE_STEP)
             if wanted and self.allows(wanted, effort, spent):
                 settings = wanted
@@ -163,7 +169,8 @@ class Refinement(Discretisation):
         steps = max(math.ceil(math.log(min(excess, 1e9)) / math.log(_BEST_GRID_GAIN)), 1)
         wanted = settings._replace(grid=settings.grid + steps)
         wanted = self.sharper(wanted, Source.MONITORING, _DERIVATIVE_STEP) or wanted
-        return wanted if self.allows(wanted, effort, spent) else None
+        credit = (_NARROW_MISS - 1) * self._limits.work * (steps == 1)
+        return wanted if self.allows(wanted, effort, spent - credit) else None
 
     def out_of_reach(self, settings: Settings, source: int, ratio: float) -> str | None:
         if source != Source.GRID or self.planner.steepest(Source.GRID) == math.inf or not 1 < ratio < math.inf:

@@ -139,7 +139,7 @@ class _Run(NamedTuple):
             return values, None
         first, ids = list(values.values()), {block: number for number, block in enumerate(values)}
         if self.blocks.inputs > 1:
-            zero = send(np.zeros(jax.tree.leaves(first[0])[0].shape))
+            zero = send(np.zeros(jax.tree.leaves(first[0])[0].shape, shared.grid.dtype))
             first.append(jax.tree.map(lambda _: zero, first[0]))
         numbers, own, read, sources = [], [], [], []
         for number, own_links in enumerate(links or [{0: [0]}] * len(later)):
@@ -182,9 +182,9 @@ def _payoff(states: int, frame: Frame, grid: ValueGrid, date: Date, option: Opti
     """The discounted terminal payoff, as the first state of a block."""
     shape = (states, *(grid.size,) * grid.assets)
     if option is None:
-        return jnp.zeros(shape)
+        return jnp.zeros(shape, grid.dtype)
     payoff = extreme_payoff(option, value_axes(frame, date, False), held(date.box), grid.size)
-    return jnp.broadcast_to((puts[0].sum() * puts[1] * payoff)[None], shape)
+    return jnp.broadcast_to((puts[0].sum() * puts[1] * payoff).astype(grid.dtype)[None], shape)
 
 
 @kernel()

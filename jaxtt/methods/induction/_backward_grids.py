@@ -17,7 +17,7 @@ from .._base import EXPONENTIAL
 from .._common._planner import Settings
 from .._common._series import Box
 from ._dates import Dates
-from ._error import short_steps
+from ._error import short_steps, single_round_off
 from ._forward_grids import DATE, PASS, RANKS, SITE, TERM, VALUE, ForwardGrids, Shape
 from ._grid import EPOCHS, MARGIN, Grids, ValueGrid, shifts
 from ._sweep import segment_length
@@ -42,6 +42,8 @@ _WIDTH_OF_BENDS = 0.7  # For gammas: below this the nodes' place shows in them, 
 _OPTION_ERRORS, _NOTE_ERRORS = (0.2, 0.03), (0.005, 2e-3)
 _SHORT_SHARE = 0.5  # Of the accuracy, for the error of short steps.
 _COARSE_SHARE = 0.76
+#: From so many nodes on, single precision saves up to half the time. Its round-off may take this share of the accuracy.
+_LEAST_SINGLE_NODES, _SINGLE_SHARE = 2.5e5, 0.1
 #: On so few axes, nodes cost less than the kernels of another attempt do. So derivatives start this many steps up.
 _CHEAP_STEPS = {1: 4, 2: 2}
 _UNEVEN = 0.15  # The boxes' lengths differ by up to this share, so that no ridge S_i = S_j runs along the nodes.
@@ -97,6 +99,8 @@ class BackwardGrids(ForwardGrids):
                 sum(map(len, links)),
                 max(map(len, links)),
             )
+        is_bounded = not (self._is_option or grows or asked) and law.probe is None
+        self.bears_single = dense and is_bounded and single_round_off(len(rows)) < _SINGLE_SHARE * accuracy
         self._first_size = functools.cache(self._first_size)  # type: ignore[method-assign]
         super().__init__(dates, law, grows, first, accuracy, limits, Outline(1))
 
@@ -226,16 +230,22 @@ class BackwardGrids(ForwardGrids):
     def holds_series(self, settings: Settings) -> bool:
         if not self._dense or self._assets == 1:
             return False
-        terms, size = math.comb(self._assets + 2, 2), 2 * self._shapes(settings, 0)[0].modes + 2
-        arrays = terms * self._blocks.width * (_SERIES_ARRAYS + 2 * self._alive)
-        return not self._limits.passed(memory=8.0 * arrays * float(size) ** self._assets)
+        arrays = math.comb(self._assets + 2, 2) * (_SERIES_ARRAYS + 2 * self._alive)
+        return not self._limits.passed(memory=arrays * self._block_bytes(self._shapes(settings, 0)[0]))
+
+    def _block_bytes(self, shape: Shape) -> float:
+        return self._dtype(shape).itemsize * self._blocks.width * float(2 * shape.modes + 2) ** self._assets
 
     def _number(self, settings: Settings, way: tuple[int, bool], level: int) -> int:
         first = self._first_size(self._first_exponent, way, level > 0)
         return min(max(first + self._stride * settings.grid, 3), len(_SIZES) - 1)
 
     def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
-        return Shape(*way, _SIZES[self._number(settings, way, level)] // 2 - 1, RANKS[level])
+        return Shape(*way, _SIZES[self._number(settings, way, level)] // 2 - 1, RANKS[level], settings.single)
+
+    def _dtype(self, shape: Shape) -> np.dtype:
+        is_large = float(2 * shape.modes + 2) ** self._assets >= _LEAST_SINGLE_NODES
+        return np.dtype(np.float32 if shape.single and is_large and self.bears_single else np.float64)
 
     def _shapes(self, settings: Settings, level: int) -> tuple[Shape, Shape]:
         fine, size = self._shape(settings, self._way, level), _SIZES[self._number(settings, self._way, level) - 2]
@@ -249,10 +259,10 @@ class BackwardGrids(ForwardGrids):
         return 1 if self._rotation is not None else max(round(_STEP_RANK * rank), _LEAST_STEP_RANK)
 
     def remembered(self, settings: Settings, level: int) -> float:
-        _, _, modes, rank = self._shapes(settings, level)[0]
-        if rank:
-            return 24.0 * self._calls * self._assets * (2 * modes + 2) * rank**2
-        each = 8.0 * self._blocks.width * float(2 * modes + 2) ** self._assets
+        shape = self._shapes(settings, level)[0]
+        if shape.rank:
+            return 24.0 * self._calls * self._assets * (2 * shape.modes + 2) * shape.rank**2
+        each = self._block_bytes(shape)
         length = segment_length(self._calls, each, self._alive)
         return (1 + self.staggers) * each * min(self._calls, 2 * length + self._alive * self._calls / length)
 
@@ -270,14 +280,12 @@ class BackwardGrids(ForwardGrids):
             )
             memory = 16.0 * (nodes / assets * (assets + regions + 4 * inner) + 4 * assets * size * rank**2)
         else:
-            volume = float(size) ** assets
+            volume, itemsize = float(size) ** assets, self._dtype(shape).itemsize
             nodes = states * volume
-            call += nodes * (_NODE + rule + 2 * assets * size * matrices) + volume * value * (
-                0.5 if shape.epochs > 1 else 0.2
-            )
-            memory = (
-                8.0 * volume * (states * (_ARRAYS + 2 * self._alive) + assets * (self._is_option + 2 * bool(value)))
-            )
+            call += nodes * (_NODE + rule + 2 * assets * size * matrices) * itemsize / 8
+            call += volume * value * (0.5 if shape.epochs > 1 else 0.2)
+            arrays = states * (_ARRAYS + 2 * self._alive) + assets * (self._is_option + 2 * bool(value))
+            memory = itemsize * volume * arrays
         memory += 48.0 * matrices * assets * size**2
         memory += 40.0 * self._calls * (not self._is_option) * (regions + 1) * states**2 * inputs
         return Cost(rank, size, memory, (self._calls + 0.5) * call, int(self._calls * nodes), states)
@@ -286,6 +294,7 @@ class BackwardGrids(ForwardGrids):
         common = boxes, self._spectral_filter(shape), shape.rank, False, self._grows
         widens = shape.epochs > 1 and self._law.probe is None
         fields |= {"by_scores": self._by_scores, "jumps": self._jumps, "staggers": self.staggers}
+        fields["dtype"] = self._dtype(shape)
         return ValueGrid(*common, rotation=self._rotation, widens=widens, phase=np.zeros(self._assets), **fields)
 
     def grids(self, settings: Settings, level: int, seed: int) -> Grids:

@@ -24,7 +24,7 @@ from ._axes import Frame, value_axes
 from ._dates import Date
 from ._greeks import pairs_of
 from ._operators import interpolation, nodes
-from ._retreat import Call, Shared, before_moves, decided, middle_of, step_from, to_middle
+from ._retreat import Call, Shared, before_moves, decided, level_of, middle_of, step_from, to_middle
 from ._sweep import date_kernel
 from ._values import along, apart, blended, stepped
 
@@ -38,7 +38,7 @@ def _terms(assets: int) -> list[tuple[int, ...]]:
 
 def series_of(value: AnyArray) -> Series:
     """That of a value which the spots do not move."""
-    zero = send(np.zeros(value.shape))
+    zero = send(np.zeros(value.shape, value.dtype))
     return {term: zero if term else value for term in _terms(value.ndim - 1)}
 
 
@@ -110,12 +110,14 @@ def _retreat_series(
     grid, axes, step = step_from(is_traced, shared, earlier, later, own)
     step, reading = to_middle(step, earlier, grid), functools.partial(interpolation, step.box, grid.size)
     value, settle = jax.linearize(lambda *each: before_moves(grid.size, later, own, each), *(one[()] for one in inputs))
-    values = {term: settle(*(one[term] for one in inputs)) if term else value for term in inputs[0]}
+    level = level_of(value)
+    values = {term: settle(*(one[term] for one in inputs)) if term else value - level for term in inputs[0]}
     values = _read(values, reading, later.terms.ends, is_identity=True)
     values = {term: stepped(each, step, grid, shared.exponent) for term, each in values.items()}
     values = _read(values, lambda at: blended(reading(at)), earlier.terms.starts, is_identity=False)
 
-    value, first, second = _derivatives(functools.partial(decided, shared, axes, earlier, with_bends=True), values[()])
+    rule = functools.partial(decided, shared, axes, earlier, with_bends=True)
+    value, first, second = _derivatives(rule, values[()] + level)
     values = {
         term: first * each + (second * values[term[:1]] * values[term[1:]] if len(term) > 1 else 0) if term else value
         for term, each in values.items()

@@ -41,6 +41,9 @@ KINK_ORDER = 4  # The error of a rounded kink is not believed to fall faster tha
 #: deviations it is up to the first figure times h, and for a bend of 1 the second times h². It falls with this power of
 #: |φ| at the grid's highest frequency.
 _SHORT_JUMP, _SHORT_KINK, _SHORT_POWER = 0.02, 0.01, 2
+#: In single precision a transform's scale may be off by half a unit in the last place, to the same side on every date.
+#: The sums of one date, whose errors have no common side, count for this many more.
+_SINGLE_SUMS = 8
 ALARM = 1e8  # For each node of an axis, what stands for a derivative that a sharp kink hides. It is far below overflow.
 COARSE_BOX = 0.97  # The share of each box that a scheme keeps when it checks derivatives.
 
@@ -104,6 +107,11 @@ class Bounds(NamedTuple):
     safety: AnyArray
 
 
+def single_round_off(dates: AnyArray) -> AnyArray:
+    """That of a sweep over so many `dates` in single precision, as a share of the contract's bound."""
+    return (dates + _SINGLE_SUMS) * float(np.finfo(np.float32).eps) / 2
+
+
 def bounds(dates: Dates, grids: Grids, oscillates: bool, tail_exponent: AnyArray, size: AnyArray) -> Bounds:
     """For `dates` with no derivatives, and a contract of this natural `size`."""
     (fine, coarse), law, every = grids, dates.law(), dates.spacing(own=False)
@@ -125,9 +133,12 @@ def bounds(dates: Dates, grids: Grids, oscillates: bool, tail_exponent: AnyArray
         tails = xp.where(used, outside[None], 0).max(axis=1).sum()
     tails = tails * (1 + (_REFLECTION - 1) * (every.live.sum() > 1))
     tails = tails * wave_gain(tail_exponent) + xp.exp(-tail_exponent) if oscillates else tails
+    round_off = ROUND_OFF_UNITS * EPSILON * xp.sqrt(every.live.sum())
+    if isinstance(fine, ValueGrid) and fine.dtype == np.float32:
+        round_off = single_round_off(every.live.sum())
     own = {
         Source.TAILS: tails,
-        Source.ROUND_OFF: ROUND_OFF_UNITS * EPSILON * xp.sqrt(every.live.sum()),
+        Source.ROUND_OFF: round_off,
         Source.MARGINALS: dates.transition.error,
     }
     errors = errors + sum(from_source(source, xp.reshape(error, 1))[:, 0] for source, error in own.items())

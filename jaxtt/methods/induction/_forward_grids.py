@@ -60,18 +60,22 @@ _DENSE_ARRAYS, _SITE_ARRAYS = 12, 10  # Alive at once.
 
 
 class Shape(NamedTuple):
-    """All that a grid's cost depends on."""
+    """All that a grid's cost depends on. `single` is as in the `Settings`."""
 
     epochs: int
     by_fft: bool
     modes: int
     rank: int
+    single: bool = False
 
 
 class ForwardGrids:
     """Attributes:
     level: the first guess at the level of its rank; 0 if it is dense.
+    bears_single: whether the round-off of single precision would be far below the tolerance.
     """
+
+    bears_single = False
 
     def __init__(
         self,
@@ -203,7 +207,7 @@ class ForwardGrids:
         return False
 
     def remembered(self, settings: Settings, level: int) -> float:
-        _, _, modes, rank = self._shapes(settings, level)[0]
+        _, _, modes, rank, _ = self._shapes(settings, level)[0]
         size = 2 * modes + 1
         each = 2 * 16.0 * self._assets * size * rank**2 if rank else 8.0 * size**self._assets
         return len(self._schedule.times) * len({move.target for move in self._schedule.moves}) * each

@@ -94,6 +94,7 @@ class ValueGrid(Grid):
             scores in each date's tables.
         jumps: whether the option that may be exercised has a jump.
         staggers: whether the edge of the exercise region may run along the nodes, where a derivative feels their place.
+        dtype: of a dense value. All that is not as large as that stays in double precision.
         columns: the normal scores from which a cross takes its columns, (sets, d, count). The dates cycle through them.
         step: the grid of the train of each step's φ. None if that is a product.
         phase: by how many cells the nodes of every date are shifted along each axis.
@@ -107,6 +108,7 @@ class ValueGrid(Grid):
     by_scores: bool = eqx.field(static=True, default=False)
     jumps: bool = eqx.field(static=True, default=False)
     staggers: bool = eqx.field(static=True, default=False)
+    dtype: np.dtype = eqx.field(static=True, default=np.dtype(np.float64))
     columns: AnyArray = None
     step: Grid | None = None
     phase: AnyArray = 0.0

@@ -15,7 +15,7 @@ from ...dynamics._bass_tables import TableSize
 from ...payoffs._contract import Contract
 from ...payoffs._expansion import Outline, Resolution
 from ...payoffs._schedule import Average
-from .._base import Problem
+from .._base import USUAL_PRICE, Problem
 from .._common._planner import Planner, Settings, first_resolution
 from .._common._smiles import table_limits
 from .._common._tally import Source
@@ -73,11 +73,17 @@ class InductionPlanner(Planner):
         self._terms: Terms = to_host(Terms.of(problem.contract, model.assets))  # type: ignore[assignment]
         endings = [each.expanded for each in self._terms.schedules if each.expanded]
         resolution = first_resolution(endings[0].option, model.assets, accuracy) if endings else Resolution()
-        self.first = first._replace(tail_exponent=first.tail_exponent - _SHALLOWER, resolution=resolution)
+        # Round-off goes with the contract's size, so a price that is a small share of that needs double precision.
+        single = problem.contract._usual_price * USUAL_PRICE >= 1
+        self.first = first._replace(
+            tail_exponent=first.tail_exponent - _SHALLOWER, resolution=resolution, single=single
+        )
         self._knots: np.ndarray | None = None
         self._choices = functools.cache(self._choices)  # type: ignore[method-assign]
         self._latest: tuple[int, Any] = 0, 0.0  # The size that was last measured, and its error.
-        self.first = self.first._replace(level=max(choice.grids.level for choice in self._choices(first.monitoring)[1]))
+        grids = [choice.grids for choice in self._choices(first.monitoring)[1]]
+        single = single and any(each.bears_single for each in grids)
+        self.first = self.first._replace(level=max(each.level for each in grids), single=single)
 
     def _table_size(self, level: int) -> TableSize | None:
         return None if self._knots is None else TableSize.of(self._knots, level)
@@ -173,8 +179,8 @@ class InductionPlanner(Planner):
         return Cost(max(rank), max(grid), max(memory), sum(work), sum(evaluations), sum(terms))
 
     def lean(self, settings: Settings) -> Settings:
-        """A plan may meet other dates, and so keeps the true ones."""
-        return self.with_true_dates(settings)
+        """A plan may meet other dates, and so keeps the true ones. Its prices must be smooth enough to be bumped."""
+        return self.with_true_dates(settings)._replace(single=False)
 
     def with_true_dates(self, settings: Settings) -> Settings:
         if all(len(choice.calendars) == 1 for choice, _ in self._each(settings)):

@@ -22,6 +22,7 @@ from ._value_trains import Arrival, Products, ValueTrain
 from ._values import (
     BackStep,
     apart,
+    as_precise,
     at_points,
     blended,
     indicators,
@@ -103,13 +104,13 @@ def _marginal_weights(axes: Axes, at: Array) -> tuple[Array, Array]:
 def before_moves(size: int, later: Date, own: Call, inputs: tuple) -> Array:
     if own.moves is None:
         return inputs[0]
-    regions, cash = indicators(later, size), own.cash * later.terms.discount
+    regions, cash, moves = as_precise(inputs[0], (indicators(later, size), own.cash * later.terms.discount, own.moves))
     if len(cash) > 1 or len(regions) == 1:
-        return settled(own.moves, cash, outer(regions), jnp.concatenate(inputs))
+        return settled(moves, cash, outer(regions), jnp.concatenate(inputs))
     # For one state it is cheaper to sum over the regions first, by one product of matrices.
     regions = jnp.concatenate([regions, jnp.ones_like(regions[:, :1])], axis=1)
     left, shape = outer(regions[:-1]).reshape(len(cash.T), -1).T, inputs[0].shape
-    fields = ((left @ (row[:, None] * regions[-1])).reshape(shape) for row in (cash[0], *own.moves[:, 0].T))
+    fields = ((left @ (row[:, None] * regions[-1])).reshape(shape) for row in (cash[0], *moves[:, 0].T))
     return next(fields) + sum(map(jnp.multiply, fields, inputs))
 
 
@@ -123,13 +124,35 @@ def middle_of(values: Array) -> Array:
     return values[:, *(size // 2 for size in values.shape[1:])]
 
 
+def level_of(values: Array) -> Array | float:
+    """A constant that a step leaves as it is. Single precision takes it off first, or its round-off would swamp the
+    derivatives."""
+    if values.dtype != jnp.float32:
+        return 0.0
+    return stop_gradient(middle_of(values)).reshape(-1, *(1,) * (values.ndim - 1))
+
+
 def decided(shared: Shared, axes: Axes, date: Date, continuation: Array, with_bends: bool) -> Array:
     """A dense value once the date's right is taken where it pays. Only second derivatives need the `bends`."""
     grid = held(shared.grid)
     at = nodes(held(date.box), grid.size)
     prices = outer(apart(blended(axes.factors(at)).swapaxes(1, 2))) if shared.chooser.side > 0 else None
-    kinks = Rounded(grid.width, grid.bends if with_bends else None)
-    return shared.chooser.decided(date.terms.offer, prices, continuation, kinks)
+    offer, kinks = as_precise(continuation, (date.terms.offer, Rounded(grid.width, grid.bends if with_bends else None)))
+    return shared.chooser.decided(offer, prices, continuation, kinks)
+
+
+def _mean(values: Array, axes: Axes, at: Array, copula: Array) -> Array:
+    """Of each state's value under the date's law, with no derivatives. Only the shortest sums are in its precision."""
+    values, (scores, weights) = stop_gradient(values), _marginal_weights(axes, at)
+    scores, logs, copula = apart(
+        as_precise(values, (jnp.clip(scores, -_FURTHEST, _FURTHEST), jnp.log(weights), copula))
+    )
+    logs = sum(jnp.meshgrid(*logs, indexing="ij", sparse=True)) + (len(at) > 1 and quadratic_on_grid(copula, scores))
+    weights, ones = jnp.exp(logs).reshape(1, -1, values.shape[-1]), jnp.ones(values.shape[-1], values.dtype)
+    total, mass = (
+        (each @ ones).astype(float).sum(axis=1) for each in (values.reshape(-1, *weights.shape[1:]) * weights, weights)
+    )
+    return total / mass
 
 
 def _retreat(
@@ -138,16 +161,13 @@ def _retreat(
     """From a dense value after the later date's moves to that after the earlier's, with its mean or today's value."""
     grid, axes, step = step_from(is_traced, shared, earlier, later, own)
     at, step = nodes(held(earlier.box), grid.size), to_middle(step, earlier, grid)
-    values = stepped(before_moves(grid.size, later, own, inputs), step, grid, shared.exponent)
+    values = before_moves(grid.size, later, own, inputs)
+    level = level_of(values)
+    values = stepped(values - level, step, grid, shared.exponent)
     if not grid.is_fixed or earlier.tables is not None:
         values = on_each_axis(blended(interpolation(step.box, grid.size, axes.starts(at))), values)
-    values = decided(shared, axes, earlier, values, is_traced or derivative_order() > 1)
-    scores, weights = apart(_marginal_weights(axes, at))
-    weights = outer(weights[:, None])[0]
-    if grid.assets > 1:
-        weights *= jnp.exp(jnp.minimum(quadratic_on_grid(grid.copula, jnp.clip(scores, -_FURTHEST, _FURTHEST)), 600))
-    weights = weights.reshape(-1)
-    mean = stop_gradient(values).reshape(len(values), -1) @ weights / (weights @ jnp.ones(len(weights)))
+    values = decided(shared, axes, earlier, values + level, is_traced or derivative_order() > 1)
+    mean = 0 if derivative_order() else _mean(values, axes, at, grid.copula)  # A derivative has no use for it.
     return values, jnp.where(earlier.time <= 0, middle_of(values), mean) * own.weights
 
 

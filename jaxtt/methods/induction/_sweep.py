@@ -70,7 +70,8 @@ def date_kernel(function: Callable[..., tuple[Any, Array]], chooses: bool = Fals
 
     @functools.wraps(function)
     def on_packed_rows(static: Any, packings: tuple, shared: Any, rows: tuple, inputs: tuple) -> tuple[Any, Array]:
-        return function(static, shared, *map(_Packing.unpacked, packings, rows), inputs)
+        with jax.default_matmul_precision("highest"):  # A GPU would multiply single precision with only ten bits.
+            return function(static, shared, *map(_Packing.unpacked, packings, rows), inputs)
 
     return Kernel(on_packed_rows, (0, 1), shared=ON_EVERY_DATE, chooses=chooses)
 

@@ -56,6 +56,15 @@ def apart(small: Any) -> Any:
     return jax.lax.optimization_barrier(small)
 
 
+def as_precise(values: Array, tree: Any) -> Any:
+    """A `tree` of real or complex arrays in the precision of the `values`, so that a product with them keeps it."""
+
+    def cast(leaf: Array) -> Array:
+        return jnp.asarray(leaf, jnp.result_type(values, 1j) if jnp.iscomplexobj(leaf) else values.dtype)
+
+    return jax.tree.map(cast, tree)
+
+
 def blended(rows: Array) -> Array:
     """Rows over the nodes, (d, size, ...), in which the outermost go smoothly from the top's value to the bottom's."""
     shares = np.sin(np.pi / 2 * np.arange(1, 2 * MARGIN + 1) / (2 * MARGIN + 1)) ** 2
@@ -120,10 +129,11 @@ def stepped(values: Array, step: BackStep, grid: ValueGrid, exponent: Array | No
         for axis, matrix in enumerate(apart(interpolation(step.box, grid.size, step.ends)), start=1):
             values = _nudged(axis, matrix, values)
     shifts = cis(step.box.frequencies(grid.modes) * step.shift[:, None]) * grid.spectral_filter[None]
+    shifts = as_precise(values, _as_transformed(shifts))
     exponent = exponent_on(step.law, step.box, grid) if exponent is None else exponent
-    phi = functools.reduce(operator.mul, jnp.meshgrid(*apart(_as_transformed(shifts)), indexing="ij", sparse=True))
+    phi = functools.reduce(operator.mul, jnp.meshgrid(*apart(shifts), indexing="ij", sparse=True))
     axes = range(1, values.ndim)
-    spectrum = jnp.fft.rfftn(values, axes=axes) * (phi * jnp.exp(step.share * exponent))[None]
+    spectrum = jnp.fft.rfftn(values, axes=axes) * (phi * jnp.exp(as_precise(values, step.share * exponent)))[None]
     return jnp.fft.irfftn(spectrum, values.shape[1:], axes)
 
 
@@ -153,16 +163,22 @@ def _nudged_derivative(axis: int, primals: tuple, tangents: tuple) -> tuple[Arra
 
 def along(axis: int, matrix: Array, values: Array) -> Array:
     """The `values` times a square matrix along one axis."""
-    rows = values.reshape(math.prod(values.shape[:axis]), len(matrix), -1)
-    if axis == values.ndim - 1:
-        return (rows[:, :, 0] @ matrix.T).reshape(values.shape)
-    return (jnp.broadcast_to(matrix, (len(rows), *matrix.shape)) @ rows).reshape(values.shape)
+    matrix, rows = as_precise(values, matrix), values.reshape(math.prod(values.shape[:axis]), len(matrix), -1)
+    if len(rows) == 1:
+        return (matrix @ rows[0]).reshape(values.shape)
+    # Two transpositions cost less than a batch of products does.
+    return (
+        (rows.swapaxes(1, 2).reshape(-1, len(matrix)) @ matrix.T)
+        .reshape(len(rows), -1, len(matrix))
+        .swapaxes(1, 2)
+        .reshape(values.shape)
+    )
 
 
 def on_each_axis(matrices: Array, values: Array) -> Array:
     """Each product takes the last axis and leaves it first, which needs no transposition."""
     shape = values.shape
-    for matrix in apart(matrices)[::-1]:
+    for matrix in apart(as_precise(values, matrices))[::-1]:
         values = jax.lax.dot_general(matrix, values.reshape(-1, len(matrix)), (((1,), (1,)), ((), ())))
     return values.reshape(-1, shape[0]).T.reshape(shape)
 
