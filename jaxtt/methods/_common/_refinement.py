@@ -164,11 +164,14 @@ class Refinement(Discretisation):
                 f"{self._name}(limits=...), loosen rtol, or take first derivatives alone with jax.grad."
             )
 
-    def sharper_grid(self, settings: Settings, excess: float, effort: float, spent: float) -> Settings | None:
-        """With as many more steps of the grid as an error of this `excess` needs at the least; None past the limits."""
+    def sharper_grid(self, settings: Settings, excess: float, with_dates: bool, effort: float, spent: float) -> Settings | None:
+        """With as many more steps of the grid as an error of this `excess` needs at the least; None past the limits.
+
+        `with_dates`, more dates stand for a barrier's too.
+        """
         steps = max(math.ceil(math.log(min(excess, 1e9)) / math.log(_BEST_GRID_GAIN)), 1)
         wanted = settings._replace(grid=settings.grid + steps)
-        wanted = self.sharper(wanted, Source.MONITORING, _DERIVATIVE_STEP) or wanted
+        wanted = (with_dates and self.sharper(wanted, Source.MONITORING, _DERIVATIVE_STEP)) or wanted
         credit = (_NARROW_MISS - 1) * self._limits.work * (steps == 1)
         return wanted if self.allows(wanted, effort, spent - credit) else None
 
@@ -245,7 +248,7 @@ class Supply(Schemes):
         settings = ahead or settings
         # Rank costs the most, so it waits for one round unless it is the price's largest source of error.
         with_rank, spent = bool(ahead or np.argmax(step.ratios) == Source.RANK), 0.0
-        last = Shortfall(math.inf, asked)
+        last, with_dates = Shortfall(math.inf, asked), step.ratios[Source.MONITORING] > step.ratios[Source.GRID]
         while True:
             cost = refinement.cost(settings)
             progress.LOG.info(
@@ -258,14 +261,14 @@ class Supply(Schemes):
             miss = (yield ready(planner.build(settings))) or last
             spent += effort * cost.work
             effort = miss.asked.free_effort if planner.free_gammas() else miss.asked.effort
-            if miss.optional and effort * cost.work > _OPTIONAL_SHARE * self._setup.limits.work:
-                return
             has_gained = miss.optional > last.optional or miss.excess < _GRID_PROGRESS * last.excess
             if planner.refines_grid_first(settings) and has_gained:
-                sharper = refinement.sharper_grid(settings, miss.excess, effort, spent)
+                sharper = refinement.sharper_grid(settings, miss.excess, with_dates, effort, spent)
             else:
                 sharper = refinement.sharper_in_all(settings, with_rank, effort, spent)
             if sharper is None or sharper == settings or planner.is_same(sharper, settings):
+                return
+            if miss.optional and effort * refinement.cost(sharper).work > _OPTIONAL_SHARE * self._setup.limits.work:
                 return
             settings, with_rank, last = sharper, True, miss
 

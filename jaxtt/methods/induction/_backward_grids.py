@@ -18,6 +18,7 @@ from .._common._planner import Settings
 from .._common._series import Box
 from ._dates import Dates
 from ._error import short_steps, single_round_off
+from ._flattening import Flattening
 from ._forward_grids import DATE, PASS, RANKS, SITE, TERM, VALUE, ForwardGrids, Shape
 from ._grid import EPOCHS, MARGIN, Grids, ValueGrid, shifts
 from ._sweep import segment_length
@@ -42,10 +43,15 @@ _WIDTH_OF_BENDS = 0.7  # For gammas: below this the nodes' place shows in them, 
 _OPTION_ERRORS, _NOTE_ERRORS = (0.2, 0.03), (0.005, 2e-3)
 _SHORT_SHARE = 0.5  # Of the accuracy, for the error of short steps.
 _COARSE_SHARE = 0.76
+_LEAST_FLATTENED = 3  # Axes. On fewer, the nodes that flattening would save cost next to nothing.
+_FLATTENED_NODES = 1.25  # It shortens the last box more than those on whose dates a right is most often taken.
 #: From so many nodes on, single precision saves up to half the time. Its round-off may take this share of the accuracy.
 _LEAST_SINGLE_NODES, _SINGLE_SHARE = 2.5e5, 0.1
 #: On so few axes, nodes cost less than the kernels of another attempt do. So derivatives start this many steps up.
 _CHEAP_STEPS = {1: 4, 2: 2}
+#: A derivative feels the edge of a call on its first dates, whose boxes flattening does not shorten. On three axes a
+#: gradient takes about so many nodes over the fourth root of the accuracy, and gammas on smiles so many.
+_GRADIENT_NODES, _SERIES_NODES = 6.0, 8.0
 _UNEVEN = 0.15  # The boxes' lengths differ by up to this share, so that no ridge S_i = S_j runs along the nodes.
 _COPULA_RIDGE = 0.05  # The checks' correlations shrink by this share, so that every grid resolves their weights.
 _LEAST_SCALE = 0.01  # An asset that moves less is left to a density, which can decide its levels exactly.
@@ -100,6 +106,7 @@ class BackwardGrids(ForwardGrids):
                 max(map(len, links)),
             )
         is_bounded = not (self._is_option or grows or asked) and law.probe is None
+        self._flattens = dense and is_bounded and assets >= _LEAST_FLATTENED
         self.bears_single = dense and is_bounded and single_round_off(len(rows)) < _SINGLE_SHARE * accuracy
         self._first_size = functools.cache(self._first_size)  # type: ignore[method-assign]
         super().__init__(dates, law, grows, first, accuracy, limits, Outline(1))
@@ -183,12 +190,19 @@ class BackwardGrids(ForwardGrids):
 
     def _spacing(self, box: Box, way: tuple[int, bool], size: int) -> np.ndarray:
         """Of so many nodes, (dates, d)."""
-        return self._dates.boxes(self._grid(box, Shape(*way, size // 2 - 1, 0))).length / size
+        flattening = self._flattening(self._first_exponent, 0, False)
+        return self._dates.boxes(self._grid(box, Shape(*way, size // 2 - 1, 0), flattening=flattening)).length / size
+
+    def _flattening(self, tail_exponent: float, steps: int, is_coarse: bool) -> Flattening | None:
+        if not self._flattens:
+            return None
+        return Flattening.of(self._dates.last_quantiles(), tail_exponent + _DEEPER, steps, is_coarse)
 
     def _for_kinks(self, tail_exponent: float, way: tuple[int, bool], is_train: bool) -> int:
         """The number of the first guess among the sizes, if no step is short."""
         box = self._boxes(tail_exponent, way[0])
         nodes = self._spacing(box, way, _FEWEST_SHARED)[-1].max() * (_FEWEST_SHARED - MARGIN) / self._longest_step()
+        nodes *= _FLATTENED_NODES if self._flattens and self._dates.schedule.right is not None else 1
         if self._is_option or is_train or self._law.probe is not None:
             # A value that grows jumps where the box wraps round, and a train's shifted grids feel that ring.
             jump = np.exp(np.max(self._law.scale * box.high[0])) if self._grows and is_train else 1.0
@@ -220,11 +234,15 @@ class BackwardGrids(ForwardGrids):
         numbers = range(first, len(_SIZES), self._stride)
         return next(filter(resolves, numbers), numbers[-1])
 
-    def steps_for_derivatives(self) -> int:
+    def steps_for_derivatives(self, with_series: bool) -> int:
         """They need one size more than the kinks of a price do, which short steps may have asked for already."""
         if self._assets in _CHEAP_STEPS:
             return _CHEAP_STEPS[self._assets]
         arguments = self._first_exponent, self._way, False
+        if self._flattens and self._assets < _MOST_DENSE:
+            nodes = (_SERIES_NODES if with_series else _GRADIENT_NODES) * self._accuracy**-0.25
+            sizes = _SIZES[self._first_size(*arguments) :: self._stride]
+            return int(np.searchsorted(sizes, nodes))
         return int(self._first_size(*arguments) == self._for_kinks(*arguments))
 
     def holds_series(self, settings: Settings) -> bool:
@@ -304,20 +322,22 @@ class BackwardGrids(ForwardGrids):
         unit = np.eye(self._assets)
         copula = np.linalg.inv(self._law.corr + _COPULA_RIDGE * (unit - self._law.corr)) - unit
 
-        def grid(shape: Shape, regularisation: float) -> ValueGrid:
+        def grid(shape: Shape, is_coarse: bool) -> ValueGrid:
             if not shape.rank:
                 bends = None if self._few or self._rotation is not None else np.maximum(self._width, _WIDTH_OF_BENDS)
-                return self._grid(boxes, shape, width=np.float64(self._width), bends=bends, copula=copula)
+                flattening = self._flattening(settings.tail_exponent, settings.grid, is_coarse)
+                width = np.float64(self._width)
+                return self._grid(boxes, shape, width=width, bends=bends, copula=copula, flattening=flattening)
             fields: dict[str, Any] = {
                 "order": order,
                 "columns": _columns(self._law.corr[order][:, order], shape.rank, seed),
             }
             if self._rotation is None:
                 step = shape._replace(rank=self._step_rank(shape.rank))
-                fields["step"] = self._density_grid(boxes, step, regularisation, seed)
+                fields["step"] = self._density_grid(boxes, step, 1 + is_coarse, seed)
             return self._grid(boxes, shape, **fields)
 
-        return Grids(*map(grid, self._shapes(settings, level), (1, 2)))
+        return Grids(*map(grid, self._shapes(settings, level), (False, True)))
 
 
 @functools.cache

@@ -23,10 +23,10 @@ from ...dynamics._transition import TIMES
 from ._axes import Frame, value_axes
 from ._dates import Date
 from ._greeks import pairs_of
-from ._operators import interpolation, nodes
-from ._retreat import Call, Shared, before_moves, decided, level_of, middle_of, step_from, to_middle
+from ._operators import nodes
+from ._retreat import Call, Shared, before_moves, decided, level_of, middle_of, reading_at, step_from, to_middle
 from ._sweep import date_kernel
-from ._values import along, apart, blended, stepped
+from ._values import along, apart, nudges, stepped
 
 #: The derivatives of a value, each under the sorted assets in whose spots it is taken.
 Series = dict[tuple[int, ...], AnyArray]
@@ -108,13 +108,14 @@ def _retreat_series(
 ) -> tuple[Series, Array]:
     """`retreat_array` for a series. It keeps the terms at the middle node, (states, terms)."""
     grid, axes, step = step_from(is_traced, shared, earlier, later, own)
-    step, reading = to_middle(step, earlier, grid), functools.partial(interpolation, step.box, grid.size)
+    step, reading = to_middle(step, earlier, grid), functools.partial(nudges, step.box, grid.size)
     value, settle = jax.linearize(lambda *each: before_moves(grid.size, later, own, each), *(one[()] for one in inputs))
     level = level_of(value)
     values = {term: settle(*(one[term] for one in inputs)) if term else value - level for term in inputs[0]}
     values = _read(values, reading, later.terms.ends, is_identity=True)
     values = {term: stepped(each, step, grid, shared.exponent) for term, each in values.items()}
-    values = _read(values, lambda at: blended(reading(at)), earlier.terms.starts, is_identity=False)
+    at_starts = functools.partial(reading_at, step, grid.size, earlier, later)
+    values = _read(values, at_starts, earlier.terms.starts, is_identity=False)
 
     rule = functools.partial(decided, shared, axes, earlier, with_bends=True)
     value, first, second = _derivatives(rule, values[()] + level)

@@ -9,7 +9,7 @@ from ..._core.arrays import AnyArray, Carrier, held, namespace, rows_at
 from ..._core.kernels import fetch, is_tracing, kernel
 from ..._core.parts import is_users
 from ..._core.pytree import replaced
-from ..._core.tables import Table
+from ..._core.tables import Table, crossing
 from ...dynamics._base import Model
 from ...dynamics._bass_tables import TableSize
 from ...dynamics._timeline import Timeline, pool
@@ -18,11 +18,13 @@ from ...payoffs._contract import Contract
 from ...payoffs._expansion import FAR
 from ...payoffs._schedule import Average, Schedule, schedules_of
 from .._common._series import Box
-from ._grid import Grid
+from ._flattening import Reach
+from ._grid import Grid, as_coordinates
 from ._monitoring import Thinning
 from ._steps import StepLaw, step_law
 
 _SHORTEST = 1e-12  # Stands for the time to the last date where that is today.
+_SCORES = np.linspace(-9, 9, 181)  # Only speed rests on these.
 _MEAN_VARIANCE = 1 / 3  # A mean over a stretch of time has this share of the variance at its end.
 
 
@@ -99,6 +101,7 @@ class Date(NamedTuple):
         box: of the grid.
         lower, upper: the regions' ends, (regions, d): log prices, and positions on the axes once they are `located`.
         terms: what the direction of the sweep needs besides.
+        reach: if the value is flattened.
     """
 
     time: AnyArray
@@ -109,6 +112,7 @@ class Date(NamedTuple):
     lower: AnyArray
     upper: AnyArray
     terms: Any = None
+    reach: Reach | None = None
 
 
 class Dates(NamedTuple):
@@ -164,11 +168,52 @@ class Dates(NamedTuple):
 
     def boxes(self, grid: Grid) -> Box:
         """The grid's on each date."""
-        if self.transition.tables is None:
-            return grid.boxes_at(self.elapsed)
-        known = self._replace(transition=held(self.transition))
-        tables, scale = known.transition.tables, fetch(known.law().scale)
-        return grid.boxes_at(self.elapsed, Table(tables.scores, tables.nodes / scale[None, :, None]))  # type: ignore[union-attr]
+        return self._boxes_and_reaches(grid)[0]
+
+    def _boxes_and_reaches(self, grid: Grid) -> tuple[Box, Reach | None]:
+        flattening, tables, elapsed = getattr(grid, "flattening", None), held(self.transition.tables), self.elapsed
+        if flattening is None and tables is None:
+            return grid.boxes_at(elapsed), None
+        known = held(self)
+        law = fetch(known.law())
+        scores = None if tables is None else Table(tables.scores, tables.nodes / law.scale[None, :, None])
+        if flattening is None:
+            return grid.boxes_at(elapsed, scores), None
+        steps, ones = self.spacing(own=False), np.ones((len(elapsed), 1))
+        whole = Box(*(ones * end[None] for end in flattening.whole(known._levels(law))))
+        low, high = as_coordinates(whole, elapsed, scores)
+        spreads = flattening.spreads(whole, elapsed, steps.sharpness * steps.live)
+        boxes = grid.boxes_at(elapsed, scores, Box(low - spreads.low, high + spreads.high))
+        return boxes, Reach(as_coordinates(flattening.own(whole), elapsed, scores), whole)
+
+    def last_quantiles(self) -> Table:
+        """On the host, from normal scores to log(S / F) on the last date. The steps must be normal."""
+        if (tables := self.transition.tables) is not None:
+            return Table(tables.scores[-1], tables.log_prices[-1])
+        law = fetch(self.law())
+        return Table(_SCORES[None] + 0 * law.scale[:, None], law.drift[:, None] + law.scale[:, None] * _SCORES[None])
+
+    def _levels(self, law: StepLaw) -> Box:
+        """The lowest and the highest place of a region's edge or the strike, as a `Flattening` takes them."""
+        schedule, (_, _, log_forwards, tables, _), elapsed = self.schedule, self.transition, self.elapsed
+        xp, (count, assets) = namespace(elapsed, schedule.lower, schedule.upper, log_forwards), log_forwards.shape
+        strikes = np.full((count, 1, assets), FAR)
+        if schedule.ending is not None:
+            option = schedule.ending.option
+            strike = xp.log(xp.maximum(option.strikes[0], 1e-300) / option.asset_weights(assets))
+            strikes = xp.where((np.arange(count) == count - 1)[:, None, None], strike[None, None], FAR)
+        edges = xp.concatenate([schedule.lower, schedule.upper, strikes], axis=1)
+        counts = (abs(edges) < FAR / 2) & (schedule.live & (elapsed > 0))[:, None, None]
+
+        def extreme(side: int) -> AnyArray:
+            distances = side * xp.where(counts, side * edges, -FAR).max(axis=1) - log_forwards
+            if tables is None:
+                places = (distances - elapsed[:, None] * law.drift[None]) / law.scale[None]
+            else:
+                places = crossing(tables.log_prices, distances, tables.scores)[0] * xp.sqrt(abs(elapsed))[:, None]
+            return side * xp.where(counts.any(axis=1), side * places, 0).max(axis=0)
+
+        return Box(extreme(-1), extreme(1))
 
     def spacing(self, own: bool) -> Spacing:
         """Of all dates, or of the contract's `own`, which alone put edges into a density or a value."""
@@ -213,15 +258,17 @@ class Dates(NamedTuple):
             spare = np.full((count, regions - levels.shape[1], assets), far)
             return with_today(namespace(levels).concatenate([levels, spare], axis=1), np.full((regions, assets), far))
 
+        boxes, reaches = rows_at(self._boxes_and_reaches(grid), xp.asarray(index))
         return Date(
             with_today(clock, 0.0),
             rows_at(log_forwards, index),
             tables,
             with_today(self.restarts, False),
-            rows_at(self.boxes(grid), xp.asarray(index)),
+            boxes,
             ends(schedule.lower, -FAR),
             ends(schedule.upper, FAR),
             terms,
+            reaches,
         )
 
     def discounts(self, model: Model, paid: AnyArray) -> AnyArray:

@@ -3,6 +3,7 @@
 The main estimate is the gap to a coarse pass. To it are added the errors that two passes would share.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -100,15 +101,17 @@ class Bounds(NamedTuple):
         errors: as shares of the contract's bound, (sources,).
         short_steps: the error of those, as a share of its size.
         safety: by how many times the fine pass's error may exceed the gap to the coarse one.
+        single: the round-off of single precision, as a share of its size and its price.
     """
 
     errors: AnyArray
     short_steps: AnyArray
     safety: AnyArray
+    single: AnyArray = 0.0
 
 
 def single_round_off(dates: AnyArray) -> AnyArray:
-    """That of a sweep over so many `dates` in single precision, as a share of the contract's bound."""
+    """That of a sweep over so many `dates` in single precision, as a share of the values on the paths."""
     return (dates + _SINGLE_SUMS) * float(np.finfo(np.float32).eps) / 2
 
 
@@ -128,17 +131,17 @@ def bounds(dates: Dates, grids: Grids, oscillates: bool, tail_exponent: AnyArray
         _from_the_law(form, law, getattr(fine, "rotation", None), fine.boxes, *arguments, *sizes)
     )
 
+    flattening = getattr(fine, "flattening", None)
     if dates.transition.tables is not None:
-        outside = _outside_tables(dates.transition.tables, Box(*(end * law.scale[None] for end in boxes)), fine.grows)
+        uncut = boxes if flattening is None else dates.boxes(dataclasses.replace(fine, flattening=None))  # type: ignore[call-arg]
+        outside = _outside_tables(dates.transition.tables, Box(*(end * law.scale[None] for end in uncut)), fine.grows)
         tails = xp.where(used, outside[None], 0).max(axis=1).sum()
     tails = tails * (1 + (_REFLECTION - 1) * (every.live.sum() > 1))
+    tails = tails if flattening is None else tails + xp.exp(-flattening.tail_exponent)
     tails = tails * wave_gain(tail_exponent) + xp.exp(-tail_exponent) if oscillates else tails
-    round_off = ROUND_OFF_UNITS * EPSILON * xp.sqrt(every.live.sum())
-    if isinstance(fine, ValueGrid) and fine.dtype == np.float32:
-        round_off = single_round_off(every.live.sum())
     own = {
         Source.TAILS: tails,
-        Source.ROUND_OFF: round_off,
+        Source.ROUND_OFF: ROUND_OFF_UNITS * EPSILON * xp.sqrt(every.live.sum()),
         Source.MARGINALS: dates.transition.error,
     }
     errors = errors + sum(from_source(source, xp.reshape(error, 1))[:, 0] for source, error in own.items())
@@ -155,7 +158,7 @@ def bounds(dates: Dates, grids: Grids, oscillates: bool, tail_exponent: AnyArray
         reach = fine.width * boxes.length.max(axis=1) / fine.size
         squared = xp.max(xp.where(steps.live, reach**2 / xp.where(steps.live, steps.sharpness, 1), 0))
         safety = xp.maximum(safety, xp.minimum(_SAFETY * squared / _SETTLED_REACH**2, _SAFETY_OF_WIDE_KINKS))
-    return Bounds(errors, short, safety)
+    return Bounds(errors, short, safety, (fine.dtype == np.float32) * single_round_off(every.live.sum()))
 
 
 def has_linear_exponent(dates: Dates, scale: AnyArray) -> AnyArray:

@@ -198,8 +198,8 @@ class ForwardGrids:
         """As in `ValueGrid`."""
         return False
 
-    def steps_for_derivatives(self) -> int:
-        """How many steps of the grid above the first guess a derivative is expected to need."""
+    def steps_for_derivatives(self, with_series: bool) -> int:
+        """How many steps of the grid above the first guess a derivative is expected to need, or gammas on smiles."""
         return 1
 
     def holds_series(self, settings: Settings) -> bool:

@@ -11,6 +11,7 @@ from ..._core.pytree import Pytree
 from ..._core.tables import Table, crossing
 from ...tt._product import Nested
 from .._common._series import Box
+from ._flattening import Flattening
 
 EPOCHS = 16  # Only speed rests on this: how many times a box may halve its time, going back from the last date.
 #: At each end of a value's axis, this many nodes blend the two ends, so that its Fourier series sees no jump.
@@ -61,8 +62,11 @@ class Grid(Pytree):
     def is_fixed(self) -> bool:
         return len(self.boxes.low) == 1
 
-    def boxes_at(self, elapsed: AnyArray, scores: Table | None = None) -> Box:
-        """The box after each of these shares of the time, (dates, d). `scores` lead from those to the coordinates."""
+    def boxes_at(self, elapsed: AnyArray, scores: Table | None = None, within: Box | None = None) -> Box:
+        """The box after each of these shares of the time, (dates, d).
+
+        For a value, `scores` lead from a Brownian motion's box to the coordinates, and that is cut to lie `within`.
+        """
         return rows_at(self.boxes, epoch_of(elapsed, len(self.boxes.low)))
 
     def shifted(self) -> tuple[Self, ...]:
@@ -94,6 +98,7 @@ class ValueGrid(Grid):
             scores in each date's tables.
         jumps: whether the option that may be exercised has a jump.
         staggers: whether the edge of the exercise region may run along the nodes, where a derivative feels their place.
+        flattening: if the value is continued flat far from the contract's levels, how far.
         dtype: of a dense value. All that is not as large as that stays in double precision.
         columns: the normal scores from which a cross takes its columns, (sets, d, count). The dates cycle through them.
         step: the grid of the train of each step's φ. None if that is a product.
@@ -108,6 +113,7 @@ class ValueGrid(Grid):
     by_scores: bool = eqx.field(static=True, default=False)
     jumps: bool = eqx.field(static=True, default=False)
     staggers: bool = eqx.field(static=True, default=False)
+    flattening: Flattening | None = None
     dtype: np.dtype = eqx.field(static=True, default=np.dtype(np.float64))
     columns: AnyArray = None
     step: Grid | None = None
@@ -117,7 +123,7 @@ class ValueGrid(Grid):
     def size(self) -> int:
         return len(self.spectral_filter) + 1
 
-    def boxes_at(self, elapsed: AnyArray, scores: Table | None = None) -> Box:
+    def boxes_at(self, elapsed: AnyArray, scores: Table | None = None, within: Box | None = None) -> Box:
         """Half of the nodes that blend the ends lie outside the box that holds the paths."""
         low, high = super().boxes_at(elapsed)
         xp, halvings = namespace(elapsed, low, self.phase), np.arange(len(self.boxes.low))
@@ -125,9 +131,10 @@ class ValueGrid(Grid):
             place = xp.minimum(-xp.log2(xp.maximum(elapsed, 0.5 ** halvings[-1])), halvings[-1])[:, None]
             weights = xp.maximum(1 - abs(place - halvings[None]), 0) * 2 ** ((halvings[None] - place) / 2)
             low, high = (weights @ end for end in self.boxes)
-        if self.by_scores and scores is not None:
-            root = xp.sqrt(xp.maximum(elapsed, 0.5 ** halvings[-1]))[:, None]
-            low, high = (crossing(scores.x, end / root, scores.y)[0] for end in (low, high))
+        low, high = as_coordinates(Box(low, high), elapsed, scores if self.by_scores else None)
+        if within is not None:
+            xp = namespace(low, *within)
+            low, high = xp.maximum(low, within.low), xp.minimum(high, within.high)
         margin = (high - low) * (MARGIN / 2) / (self.size - MARGIN)
         shift = (high - low) / (self.size - MARGIN) * xp.broadcast_to(self.phase, low.shape)
         return Box(low - margin + shift, high + margin + shift)
@@ -152,6 +159,15 @@ class Grids(NamedTuple):
 
     fine: Grid
     coarse: Grid
+
+
+def as_coordinates(box: Box, elapsed: AnyArray, scores: Table | None) -> Box:
+    """The coordinates (dates, d) with the same normal scores as a Brownian motion has at the ends of a `box`."""
+    if scores is None:
+        return box
+    xp = namespace(elapsed)
+    root = xp.sqrt(xp.maximum(elapsed, 0.5 ** (EPOCHS - 1)))[:, None]
+    return Box(*(crossing(scores.x, end / root, scores.y)[0] for end in box))
 
 
 def shifts(rank: int, jumps: bool) -> tuple[int, ...]:

@@ -192,7 +192,8 @@ class InductionPlanner(Planner):
         """A second attempt would compile for many seconds, so the first is finer than the price's. Theta and the edge
         of an exercise region need the finest grid, and correlations the most rank."""
         if self.refines_grid_first(settings):
-            steps = max(choice.grids.steps_for_derivatives() for choice, _ in self._each(settings))
+            with_series = asked.has_gammas and not self._choices(settings.monitoring)[0].is_linear
+            steps = max(choice.grids.steps_for_derivatives(with_series) for choice, _ in self._each(settings))
             if self._model.assets < _LEAST_DEAR:
                 return [settings._replace(grid=settings.grid + steps, tail_exponent=settings.tail_exponent + steps)]
             return [settings._replace(grid=max(steps, settings.grid - 1))] * self._staggers(settings)

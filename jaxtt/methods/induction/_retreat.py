@@ -9,6 +9,7 @@ from jax.lax import stop_gradient
 
 from ..._core.adjoint import derivative_order
 from ..._core.arrays import AnyArray, held
+from ..._core.normal import normal_cdf
 from .._common._kinks import Rounded, Sharp
 from .._common._rule import Chooser, Offer, margin, settled
 from ._axes import Axes, Frame, value_axes
@@ -32,6 +33,8 @@ from ._values import (
 )
 
 _FURTHEST = 12.0  # A normal score past which a node has no weight in a check.
+#: Where a value is flattened, the weights of a check taper off so far inside the fine pass's reach, over this width.
+_TAPER_MIDDLE, _TAPER_WIDTH = 0.5, 0.25
 
 
 class Shared(NamedTuple):
@@ -120,6 +123,14 @@ def to_middle(step: BackStep, earlier: Date, grid: ValueGrid) -> BackStep:
     return step._replace(shift=step.shift - jnp.where(earlier.time <= 0, middle, 0))
 
 
+def reading_at(step: BackStep, size: int, earlier: Date, later: Date, starts: Array) -> Array:
+    """The matrices that read a stepped value where the earlier date's nodes have their `starts`."""
+    if later.reach is not None:
+        low, high = (end[:, None] for end in held(later.reach.starts))
+        starts = jnp.where(earlier.time > 0, jnp.clip(starts, low, high), starts)
+    return blended(interpolation(step.box, size, starts))
+
+
 def middle_of(values: Array) -> Array:
     return values[:, *(size // 2 for size in values.shape[1:])]
 
@@ -144,6 +155,10 @@ def decided(shared: Shared, axes: Axes, date: Date, continuation: Array, with_be
 def _mean(values: Array, axes: Axes, at: Array, copula: Array) -> Array:
     """Of each state's value under the date's law, with no derivatives. Only the shortest sums are in its precision."""
     values, (scores, weights) = stop_gradient(values), _marginal_weights(axes, at)
+    if axes.date.reach is not None:  # The box ends among the paths, and not at the same place in both passes.
+        (low, high), places = held((axes.date.reach.whole, scores * jnp.sqrt(axes.elapsed)))
+        inside = jnp.minimum(places - low[:, None], high[:, None] - places)
+        weights *= normal_cdf((inside - _TAPER_MIDDLE) / _TAPER_WIDTH)
     scores, logs, copula = apart(
         as_precise(values, (jnp.clip(scores, -_FURTHEST, _FURTHEST), jnp.log(weights), copula))
     )
@@ -165,7 +180,7 @@ def _retreat(
     level = level_of(values)
     values = stepped(values - level, step, grid, shared.exponent)
     if not grid.is_fixed or earlier.tables is not None:
-        values = on_each_axis(blended(interpolation(step.box, grid.size, axes.starts(at))), values)
+        values = on_each_axis(reading_at(step, grid.size, earlier, later, axes.starts(at)), values)
     values = decided(shared, axes, earlier, values + level, is_traced or derivative_order() > 1)
     mean = 0 if derivative_order() else _mean(values, axes, at, grid.copula)  # A derivative has no use for it.
     return values, jnp.where(earlier.time <= 0, middle_of(values), mean) * own.weights

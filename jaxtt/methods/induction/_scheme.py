@@ -238,6 +238,7 @@ class Pricing:
         errors = weights[0] * (first.errors + known.errors[:, None] * bound[None])
         errors += from_source(Source.RANK if fine.rank else Source.GRID, gaps[0])
         errors += from_source(Source.GRID, gaps.max(axis=0) - gaps[0] + known.short_steps * size)
+        errors += from_source(Source.ROUND_OFF, weights[0] * known.single * (size + abs(first.price)))
         if len(thinned) > 1:
             prices, (finest, middle, _) = (
                 [held(each.price) for each in thinned],

@@ -123,10 +123,24 @@ def exponent_on(law: StepLaw, box: Box, grid: ValueGrid) -> Array:
     return law.on_grid(apart(_as_transformed(box.frequencies(grid.modes))))
 
 
+def nudges(box: Box, size: int, ends: Array) -> Array:
+    """The matrices (d, size, size) that read a value at `ends`, which differ from its nodes only in a derivative.
+
+    The steep blend from its top to its bottom stays where it is, or its derivative would ring all over the box. So a
+    smooth rise of that height is taken off first, and is read exactly.
+    """
+    at, matrices, unit = nodes(box, size), interpolation(box, size, ends), np.eye(size)
+    first, last = at[:, MARGIN, None], at[:, -MARGIN - 1, None]
+    own, moved = (jnp.sin(np.pi / 2 * (each - first) / (last - first)) ** 2 for each in (at, ends))
+    rise, is_inner = blended(own), abs(np.arange(size) - (size - 1) / 2) < size / 2 - MARGIN
+    missed = jnp.where(is_inner[None], moved, rise) - jnp.einsum("dij,dj->di", matrices, rise)
+    return matrices + missed[:, :, None] * (unit[-MARGIN - 1] - unit[MARGIN])[None, None]
+
+
 def stepped(values: Array, step: BackStep, grid: ValueGrid, exponent: Array | None) -> Array:
     """The mean of the `values` after the step from each of their own nodes. `exponent` is `exponent_on`, if known."""
-    if step.ends is not None:  # The ends differ from the nodes only in a derivative.
-        for axis, matrix in enumerate(apart(interpolation(step.box, grid.size, step.ends)), start=1):
+    if step.ends is not None:
+        for axis, matrix in enumerate(apart(nudges(step.box, grid.size, step.ends)), start=1):
             values = _nudged(axis, matrix, values)
     shifts = cis(step.box.frequencies(grid.modes) * step.shift[:, None]) * grid.spectral_filter[None]
     shifts = as_precise(values, _as_transformed(shifts))
