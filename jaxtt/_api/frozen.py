@@ -200,7 +200,7 @@ def judge(
         return [None if largest is None else over_tolerance(largest, worst)[:, 0] for largest, worst in pairs]
 
     def verdict(levels: Levels, tensor: Array, other: Array) -> Verdict:
-        gap = held((safety if len(levels) == 1 else 1.0) * (tensor - other))
+        gap = held(safety * (tensor - other))
         worst = largest_by_field(gap, levels, units)
         needed = excess = over_tolerance(largest_by_field(held(tensor), levels, units), worst)
         if levels == (wanted.greeks,) and not wanted.levels:

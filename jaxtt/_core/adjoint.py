@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import AnyArray, Carrier, held
-from .compiler import ON_EVERY_DATE
+from .compiler import ON_EVERY_DATE, release_memory
 from .kernels import Kernel, kernel
 
 #: The name under which a kernel marks what it chose, such as pivots. Its adjoint reuses those choices, since a tie
@@ -203,6 +203,7 @@ def checkpointed(function: Callable[..., Any], *arguments: Any) -> Any:
         watched = jax.tree.map(lambda leaf: inner.watch(leaf.value) if isinstance(leaf, Variable) else leaf, arguments)
         found = inner.gradient(_numbers(function(*watched)), cotangents, _variables(watched))
         inner.clear()
+        release_memory()
         return found
 
     return tape.record(function(*held(arguments)), _variables(arguments), pull)

@@ -77,7 +77,7 @@ class Scheme(Extensible):
 
     @property
     def _derivative_safety(self) -> float:
-        """By how many times a first derivative's error may exceed its gap to the coarsened scheme's."""
+        """By how many times a derivative's error may exceed its gap to the coarsened scheme's."""
         return 1.0
 
     def _own_derivatives(

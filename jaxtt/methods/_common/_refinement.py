@@ -164,7 +164,9 @@ class Refinement(Discretisation):
                 f"{self._name}(limits=...), loosen rtol, or take first derivatives alone with jax.grad."
             )
 
-    def sharper_grid(self, settings: Settings, excess: float, with_dates: bool, effort: float, spent: float) -> Settings | None:
+    def sharper_grid(
+        self, settings: Settings, excess: float, with_dates: bool, effort: float, spent: float
+    ) -> Settings | None:
         """With as many more steps of the grid as an error of this `excess` needs at the least; None past the limits.
 
         `with_dates`, more dates stand for a barrier's too.

@@ -35,7 +35,7 @@ _SAFETY_OF_NOTES = {1: 3.0, 2: 2.0}  # By the number of assets. On so few, littl
 #: A kink's error falls at its full order only once it is rounded over less than this share of each step's deviation.
 #: Past that the factor grows with the square of the share, up to the second figure, which suits the first order.
 _SETTLED_REACH, _SAFETY_OF_WIDE_KINKS = 0.6, 4.0
-#: The factor for a value's first derivatives, whose error falls at least with the square of the spacing.
+#: The factor for a value's derivatives, whose error falls at least with the square of the spacing.
 DERIVATIVE_SAFETY = 1.5
 KINK_ORDER = 4  # The error of a rounded kink is not believed to fall faster than this power of the spacing.
 #: A step that is too short for both grids leaves an error that they may share. For a jump of 1 and a spacing of h

@@ -271,19 +271,23 @@ class InductionPlanner(Planner):
         if np.all(errors.sum(axis=0) <= allowed):
             return price, errors
         for number, ((_, (fine, coarse), _), known) in enumerate(zip(scheme.components, passes, strict=True)):
-            # A further pass, which differs from a known one in one cause alone, shows that one's share of the gap.
-            source = Source.RANK if fine.rank else Source.GRID
-            causes = [(Source.MARGINALS, known.coarse, coarse)] * (scheme.table_size is not None)
-            for cause, other, grid in causes + (
-                [(Source.GRID, known.fine, fine.on_nodes_of(coarse))] if fine.rank else []
-            ):
-                if np.any(errors[source] > _LEAST_SHARE * allowed):
-                    blamed = np.minimum(
-                        known.safety * gap(other, pricing.valuation(number, 0, grid, False)), errors[source]
-                    )
-                    errors[source] -= blamed
-                    errors[cause] += blamed
+            source, further = Source.RANK if fine.rank else Source.GRID, functools.partial(pricing.valuation, number, 0)
+            if scheme.table_size is not None and np.any(errors[source] > _LEAST_SHARE * allowed):
+                # Finer tables are dear. They are blamed only if most of the gap goes once the coarse pass has them too.
+                left = known.safety * gap(known.fine, further(coarse, False))
+                whole = known.safety * gap(known.fine, known.coarse)
+                _blame(errors, source, Source.MARGINALS, np.where(whole > 2 * left, whole - left, 0))
+            if fine.rank and np.any(errors[source] > _LEAST_SHARE * allowed):
+                other = further(fine.on_nodes_of(coarse), False)
+                _blame(errors, source, Source.GRID, known.safety * gap(known.fine, other))
         return price, errors
+
+
+def _blame(errors: np.ndarray, source: Source, cause: Source, share: np.ndarray) -> None:
+    """Moves this `share` of a `source`'s error to its `cause`."""
+    share = np.minimum(share, errors[source])
+    errors[source] -= share
+    errors[cause] += share
 
 
 def _is_brownian(model: Any, horizon: np.ndarray, tail_exponent: float) -> bool:

@@ -186,7 +186,9 @@ class Pricing:
         """For derivatives, with no estimate of its error. A coarse scheme extrapolates from further apart."""
         coarse, parts = self._scheme.is_coarse, []
         for number, component in enumerate(self._scheme.components):
-            grids = (component.for_gammas.fine,) if for_gammas else component.grids.fine.staggered()
+            fine = (component.for_gammas if for_gammas else component.grids).fine
+            # Gammas from the step from today alone are sums over many nodes, with smooth weights.
+            grids = (fine,) if for_gammas and self._scheme.gammas == Gammas.AT_THE_START else fine.staggered()
             for (calendar, weight), grid in itertools.product(component.weights(0, 1 + coarse).items(), grids):
                 parts.append(self.valuation(number, calendar, grid, coarse, moving=True).price * (weight / len(grids)))
         return sum(parts)
