@@ -72,7 +72,7 @@ def _cpu_options(size: Size, shared: int) -> dict[str, Any]:
 def release_memory() -> None:
     """Hands free pages back to the system.
 
-    glibc keeps what compilations, dropped kernels and long tapes have freed, in a pool for each thread, and those only grow.
+    glibc keeps what compilations, kernels and tapes have freed, in a pool for each thread, and those only grow.
     """
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -196,7 +196,9 @@ class InductionPlanner(Planner):
             steps = max(choice.grids.steps_for_derivatives(with_series) for choice, _ in self._each(settings))
             if self._model.assets < _LEAST_DEAR:
                 return [settings._replace(grid=settings.grid + steps, tail_exponent=settings.tail_exponent + steps)]
-            return [settings._replace(grid=max(steps, settings.grid - 1))] * self._staggers(settings)
+            # A price's last step is often owed to its checks on each date, which derivatives do without.
+            earlier = settings._replace(grid=max(steps, settings.grid - 1), tables=max(settings.tables - 1, 0))
+            return [earlier] * self._staggers(settings)
         if asked.only_spots or not settings.level:
             most = 0
         else:
@@ -273,10 +275,10 @@ class InductionPlanner(Planner):
         for number, ((_, (fine, coarse), _), known) in enumerate(zip(scheme.components, passes, strict=True)):
             source, further = Source.RANK if fine.rank else Source.GRID, functools.partial(pricing.valuation, number, 0)
             if scheme.table_size is not None and np.any(errors[source] > _LEAST_SHARE * allowed):
-                # Finer tables are dear. They are blamed only if most of the gap goes once the coarse pass has them too.
+                # The tables are blamed for the part of the gap that goes once the coarse pass has the fine one's.
                 left = known.safety * gap(known.fine, further(coarse, False))
                 whole = known.safety * gap(known.fine, known.coarse)
-                _blame(errors, source, Source.MARGINALS, np.where(whole > 2 * left, whole - left, 0))
+                _blame(errors, source, Source.MARGINALS, np.maximum(whole - left, 0))
             if fine.rank and np.any(errors[source] > _LEAST_SHARE * allowed):
                 other = further(fine.on_nodes_of(coarse), False)
                 _blame(errors, source, Source.GRID, known.safety * gap(known.fine, other))
