@@ -47,7 +47,7 @@ def draw_exercise(seed: int, most_assets: int = 3, uneven: bool = False) -> Prob
     drawn = (draw(each, most_assets, uneven) for each in seeds)
     problem = next(filter(_is_affordable, drawn))
     contract, rtol = right(rng, problem), max(problem.rtol, _TIGHTEST[len(problem.market.spot)])
-    market = on_smiles(rng, problem.market, contract) if smiles else problem.market
+    market: Any = on_smiles(rng, problem.market, contract) if smiles else problem.market
     if smiles and uneven:  # The oracle's fixed point is too slow between close knots.
         market = market._replace(knots=float(contract.dates[-1]) * np.array([0.5, 1]))
     return Problem(market, contract, rtol, problem.correlation)
