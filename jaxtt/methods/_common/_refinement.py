@@ -136,11 +136,10 @@ class Refinement(Discretisation):
 
     def sharper_in_all(self, settings: Settings, with_rank: bool, effort: float, spent: float) -> Settings:
         """One step finer in every source that the limits allow, for an attempt of this `effort` after `spent` work."""
-        sources = [Source.QUADRATURE, Source.TAILS, Source.GRID, Source.BASIS, Source.MIXTURE]
+        sources = [Source.ROUND_OFF] if settings.single else []
+        sources += [Source.QUADRATURE, Source.TAILS, Source.GRID, Source.BASIS, Source.MIXTURE]
         sources += [Source.MARGINALS, Source.MONITORING]
-        for source in (
-            [Source.ROUND_OFF] * settings.single + sources + [Source.RANK] * bool(with_rank and settings.level)
-        ):
+        for source in sources + [Source.RANK] * bool(with_rank and settings.level):
             wanted = self.sharper(settings, source, _DERIVATIVE_STEP)
             if wanted and self.allows(wanted, effort, spent):
                 settings = wanted

@@ -109,6 +109,7 @@ class BackwardGrids(ForwardGrids):
         self._flattens = dense and is_bounded and assets >= _LEAST_FLATTENED
         self.bears_single = dense and is_bounded and single_round_off(len(rows)) < _SINGLE_SHARE * accuracy
         self._first_size = functools.cache(self._first_size)  # type: ignore[method-assign]
+        self._flattening = functools.cache(self._flattening)  # type: ignore[method-assign]
         super().__init__(dates, law, grows, first, accuracy, limits, Outline(1))
 
     @classmethod
@@ -235,7 +236,8 @@ class BackwardGrids(ForwardGrids):
         return next(filter(resolves, numbers), numbers[-1])
 
     def steps_for_derivatives(self, with_series: bool) -> int:
-        """They need one size more than the kinks of a price do, which short steps may have asked for already."""
+        """A flattened grid on three axes needs a least size. Others on many need one more than the kinks of a price
+        do, which short steps may have asked for already."""
         if self._assets in _CHEAP_STEPS:
             return _CHEAP_STEPS[self._assets]
         arguments = self._first_exponent, self._way, False

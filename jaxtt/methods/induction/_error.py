@@ -1,4 +1,4 @@
-"""What a sweep finds, and the estimate of its error. All the constants that the estimate rests on are here.
+"""What a sweep finds, and the estimate of its error. Its constants are here, but for those of a reach.
 
 The main estimate is the gap to a coarse pass. To it are added the errors that two passes would share.
 """

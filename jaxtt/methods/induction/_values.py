@@ -181,12 +181,9 @@ def along(axis: int, matrix: Array, values: Array) -> Array:
     if len(rows) == 1:
         return (matrix @ rows[0]).reshape(values.shape)
     # Two transpositions cost less than a batch of products does.
-    return (
-        (rows.swapaxes(1, 2).reshape(-1, len(matrix)) @ matrix.T)
-        .reshape(len(rows), -1, len(matrix))
-        .swapaxes(1, 2)
-        .reshape(values.shape)
-    )
+    turned = rows.swapaxes(1, 2)
+    product = turned.reshape(-1, len(matrix)) @ matrix.T
+    return product.reshape(turned.shape).swapaxes(1, 2).reshape(values.shape)
 
 
 def on_each_axis(matrices: Array, values: Array) -> Array:
