@@ -13,7 +13,7 @@ import math
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -201,7 +201,7 @@ class Kernel(Generic[Result]):
     def _run(self, fixed: tuple, structure: Any, leaves: list) -> Result:
         kinds = tuple(map(_kind, leaves))
         # A `Pending` does not say where it will live, so committed arrays take the plain way.
-        ahead = _AHEAD.get() and not any(kind.sharding for kind in kinds)
+        ahead = _AHEAD.get() and not any(sharding for *_, sharding in kinds)
         key = (self, fixed, structure, kinds, _settings())
         if (entry := _CACHE.get(key)) is None:
             with self._lock:  # Two threads that need the same kernel compile it once.
@@ -243,23 +243,16 @@ def is_tracing() -> bool:
     return core.get_opaque_trace_state() != _UNTRACED
 
 
-class _Kind(NamedTuple):
-    """All of an argument that an executable depends on."""
-
-    shape: tuple[int, ...]
-    dtype: Any
-    weak: bool = False
-    sharding: Any = None
-
-
-def _kind(leaf: Any) -> _Kind:
+def _kind(leaf: Any) -> tuple[tuple[int, ...], Any, bool, Any]:
+    """All of an argument that an executable depends on: its shape, its type, whether that is weak, and its sharding."""
     if isinstance(leaf, np.ndarray | np.generic):
-        return _Kind(leaf.shape, leaf.dtype)
+        return leaf.shape, leaf.dtype, False, None
     if isinstance(leaf, Pending):
-        return _Kind(leaf.shape, leaf.dtype, leaf.like.weak_type)
+        return leaf.shape, leaf.dtype, leaf.like.weak_type, None
     if isinstance(leaf, jax.Array):
-        return _Kind(leaf.shape, leaf.dtype, leaf.weak_type, leaf.sharding if leaf.committed else None)
-    return _Kind((), type(leaf), True)
+        kind = leaf.aval  # type: ignore[attr-defined]
+        return kind.shape, kind.dtype, kind.weak_type, leaf.sharding if leaf.committed else None
+    return (), type(leaf), True, None
 
 
 def _settings() -> Hashable:

@@ -1,6 +1,7 @@
 """max(f, 0) and 1(f > 0), on a grid that the zeros of f fall between."""
 
 import abc
+import math
 
 import equinox as eqx
 import jax
@@ -55,24 +56,22 @@ class Rounded(Kinks):
     def on_date(self, last: Array) -> Kinks:
         return Rounded(jnp.where(last, 1.0, self.width), self.bends)
 
-    def _near(self, f: Array) -> tuple[Array, Array, Array]:
-        """The kernel's unit in f, and how many of those f lies within its outer and its inner piece."""
-        wider = jnp.pad(stop_gradient(f), [(0, 0)] + [(1, 1)] * (f.ndim - 1), mode="edge")
-
-        def moved(axis: int, start: int) -> Array:
-            starts = [start if each == axis else 1 for each in range(1, f.ndim)]
-            return wider[:, *(slice(at, at + size) for at, size in zip(starts, f.shape[1:], strict=True))]
-
-        still, slope = stop_gradient(f), jnp.sqrt(sum((moved(k, 2) - moved(k, 0)) ** 2 for k in range(1, f.ndim))) / 2
-        at_zero = slope
-        if f.ndim == 2:  # The boundary is one point, whose error nothing averages. So f is taken for a parabola.
-            square = slope**2 - 2 * still * (moved(1, 2) - 2 * still + moved(1, 0))
+    def _near(self, f: Array) -> tuple[Array, Array, Array, Array]:
+        """f itself, the kernel's unit in f, and how many of those f lies within its outer and its inner piece."""
+        f, neighbours = _with_neighbours(f)
+        still, slope = stop_gradient(f), jnp.sqrt(sum((after - before) ** 2 for before, after in neighbours)) / 2
+        unit = self.width * slope
+        if len(neighbours) > 1:
+            near = abs(f) < 2 * unit
+            place = f * jnp.where(near, 1 / unit, 0)
+        else:  # The boundary is one point, whose error nothing averages. So f is taken for a parabola.
+            square = slope**2 - 2 * still * (sum(neighbours[0]) - 2 * still)
             at_zero = jnp.clip(jnp.sqrt(jnp.maximum(square, 0)), slope / _MOST_SLOPE_CHANGE, slope * _MOST_SLOPE_CHANGE)
-        unit, mean = self.width * at_zero, self.width * (slope + at_zero) / 2
-        near = abs(f) < 2 * mean
-        place = still * jnp.where(near, 1 / mean, 0) + (f - still) * jnp.where(near, 1 / unit, 0)
+            unit, mean = self.width * at_zero, (unit + self.width * at_zero) / 2
+            near = abs(f) < 2 * mean
+            place = still * jnp.where(near, 1 / mean, 0) + (f - still) * jnp.where(near, 1 / unit, 0)
         overlap = jnp.where(near, 2 - jnp.where(f > 0, place, -place), 0)
-        return unit, overlap, jnp.where(overlap > 1, overlap - 1, 0)
+        return f, unit, overlap, jnp.where(overlap > 1, overlap - 1, 0)
 
     def ramp(self, f: Array) -> Array:
         if self.bends is None:
@@ -82,13 +81,29 @@ class Rounded(Kinks):
         return wide._ramp(f) + rest + slope * (f - still)
 
     def _ramp(self, f: Array) -> Array:
-        unit, outer, inner = self._near(f)
-        return jnp.where(f > 0, f, 0) + unit * (outer**4 * (outer / 40 - 1 / 24) - inner**4 * (inner / 10 - 1 / 12))
+        row, unit, outer, inner = self._near(f)
+        rounding = unit * (outer**4 * (outer / 40 - 1 / 24) - inner**4 * (inner / 10 - 1 / 12))
+        return (jnp.where(row > 0, row, 0) + rounding).reshape(f.shape)
 
     def step(self, f: Array) -> Array:
-        _, outer, inner = self._near(f)
+        row, _, outer, inner = self._near(f)
         beyond = outer**3 * (outer / 8 - 1 / 6) - inner**3 * (inner / 2 - 1 / 3)
-        return jnp.where(f > 0, 1 - beyond, beyond)
+        return jnp.where(row > 0, 1 - beyond, beyond).reshape(f.shape)
+
+
+def _with_neighbours(f: Array) -> tuple[Array, list[tuple[Array, Array]]]:
+    """Each state's f as one row, and for each axis f at the nodes before and after, with no derivatives.
+
+    A grid is periodic, so the row wraps round. Shifts of one stored row run up to three times as fast as those of a
+    padded array, inside each of which XLA works f out again.
+    """
+    row, strides = f.reshape(len(f), -1), [math.prod(f.shape[axis + 1 :]) for axis in range(1, f.ndim)]
+    ring = jax.lax.optimization_barrier(jnp.hstack([row[:, -strides[0] :], row, row[:, : strides[0]]]))
+
+    def moved(nodes: int) -> Array:
+        return ring[:, strides[0] + nodes : strides[0] + nodes + row.shape[1]]
+
+    return moved(0), [stop_gradient((moved(-stride), moved(stride))) for stride in strides]
 
 
 class Sharp(Kinks):

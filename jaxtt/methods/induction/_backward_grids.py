@@ -109,6 +109,7 @@ class BackwardGrids(ForwardGrids):
         self._flattens = dense and is_bounded and assets >= _LEAST_FLATTENED
         self.bears_single = dense and is_bounded and single_round_off(len(rows)) < _SINGLE_SHARE * accuracy
         self._first_size = functools.cache(self._first_size)  # type: ignore[method-assign]
+        self._lengths = functools.cache(self._lengths)  # type: ignore[method-assign]
         self._flattening = functools.cache(self._flattening)  # type: ignore[method-assign]
         super().__init__(dates, law, grows, first, accuracy, limits, Outline(1))
 
@@ -189,38 +190,39 @@ class BackwardGrids(ForwardGrids):
         """Through the sizes."""
         return 2 if self._few or (self._dense and self._assets < _MOST_DENSE and not self._is_option) else 1
 
-    def _spacing(self, box: Box, way: tuple[int, bool], size: int) -> np.ndarray:
-        """Of so many nodes, (dates, d)."""
-        flattening = self._flattening(self._first_exponent, 0, False)
-        return self._dates.boxes(self._grid(box, Shape(*way, size // 2 - 1, 0), flattening=flattening)).length / size
+    def _lengths(self, way: tuple[int, bool]) -> np.ndarray:
+        """Those of the first guess's boxes without their margins, (dates, d)."""
+        box, flattening = self._boxes(self._first_exponent, way[0]), self._flattening(self._first_exponent, 0, False)
+        grid = self._grid(box, Shape(*way, _FEWEST_NODES // 2 - 1, 0), flattening=flattening)
+        return self._dates.boxes(grid).length * (1 - MARGIN / grid.size)
 
     def _flattening(self, tail_exponent: float, steps: int, is_coarse: bool) -> Flattening | None:
         if not self._flattens:
             return None
         return Flattening.of(self._dates.last_quantiles(), tail_exponent + _DEEPER, steps, is_coarse)
 
-    def _for_kinks(self, tail_exponent: float, way: tuple[int, bool], is_train: bool) -> int:
+    def _for_kinks(self, way: tuple[int, bool], is_train: bool) -> int:
         """The number of the first guess among the sizes, if no step is short."""
-        box = self._boxes(tail_exponent, way[0])
-        nodes = self._spacing(box, way, _FEWEST_SHARED)[-1].max() * (_FEWEST_SHARED - MARGIN) / self._longest_step()
+        box, nodes = self._boxes(self._first_exponent, way[0]), self._lengths(way)[-1].max() / self._longest_step()
         nodes *= _FLATTENED_NODES if self._flattens and self._dates.schedule.right is not None else 1
         if self._is_option or is_train or self._law.probe is not None:
             # A value that grows jumps where the box wraps round, and a train's shifted grids feel that ring.
             jump = np.exp(np.max(self._law.scale * box.high[0])) if self._grows and is_train else 1.0
-            nodes = max(nodes, 2 * self._resolving(tail_exponent, way, jump))
+            nodes = max(nodes, 2 * self._resolving(self._first_exponent, way, jump))
         is_shared = self._stride > 1 and not self._few
         nodes = min(max(nodes / _COARSE_SHARE, _FEWEST_SHARED if is_shared else _FEWEST_NODES), self._limits.grid / 4)
         numbers, least = range(3, len(_SIZES), self._stride), nodes * (_NEAREST if self._stride == 1 else 1)
         return next((number for number in numbers if _SIZES[number] >= least), numbers[-1])
 
-    def _first_size(self, tail_exponent: float, way: tuple[int, bool], is_train: bool) -> int:
+    def _first_size(self, way: tuple[int, bool], is_train: bool) -> int:
         """The same, large enough for the shortest step too."""
-        box, first = self._boxes(tail_exponent, way[0]), self._for_kinks(tail_exponent, way, is_train)
+        first = self._for_kinks(way, is_train)
         if self._law.probe is not None:
             return first
 
         def resolves(number: int) -> bool:
-            spacing = self._spacing(box, way, size := _SIZES[number])
+            size = _SIZES[number]
+            spacing = self._lengths(way) / (size - MARGIN)
             error = short_steps(
                 self._dates,
                 self._steps,
@@ -240,7 +242,7 @@ class BackwardGrids(ForwardGrids):
         do, which short steps may have asked for already."""
         if self._assets in _CHEAP_STEPS:
             return _CHEAP_STEPS[self._assets]
-        arguments = self._first_exponent, self._way, False
+        arguments = self._way, False
         if self._flattens and self._assets < _MOST_DENSE:
             nodes = (_SERIES_NODES if with_series else _GRADIENT_NODES) * self._accuracy**-0.25
             sizes = _SIZES[self._first_size(*arguments) :: self._stride]
@@ -257,7 +259,7 @@ class BackwardGrids(ForwardGrids):
         return self._dtype(shape).itemsize * self._blocks.width * float(2 * shape.modes + 2) ** self._assets
 
     def _number(self, settings: Settings, way: tuple[int, bool], level: int) -> int:
-        first = self._first_size(self._first_exponent, way, level > 0)
+        first = self._first_size(way, level > 0)
         return min(max(first + self._stride * settings.grid, 3), len(_SIZES) - 1)
 
     def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:

@@ -110,6 +110,7 @@ class ForwardGrids:
         if self._filtered and self._averages:
             self._sharpness = np.full(len(sharpness), sharpness[-1])
         self._boxes = functools.cache(self._boxes)  # type: ignore[method-assign]
+        self._resolving = functools.cache(self._resolving)  # type: ignore[method-assign]
 
         self._by_quadrature = 0.0 if self._averages else float(np.mean(dates.restarts[spacing.live]))
         ways = self._ways()

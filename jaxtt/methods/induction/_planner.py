@@ -1,6 +1,7 @@
 """Turns the search's settings into schemes. For each schedule it takes the direction that costs the least."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..._core.conditions import Refusal
 from ..._core.kernels import fetch, side_by_side
 from ..._core.limits import Cost, Limits
 from ..._core.plan import DerivativeRequest
+from ..._core.threads import concurrently
 from ...dynamics._bass_tables import TableSize
 from ...payoffs._contract import Contract
 from ...payoffs._expansion import Outline, Resolution
@@ -37,6 +39,9 @@ _NARROW = 0.02
 _SCHEDULE_BYTES = 100.0  # Only refusals rest on this: about what a schedule and its rows take for each date and asset.
 # Only speed rests on these.
 _SHALLOWER = 0.9  # A density's first tail exponent is this much below a European option's, as its box costs more.
+#: The first guesses are fitted up to so many assets. On more, a worst-of price and its tolerance are smaller, and a
+#: second attempt costs many seconds. So the first aims lower, by the square of the ratio, down to this share.
+_USUAL_ASSETS, _LOWEST_AIM = 5, 1 / 3
 _DERIVATIVE_LEVELS = 3  # How much more rank than its price the Greeks of a note on four or more real stocks took.
 _LEAST_DEAR = 3  # From so many assets on, a value's derivatives take no wider box and no finer grid than they must.
 _LEAST_SHARE = 0.3  # Of the tolerance. A smaller gap between two passes is not split by its causes.
@@ -66,8 +71,9 @@ class InductionPlanner(Planner):
     differentiable = True
 
     def __init__(self, problem: Problem, first: Settings, accuracy: float, seed: int, limits: Limits) -> None:
-        self._problem, self._accuracy, self._seed, self._limits = problem, accuracy, seed, limits
         model = self._model = problem.model
+        aim = float(np.clip((_USUAL_ASSETS / model.assets) ** 2, _LOWEST_AIM, 1))
+        self._problem, self._accuracy, self._seed, self._limits = problem, aim * accuracy, seed, limits
         if passed := limits.passed(memory=_SCHEDULE_BYTES * model.assets * len(problem.contract.observed)):
             raise Refusal(f"Its schedule alone needs {passed}. Observe fewer assets or dates, or sample it.")
         self._terms: Terms = to_host(Terms.of(problem.contract, model.assets))  # type: ignore[assignment]
@@ -75,9 +81,8 @@ class InductionPlanner(Planner):
         resolution = first_resolution(endings[0].option, model.assets, accuracy) if endings else Resolution()
         # Round-off goes with the contract's size, so a price that is a small share of that needs double precision.
         single = problem.contract._usual_price * USUAL_PRICE >= 1
-        self.first = first._replace(
-            tail_exponent=first.tail_exponent - _SHALLOWER, resolution=resolution, single=single
-        )
+        tail_exponent = first.tail_exponent - _SHALLOWER - math.log(aim)
+        self.first = first._replace(tail_exponent=tail_exponent, resolution=resolution, single=single)
         self._knots: np.ndarray | None = None
         self._choices = functools.cache(self._choices)  # type: ignore[method-assign]
         self._latest: tuple[int, Any] = 0, 0.0  # The size that was last measured, and its error.
@@ -95,9 +100,10 @@ class InductionPlanner(Planner):
             times = calendar.times(model, self._terms, schedule)
             self._knots = knots = times[calendar.timeline.knots]
             (size := TableSize.of(knots, 0)).require(self._limits)
-            self.top_tables, self.hint = table_limits(
-                model, model._checked(calendar.timeline, times, size, False)[1], knots
-            )
+            # The coarse tables are remembered, so a second core makes them now for the coarse pass.
+            tables = functools.partial(model._checked, calendar.timeline, times, size)
+            (_, laws), _ = concurrently(lambda: tables(False), lambda: tables(True))
+            self.top_tables, self.hint = table_limits(model, laws, knots)
         return Dates.of(model, self._terms, schedule, calendar, self._table_size(0), False)
 
     def _choices(self, monitoring: int | None) -> tuple[Truncation, list[_Choice]]:
@@ -267,7 +273,9 @@ class InductionPlanner(Planner):
         return price, errors
 
     def _measured(self, scheme: InductionScheme, contract: Contract) -> tuple[Any, Any]:
-        pricing = Pricing(scheme, self._model, contract)
+        pricing = Pricing(
+            scheme, self._model, contract, terms=self._terms if contract is self._problem.contract else None
+        )
         price, errors, passes = pricing.itemised()
         allowed = self._problem.target.allowed(price)
         if np.all(errors.sum(axis=0) <= allowed):

@@ -137,12 +137,19 @@ def form_of(schedules: tuple) -> tuple:
 class Pricing:
     """A scheme's sweeps at one model and contract, whose arrays may be known, traced or active.
 
-    `spread` is as in the forward sweep's `Options`.
+    `spread` is as in the forward sweep's `Options`. `terms` are the contract's, if they are known.
     """
 
-    def __init__(self, scheme: InductionScheme, model: Model, contract: Contract, spread: AnyArray = None) -> None:
+    def __init__(
+        self,
+        scheme: InductionScheme,
+        model: Model,
+        contract: Contract,
+        spread: AnyArray = None,
+        terms: Terms | None = None,
+    ) -> None:
         self._scheme: InductionScheme = scheme if is_tracing() else to_host(scheme)  # type: ignore[assignment]
-        self._model, self._contract, self._terms = model, contract, Terms.of(contract, model.assets)
+        self._model, self._contract, self._terms = model, contract, terms or Terms.of(contract, model.assets)
         self._options = Options(
             math.prod(contract.shape), scheme.resolution, scheme.tail_exponent, scheme.is_coarse, spread
         )

@@ -105,7 +105,8 @@ def sweep(
             progress.advance(number + 1, count)
         return values, np.stack(fetch(kept))
 
-    values, shared, kept = dict(enumerate(send(first))), send(shared), []
+    first, shared = send((first, shared)) if count > 1 else (first, shared)
+    values, kept = dict(enumerate(first)), []
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(first[0]))
     # A kernel that chooses pivots must not run twice: its second compilation might choose others.
     length = count if step.chooses else segment_length(count, size, int(np.max(last_use - np.arange(len(last_use)))))
