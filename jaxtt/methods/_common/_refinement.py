@@ -48,6 +48,9 @@ _OPTIONAL_SHARE = 0.05
 #: A step of a value's grid is taken to divide a derivative's error by at most the first figure, and in the hope of a
 #: price by the second. If it leaves more than the third share of a derivative's, the other sources are refined too.
 _BEST_GRID_GAIN, _HOPEFUL_GRID_GAIN, _GRID_PROGRESS = 6.0, 12.0, 0.6
+#: A derivative's miss does not say its source. So where finer tables add less than this share to the work of a finer
+#: grid, they come with it: a further attempt for their sake would cost far more.
+_TABLES_SHARE = 0.25
 
 # For perfectly correlated assets: how many ridges to try, from the accuracy down, their ratio, and the least.
 _RIDGES, _RIDGE_STEP, _LEAST_RIDGE = 4, 8, 1e-8
@@ -173,6 +176,9 @@ class Refinement(Discretisation):
         steps = max(math.ceil(math.log(min(excess, 1e9)) / math.log(_BEST_GRID_GAIN)), 1)
         wanted = settings._replace(grid=settings.grid + steps)
         wanted = (with_dates and self.sharper(wanted, Source.MONITORING, _DERIVATIVE_STEP)) or wanted
+        tabled = self.sharper(wanted, Source.MARGINALS, _DERIVATIVE_STEP)
+        if tabled and self.cost(tabled).work < (1 + _TABLES_SHARE) * self.cost(wanted).work:
+            wanted = tabled
         credit = (_NARROW_MISS - 1) * self._limits.work * (steps == 1)
         return wanted if self.allows(wanted, effort, spent - credit) else None
 
