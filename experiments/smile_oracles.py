@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
-from scipy.special import ndtr, ndtri
+from scipy.special import logsumexp, ndtr, ndtri
 
 import jaxtt
 
@@ -184,9 +184,8 @@ def axes(market: SmileMarket, times: Array, knots: Array, effort: float) -> list
         own, left = stretches[number][asset], knots[number] - time
         k, restart = own.k, functools.partial(np.add, 0.0)
         if left > 1e-6:
-            k = np.log(
-                np.exp(through(own.nodes, k)(own.nodes[:, None] + np.sqrt(left) * points)) @ weights / weights.sum()
-            )
+            later = through(own.nodes, k)(own.nodes[:, None] + np.sqrt(left) * points)
+            k = logsumexp(later, axis=1, b=weights / weights.sum())
         elif number + 1 < len(knots):
             following = stretches[number + 1][asset]
             restart = through(own.nodes, through(following.start, following.nodes)(own.end))  # type: ignore[assignment]
