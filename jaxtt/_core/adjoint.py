@@ -10,6 +10,7 @@ derivative is lost in silence. The same program runs unchanged on NumPy arrays, 
 
 import contextvars
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -92,8 +93,8 @@ def rearranged(function: Callable[..., AnyArray], *trees: Any) -> Any:
     """
     leaves, structure = jax.tree.flatten(trees)
     inputs = [leaf for leaf in leaves if isinstance(leaf, Active)]
-    ends = np.cumsum([1] + [leaf.size for leaf in inputs])
-    serials = iter(np.split(np.arange(ends[-1]), ends)[1:])
+    ends = list(itertools.accumulate((leaf.size for leaf in inputs), initial=1))
+    serials = itertools.starmap(np.arange, itertools.pairwise(ends))
     numbered = [
         next(serials).reshape(leaf.shape) if isinstance(leaf, Active) else np.zeros(np.shape(leaf), int)
         for leaf in leaves
@@ -104,8 +105,9 @@ def rearranged(function: Callable[..., AnyArray], *trees: Any) -> Any:
         return np.concatenate([np.zeros(1), *map(np.ravel, arrays)])[source]
 
     def transposed(cotangent: np.ndarray) -> list[np.ndarray]:
-        parts = np.split(np.bincount(source.ravel(), np.ravel(cotangent), ends[-1]).astype(float), ends)[1:]
-        return [part.reshape(leaf.shape) for part, leaf in zip(parts, inputs, strict=False)]
+        sums = np.bincount(source.ravel(), np.ravel(cotangent), ends[-1]).astype(float)
+        spans = zip(itertools.pairwise(ends), inputs, strict=True)
+        return [sums[start:end].reshape(leaf.shape) for (start, end), leaf in spans]
 
     value = np.asarray(function(*jax.tree.map(np.asarray, held(trees))))
     return inputs[0]._linear(value, inputs, forward, transposed)
