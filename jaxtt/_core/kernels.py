@@ -250,8 +250,7 @@ def _kind(leaf: Any) -> tuple[tuple[int, ...], Any, bool, Any]:
     if isinstance(leaf, Pending):
         return leaf.shape, leaf.dtype, leaf.like.weak_type, None
     if isinstance(leaf, jax.Array):
-        kind = leaf.aval  # type: ignore[attr-defined]
-        return kind.shape, kind.dtype, kind.weak_type, leaf.sharding if leaf.committed else None
+        return leaf.shape, leaf.dtype, leaf.weak_type, leaf.sharding if leaf.committed else None
     return (), type(leaf), True, None
 
 

@@ -57,7 +57,7 @@ class Rounded(Kinks):
         return Rounded(jnp.where(last, 1.0, self.width), self.bends)
 
     def _near(self, f: Array) -> tuple[Array, Array, Array, Array]:
-        """f itself, the kernel's unit in f, and how many of those f lies within its outer and its inner piece."""
+        """f as rows, the kernel's unit in f, and how many of those f lies within its outer and its inner piece."""
         f, neighbours = _with_neighbours(f)
         still, slope = stop_gradient(f), jnp.sqrt(sum((after - before) ** 2 for before, after in neighbours)) / 2
         unit = self.width * slope
