@@ -6,6 +6,7 @@ from ._api.fair import fair
 from ._api.greeks import Greeks, greeks
 from ._api.pricing import price, price_book, solve
 from ._api.revalue import revalue
+from ._core.cautions import ExtrapolationWarning, FitWarning
 from ._core.disk import keep_kernels
 from ._core.limits import Limits
 from ._core.plan import Plan
@@ -24,6 +25,8 @@ from .market._curve import Curve
 from .market._quoted import QuotedSmile
 from .market._sabr import SABR
 from .market._ssvi import SSVI
+from .market._svi import SVI
+from .market.chains._volatilities import ChainReport
 from .methods._automatic import Automatic
 from .methods._base import Method
 from .methods.basket import BasketQuadrature
@@ -46,6 +49,7 @@ from .payoffs.dated._path_option import PathOption
 __all__ = [
     "SABR",
     "SSVI",
+    "SVI",
     "Asian",
     "Autocallable",
     "Automatic",
@@ -57,6 +61,7 @@ __all__ = [
     "BlackScholes",
     "Calibration",
     "Call",
+    "ChainReport",
     "ContourTrains",
     "ConvergenceError",
     "Curve",
@@ -65,6 +70,8 @@ __all__ = [
     "DigitalCall",
     "DigitalPut",
     "Exercise",
+    "ExtrapolationWarning",
+    "FitWarning",
     "FullGrid",
     "Greeks",
     "Heston",

@@ -1,10 +1,11 @@
-"""What an outsider needs to write a model, a contract or a method. The built-in ones use the same hooks.
+"""What an outsider needs to write a model, a smile, a contract or a method. The built-in ones use the same hooks.
 
 A subclass defines a few methods, and each one that it adds lets more pricing methods take it:
 
 | Base | Must have | May offer |
 | --- | --- | --- |
 | `Model`, `Diffusion` | Nothing: `forward` has a default | `exponent`, `mixture`, `sampler`, `paths`, `transition` |
+| `Smile` | `implied_vol` | `sticky_moneyness`, `vega` |
 | `Option` | `pays` | `smoothed`, `expand`, `transform` |
 | `Contract` | `dates`, `cash_flows`, `size` | `smoothed_flows`, `legs` |
 | `Method` | `refusal`, `cost`, `solve` | `Schemes` in its `Outcome`, `scenarios` |
@@ -24,6 +25,7 @@ from .dynamics._base import Diffusion, Model
 from .dynamics._formulas import covariance, linear, quadratic
 from .dynamics._laws import Mixture, Paths, Sampler
 from .dynamics._transition import PriceTables, Transition
+from .market._smile import Smile
 from .methods._base import Method, Outcome, Problem
 from .payoffs._contract import Contract
 from .payoffs._expansion import Expansion, Gather, Marginals, Outline, Ramps, Resolution, Steps, Transform, Waves
@@ -61,6 +63,7 @@ __all__ = [
     "Schedule",
     "Scheme",
     "Schemes",
+    "Smile",
     "Steps",
     "Target",
     "Transform",

@@ -1,11 +1,13 @@
 """Fits a model's parameters to quoted prices."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,6 +15,7 @@ from .._core import conditions, inputs
 from .._core.arrays import is_traced, to_device, to_host
 from .._core.conditions import Refusal
 from .._core.kernels import fetch, kernel
+from .._core.least_squares import minimise
 from .._core.plan import Scheme
 from .._core.pytree import replaced
 from .._core.solution import ConvergenceError
@@ -24,11 +27,10 @@ from .coordinates import Coordinates
 from .frozen import estimate, for_kernels
 from .request import Request, as_book
 
-# Only speed rests on these.
-_MEMORY = 6  # L-BFGS steps before the coordinates are whitened again.
-_STRIDE = 0.7  # The longest move of any coordinate in one step.
-_BACKTRACKS, _SHRINK, _ARMIJO = 8, 3, 1e-4
-_STALL = 1e-5  # A run of steps that cuts the loss by less than this share has stalled.
+# Only speed rests on these: the length of the first step, and the evaluations that a step may take on average.
+_STRIDE, _EVALUATIONS = 0.7, 8
+_STALL = 1e-8  # The search has stalled if a step is shorter than this, or cuts the loss by less than this share.
+_SMALL = 1e-5  # Below this residual, a loss is taken to be quadratic.
 # `converged` rests on these. At an optimum, the parameters can explain no more than this share of the pricing
 # tolerance, or this share of the residuals. Directions below this relative singular value explain nothing.
 _OF_NOISE, _OF_RESIDUALS, _RCOND = 0.1, 1e-3, 1e-7
@@ -57,20 +59,13 @@ class Calibration:
 
 
 class _Point(NamedTuple):
-    """Weighted residuals, their Jacobian and the pricing tolerance, at coordinates `x`."""
+    """At coordinates `x`: the prices less the quotes, and as the loss counts them, with their Jacobian and tolerance."""
 
     x: np.ndarray
+    misses: np.ndarray
     residuals: np.ndarray
     jacobian: np.ndarray
     noise: np.ndarray
-
-    @property
-    def loss(self) -> float:
-        return float(self.residuals @ self.residuals) / 2
-
-    @property
-    def gradient(self) -> np.ndarray:
-        return self.jacobian.T @ self.residuals
 
     def is_optimum(self) -> bool:
         """Whether the part of the residuals that the parameters could still explain is negligible.
@@ -86,14 +81,6 @@ class _Point(NamedTuple):
             explained <= max(_OF_NOISE * np.linalg.norm(self.noise), _OF_RESIDUALS * np.linalg.norm(self.residuals))
         )
 
-    def whitener(self) -> np.ndarray:
-        """Coordinates in which a gradient step is a Gauss–Newton step, damped until it is within a stride."""
-        values, vectors = np.linalg.eigh(self.jacobian.T @ self.jacobian)
-        values, damping = np.maximum(values, 0), max(values[-1], 1e-200) * 1e-14
-        while abs(vectors @ (vectors.T @ self.gradient / (values + damping))).max() > _STRIDE:
-            damping *= 2
-        return vectors / np.sqrt(values + damping)
-
 
 @kernel(1)
 def _linearise(x: Array, coordinates: Coordinates, scheme: Scheme, model: Model, option: Contract) -> tuple[Array, ...]:
@@ -107,31 +94,26 @@ def _linearise(x: Array, coordinates: Coordinates, scheme: Scheme, model: Model,
     return value, error, jacobian
 
 
-def _optimiser() -> Any:
-    import optax
+@kernel(0)
+def _as_squares(loss: Callable[[Array], Array], residuals: Array) -> tuple[Array, Array]:
+    """The numbers whose squares are twice the `loss` of the `residuals`, and their derivatives."""
 
-    return optax.scale_by_lbfgs(memory_size=_MEMORY, scale_init_precond=False)
+    def roots(residuals: Array) -> Array:
+        safe = jnp.where(abs(residuals) < _SMALL, _SMALL, residuals)
+        return residuals * jnp.sqrt(2 * loss(safe) / safe**2)
 
-
-@kernel()
-def _first_state(position: Array) -> Any:
-    return _optimiser().init(position)
-
-
-@kernel()
-def _step(gradient: Array, state: Any, position: Array) -> tuple[Array, Any]:
-    return _optimiser().update(gradient, state, position)
+    return jax.jvp(roots, (residuals,), (jnp.ones_like(residuals),))
 
 
 class _Objective:
     """Prices the book through one plan for each option, and makes a plan again when it no longer holds."""
 
     def __init__(
-        self, requests: list[Request], coordinates: Coordinates, quotes: np.ndarray, weights: np.ndarray
+        self, requests: list[Request], coordinates: Coordinates, quotes: np.ndarray, weights: np.ndarray, loss: Callable
     ) -> None:
         self._requests, self._coordinates, self._quotes, self._weights = requests, coordinates, quotes, weights
         self._schemes: dict[int, Scheme] = {}
-        self.plans = 0
+        self._loss, self.plans = loss, 0
 
     def fields(self, x: np.ndarray) -> Model:
         return self._coordinates.place(self._requests[0].at().model, x)
@@ -149,12 +131,13 @@ class _Objective:
                 raise ConvergenceError(f"No plan for option {number} meets the tolerance. Loosen rtol.")
             rows.append(row)
         value, noise, jacobian = map(np.concatenate, zip(*rows, strict=True))
-        return _Point(
-            x,
-            self._weights * (value - self._quotes),
-            self._weights[:, None] * jacobian,
-            self._weights * noise,
-        )
+        residuals, slopes = fetch(_as_squares(self._loss, self._weights * (value - self._quotes)))
+        if not np.isfinite(residuals).all():
+            raise ValueError(
+                "loss must give each residual a finite number that is not negative, as optax.l2_loss does."
+            )
+        weights = slopes * self._weights
+        return _Point(x, value - self._quotes, residuals, weights[:, None] * jacobian, weights * noise)
 
     def _through_plan(self, number: int, request: Request, x: np.ndarray) -> tuple[np.ndarray, ...] | None:
         linear = _linearise(x, self._coordinates, self._schemes[number], request.model, request.option)
@@ -162,7 +145,7 @@ class _Objective:
         allowed = request.target().allowed(value)
         return (value, allowed, jacobian) if np.all(error <= allowed) and np.isfinite(jacobian).all() else None
 
-    def _if_possible(self, x: np.ndarray) -> _Point | None:
+    def if_possible(self, x: np.ndarray) -> _Point | None:
         """None where the library refuses the parameters. An error in a user's own code is theirs to see."""
         try:
             model = self.fields(x)
@@ -172,15 +155,40 @@ class _Objective:
         except (Refusal, ConvergenceError, np.linalg.LinAlgError):
             return None
 
-    def search(self, start: _Point, direction: np.ndarray) -> tuple[_Point | None, float]:
-        """Backtracks until the loss falls enough, at parameters that are valid and can be priced."""
-        length, slope = min(1.0, _STRIDE / max(abs(direction).max(), 1e-300)), start.gradient @ direction
-        for _ in range(_BACKTRACKS if slope < 0 else 0):
-            point = self._if_possible(start.x + length * direction)
-            if point is not None and point.loss <= start.loss + _ARMIJO * length * slope:
-                return point, length
-            length /= _SHRINK
-        return None, 0.0
+
+class _Finished(Exception):
+    """Ends the solver's search, on grounds that it does not know of."""
+
+
+class _Search:
+    """The objective as the solver sees it, as a function of the move from the start.
+
+    Attributes:
+        point: the best so far.
+    """
+
+    def __init__(self, objective: _Objective, start: np.ndarray, max_steps: int) -> None:
+        self._objective, self._start, self._max_steps = objective, start, max_steps
+        self.point = self._tried = objective(start)
+        self.steps = 0
+
+    def run(self) -> None:
+        with contextlib.suppress(_Finished):
+            options = {"jac": self._jacobian, "x_scale": _STRIDE, "gtol": None}
+            minimise(self._residuals, 0 * self._start, _STALL, _EVALUATIONS * (self._max_steps + 1), **options)
+
+    def _residuals(self, move: np.ndarray) -> np.ndarray:
+        found = self._objective.if_possible(self._start + move) if move.any() else self.point
+        self._tried = found or self._tried
+        return self.point.residuals + np.inf if found is None else found.residuals
+
+    def _jacobian(self, move: np.ndarray) -> np.ndarray:
+        """The solver asks for it only where it has just taken a step."""
+        self.steps += self._tried is not self.point
+        self.point = self._tried
+        if self.point.is_optimum() or self.steps >= self._max_steps or not self.point.jacobian.any():
+            raise _Finished
+        return self.point.jacobian
 
 
 def calibrate(
@@ -194,8 +202,9 @@ def calibrate(
     rtol: float = 1e-5,
     atol: float | None = None,
     max_steps: int = 100,
+    loss: Callable[[Array], Array] | None = None,
 ) -> Calibration:
-    """Minimises Σ (weight·(price − quote))² over the `free` parameters, by optax's L-BFGS on exact gradients.
+    """Minimises Σ (weight·(price − quote))² over the `free` parameters, by Gauss–Newton steps on the exact Jacobian.
 
     Every model tried is valid. Prices come from plans, which are made again when the parameters have moved too far.
 
@@ -209,12 +218,16 @@ def calibrate(
         rtol: the tolerance of the prices, as in `solve`.
         atol: as in `solve`.
         max_steps: the search stops here, unconverged.
+        loss: of each weighted residual, in place of `optax.l2_loss`. With `optax.huber_loss`, one that is above 1
+            counts in proportion and not by its square, so a stale quote does less harm.
 
     Example:
         >>> fit = jaxtt.calibrate(jaxtt.BlackScholes(spot=100, vol=0.5), [jaxtt.Call(100, 1)], [7.9656], free=["vol"])
         >>> fit.converged, round(float(fit.model.vol[0]), 4)
         (True, 0.2)
     """
+    import optax
+
     book = as_book(options)
     if is_traced((model, book, prices)):
         raise ValueError("model, options and prices must be known: calibrate cannot run under jit, vmap or grad.")
@@ -226,25 +239,15 @@ def calibrate(
     start = to_host(requests[0].model)
     assert start is not None
     coordinates = Coordinates.of(start, free)
-    objective = _Objective(requests, coordinates, quotes, scales)
+    objective = _Objective(requests, coordinates, quotes, scales, loss or optax.l2_loss)
 
     with solving(requests[0].device):
-        point, steps, stalled = objective(coordinates.read(start)), 0, False
-        while not (converged := point.is_optimum()) and steps < max_steps and not stalled:
-            whitener, position, stalled = point.whitener(), np.zeros(len(point.x)), True
-            state = _first_state(position)
-            for _ in range(min(_MEMORY, max_steps - steps)):
-                move, state = _step(whitener.T @ point.gradient, state, position)
-                better, length = objective.search(point, -whitener @ np.asarray(move))
-                if better is None:
-                    break
-                stalled = stalled and better.loss > point.loss * (1 - _STALL)
-                point, position, steps = better, position - length * np.asarray(move), steps + 1
-                if length < 1 or point.is_optimum():
-                    break
-    if converged:
+        search = _Search(objective, coordinates.read(start), max_steps)
+        search.run()
+    point, steps = search.point, search.steps
+    if converged := point.is_optimum():
         reason = "no small move of the free parameters fits better"
-    elif stalled:
+    elif steps < max_steps:
         reason = (
             "no valid step fits better, yet this is no optimum: a parameter is at the edge of its range or has no "
             "effect on these prices. Check the quotes, or free other parameters"
@@ -254,7 +257,7 @@ def calibrate(
     fitted = to_device(
         replaced(objective.fields(point.x)._without_fingerprint(), labels=model.labels), requests[0].device
     )
-    residuals = to_device(point.residuals / scales, requests[0].device)
+    residuals = to_device(point.misses, requests[0].device)
     return Calibration(fitted, residuals, converged, reason, steps, objective.plans)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core import progress
 from .._core.arrays import AnyArray, device_of, is_traced, require_float64, to_device, to_host
+from .._core.cautions import ExtrapolationWarning, warn
 from .._core.plan import Origin, Plan, Schemes
 from .._core.pytree import replaced
 from .._core.solution import ConvergenceError, Solution
@@ -64,6 +65,8 @@ class Request(NamedTuple):
             known[0]._validate()
             known[0]._audit()
             known[1]._validate()
+            for caution in known[0]._cautions(known[1], labels):
+                warn(caution, ExtrapolationWarning)
         method = default_method() if method is None else method
         return cls(model, option, method, *checked_tolerances(rtol, atol), known, device, labels)
 

@@ -12,6 +12,7 @@ from .arrays import AnyArray, namespace
 _ROUND_OFF = 5e-7  # What a correlation matrix may have gathered in float32.
 MAX_VOL = 5.0  # A larger volatility is taken for a percentage.
 WEEK = 7  # Whole numbers from this one on, or this far apart, look like days.
+_MONTH = 30
 _EIGENVALUE_SLACK = 1e-12  # For each row: how far below zero round-off may push an eigenvalue.
 
 
@@ -109,15 +110,17 @@ def increasing(name: str, values: AnyArray, ordered: AnyArray) -> Condition:
     )
 
 
-def maturities(name: str, times: AnyArray, longest: float, fewest_days: int) -> Iterable[Condition]:
-    """That the field `name` holds the times of a term structure.
+def tenors_in_days(times: AnyArray) -> AnyArray:
+    """How many of these whole numbers are weeks or months in days, as 7, 14 and 91 are. 0 if a later one is not."""
+    late, is_tenor = times >= WEEK, (times % WEEK == 0) | ((times + 2) % _MONTH <= 4)
+    return late.sum() * (are_whole(times) & (is_tenor | ~late).all())
 
-    They are taken for days if they pass the `longest`, or are at least `fewest_days` whole numbers from a week on.
-    """
+
+def term_structure(name: str, times: AnyArray, longest: float) -> Iterable[Condition]:
+    """That the field `name` holds increasing times after today. If they pass the `longest`, they are taken for days."""
     yield positive(name, times, "They are times in years from today. Leave out today itself.")
     yield increasing(name, times, times[1:] > times[:-1])
-    days = are_whole(times) & (times[0] >= WEEK) & (len(times) >= fewest_days)
-    yield in_years(name, times, (times[-1] <= longest) & ~days)
+    yield in_years(name, times, times[-1] <= longest)
 
 
 def semidefinite(matrix: AnyArray, message: Callable[[float], str]) -> Condition:

@@ -2,17 +2,19 @@
 
 import datetime
 import numbers
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import AnyArray, is_traced, namespace
+from .arrays import AnyArray, is_traced, namespace, to_host
+from .dataframes import Frame, Labels, are_positions, is_series, labels_of, rows_of
 
-Labels = tuple[Hashable, ...] | None
 #: Two times this close, half a minute in years, are one date that was rounded in two ways.
 SAME_DATE = 1e-6
+_SAME_KEY = 1e-7  # Two strikes that differ by this share are one, of which a label kept fewer digits.
+_SINGULAR = {"maturities": "maturity", "times": "time", "strikes": "strike"}
 
 
 def floats(name: str, value: Any) -> AnyArray:
@@ -20,6 +22,8 @@ def floats(name: str, value: Any) -> AnyArray:
     if value is None:
         raise ValueError(f"{name} is missing. Give a number or an array of numbers.")
     unmasked(name, value)
+    if (frame := Frame.of(value)) is not None:
+        return frame.labelled().matrix()
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if array.dtype.kind in "fiuO" or jnp.issubdtype(array.dtype, jnp.floating):
@@ -59,12 +63,78 @@ def times(name: str, value: Any) -> AnyArray:
     return array.reshape(-1)
 
 
-def by_time(name: str, value: Any, times_name: str, times: AnyArray) -> AnyArray:
-    """One number for each of the `times`; a scalar stands for all."""
-    array = floats(name, value)
+def by_time(
+    name: str, value: Any, times_name: str, times: AnyArray, given: Any = None, strictly: bool = False
+) -> AnyArray:
+    """One number for each of the `times`, which were `given` so. A scalar stands for all, and a dict is by time.
+
+    A Series is matched as `keyed` says, or `strictly` by time unless its labels are mere positions.
+    """
+    is_dict = isinstance(value, Mapping)
+    array, labels = (
+        floats(name, list(value.values()) if is_dict else value),
+        tuple(value) if is_dict else labels_of(value),
+    )
+    if array.ndim == 1:
+        array = array[keyed(name, labels, times_name, times, given, strictly=strictly or is_dict)]
     if array.shape not in ((), times.shape):
         raise ValueError(f"{name} has shape {array.shape}, but there are {len(times)} {times_name}. Give one for each.")
     return array + np.zeros(len(times))
+
+
+def keyed(
+    name: str,
+    labels: Labels,
+    keys_name: str,
+    keys: AnyArray,
+    given: Any = None,
+    *,
+    are_rows: bool = True,
+    strictly: bool = False,
+) -> np.ndarray | slice:
+    """The index that puts entries with these `labels` in the order of the `keys`, which are times or strikes.
+
+    Labels decide if they are those of the Series in which the keys were `given`, or if they hold the keys. Other labels
+    are ignored if they are names, or the numbers of rows, or in the same order as the keys. Else they are refused.
+    """
+    known = to_host(keys)
+    if labels is None or known is None:
+        return slice(None)
+    found, is_shared = _as_numbers(labels), _are_same(labels, labels_of(given))
+    if found is not None and not is_shared and not are_positions(labels):
+        matches = np.isclose(found[None], known[:, None], rtol=_SAME_KEY, atol=SAME_DATE)
+        if (matches.sum(axis=1) == 1).all():
+            return matches.argmax(axis=1)
+        are_numbered = are_rows and all(isinstance(label, numbers.Integral) for label in labels)
+        if strictly or not (are_numbered or np.array_equal(np.argsort(found), np.argsort(known))):
+            place = np.argmax(matches.sum(axis=1) != 1)
+            raise ValueError(
+                f"{name} has {'several' if matches[place].any() else 'none'} for {_SINGULAR[keys_name]} "
+                f"{known[place]:g}: its labels are {list(labels)}. Give one for each, or a plain array in their order."
+            )
+    elif strictly and found is None and not is_shared:
+        raise ValueError(f"The labels of {name} must be its {keys_name}, not {list(labels)}. Or give a plain array.")
+    return following(labels, labels_of(given))
+
+
+def following(labels: Labels, others: Labels) -> np.ndarray | slice:
+    """The index that puts entries with these `labels` in the order of the `others`, if those are the same ones."""
+    return (
+        positions("", labels, others)
+        if labels and others and labels != others and _are_same(labels, others)
+        else slice(None)
+    )
+
+
+def _are_same(labels: Labels, others: Labels) -> bool:
+    return labels == others or (bool(labels and others) and len(set(labels)) == len(others) == len({*labels, *others}))  # type: ignore[arg-type, misc]
+
+
+def _as_numbers(labels: tuple[Any, ...]) -> np.ndarray | None:
+    try:
+        return np.array([float(label) for label in labels])
+    except (TypeError, ValueError):
+        return None
 
 
 def _is_calendar(value: Any) -> bool:
@@ -91,13 +161,6 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(exact if isinstance(exact, numbers.Integral) else number)
 
 
-def labels_of(value: Any) -> Labels:
-    """The index of a pandas Series or the columns of a DataFrame. pandas itself is never imported."""
-    if not hasattr(value, "iloc"):
-        return None
-    return tuple(value.columns if value.ndim == 2 else value.index)
-
-
 def positions(name: str, found: tuple[Hashable, ...], wanted: tuple[Hashable, ...]) -> np.ndarray:
     """Where each of the `wanted` labels stands among those `found`."""
     if len(set(found)) != len(found) or set(found) != set(wanted):
@@ -110,15 +173,14 @@ def positions(name: str, found: tuple[Hashable, ...], wanted: tuple[Hashable, ..
 
 
 def by_asset(name: str, value: Any, wanted: Labels) -> Any:
-    """A Series or the columns of a DataFrame in the order of the `wanted` labels; anything else as it is.
+    """A Series or the columns of a DataFrame, as an array in the order of the `wanted` labels; anything else as it is.
 
     The numbers 0, 1, ... that pandas puts in for want of labels match by position.
     """
     found = labels_of(value)
-    if found is None or wanted is None or (set(found) != set(wanted) and found == tuple(range(len(found)))):
-        return value
-    order = positions(name, found, wanted)
-    return value.iloc[order] if value.ndim == 1 else value.iloc[:, order]
+    if found is None or wanted is None or (set(found) != set(wanted) and are_positions(found)):
+        return value if found is None or is_series(value) else floats(name, value)
+    return np.asarray(value if is_series(value) else floats(name, value))[..., positions(name, found, wanted)]
 
 
 class Assets:
@@ -165,7 +227,9 @@ class Assets:
             return identity
         array, labels = floats(name, value), labels_of(value)
         if labels is not None and self.labels is not None and array.ndim == 2:
-            array = array[positions(name, tuple(value.index), self.labels)][:, positions(name, labels, self.labels)]
+            array = array[positions(name, rows_of(value) or labels, self.labels)][
+                :, positions(name, labels, self.labels)
+            ]
         self._check_shape(name, array, identity.shape)
         return array if array.ndim else namespace(array).where(identity > 0, 1.0, array)
 
@@ -189,4 +253,9 @@ def holds(value: Any, kind: type) -> bool:
 
 
 def _has_length(value: Any) -> bool:
-    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+    return (
+        isinstance(value, list | tuple | range)
+        or getattr(value, "ndim", 0) > 0
+        or is_series(value)
+        or bool(labels_of(value))
+    )

@@ -24,6 +24,13 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, items: Any = N
     return jax.lax.scan(step, start, items, **options)
 
 
+def repeated(step: Callable[[Any], Any], value: Any, count: int) -> Any:
+    """`step` applied so many times: by one compiled loop to JAX's arrays, and by Python's to NumPy's."""
+    if isinstance(value, jax.Array):
+        return scan(lambda value, _: (step(value), None), value, length=count)[0]
+    return functools.reduce(lambda value, _: step(value), range(count), value)
+
+
 def running(combine: Callable[[Any, Any], Any], rows: jax.Array) -> jax.Array:
     """Each row combined with all before it."""
     _, rest = scan(lambda total, row: (combine(total, row),) * 2, rows[0], rows[1:])

@@ -5,13 +5,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .arrays import AnyArray, namespace
 
-def normal_cdf(x: Array) -> Array:
-    return jax.lax.erfc(x * -(0.5**0.5)) / 2
+_FAR = 25.0  # Past this, Mills' ratio is its asymptotic series.
 
 
-def normal_density(x: Array) -> Array:
-    return jnp.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+def normal_cdf(x: AnyArray) -> AnyArray:
+    if isinstance(x, jax.Array):
+        return jax.lax.erfc(x * -(0.5**0.5)) / 2
+    from scipy.special import ndtr
+
+    return ndtr(x)
+
+
+def normal_density(x: AnyArray) -> AnyArray:
+    return namespace(x).exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def mills_ratio(x: AnyArray) -> AnyArray:
+    """Φ(−x) / φ(x), which keeps its digits however far out x is."""
+    if not isinstance(x, jax.Array):
+        from scipy.special import erfcx
+
+        return erfcx(x * 0.5**0.5) * np.sqrt(np.pi / 2)
+    near, inverse = jnp.where(x < _FAR, x, 0), 1 / jnp.where(x < _FAR, _FAR, x)
+    series = inverse * jnp.polyval(np.array([-945.0, 105, -15, 3, -1, 1]), inverse**2)
+    return jnp.where(x < _FAR, normal_cdf(-near) / normal_density(near), series)
 
 
 @jax.custom_jvp

@@ -1,6 +1,6 @@
 """What every model offers to the methods."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Model(Part):
     Attributes:
         spot: today's prices, (d,).
         rate: the continuously compounded interest rate, or a `Curve`.
-        labels: the assets' names if an argument was a pandas object, else None.
+        labels: the assets' names if an argument had labels, else None.
     """
 
     spot: Array
@@ -180,6 +180,10 @@ class Model(Part):
     def _is_sticky(self) -> bool:
         """Whether the law of the returns stays as it is when the spots move."""
         return True
+
+    def _cautions(self, contract: Any, labels: inputs.Labels) -> Iterator[str]:
+        """On the host, how the price of this contract leans on extrapolation. The assets have these `labels`."""
+        yield from ()
 
     def _substeps(self, times: np.ndarray, level: int) -> int:
         """How many its `paths` take."""

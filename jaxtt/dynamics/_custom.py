@@ -103,8 +103,9 @@ def _aligned(params: Any, assets: inputs.Labels, device: Any) -> Any:
         if found is not None and (assets or len(set(found)) == len(found)):
             labels = assets or orders.setdefault(frozenset(found), found)
             array = array[..., inputs.positions("params", found, labels)]
-            if array.ndim == 2 and (assets or set(leaf.index) == set(labels)):
-                array = array[inputs.positions("params", tuple(leaf.index), labels)]
+            rows = inputs.rows_of(leaf) or found
+            if array.ndim == 2 and len(array) == len(rows) and (assets or set(rows) == set(labels)):
+                array = array[inputs.positions("params", rows, labels)]
         return array if is_traced(array) else to_device(array, device)
 
     return jax.tree.map(parameter, params, is_leaf=_is_numeric_list)

@@ -1,8 +1,8 @@
 """Each asset on its own smile."""
 
 import functools
-from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -18,7 +18,8 @@ from .._core.parts import Domain
 from .._core.pytree import replaced
 from ..market._curve import flat_rates
 from ..market._marginals import Laws, laws_of
-from ..market._smile import FEWEST_DAYS, LONGEST, Slice, Smile
+from ..market._slice import Slice
+from ..market._smile import Smile, smile_times, surface_of
 from ..market._ssvi import ssvi_slices
 from ._base import MAX_ASSETS, Model, carry_of, rate_or_curve, vector_or_curves
 from ._bass_tables import Calendar, TableSize, tables_of
@@ -29,6 +30,7 @@ from ._timeline import Timeline, pool
 from ._transition import TIMES, PriceTables, Transition, log_forwards
 
 TOP_LEVEL = 3  # Of the tables. Only refusals rest on it.
+_FEWEST_DAYS = 3  # One or two knots may well be whole numbers of years from seven on.
 
 
 class LocalVolatility(Model):
@@ -101,7 +103,7 @@ class LocalVolatility(Model):
                 yield from conditions.volatility("smiles", smile)
                 yield conditions.positive("smiles", smile, "For an asset that is all but certain, give 1e-6.")
         if self.knots is not None:
-            yield from conditions.maturities("knots", self.knots, LONGEST, FEWEST_DAYS + 2)
+            yield from smile_times("knots", self.knots, _FEWEST_DAYS)
 
     def paths(self, times: np.ndarray, level: int) -> Paths:
         self = to_host(self._fingerprinted())  # type: ignore[assignment]
@@ -135,13 +137,24 @@ class LocalVolatility(Model):
         return 0
 
     def _vega(self, gradient: Any) -> AnyArray:
+        if not all(smile.offers("vega") for smile in self.smiles if isinstance(smile, Smile)):
+            return None
         each = enumerate(zip(self.smiles, gradient.smiles, strict=True))
-        vegas = [smile._vega(own, self.spot[j]) if isinstance(smile, Smile) else own for j, (smile, own) in each]
+        vegas = [smile.vega(own, self.spot[j]) if isinstance(smile, Smile) else own for j, (smile, own) in each]
         return namespace(*vegas).stack(vegas, axis=-1)
 
     @property
     def _is_sticky(self) -> bool:
-        return all(smile._is_sticky for smile in self.smiles if isinstance(smile, Smile))
+        return all(map(_is_sticky, self.smiles))
+
+    def _cautions(self, contract: Any, labels: inputs.Labels) -> Iterator[str]:
+        if (maturity := float(contract.observed.max())) <= 0:
+            return
+        with np.errstate(all="ignore"):
+            levels = np.log(contract._moneyness(self._forwards(np.array([maturity]))[0]))
+        for asset, (smile, k) in enumerate(zip(self.smiles, levels.T, strict=True)):
+            for caution in smile._cautions(maturity, k[np.isfinite(k)]) if isinstance(smile, Smile) else ():
+                yield f"{f'The smile of {labels[asset]}' if labels else f'smiles[{asset}]'} {caution}."
 
     def _own_dates(self, dates: AnyArray, end: AnyArray) -> AnyArray:
         knots = dates if self.knots is None else self.knots
@@ -162,16 +175,17 @@ class LocalVolatility(Model):
         return self.spot[None] * namespace(carry).exp(carry)
 
     def _laws(self, maturities: AnyArray, level: int, coarse: AnyArray) -> Laws:
+        surfaces = [surface_of(smile) if isinstance(smile, Smile) else _Flat(smile) for smile in self.smiles]
         if not any(isinstance(leaf, Carrier) for leaf in jax.tree.leaves((self, maturities))):
             forwards = self._forwards(maturities)
-            slices = [_slices(smile, (maturities, forwards[:, asset])) for asset, smile in enumerate(self.smiles)]
+            slices = [_slices(surface, (maturities, forwards[:, asset])) for asset, surface in enumerate(surfaces)]
             return laws_of(slices, level, np.float64(1) * coarse)
         # Derivatives on the host take kernels, of few shapes. A smile in strike / forward needs none in the spots.
-        sticky, slices = [getattr(smile, "_is_sticky", True) for smile in self.smiles], []
+        sticky, slices = list(map(_is_sticky, self.smiles)), []
         forwards = joined(by_chunks(lambda chunk: _forwards(self._curves(), chunk), maturities, TIMES), len(maturities))
-        for asset, smile in enumerate(self.smiles):
+        for asset, surface in enumerate(surfaces):
             rows = maturities, (held(forwards) if sticky[asset] else forwards)[:, asset]
-            slices.append(joined(by_chunks(functools.partial(_slices, smile), rows, TIMES), len(maturities)))
+            slices.append(joined(by_chunks(functools.partial(_slices, surface), rows, TIMES), len(maturities)))
         return laws_of(slices, level, np.float64(1) * coarse)
 
     def _tables(
@@ -216,11 +230,17 @@ def _forwards(model: LocalVolatility, times: AnyArray) -> AnyArray:
 
 
 @kernel(on_host=True)
-def _slices(smile: Any, rows: tuple[AnyArray, AnyArray]) -> Slice:
-    """At these maturities and forwards. A number is a flat smile."""
-    maturities, forwards = rows
-    return (
-        smile._slices(maturities, forwards)
-        if isinstance(smile, Smile)
-        else ssvi_slices(smile**2 * maturities, 0.0, 0.0)
-    )
+def _slices(surface: Any, rows: tuple[AnyArray, AnyArray]) -> Slice:
+    """At these maturities and forwards."""
+    return surface._slices(*rows)
+
+
+class _Flat(NamedTuple):
+    vol: AnyArray
+
+    def _slices(self, maturities: AnyArray, forwards: AnyArray) -> Slice:
+        return ssvi_slices(self.vol**2 * maturities, 0.0, 0.0)
+
+
+def _is_sticky(smile: Any) -> bool:
+    return not isinstance(smile, Smile) or smile.offers("sticky_moneyness")

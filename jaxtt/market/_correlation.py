@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core import conditions, inputs
 from .._core.arrays import device_of, is_traced, require_float64, to_device
+from .._core.dataframes import Frame
 from .._core.solution import ConvergenceError
 
 _SETTLED = 1e-12  # How near to 1 the diagonal must come.
@@ -36,7 +37,7 @@ def nearest_correlation(matrix: Any, *, min_eigenvalue: float = 0.0, max_iterati
     if not 0 <= min_eigenvalue < 1:
         raise ValueError(f"min_eigenvalue must be at least 0 and below 1, not {min_eigenvalue}.")
     if labels is not None:
-        given = given[inputs.positions("matrix", tuple(matrix.index), labels)]
+        given = given[inputs.positions("matrix", inputs.rows_of(matrix) or labels, labels)]
 
     current, correction = conditions.symmetric(given), np.zeros_like(given)
     for _ in range(max_iterations):
@@ -51,6 +52,4 @@ def nearest_correlation(matrix: Any, *, min_eigenvalue: float = 0.0, max_iterati
     # Scaling keeps the matrix semidefinite, where overwriting its diagonal might not.
     scale = np.sqrt(definite.diagonal())
     nearest = np.clip(conditions.symmetric(definite / np.outer(scale, scale)), -1, 1)
-    if labels is not None:
-        return type(matrix)(nearest, index=matrix.columns, columns=matrix.columns)
-    return to_device(nearest, device_of(matrix))
+    return to_device(nearest, device_of(matrix)) if (frame := Frame.of(matrix)) is None else frame.like(nearest)

@@ -1,19 +1,26 @@
 """Term structures of rates and yields."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 from jax import Array
 
 from .._core import conditions, inputs
-from .._core.arrays import AnyArray, Carrier, held, namespace, require_float64
+from .._core.arrays import AnyArray, Carrier, device_of, held, is_traced, namespace, require_float64, to_device, to_host
+from .._core.cautions import warn
 from .._core.conditions import Condition
 from .._core.parts import Domain, Part
 from .._core.pytree import replaced
 
 MAX_RATE = 1.5  # A larger rate or yield is taken for a percentage.
-_LONGEST, _FEWEST_DAYS = 100, 3  # For telling days from years. One or two late points are a plausible curve.
+# For telling days from years. One or two late points are a plausible curve, and so are more if most are round years.
+_LONGEST, _FEWEST_DAYS, _ROUND = 100, 3, 5
+#: One point's rate may pass `MAX_RATE` if rate × time stays below this, as for a dividend within a few days.
+_LUMP = 0.2
+#: Rates that fall from about 1 are taken for discount factors, if those would mean rates within this range.
+_USUAL_RATES = (-0.02, 0.15)
 
 
 class Curve(Part):
@@ -39,12 +46,58 @@ class Curve(Part):
     def __init__(self, times: Any, rates: Any) -> None:
         require_float64()
         ends = inputs.times("times", times)
-        self._settle({"times": ends, "rates": inputs.by_time("rates", rates, "times", ends)}, [times, rates])
+        self._settle({"times": ends, "rates": inputs.by_time("rates", rates, "times", ends, times)}, [times, rates])
+        if (known := to_host((self.times, self.rates))) is not None:
+            _question_units(*known)
+
+    @classmethod
+    def from_discounts(cls, times: Any, discounts: Any) -> Self:
+        """The curve with these discount factors. A first one of 1 at a time of 0 is left out.
+
+        Example:
+            >>> jaxtt.Curve.from_discounts([1, 2], [0.96, 0.925]).rates.round(4).tolist()
+            [0.0408, 0.039]
+        """
+        ends, factors = _after_today("discounts", times, discounts, 1.0)
+        return cls._of("discounts", "For 96%, write 0.96.", ends, -namespace(factors).log(factors), [times, discounts])
+
+    @classmethod
+    def from_forwards(cls, times: Any, forwards: Any, spot: Any, rate: Any = 0) -> Self:
+        """The `dividend` with which an asset has these forward prices, beside this `spot` and `rate`.
+
+        Example:
+            >>> dividend = jaxtt.Curve.from_forwards([0.5, 1], [101, 101.5], spot=100, rate=0.04)
+            >>> round(float(jaxtt.BlackScholes(100, 0.2, rate=0.04, dividend=dividend).forward(1.0)[0]), 6)
+            101.5
+        """
+        spot, rate = inputs.scalar("spot", spot), rate if isinstance(rate, Curve) else inputs.scalar("rate", rate)
+        if (known := to_host((spot, rate))) is not None:
+            conditions.enforce([conditions.positive("spot", known[0]), *flat_rates("rate", known[1])])
+        ends, prices = _after_today("forwards", times, forwards, spot)
+        rate = rate if is_traced(rate) else to_host(rate)
+        totals = accrued(rate, ends) - namespace(prices, spot).log(prices / spot)
+        return cls._of("forwards", "They are prices, like the spot.", ends, totals, [times, forwards])
+
+    @classmethod
+    def _of(cls, name: str, remedy: str, times: AnyArray, totals: AnyArray, given: Any) -> Self:
+        """From rate × time, which the argument `name` gave."""
+        curve = cls(times, 0)
+        if (known := to_host((times, totals / times))) is not None and abs(_beside_lumps(*known)).max() >= MAX_RATE:
+            worst = np.argmax(abs(_beside_lumps(*known)))
+            raise ValueError(f"{name} imply a rate of {known[1][worst]:.0%} to time {known[0][worst]:g}. {remedy}")
+        curve, device = replaced(curve, rates=totals / times), device_of(given)
+        return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else to_device(leaf, device), curve)
 
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()
-        yield from conditions.maturities("times", self.times, _LONGEST, _FEWEST_DAYS)
-        yield conditions.fraction("rates", self.rates, MAX_RATE)
+        times = self.times
+        yield from conditions.term_structure("times", times, _LONGEST)
+        are_late = conditions.are_whole(times) & (times[0] >= conditions.WEEK) & (len(times) >= _FEWEST_DAYS)
+        are_days = (are_late & ((times % _ROUND == 0).mean() < 0.5)) | (
+            conditions.tenors_in_days(times) >= _FEWEST_DAYS
+        )
+        yield conditions.in_years("times", times, ~are_days)
+        yield conditions.fraction("rates", _beside_lumps(times, self.rates), MAX_RATE)
 
     def _later(self, time: AnyArray) -> "Curve":
         """As it was this much `time` ago, at the first rate: the same forward rates on the same days."""
@@ -52,6 +105,35 @@ class Curve(Part):
         on_host, fields = isinstance(time, Carrier), (self.times, self.rates, time)
         times, rates, ago = held(fields) if on_host else fields
         return replaced(self, times=self.times + time, rates=self.rates + time * ((rates[:1] - rates) / (times + ago)))
+
+
+def _beside_lumps(times: AnyArray, rates: AnyArray) -> AnyArray:
+    """The rates, with 0 for those that are large only because a lump comes soon. The last rate is no such one."""
+    return rates * ((abs(rates * times) >= _LUMP) | (times == times[-1]))
+
+
+def _question_units(times: np.ndarray, rates: np.ndarray) -> None:
+    if (rates > 0).all() and len(rates) > 1 and rates[-1] < rates[0]:
+        implied = -np.log(rates) / times
+        if _USUAL_RATES[0] < implied.min() and implied.max() < _USUAL_RATES[1] and rates[0] > 0.5:
+            raise ValueError(
+                f"rates falls from {rates[0]:g} to {rates[-1]:g}, which looks like discount factors. For those, use "
+                "jaxtt.Curve.from_discounts(times, discounts). It also takes rates that are so high, as exp(−rate·time)."
+            )
+    if conditions.tenors_in_days(times) > 1:
+        warn(f"times is {times.tolist()}, which is read as years. If it is in days, divide it by 365.")
+
+
+def _after_today(name: str, times: Any, values: Any, today: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The times and their positive values, without a first point that only repeats the value of `today`."""
+    require_float64()
+    ends = inputs.times("times", times)
+    values = inputs.by_time(name, values, "times", ends, times)
+    if (known := to_host((ends, values, today))) is None:
+        return ends, values
+    conditions.enforce([conditions.finite(name, known[1]), conditions.positive(name, known[1])])
+    first = int(len(ends) > 1 and known[0][0] == 0 and np.isclose(known[1][0], known[2]))
+    return ends[first:], values[first:]
 
 
 def accumulated(times: AnyArray, means: AnyArray, time: AnyArray) -> AnyArray:

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
 from .._core.arrays import AnyArray
 from .._core.derivatives import by_jacobian
 from .._core.loops import scan
 from .._core.normal import normal_cdf, normal_density, normal_score
-from ._smile import Marginal, Slice
+from ._slice import Marginal, Slice
 
 _SIDES = np.array([-1.0, 1.0])
 # The model rests on these. Where a side has arbitrage, the formula is kept as far as the mean price beyond a strike is
@@ -58,9 +59,8 @@ class Formula(Slice):
         return _Tails._make((below, *rest, density))
 
     def marginal(self, scores: Array, wariness: Array) -> Marginal:
-        (numbers, structure), survey = jax.tree.flatten(self), stop_gradient(self)._survey(wariness)
-        marginal = by_jacobian(lambda numbers, fixed: jax.tree.unflatten(structure, numbers)._surveyed(*fixed))
-        return marginal(jnp.stack(numbers), (scores, *survey))
+        (numbers, rebuilt), survey = ravel_pytree(self), stop_gradient(self)._survey(wariness)
+        return by_jacobian(lambda numbers, fixed: rebuilt(numbers)._surveyed(*fixed))(numbers, (scores, *survey))
 
     def _surveyed(self, scores: Array, cuts: Array, flaws: Array, odds: Array, strikes: Array) -> Marginal:
         at_cuts = self._read(cuts)

@@ -12,7 +12,7 @@ from .._core.arrays import AnyArray, is_traced, namespace
 from .._core.batches import by_chunks, joined, padded
 from .._core.kernels import kernel
 from .._core.tables import Table, rising
-from ._smile import Marginal, Slice
+from ._slice import Marginal, Slice
 
 # Only speed rests on these: the scores at the first level, how far they run, and how much further at each level.
 _STEPS, _LOWEST, _HIGHEST, _HIGHER = 256, -7.5, 9.0, 2.5
@@ -57,13 +57,14 @@ class Laws(NamedTuple):
 
 def laws_of(slices: Sequence[Slice], level: int, is_coarse: AnyArray) -> Laws:
     """From each asset's slices. Those of one kind share a kernel, whatever their number."""
-    scores, count, kinds = scores_at(level), len(jax.tree.leaves(slices[0])[0]), [type(each) for each in slices]
+    scores, count = scores_at(level), len(jax.tree.leaves(slices[0])[0])
+    kinds = [(jax.tree.structure(each), *map(np.shape, jax.tree.leaves(each))) for each in slices]
     found: dict[int, Any] = {}
     if count > 1 and not is_traced(slices):  # No batch then mixes two assets, so a result serves any market.
         slices = [jax.tree.map(lambda leaf: padded(leaf, BATCH), each) for each in slices]
     length = len(jax.tree.leaves(slices[0])[0])
     for kind in dict.fromkeys(kinds):
-        assets = [asset for asset, each in enumerate(kinds) if each is kind]
+        assets = [asset for asset, each in enumerate(kinds) if each == kind]
         rows = jax.tree.map(lambda *parts: namespace(*parts).concatenate(parts), *(slices[asset] for asset in assets))
         whole = joined(by_chunks(lambda batch: _marginals(batch, scores, is_coarse), rows, BATCH))
         for number, asset in enumerate(assets):

@@ -1,23 +1,20 @@
-"""Quoted implied volatilities, from the forms in which users hold them."""
+"""Quoted implied volatilities, and what they must satisfy."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core import conditions, inputs
-from .._core.arrays import AnyArray, is_traced, namespace
+from .._core import conditions
+from .._core.arrays import AnyArray, namespace
 from .._core.conditions import Condition
-from ._smile import FEWEST_DAYS, LONGEST
+from ._smile import smile_times
 
-#: What a DataFrame of rows may call its columns, in any case, and with or without a final s.
-_COLUMNS = {
-    "strikes": ("strike", "k"),
-    "maturities": ("maturity", "maturitie", "expiry", "t"),
-    "vols": ("vol", "volatility", "volatilitie", "implied_vol", "implied_volatility", "iv"),
-    "forwards": ("forward", "f"),
-}
+#: The limits of a table, for time and memory. A whole index chain has about 50 maturities and 1,000 strikes.
+MAX_MATURITIES, MAX_CELLS = 250, 300_000
 _MOST_DEVIATIONS = 8  # If no quote is within so many deviations of its forward, the two are taken for other units.
+#: The wing of a short smile may pass `MAX_VOL`, as long as its volatility times the root of the maturity is below this.
+_WILDEST = 1.5
 
 
 class Quotes(NamedTuple):
@@ -27,31 +24,6 @@ class Quotes(NamedTuple):
     maturities: AnyArray
     vols: AnyArray
     forwards: AnyArray
-
-    @classmethod
-    def of(cls, strikes: Any, maturities: Any, vols: Any, forwards: Any) -> "Quotes":
-        """Unchecked but for their shapes."""
-        frame = next((each for each in (vols, strikes) if hasattr(each, "columns")), None)
-        if frame is not None and (found := _columns(frame)):
-            return _from_rows(**{"forwards": forwards} | found)
-        if frame is not None and maturities is None:
-            frame = frame.sort_index()
-            strikes, maturities, vols = list(frame.columns), frame.index, frame.to_numpy(float, na_value=np.nan)
-            strikes = [_number("The columns of a wide DataFrame are its strikes", each) for each in strikes]
-        maturities = inputs.times("maturities", maturities)
-        if _is_ragged(strikes):
-            if list(map(len, strikes)) != list(map(len, vols)) or len(strikes) != len(maturities):
-                raise ValueError("strikes and vols must have one row for each maturity, with one vol for each strike.")
-            each = np.repeat(maturities, list(map(len, strikes)))
-            return _from_rows(np.concatenate(strikes), each, np.concatenate(vols), _by_maturity(forwards, maturities))
-        strikes, vols = inputs.floats("strikes", strikes), inputs.floats("vols", vols)
-        vols = vols[None] if vols.ndim == 1 and len(maturities) == 1 else vols
-        if vols.ndim != 2 or len(vols) != len(maturities) or strikes.shape not in (vols.shape, vols.shape[1:]):
-            raise ValueError(
-                f"vols has shape {vols.shape}, but there are {len(maturities)} maturities, and strikes has shape "
-                f"{strikes.shape}. Give vols[maturity][strike], with NaN where there is no quote."
-            )
-        return cls(strikes, maturities, vols, _by_maturity(forwards, maturities))
 
     @property
     def quoted(self) -> AnyArray:
@@ -69,11 +41,13 @@ class Quotes(NamedTuple):
         vols = xp.where(quoted, self.vols, 1.0)
         yield Condition(quoted.any(), lambda: "vols holds no quote: all are NaN.")
         yield conditions.finite("maturities", self.maturities)
-        yield from conditions.maturities("maturities", self.maturities, LONGEST, FEWEST_DAYS)
+        yield from smile_times("maturities", self.maturities)
         for name, values in (("strikes", strikes), ("vols", vols), ("forwards", self.forwards)):
             yield conditions.finite(name, values)
             yield conditions.positive(name, values, "Write NaN where there is no quote." * (name == "vols"))
-        yield from conditions.volatility("vols", vols)
+        is_usual = (quoted & (vols < conditions.MAX_VOL)).any(axis=1, keepdims=True)
+        is_wing = is_usual & is_possible(vols, self.maturities[:, None])
+        yield from conditions.volatility("vols", xp.where(is_wing, 0, vols))
         near = abs(self.filled()[0]) < _MOST_DEVIATIONS * vols * xp.sqrt(self.maturities)[:, None]
         yield Condition(
             (near & quoted).any(),
@@ -81,46 +55,41 @@ class Quotes(NamedTuple):
         )
 
 
-def _number(meaning: str, label: Any) -> float:
-    try:
-        return float(label)
-    except (TypeError, ValueError):
-        raise ValueError(f"{meaning}, but one is {label!r}. For rows, name them strike, maturity and vol.") from None
+def is_possible(vols: AnyArray, maturities: AnyArray) -> AnyArray:
+    """Whether each volatility may be a true one, and no percentage."""
+    return (vols < conditions.MAX_VOL) | (vols * maturities**0.5 < _WILDEST)
 
 
-def _is_ragged(rows: Any) -> bool:
-    return isinstance(rows, list | tuple) and not is_traced(rows) and len({np.shape(row) for row in rows}) > 1
-
-
-def _columns(frame: Any) -> dict[str, Any]:
-    """The columns of a DataFrame of rows, by their meaning; none if it is wide."""
-    names = {str(label).strip().lower().replace(" ", "_").removesuffix("s"): label for label in frame.columns}
-    found = {key: frame[names[name]] for key, known in _COLUMNS.items() for name in known[::-1] if name in names}
-    return found if set(found) >= {"strikes", "maturities", "vols"} else {}
-
-
-def _from_rows(strikes: Any, maturities: Any, vols: Any, forwards: Any) -> Quotes:
-    times, row = np.unique(inputs.times("maturities", maturities), return_inverse=True)
-    levels, column = np.unique(inputs.floats("strikes", strikes), return_inverse=True)
-    table, counts = np.full((len(times), len(levels)), np.nan), np.zeros((len(times), len(levels)))
-    table[row, column] = inputs.floats("vols", vols)
-    np.add.at(counts, (row, column), 1)
-    if counts.max() > 1:
-        time, level = np.argwhere(counts > 1)[0]
+def require_size(maturities: int, strikes: int) -> None:
+    if maturities > MAX_MATURITIES or maturities * strikes > MAX_CELLS:
         raise ValueError(
-            f"vols has several quotes at strike {levels[level]:g} and maturity {times[time]:g}. Keep one, such as "
-            "the option that is out of the money."
+            f"The quotes have {maturities:,} maturities of up to {strikes:,} strikes, above the limit of "
+            f"{MAX_MATURITIES} maturities, and of {MAX_CELLS:,} for the product of the two. Keep the most liquid."
         )
-    if (labels := inputs.labels_of(forwards)) is not None and labels == inputs.labels_of(maturities):
-        forwards = np.bincount(row, inputs.floats("forwards", forwards)) / np.bincount(row)
-    return Quotes(levels, times, table, _by_maturity(forwards, times))
 
 
-def _by_maturity(forwards: Any, maturities: AnyArray) -> AnyArray:
-    labels = tuple(forwards) if isinstance(forwards, Mapping) else inputs.labels_of(forwards)
-    if labels is None or labels == tuple(range(len(labels))):
-        return inputs.by_time("forwards", forwards, "maturities", maturities)
-    gaps = abs(inputs.floats("The keys of forwards", labels)[None] - maturities[:, None])
-    if np.any(missing := gaps.min(axis=1) > inputs.SAME_DATE):
-        raise ValueError(f"forwards has none for maturity {maturities[missing][0]:g}. Give one for each.")
-    return inputs.floats("forwards", [forwards[labels[place]] for place in gaps.argmin(axis=1)])
+def tabulated(
+    strikes: np.ndarray, maturities: np.ndarray, *columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """From one entry for each quote: the strikes, the distinct maturities, and a table for each of the `columns`.
+
+    All maturities share one row of strikes, unless that would pass the limit.
+    """
+    times, row, counts = np.unique(maturities, return_inverse=True, return_counts=True)
+    levels, column = np.unique(strikes, return_inverse=True)
+    order = np.lexsort((column, row))
+    if len(repeated := order[1:][(np.diff(row[order]) == 0) & (np.diff(column[order]) == 0)]):
+        raise ValueError(
+            f"vols has several quotes at strike {strikes[repeated[0]]:g} and maturity {maturities[repeated[0]]:g}. "
+            "Keep one, such as the option that is out of the money. For prices, use QuotedSmile.from_chain."
+        )
+    require_size(len(times), counts.max(initial=0))
+    if is_ragged := len(times) * len(levels) > MAX_CELLS:
+        column[order] = np.arange(len(order)) - (np.cumsum(counts) - counts)[row[order]]
+
+    def table(values: np.ndarray) -> np.ndarray:
+        cells = np.full((len(times), column.max(initial=-1) + 1), np.nan)
+        cells[row, column] = values
+        return cells
+
+    return table(strikes) if is_ragged else levels, times, list(map(table, columns))

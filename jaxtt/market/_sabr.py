@@ -3,17 +3,17 @@
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._core import conditions, inputs
-from .._core.arrays import AnyArray, require_float64
+from .._core.arrays import AnyArray, namespace, require_float64
 from .._core.conditions import Condition
 from .._core.parts import Domain
 from ._formula import Formula
-from ._least_squares import MOST_SKEW, at_the_money, best, known_quotes
-from ._smile import Slice, Smile
+from ._formula_fit import MOST_SKEW, at_the_money, best, known_quotes
+from ._slice import Slice
+from ._smile import Smile
 
 _SMALL = 0.02  # Below this, four terms of a series give asinh(y) / y and its derivatives to round-off.
 _MOST_NU = 15  # A larger one is taken for a percentage. Smiles of a few days reach 10.
@@ -47,7 +47,6 @@ class SABR(Smile):
         "rho": Domain.UNIT,
         "nu": Domain.POSITIVE,
     }
-    _is_sticky: ClassVar[bool] = False
 
     def __init__(self, alpha: Any, beta: Any, rho: Any, nu: Any) -> None:
         require_float64()
@@ -91,7 +90,7 @@ class SABR(Smile):
             self.alpha * forwards ** (self.beta - 1) * root, self.beta * ones, self.rho * ones, self.nu * root
         )
 
-    def _vega(self, gradient: "SABR", spot: AnyArray) -> AnyArray:
+    def vega(self, gradient: Self, spot: AnyArray) -> AnyArray:
         return gradient.alpha * spot ** (1 - self.beta)
 
 
@@ -106,17 +105,18 @@ class _SabrSlice(Formula):
     #: Some arbitrage is the formula's nature, and no slip of the user's.
     most_tail: ClassVar[float] = 0.1
 
-    def deviation(self, k: Array) -> Array:
+    def deviation(self, k: AnyArray) -> AnyArray:
+        xp = namespace(k, self.alpha)
         beta, rho, nu, square = self.beta, self.rho, self.nu, ((1 - self.beta) * k) ** 2
-        level = self.alpha * jnp.exp((beta - 1) * k / 2)
+        level = self.alpha * xp.exp((beta - 1) * k / 2)
         drift = ((1 - beta) * level) ** 2 / 24 + rho * beta * nu * level / 4 + (2 - 3 * rho**2) * nu**2 / 24
         # Hagan's x(z) is asinh(y), and y / z has no 0/0 at the money.
         z = -nu * k / level
-        stretch = (1 + rho * (z - 2 * rho) / (1 + jnp.sqrt(1 + z * (z - 2 * rho)))) / (1 - rho**2)
+        stretch = (1 + rho * (z - 2 * rho) / (1 + xp.sqrt(1 + z * (z - 2 * rho)))) / (1 - rho**2)
         return level * (1 + drift) / ((1 + square / 24 + square**2 / 1920) * stretch * _asinh_ratio(z * stretch))
 
 
-def _asinh_ratio(y: Array) -> Array:
-    small = abs(y) < _SMALL
-    square, large = jnp.where(small, y, 0) ** 2, jnp.where(small, 1, y)
-    return jnp.where(small, 1 - square * (1 / 6 - square * (3 / 40 - square * 15 / 336)), jnp.arcsinh(large) / large)
+def _asinh_ratio(y: AnyArray) -> AnyArray:
+    xp, small = namespace(y), abs(y) < _SMALL
+    square, large = xp.where(small, y, 0) ** 2, xp.where(small, 1, y)
+    return xp.where(small, 1 - square * (1 / 6 - square * (3 / 40 - square * 15 / 336)), xp.arcsinh(large) / large)

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,8 +12,9 @@ from .._core.conditions import Condition
 from .._core.parts import Domain
 from ._curve import Curve, accumulated
 from ._formula import Formula
-from ._least_squares import MOST_SKEW, at_the_money, best, known_quotes
-from ._smile import FEWEST_DAYS, LONGEST, Slice, Smile
+from ._formula_fit import MOST_SKEW, at_the_money, best, known_quotes
+from ._slice import Slice
+from ._smile import Smile, rising_variance, smile_times
 
 # A fit keeps eta within this share of its bound, and forward volatilities above this share of the quotes.
 _MOST_OF_BOUND, _LEAST_FORWARD = 0.99, 0.1
@@ -59,8 +59,8 @@ class SSVI(Smile):
         if maturities is None:
             vol = inputs.scalar("vol", vol, "For a term structure, give maturities too, or a dict by maturity.")
         else:
-            maturities = inputs.times("maturities", maturities)
-            vol = inputs.by_time("vol", vol, "maturities", maturities)
+            times = inputs.times("maturities", maturities)
+            maturities, vol = times, inputs.by_time("vol", vol, "maturities", times, maturities)
         shape = {"rho": inputs.scalar("rho", rho), "eta": inputs.scalar("eta", eta)}
         self._settle({"vol": vol, **shape, "maturities": maturities}, given)
 
@@ -99,23 +99,19 @@ class SSVI(Smile):
         yield conditions.inside_unit("rho", self.rho)
         yield conditions.not_negative("eta", self.eta)
         if (times := self.maturities) is not None:
-            yield from conditions.maturities("maturities", times, LONGEST, FEWEST_DAYS)
-            rises = namespace(times).diff(self.vol**2 * times) > 0
-            yield Condition(
-                rises,
-                lambda: (
-                    f"vol has calendar arbitrage at the money strike: vol²·T does not rise from maturity "
-                    f"{times[np.argmin(rises)]:g} to {times[np.argmin(rises) + 1]:g}. Mend or drop one of the two."
-                ),
-            )
+            yield from smile_times("maturities", times)
+            yield rising_variance("vol", times, self.vol**2 * times)
+
+    def sticky_moneyness(self) -> None:
+        pass
+
+    def vega(self, gradient: Self, spot: AnyArray) -> AnyArray:
+        return gradient.vol if self.maturities is None else gradient.vol.sum(axis=-1)
 
     def _slices(self, maturities: AnyArray, forwards: AnyArray) -> Slice:
         if self.maturities is None:
             return ssvi_slices(self.vol**2 * maturities, self.rho, self.eta)
         return ssvi_slices(accumulated(self.maturities, self.vol**2, maturities), self.rho, self.eta)
-
-    def _vega(self, gradient: "SSVI", spot: AnyArray) -> AnyArray:
-        return gradient.vol if self.maturities is None else gradient.vol.sum(axis=-1)
 
 
 def ssvi_slices(theta: AnyArray, rho: AnyArray, eta: AnyArray) -> Slice:
@@ -127,6 +123,6 @@ class _SsviSlice(Formula):
     rho: AnyArray
     phi: AnyArray
 
-    def deviation(self, k: Array) -> Array:
-        x = self.phi * k
-        return jnp.sqrt(self.theta / 2 * (1 + self.rho * x + jnp.sqrt(1 + x * (x + 2 * self.rho))))
+    def deviation(self, k: AnyArray) -> AnyArray:
+        xp, x = namespace(k, self.phi), self.phi * k
+        return xp.sqrt(self.theta / 2 * (1 + self.rho * x + xp.sqrt(1 + x * (x + 2 * self.rho))))

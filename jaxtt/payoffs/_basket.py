@@ -88,6 +88,11 @@ class _Basket(_Linear):
             raise ValueError("weights are required for a basket. For the average of d assets, give weights=1 / d.")
         super().__init__(strike, maturity, weights)
 
+    def _moneyness(self, forward: np.ndarray) -> np.ndarray:
+        """That at which it is struck if all assets move alike. With short legs there is no such thing."""
+        weights = self.asset_weights(len(forward))
+        return np.outer(self.strikes, weights > 0) / (weights @ forward) * (weights >= 0).all()
+
 
 class _Spread(_Linear):
     def check_assets(self, assets: int) -> None:

@@ -35,7 +35,7 @@ class Contract(Part):
 
     Attributes:
         dates: increasing times in years from today, (dates,).
-        labels: the assets' names if an argument was a pandas object, else None.
+        labels: the assets' names if an argument had labels, else None.
     """
 
     dates: ClassVar[Any]
@@ -97,6 +97,10 @@ class Contract(Part):
 
     def _size(self, spot: AnyArray) -> AnyArray:
         return self.size(spot[:, None])[0]
+
+    def _moneyness(self, forward: np.ndarray) -> np.ndarray:
+        """On the host, its strikes and barriers as shares of each asset's `forward` at its end, (levels, d)."""
+        return np.zeros((0, len(forward)))
 
     def _is_continuous(self, assets: int, smoothed: bool) -> bool:
         """Whether its flows surely never jump, as they are or once `smoothed`."""

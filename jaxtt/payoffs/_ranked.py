@@ -42,6 +42,9 @@ class Ranked(OnLevel):
             return values.max(axis=0) if place == 1 else values.min(axis=0)
         return namespace(values).sort(values, axis=0)[-place]
 
+    def _moneyness(self, forward: np.ndarray) -> np.ndarray:
+        return self.strikes[:, None] / (self.asset_weights(len(forward)) * forward)
+
     def _level(self, prices: AnyArray) -> AnyArray:
         return self._select(self.asset_weights(len(prices))[:, None] * prices)
 

@@ -71,6 +71,10 @@ class Barrier(OnOption):
         """The dates, and then the maturity."""
         return namespace(self.dates).concatenate([self.dates, self.option.dates])
 
+    def _moneyness(self, forward: np.ndarray) -> np.ndarray:
+        levels = [level / forward for level in (self.down, self.up) if level is not None and len(self.dates)]
+        return np.vstack([super()._moneyness(forward), *levels])
+
     def _corridor(self, assets: int) -> tuple[AnyArray, AnyArray]:
         """The log prices strictly between which a path survives."""
         ones = np.ones(assets)

@@ -148,6 +148,9 @@ class OnOption(Dated):
     def exposure(self, amounts: np.ndarray) -> float:
         return self.option.exposure(amounts)
 
+    def _moneyness(self, forward: np.ndarray) -> np.ndarray:
+        return self.option._moneyness(forward)
+
     def _users_payoff(self) -> Contract | None:
         return super()._users_payoff() or self.option._users_payoff()
 

@@ -136,6 +136,10 @@ class NoteTerms(Dated):
         """0 if none of its `knock_in_dates` is left."""
         return self.knock_in * (self.knock_in_dates is None or len(self.knock_in_dates) > 0)
 
+    def _moneyness(self, forward: np.ndarray) -> np.ndarray:
+        levels = [self.strike if self.knocked_in else self._knock_in_level, self._each(self.coupon_barrier)[-1]]
+        return np.outer(levels, self.fixings / forward)
+
     def _each(self, term: AnyArray) -> AnyArray:
         """A term on each of the dates."""
         return term * np.ones(len(self.dates))

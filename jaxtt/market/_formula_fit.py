@@ -7,7 +7,9 @@ import numpy as np
 
 from .._core import conditions
 from .._core.arrays import is_traced, require_float64
+from .._core.least_squares import minimise
 from .._core.solution import ConvergenceError
+from . import _forms
 from ._quotes import Quotes
 from ._smile import Smile
 
@@ -21,7 +23,7 @@ def known_quotes(*arguments: Any) -> Quotes:
     require_float64()
     if is_traced(arguments):
         raise ValueError("The quotes must be known: fit cannot run under jit, vmap or grad. QuotedSmile can.")
-    quotes = Quotes.of(*arguments)
+    quotes = _forms.read(*arguments)
     conditions.enforce(quotes.conditions())
     return quotes
 
@@ -35,16 +37,13 @@ def at_the_money(quotes: Quotes) -> np.ndarray:
 
 def best(make: Callable[[np.ndarray], Kind], quotes: Quotes, start: Any, lower: Any, upper: Any) -> Kind:
     """The smile with the least sum of squared misses in volatility, among those made from numbers within the bounds."""
-    from scipy.optimize import least_squares
-
     (k, vols), rows = quotes.filled(), np.nonzero(quotes.quoted)[0]
     points = quotes.forwards[rows] * np.exp(k[quotes.quoted]), quotes.maturities[rows], quotes.forwards[rows]
 
     def misses(numbers: np.ndarray) -> np.ndarray:
         return np.asarray(make(numbers).implied_vol(*points)) - vols[quotes.quoted]
 
-    limits = {"xtol": _TOLERANCE, "ftol": _TOLERANCE, "gtol": _TOLERANCE, "max_nfev": _MOST_EVALUATIONS}
-    result = least_squares(misses, start, bounds=(lower, upper), x_scale="jac", **limits)
-    if not result.success:
+    result = minimise(misses, start, _TOLERANCE, _MOST_EVALUATIONS, bounds=(lower, upper), x_scale="jac")
+    if not result.settled:
         raise ConvergenceError("The fit did not settle. Fit fewer maturities at once, or use jaxtt.QuotedSmile.")
     return make(result.x)
