@@ -75,6 +75,24 @@ def quantlib_price(market: Any, option: Any, engine: str, setting: float = 0) ->
     return basket.NPV()
 
 
+def quantlib_misses(strikes: Any, maturities: Any, vols: Any, forwards: Any) -> np.ndarray:
+    """Those of Andreasen and Huge's fit to quoted volatilities, which is free of arbitrage too."""
+    import QuantLib as ql
+
+    today, days = ql.Date(1, 1, 2025), ql.Actual365Fixed()
+    ql.Settings.instance().evaluationDate = today
+    dates, quotes = [today + round(365 * maturity) for maturity in maturities], ql.CalibrationSet()
+    for date, row in zip(dates, vols, strict=True):
+        for strike, vol in zip(strikes, row, strict=True):
+            option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(date))
+            quotes.push_back((option, ql.SimpleQuote(vol)))
+    rate = ql.DiscountCurve([today, *dates], [1.0, *(forwards[0] / forwards)], days)
+    curves = (ql.YieldTermStructureHandle(each) for each in (rate, ql.FlatForward(today, 0.0, days)))
+    fit = ql.AndreasenHugeVolatilityInterpl(quotes, ql.QuoteHandle(ql.SimpleQuote(forwards[0])), *curves)
+    surface = ql.AndreasenHugeVolatilityAdapter(fit)
+    return np.array([[surface.blackVol(date, strike) for strike in strikes] for date in dates]) - vols
+
+
 def _max_call(market: Any, bermudan: Any) -> tuple[Any, list]:
     import QuantLib as ql
 

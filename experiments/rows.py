@@ -76,6 +76,7 @@ WORK = (
     _max_call(3, 4, "QuantLib differences", target=1),
     _max_call(5, 3, "QuantLib regression", target=10),
     Work("3 indices, note with an issuer's call, 1e-4", "index_note", (), _INDUCTION, ("autocallable",), 1 / 10),
-    Work("smile from 104 quotes of the DAX", "fit"),
+    Work("smile from 104 quotes of the DAX", "fit", peer=("QuantLib",)),
+    *(Work(f"smile from {m} expiries of {n} strikes", "chain", (n, m)) for n, m in ((25, 40), (250, 4), (250, 40))),
     *(Work(f"rank 16, {assets} assets", "fixed_rank", (assets,), way="DensityTrain") for assets in (10, 30, 100)),
 )

@@ -1,6 +1,6 @@
 """Smiles, curves and Bass's martingale in NumPy and SciPy. They share no code with the library.
 
-A `QuotedSmile` is the exception: its `implied_vol` is what defines it, and all else is derived from that here.
+Any other smile is the exception: its `implied_vol` is what defines it, and all else is derived from that here.
 """
 
 import functools
@@ -37,7 +37,7 @@ def implied_vol(smile: Any, strike: Array, maturity: float, forward: float) -> A
         bent = 1 + (1 - beta) ** 2 * k**2 / 24 + (1 - beta) ** 4 * k**4 / 1920
         later = (1 - beta) ** 2 * alpha**2 / (24 * mean**2) + rho * beta * nu * alpha / (4 * mean)
         return (alpha / (mean * bent) * z / x * (1 + (later + (2 - 3 * rho**2) * nu**2 / 24) * maturity)).astype(float)
-    if isinstance(smile, jaxtt.QuotedSmile):
+    if isinstance(smile, jaxtt.extend.Smile):
         return np.asarray(smile.implied_vol(strike, maturity, forward))
     return float(smile) + 0 * k
 

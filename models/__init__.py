@@ -1,17 +1,21 @@
-"""Ready-made markets, and models, contracts and a method, written against the public interface as a user would."""
+"""Ready-made markets, and models, a smile, contracts and a method, written against the public interface as a user would."""
 
 from .altiplano import Altiplano
 from .bates import Bates
+from .chains import CHAIN_SPOT, CHAIN_TODAY, chain_prices, option_chain
 from .cross_checked import CrossChecked
 from .custom import cgmy, correlated_normal, fixed_jumps, kou
 from .displaced import Displaced
 from .notes import max_call, max_call_market, phoenix
 from .paper import TABLE_ONE, paper_market, paper_option, paper_price
 from .quotes import DAX_SPOT, dax_quotes
+from .sticky_strike import StickyStrike
 from .stocks import FIVE, TICKERS, factor_market, stock_market, stock_parameters
 from .target_note import TargetNote
 
 __all__ = [
+    "CHAIN_SPOT",
+    "CHAIN_TODAY",
     "DAX_SPOT",
     "FIVE",
     "TABLE_ONE",
@@ -20,8 +24,10 @@ __all__ = [
     "Bates",
     "CrossChecked",
     "Displaced",
+    "StickyStrike",
     "TargetNote",
     "cgmy",
+    "chain_prices",
     "correlated_normal",
     "dax_quotes",
     "factor_market",
@@ -29,6 +35,7 @@ __all__ = [
     "kou",
     "max_call",
     "max_call_market",
+    "option_chain",
     "paper_market",
     "paper_option",
     "paper_price",

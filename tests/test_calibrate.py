@@ -1,4 +1,5 @@
 import numpy as np
+import optax
 import pytest
 
 import jaxtt
@@ -55,3 +56,14 @@ def test_misuse_is_named(changes, message):
         jaxtt.calibrate(
             jaxtt.BlackScholes(100, 0.3), [jaxtt.Call(100, 1)], **{"prices": [8], "free": ["vol"]} | changes
         )
+
+
+def test_a_robust_loss_resists_a_stale_quote():
+    start, calls = jaxtt.BlackScholes(100, 0.3), jaxtt.Call([90, 95, 100, 105], 1)
+    quotes = jaxtt.price(jaxtt.BlackScholes(100, 0.2), calls) + np.array([0, 2, 0, 0])
+    plain, robust = (
+        jaxtt.calibrate(start, calls, quotes, free=["vol"], weights=[50] * 4, loss=loss)
+        for loss in (None, optax.huber_loss)
+    )
+    assert plain.converged and robust.converged
+    assert abs(robust.model.vol[0] - 0.2) < 5e-4 < 0.01 < plain.model.vol[0] - 0.2

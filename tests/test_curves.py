@@ -93,12 +93,65 @@ def test_dividends_align_by_label():
     np.testing.assert_allclose(model.forward(3.0), [100 * np.exp(-0.075), 95 * np.exp(-0.03)])
 
 
+def test_a_curve_from_discount_factors_gives_them_back():
+    factors = pd.Series({5: 0.84, 0.5: 0.98, 2: 0.925, 0: 1.0})
+    curve = jaxtt.Curve.from_discounts([0, 0.5, 2, 5], factors)
+    np.testing.assert_allclose(jaxtt.BlackScholes(100, 0.2, rate=curve).discount(curve.times), [0.98, 0.925, 0.84])
+    slope = jax.grad(lambda factor: jaxtt.Curve.from_discounts([1, 2], [0.96, factor]).rates[1])(0.925)
+    assert slope == pytest.approx(-1 / (2 * 0.925))
+
+
+def test_a_curve_from_forwards_gives_them_back():
+    """Also where a dividend within two days makes the first yield far above 100%."""
+    times, forwards = np.array([2 / 365, 0.5, 3]), np.array([97, 98.5, 104])
+    model = jaxtt.BlackScholes(100, 0.2, rate=RATE, dividend=jaxtt.Curve.from_forwards(times, forwards, 100, RATE))
+    np.testing.assert_allclose([model.forward(time)[0] for time in times], forwards)
+
+
+@pytest.mark.parametrize(
+    "rates",
+    [
+        pd.Series({2: 0.04, 1: 0.03}),
+        pd.Series({"2": 0.04, "0.5": 0.05, "1.0": 0.03}),
+        {2: 0.04, 1: 0.03},
+        pd.Series([0.03, 0.04]),
+        pd.Series([0.03, 0.04], ["1Y", "2Y"]),
+        pd.Series([0.03, 0.04], [7, 4]),
+    ],
+)
+def test_labels_decide_if_they_are_times(rates):
+    np.testing.assert_array_equal(jaxtt.Curve([1, 2], rates).rates, [0.03, 0.04])
+
+
+def test_two_series_align_with_each_other():
+    curve = jaxtt.Curve(pd.Series({"1Y": 1, "2Y": 2}), pd.Series({"2Y": 0.04, "1Y": 0.03}))
+    np.testing.assert_array_equal(curve.rates, [0.03, 0.04])
+
+
+@pytest.mark.parametrize("times", [[10, 20, 30], [7, 10, 30], [1, 2, 3, 5, 7, 10, 20, 30, 60], np.arange(1, 101)])
+def test_whole_years_are_accepted(times):
+    np.testing.assert_array_equal(jaxtt.Curve(times, 0.03).times, times)
+
+
+def test_times_that_may_be_days_are_questioned():
+    with pytest.warns(UserWarning, match="read as years. If it is in days"):
+        jaxtt.Curve([1, 7, 30], 0.03)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
         (lambda: jaxtt.Curve([1, 2], [4, 3.5]), "rates holds 4, which looks like a percentage"),
         (lambda: jaxtt.Curve([30, 91, 365], 0.03), "times .* Is it in days"),
         (lambda: jaxtt.Curve([7, 30, 60], 0.03), "times .* Is it in days"),
+        (lambda: jaxtt.Curve([1, 7, 30, 60, 90], 0.03), "times .* Is it in days"),
+        (lambda: jaxtt.Curve([1, 7, 14, 28], 0.03), "times .* Is it in days"),
+        (lambda: jaxtt.Curve([0.5, 1, 2, 5], [0.98, 0.96, 0.925, 0.84]), "discount factors.*from_discounts"),
+        (lambda: jaxtt.Curve([0.5, 1, 2], [1.002, 1.004, 1.007]), "discount factors.*from_discounts"),
+        (lambda: jaxtt.Curve.from_discounts([1, 2], [96, 92.5]), "For 96%, write 0.96"),
+        (lambda: jaxtt.Curve.from_discounts([1, 2], [0.04, 0.035]), "discounts imply a rate of 322%"),
+        (lambda: jaxtt.Curve.from_forwards([1, 2], [1.02, 1.04], spot=100), "They are prices, like the spot"),
+        (lambda: jaxtt.Curve([1, 2], pd.Series({2.5: 0.04, 1.0: 0.03})), "rates has none for time 2"),
         (lambda: jaxtt.Curve([2, 1], 0.03), "times must increase"),
         (lambda: jaxtt.Curve([0, 1], 0.03), "times must be positive"),
         (lambda: jaxtt.Curve([1, 2], [0.03] * 3), "rates has shape .* 2 times"),

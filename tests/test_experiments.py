@@ -11,6 +11,7 @@ import pytest
 
 from experiments import (
     benchmark,
+    chain,
     demo,
     devices,
     dynamics,
@@ -101,6 +102,12 @@ def test_smiles(quick):
     records = quick(smiles)
     assert column(records, "value", kind="skew") < column(records, "value", kind="flat")
     assert abs(column(records, "value", kind="Hagan")).max() < 0.005
+
+
+def test_chain(quick):
+    records = quick(chain)
+    assert np.mean(abs(column(records, "miss", kind="quote")) <= column(records, "spread", kind="quote") / 2) > 0.95
+    assert 0 < column(records, "value", kind="American", days=730, x=100)[0] < 0.011
 
 
 def test_exercise(quick):

@@ -319,3 +319,34 @@ class WrongTransform(jaxtt.Call):
 def test_the_checks_name_the_hook_at_fault(check, hook):
     with pytest.raises(AssertionError, match=hook):
         check()
+
+
+def test_a_smile_from_outside_is_priced():
+    smile, strikes = models.StickyStrike(0.25, 0.3, 100.0), np.array([70.0, 100, 130])
+    deviations = np.asarray(smile.implied_vol(strikes, 2, 0)) * 2**0.5
+    price = jaxtt.price(jaxtt.LocalVolatility(90, smile, rate=0.03), jaxtt.Put(strikes, 2), rtol=1e-6)
+    np.testing.assert_allclose(price, np.exp(-0.06) * oracles.black(90 * np.exp(0.06), strikes, deviations, -1), 1e-6)
+    with pytest.raises(ValueError, match="skew must lie"):
+        jaxtt.LocalVolatility(90, models.StickyStrike(0.25, 30.0, 100.0))
+    with pytest.raises(TypeError, match="define `implied_vol`"):
+        type("Empty", (jaxtt.extend.Smile,), {"__module__": __name__})()
+
+
+@pytest.mark.long
+def test_a_smile_from_outside_has_greeks():
+    """Its volatility stays with the strike, so its delta is that of Black and Scholes."""
+    smile, put = models.StickyStrike(0.25, 0.3, 100.0), jaxtt.Put(80, 1)
+    vol = smile.implied_vol(80, 1, 0)
+    own, flat = (jaxtt.greeks(model, put) for model in (jaxtt.LocalVolatility(90, smile), jaxtt.BlackScholes(90, vol)))
+    for found, exact in ((own.delta, flat.delta), (own.gamma, flat.gamma), (own.vega, flat.vega * vol / 0.25)):
+        np.testing.assert_allclose(found, exact, rtol=1e-3)
+
+
+def test_a_smile_that_overrides_the_volatilities_loses_its_parents_promises():
+    class Shifted(jaxtt.SSVI):
+        def implied_vol(self, strike, maturity, forward):
+            return super().implied_vol(strike, maturity, forward) + 0.1
+
+    smile = Shifted(0.1, 0, 0)
+    assert not smile.offers("sticky_moneyness") and not smile.offers("vega")
+    assert jaxtt.price(jaxtt.LocalVolatility(100, smile), jaxtt.Put(100, 1)) == pytest.approx(7.9656, abs=1e-3)

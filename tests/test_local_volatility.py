@@ -18,6 +18,7 @@ from .test_dated import QUARTERS, note
 
 SKEW, SABR = jaxtt.SSVI(0.3, -0.6, 1.0), jaxtt.SABR(0.25 * 92**0.3, 0.7, -0.4, 0.4)
 DAX = jaxtt.QuotedSmile(**models.dax_quotes())
+SVI = jaxtt.SVI([0.25, 1, 2], [0.004, 0.02, 0.05], [0.05, 0.1, 0.12], -0.6, 0.02, 0.2)
 RATE = jaxtt.Curve([0.5, 2], [0.04, 0.03])
 
 
@@ -33,7 +34,8 @@ def smiles_price(plain, strikes, maturity, sign):
     return plain.discount(maturity) * oracles.black(forward, strikes, deviations, sign)
 
 
-@pytest.mark.parametrize("smile", [SKEW, SABR, DAX, 0.2], ids=["SSVI", "SABR", "quoted", "flat"])
+@pytest.mark.filterwarnings("ignore::jaxtt.ExtrapolationWarning")
+@pytest.mark.parametrize("smile", [SKEW, SABR, DAX, SVI, 0.2], ids=["SSVI", "SABR", "quoted", "SVI", "flat"])
 def test_one_asset_returns_its_smiles_prices(smile):
     plain = market(smile)
     for maturity in (0.02, 0.6, 2.5):

@@ -18,10 +18,7 @@ SKEW = jaxtt.SSVI(0.3, -0.6, 1.0)
 
 
 def vols(smile, *grid):
-    """At as many points as the DAX has quotes, or a multiple of that, so that one kernel serves all."""
-    points = np.stack(np.broadcast_arrays(*grid))
-    chunks = points.reshape(3, -1, DAX["vols"].size).swapaxes(0, 1)
-    return np.reshape([smile.implied_vol(*chunk) for chunk in chunks], points.shape[1:])
+    return np.asarray(smile.implied_vol(*grid))
 
 
 def assert_no_arbitrage(smile):
@@ -59,12 +56,14 @@ def test_ragged_noisy_quotes_with_arbitrage():
     rng, truth = np.random.default_rng(0), vols(SKEW, *GRID)
     quotes = np.where(rng.random(truth.shape) < 0.25, np.nan, truth + 0.004 * rng.normal(size=truth.shape))
     quotes[2], quotes[5, 6] = np.nan, truth[5, 6] + 0.03
-    smile = jaxtt.QuotedSmile(**DAX | {"vols": quotes})
+    with pytest.warns(jaxtt.FitWarning, match="strike 4500 and maturity 0.9452"):
+        smile = jaxtt.QuotedSmile(**DAX | {"vols": quotes})
     np.testing.assert_array_equal(np.isnan(smile.residuals), np.isnan(quotes))
     assert np.nanargmin(smile.residuals) == np.ravel_multi_index((5, 6), quotes.shape)
     assert np.sqrt(np.mean((vols(smile, *GRID) - truth)[1:] ** 2)) < 0.004
     assert_no_arbitrage(smile)
-    assert_no_arbitrage(jaxtt.QuotedSmile(**DAX | {"vols": truth * np.where(np.arange(8) == 5, 0.7, 1)[:, None]}))
+    with pytest.warns(jaxtt.FitWarning, match="maturity 0.9452 .* more of its misses"):
+        assert_no_arbitrage(jaxtt.QuotedSmile(**DAX | {"vols": truth * np.where(np.arange(8) == 5, 0.7, 1)[:, None]}))
 
 
 def test_flat_quotes_give_a_flat_surface():
@@ -101,6 +100,23 @@ def test_a_formulas_parameters_are_found_again(smile, terms):
         assert_near(found, exact, 1e-6)
 
 
+SLICES = pd.DataFrame(
+    {"maturity": [0.25, 1, 2], "a": [0.004, 0.02, 0.05], "b": [0.05, 0.1, 0.12], "rho": -0.6, "m": 0.02, "sigma": 0.2}
+)
+
+
+def test_svi_is_its_slices_and_linear_in_the_variance_between_them():
+    k = np.linspace(-0.8, 0.5, 9)
+    own = np.array([a + b * (rho * (k - m) + np.hypot(k - m, s)) for _, a, b, rho, m, s in SLICES.to_numpy()])
+    times, at_the_money = np.array([[0.1], [0.25], [0.5], [2], [3]]), 0.05 + 0.12 * (0.012 + np.hypot(0.02, 0.2))
+    for way, last in (("flatten", own[2] + at_the_money / 2), ("hold", 1.5 * own[2])):
+        exact = [0.4 * own[0], own[0], (2 * own[0] + own[1]) / 3, own[2], last]
+        smile = jaxtt.SVI(SLICES.iloc[::-1].rename(columns=str.upper), extrapolation=way)
+        np.testing.assert_allclose(vols(smile, np.exp(k)[None], times, 1.0) ** 2 * times, exact, rtol=1e-13)
+    by_label = jaxtt.SVI([0.25, 1, 2], **{name: own.iloc[::-1] for name, own in SLICES.set_index("maturity").items()})
+    np.testing.assert_array_equal(by_label.a, SLICES["a"])
+
+
 def test_a_fit_of_ssvi_to_the_dax_has_no_arbitrage():
     assert_no_arbitrage(jaxtt.SSVI.fit(WIDE, forwards=DAX["forwards"]))
 
@@ -128,6 +144,13 @@ def test_a_fit_of_ssvi_to_the_dax_has_no_arbitrage():
         (lambda: jaxtt.QuotedSmile(**DAX | {"vols": DAX["vols"].T}), r"Give vols\[maturity\]\[strike\]"),
         (lambda: jaxtt.QuotedSmile(pd.DataFrame({"K": 90, "T": 1, "iv": [0.2, 0.3]})), "several quotes at strike 90"),
         (lambda: jaxtt.QuotedSmile(pd.DataFrame({"K": [90], "bid": 0.2})), "name them strike, maturity and vol"),
+        (lambda: jaxtt.QuotedSmile(**DAX, extrapolation="linear"), 'extrapolation must be "flatten" or "hold"'),
+        (lambda: jaxtt.QuotedSmile(**DAX, spreads=1), "spreads .* write 1 point as 0.01"),
+        (lambda: jaxtt.QuotedSmile(WIDE, forwards=4500, spreads=0 * DAX["vols"]), "Beside a DataFrame, give"),
+        (lambda: jaxtt.QuotedSmile([1], np.arange(1, 1001) / 100, [[0.2]] * 1000, 1), "limit of 250 maturities"),
+        (lambda: jaxtt.SVI(SLICES.drop(columns="m")), "needs the columns maturity, a, b, rho, m, sigma"),
+        (lambda: jaxtt.SVI(SLICES.assign(a=-0.1)), "maturity 0.25 has a negative variance"),
+        (lambda: jaxtt.SVI(SLICES.assign(a=[0.1, 0.02, 0.05])), "calendar arbitrage .* maturity 0.25 to 1"),
         (lambda: jaxtt.LocalVolatility(100, 30), "smiles holds 30, which looks like a percentage"),
         (lambda: jaxtt.LocalVolatility([100, 100], [SKEW] * 3), "smiles has 3 entries"),
         (lambda: jaxtt.LocalVolatility(100, SKEW, knots=[30, 60, 90]), "knots .* Is it in days"),

@@ -19,7 +19,7 @@ MAX_RATE = 1.5  # A larger rate or yield is taken for a percentage.
 _LONGEST, _FEWEST_DAYS, _ROUND = 100, 3, 5
 #: One point's rate may pass `MAX_RATE` if rate × time stays below this, as for a dividend within a few days.
 _LUMP = 0.2
-#: Rates that fall from about 1 are taken for discount factors, if those would mean rates within this range.
+#: Rates that start near 1 are taken for discount factors, if those would mean rates within this range.
 _USUAL_RATES = (-0.02, 0.15)
 
 
@@ -113,12 +113,12 @@ def _beside_lumps(times: AnyArray, rates: AnyArray) -> AnyArray:
 
 
 def _question_units(times: np.ndarray, rates: np.ndarray) -> None:
-    if (rates > 0).all() and len(rates) > 1 and rates[-1] < rates[0]:
+    if (rates > 0).all() and len(rates) > 1 and rates[-1] != rates[0]:
         implied = -np.log(rates) / times
         if _USUAL_RATES[0] < implied.min() and implied.max() < _USUAL_RATES[1] and rates[0] > 0.5:
             raise ValueError(
-                f"rates falls from {rates[0]:g} to {rates[-1]:g}, which looks like discount factors. For those, use "
-                "jaxtt.Curve.from_discounts(times, discounts). It also takes rates that are so high, as exp(−rate·time)."
+                f"rates runs from {rates[0]:g} to {rates[-1]:g}, which looks like discount factors. For those, use "
+                "jaxtt.Curve.from_discounts(times, discounts). If rates are so high, give it exp(−rate·time)."
             )
     if conditions.tenors_in_days(times) > 1:
         warn(f"times is {times.tolist()}, which is read as years. If it is in days, divide it by 365.")

@@ -31,6 +31,10 @@ class Pairs(NamedTuple):
         nearest = np.argsort(abs(self.differences), kind="stable")[:_NEAREST]
         return float(np.median((self.strikes + self.differences / discount)[nearest]))
 
+    def early_exercise(self, forward: float, discount: float) -> np.ndarray:
+        """For each put in the money, whether it is dearer than parity allows by more than half the spread."""
+        return (discount * (forward - self.strikes) - self.differences > self.halves)[self.strikes > forward]
+
     def discount(self) -> tuple[float, float]:
         """Minus the slope of a line through them, and its standard error.
 

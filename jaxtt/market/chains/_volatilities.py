@@ -16,6 +16,7 @@ from ._parity import Pairs, implied
 from ._table import Options
 
 _DEAREST = 0.999  # As a share of its bound, an ask above this is taken to have no volatility.
+_LONGEST = 3  # Early exercise is looked for in so many of the last expiries, where it is worth most.
 _IN_THE_MONEY = "it is in the money"
 
 
@@ -31,6 +32,7 @@ class ChainReport:
         forwards: one for each.
         discounts: the discount factors.
         spot: as given, or else the first forward, discounted.
+        looks_american: whether most puts in the money, of the last expiries, are dearer than parity allows.
     """
 
     rows: int
@@ -40,6 +42,7 @@ class ChainReport:
     forwards: np.ndarray
     discounts: np.ndarray
     spot: float
+    looks_american: bool
 
     @property
     def rate(self) -> Curve:
@@ -55,6 +58,7 @@ class ChainReport:
         counts = collections.Counter(self.left_out.values()).most_common()
         used = f"{self.rows - len(self.left_out):,} of {self.rows:,} rows gave quotes"
         lines = [f"{used}, on {len(self.expiries)} expiries from {self.expiries[0]} to {self.expiries[-1]}."]
+        lines += ["The puts look American, and were read as European."] * self.looks_american
         return "\n".join(lines + ["Left out:"] * bool(counts) + [f"{count:>7,}  {reason}" for reason, count in counts])
 
 
@@ -95,7 +99,8 @@ def quotes_of(options: Options, today: Any, spot: Any, rate: Any) -> tuple[Quote
     strikes, maturities, tables = tabulated(best.strikes[kept], times[which][kept], middles[kept], (asks - bids)[kept])
     at = np.unique(which[kept])
     spot = forwards[at[0]] * discounts[at[0]] if spot is None else spot
-    inferred = expiries[at], maturities, forwards[at], discounts[at], float(spot)
+    early = np.concatenate([pairs[each].early_exercise(forwards[each], discounts[each]) for each in at[-_LONGEST:]])
+    inferred = expiries[at], maturities, forwards[at], discounts[at], float(spot), bool(2 * early.sum() > len(early))
     report = ChainReport(int(options.rows.max()) + 1, _by_row(options, reasons), *inferred)
     return Quotes(strikes, maturities, tables[0], forwards[at]), tables[1], report
 

@@ -10,13 +10,13 @@ from ..._core.arrays import AnyArray, namespace
 from ..._core.kernels import kernel
 from .._quotes import Quotes
 from ._data import Data, prepared
-from ._laws import NODES, Laws, deviations
+from ._laws import CELLS, NODES, Laws, deviations
 
 # How well a smile is held rests on these. There are so many later maturities, out to so many years or else so many
 # times the last. The logs of their ratios to the last grow with this power of their number.
 _MATURITIES, _HORIZON, _LEAST_RATIO, _CROWDING = 24, 30.0, 2.0, 1.4
 #: The strikes are the last law's quantiles at these nodes, and spread out with the root of the maturity.
-_NODES = np.flatnonzero(abs(NODES) < 3.6)[::3]
+_NODES = np.flatnonzero(abs(NODES) < 3.6)[::CELLS]
 _SMOOTHING = 0.3
 _PINNED = 1e5  # The pull of the last law on the first of the second fit, which must be the same.
 # A quote's spread widens to this volatility once, between it and the money, the density has fallen to about this share

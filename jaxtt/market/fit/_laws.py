@@ -17,23 +17,25 @@ from ..._core.normal import mills_ratio, normal_cdf, normal_density
 from .._black import black, implied_deviation, side_of
 
 # The family rests on these. The centres are this far apart at the median, where the gap between the two outcomes of
-# an event lies, and beyond one score their distance grows with the score.
-_SPACING, _LOWEST, _HIGHEST = 0.1, -22, 21
-_BLEND = 0.6  # The width of a passage, as a share of that distance. Any narrower, and a straight line would ripple.
+# an event lies, and beyond this score their distance grows with the score. They are numbered from the median.
+_SPACING, _EVEN, _LOWEST, _HIGHEST = 0.06, 0.55, -26, 24
+_BLEND = 0.72  # The width of a passage, as a share of that distance. Any narrower, and a straight line would ripple.
 # The accuracy of prices rests on these: the cells of a table from one centre to the next, in the search and for the
 # volatilities that users see; how many centres further the table goes on; and Gauss's points in each cell.
-CELLS, _FINE_CELLS, _MARGIN, _POINTS = 3, 6, 3, 3
+CELLS, _FINE_CELLS, _MARGIN, _POINTS = 2, 6, 3, 3
 _SIDES = np.array([-1.0, 1.0])
 
-CENTRES = np.sinh(_SPACING * np.arange(_LOWEST, _HIGHEST + 1))
-_EDGES = np.sinh(_SPACING * np.array([_LOWEST - _MARGIN, _HIGHEST + _MARGIN]))
+
+def _score(number: np.ndarray) -> np.ndarray:
+    return _EVEN * np.sinh(_SPACING / _EVEN * number)
 
 
 def _nodes(cells: int) -> np.ndarray:
-    return np.sinh(_SPACING * np.arange(cells * (_LOWEST - _MARGIN), cells * (_HIGHEST + _MARGIN) + 1) / cells)
+    return _score(np.arange(cells * (_LOWEST - _MARGIN), cells * (_HIGHEST + _MARGIN) + 1) / cells)
 
 
-NODES = _nodes(CELLS)
+CENTRES, NODES = _score(np.arange(_LOWEST, _HIGHEST + 1)), _nodes(CELLS)
+_EDGES = NODES[[0, -1]]
 
 
 def basis(scores: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -17,7 +17,7 @@ from ._laws import CELLS, CENTRES, Laws
 # The fit rests on these. Beside the weighted misses count these multiples of: the curvature of each maturity's log
 # slopes in the score; their derivative, which levels the wings; the change of that derivative over an e-fold of the
 # maturity; and their distance from a flat smile. Each is squared and integrated over the score.
-_CURVATURE, _TILT, _CHANGE, _DISTANCE = 2.2e-3, 1.6e-3, 7e-3, 5e-4
+_CURVATURE, _TILT, _CHANGE, _DISTANCE = 2.1e-3, 1.6e-3, 7e-3, 5e-4
 _WING = 2.5  # Beyond this score quotes are few, and the derivative counts for ever more.
 # Slopes stay above the first multiple of their maturity's typical deviation, and below the second plus some room, which
 # is less on the right, where a steep slope would send the forward off to infinity. A wall this steep sees to that.

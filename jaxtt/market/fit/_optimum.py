@@ -17,9 +17,11 @@ from ._data import Data
 from ._laws import CENTRES, Laws, deviations
 from ._objective import LEAST_GROWTH, Point, Settings
 
-# The fit rests on these: the stiffness of the penalty on calendar arbitrage; and the rigidity of a maturity that misses
-# its quotes, provided that the squares of its misses then fall this much. No event shows in a wider law than the last.
-_STIFFNESS, _SUPPLE, _WORTHWHILE, _WIDEST_EVENT = 0.015, 0.03, 3.0, 0.4
+# The fit rests on these: the stiffness of the penalty on calendar arbitrage, and the widest law that an event shapes.
+_STIFFNESS, _WIDEST_EVENT = 0.015, 0.4
+#: And on these: the rigidities that a maturity tries in turn while it misses its quotes, each with the factor by which
+#: the squares of its misses must then fall.
+_SUPPLE = ((0.03, 3.0), (0.008, 1.2))
 # Freedom from arbitrage rests on these. Prices must grow at this share of the penalty's threshold, on every node and at
 # these places in each interval. Where they do not, its stiffness and its threshold are raised by these factors.
 _KEPT_GROWTH, _PLACES, _STIFFER, _WIDER = 0.1, np.linspace(0, 1, 9), 3.0, 1.3
@@ -78,14 +80,10 @@ def _optimum(key: ByValue) -> Optimum:
                 "forwards are theirs, or raise smoothing."
             )
         # The penalties on roughness may be what keeps the laws from the quotes, as before an event.
-        rows = (excess(data, best, tick=0) > 1).any(axis=1) & (data.typical < _WIDEST_EVENT)
-        for _ in range(2):
-            if not rows.any() or (supple := _improved(data, _loosened(best, rows), _SUPPLE_ROUNDS)) is None:
-                break
-            gains = rows & (_WORTHWHILE * _squared_misses(data, supple) < _squared_misses(data, best))
-            if np.array_equal(gains, rows):
-                return supple
-            rows = gains
+        rows = data.typical < _WIDEST_EVENT
+        for rigidity, gain in _SUPPLE:
+            best = _loosened(data, best, rows & (excess(data, best, tick=0) > 1).any(axis=1), rigidity, gain)
+            rows = best.settings.rigidity < 1
         return best
 
 
@@ -101,8 +99,17 @@ def _first_guess(data: Data) -> np.ndarray:
     return np.log(rows[1:])
 
 
-def _loosened(start: Optimum, rows: np.ndarray) -> Optimum:
-    return start._replace(settings=start.settings._replace(rigidity=np.where(rows, _SUPPLE, start.settings.rigidity)))
+def _loosened(data: Data, best: Optimum, rows: np.ndarray, rigidity: float, gain: float) -> Optimum:
+    """With this `rigidity` for those of the `rows` that `gain` by it."""
+    for _ in range(2):  # The second time is without those that did not.
+        settings = best.settings._replace(rigidity=np.where(rows, rigidity, best.settings.rigidity))
+        if not rows.any() or (supple := _improved(data, Optimum(best.logs, settings), _SUPPLE_ROUNDS)) is None:
+            break
+        gains = rows & (gain * _squared_misses(data, supple) < _squared_misses(data, best))
+        if np.array_equal(gains, rows):
+            return supple
+        rows = gains
+    return best
 
 
 def _squared_misses(data: Data, at: Optimum) -> np.ndarray:

@@ -283,10 +283,11 @@ class InductionPlanner(Planner):
         for number, ((_, (fine, coarse), _), known) in enumerate(zip(scheme.components, passes, strict=True)):
             source, further = Source.RANK if fine.rank else Source.GRID, functools.partial(pricing.valuation, number, 0)
             if scheme.table_size is not None and np.any(errors[source] > _LEAST_SHARE * allowed):
-                # The tables are blamed for the part of the gap that goes once the coarse pass has the fine one's.
-                left = known.safety * gap(known.fine, further(coarse, False))
+                # A coarse pass on the fine tables splits the gap in two. Those may cancel, so each gets its share.
+                between = further(coarse, False)
+                own, left = gap(between, known.coarse), gap(known.fine, between)
                 whole = known.safety * gap(known.fine, known.coarse)
-                _blame(errors, source, Source.MARGINALS, np.maximum(whole - left, 0))
+                _blame(errors, source, Source.MARGINALS, whole * own / np.maximum(own + left, np.finfo(float).tiny))
             if fine.rank and np.any(errors[source] > _LEAST_SHARE * allowed):
                 other = further(fine.on_nodes_of(coarse), False)
                 _blame(errors, source, Source.GRID, known.safety * gap(known.fine, other))
