@@ -54,10 +54,8 @@ def _american() -> Iterator[Record]:
     chain = american_chain(np.arange(50.0, 181, 5), _AMERICAN_DAYS)
     smile = jaxtt.QuotedSmile.from_chain(chain, models.CHAIN_TODAY, rate=_RATE)
     for days, forward in zip(_AMERICAN_DAYS, np.asarray(smile.forwards), strict=True):
-        vols, shortfall = (
-            smile.implied_vol(_AMERICAN_STRIKES, days / 365, forward),
-            forward / 100 / np.exp(_RATE * days / 365),
-        )
+        vols = smile.implied_vol(_AMERICAN_STRIKES, days / 365, forward)
+        shortfall = forward / 100 / np.exp(_RATE * days / 365)
         for strike, vol in zip(_AMERICAN_STRIKES, np.asarray(vols), strict=True):
             yield {"kind": "American", "days": days, "x": strike, "value": vol - _VOL, "miss": shortfall - 1}
 
@@ -107,9 +105,9 @@ def main(argv: list[str] | None = None) -> list[Record]:
             strikes, vols = (column(rows, name, kind="fit", days=days) for name in ("x", "value"))
             left.plot(strikes, 100 * vols, style, color=f"C{number}", linewidth=1, label=f"{days} days{suffix}")
     left.set(xlim=(65, 135), xlabel="strike", ylabel="implied volatility, %", title="Bids and asks, and the fit")
-    shares, days = np.linspace(0.6, 1.4, 161), np.geomspace(_SHOWN[0], 365 * smile.maturities[-1], 80)
-    surface = 100 * np.asarray(smile.implied_vol(shares[None], days[:, None] / 365, 1))
-    figure.colorbar(right.contourf(shares, days, surface, np.arange(24, 89, 4)), label="%")
+    shares, lives = np.linspace(0.6, 1.4, 161), np.geomspace(_SHOWN[0], 365 * smile.maturities[-1], 80)
+    surface = 100 * np.asarray(smile.implied_vol(shares[None], lives[:, None] / 365, 1))
+    figure.colorbar(right.contourf(shares, lives, surface, np.arange(24, 89, 4)), label="%")
     right.set(xlabel="strike / forward", ylabel="days", yscale="log", title="The fitted surface")
     run.show(figure)
     return records

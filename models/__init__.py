@@ -1,4 +1,4 @@
-"""Ready-made markets, and models, a smile, contracts and a method, written against the public interface as a user would."""
+"""Ready-made markets, and extensions of every kind, written against the public interface as a user would."""
 
 from .altiplano import Altiplano
 from .bates import Bates

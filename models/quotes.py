@@ -4,6 +4,8 @@ The figures are those of A. Sepp, "Pricing European-Style Options under Jump Dif
 Volatility", as QuantLib's test suite has them (BSD-style licence).
 """
 
+from typing import Any
+
 import numpy as np
 
 # Days to maturity, the forward, and the volatilities in percent at each strike.
@@ -21,7 +23,7 @@ _TABLE = """
 DAX_SPOT = 4468.17
 
 
-def dax_quotes() -> dict[str, np.ndarray]:
+def dax_quotes() -> dict[str, Any]:
     """The arguments of `jaxtt.QuotedSmile`."""
     table = np.loadtxt(_TABLE.splitlines())
     strikes = np.array(_STRIKES, float)

@@ -1,4 +1,4 @@
-"""The fit of a `QuotedSmile`: what it can follow, what it keeps, its derivatives, and how it goes on past its quotes."""
+"""The fit of a `QuotedSmile`: what it can follow, what it keeps, its derivatives, and how it extrapolates."""
 
 import pickle
 

@@ -59,7 +59,7 @@ class Calibration:
 
 
 class _Point(NamedTuple):
-    """At coordinates `x`: the prices less the quotes, and as the loss counts them, with their Jacobian and tolerance."""
+    """At coordinates `x`: the prices less the quotes; and those as the loss counts them, with Jacobian and noise."""
 
     x: np.ndarray
     misses: np.ndarray

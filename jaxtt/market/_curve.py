@@ -112,7 +112,7 @@ def _beside_lumps(times: AnyArray, rates: AnyArray) -> AnyArray:
     return rates * ((abs(rates * times) >= _LUMP) | (times == times[-1]))
 
 
-def _question_units(times: np.ndarray, rates: np.ndarray) -> None:
+def _question_units(times: AnyArray, rates: AnyArray) -> None:
     if (rates > 0).all() and len(rates) > 1 and rates[-1] != rates[0]:
         implied = -np.log(rates) / times
         if _USUAL_RATES[0] < implied.min() and implied.max() < _USUAL_RATES[1] and rates[0] > 0.5:

@@ -52,7 +52,7 @@ class _Kept(NamedTuple):
 
 
 class _Keeper:
-    """It travels with a smile through tree maps and pickles. All are equal, so it never changes a pytree's structure."""
+    """It travels with a smile through tree maps and pickles. All are equal, so none changes a pytree's structure."""
 
     def __init__(self, kept: _Kept | None = None) -> None:
         self.kept = kept
@@ -270,7 +270,7 @@ class QuotedSmile(Smile):
 
     def _cautions(self, maturity: float, k: np.ndarray) -> Iterator[str]:
         live = self._quotes.quoted.any(axis=1)
-        yield from past_the_maturities(self.maturities[live], maturity, self.extrapolation)
+        yield from past_the_maturities(np.asarray(self.maturities)[live], maturity, self.extrapolation)
         yield from past_the_strikes(self._quotes, maturity, k)
 
     def _units(self) -> Self:

@@ -64,7 +64,7 @@ class ChainReport:
 
 def quotes_of(options: Options, today: Any, spot: Any, rate: Any) -> tuple[Quotes, np.ndarray, ChainReport]:
     """The volatilities midway between bid and ask, the spreads between those two, and the report."""
-    (day,), spot, rate = calendar.days("today", [today]), *_known(spot, rate)
+    day, (spot, rate) = calendar.days("today", [today])[0], _known(spot, rate)
     if np.isnat(day):
         raise ValueError("today is missing. Give the date of the prices, such as '2025-10-06'.")
     reasons = _unusable(options, day)

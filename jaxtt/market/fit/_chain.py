@@ -103,7 +103,7 @@ class _Search:
         bands = banded(*chain.gram())
         bands[0] += roots.ravel() ** 2 + _RIDGE * bands[0]
         self._factor = cholesky_banded(bands, lower=True, check_finite=False)
-        self._length = np.linalg.norm(self._solved(chain.transposed_times(*problem.residuals), False))
+        self._length = float(np.linalg.norm(self._solved(chain.transposed_times(*problem.residuals), False)))
         ends = np.cumsum([roots.shape[1], chain.own.shape[1], chain.shared.shape[1]])
 
         def times(vector: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from jax import Array
 
 from ..._core.adjoint import Variable
 from ..._core.arrays import AnyArray, held, is_traced
+from ..._core.kernels import fetch
 from ..._core.solution import ConvergenceError
 from ..._core.threads import solving
 from .._black import side_of
@@ -48,9 +49,9 @@ class _Second(NamedTuple):
 def fitted(data: Data, known: Optimum | None) -> AnyArray:
     """The best slopes, (maturities, centres). They are worked out here unless they are `known`."""
     if variables := [leaf for leaf in data if isinstance(leaf, Variable)]:
-        values: Any = jax.device_get(held((data, known)))
-        slopes = np.exp(values[1].logs)
-        return variables[0].tape.record(slopes, data, lambda found: _pulled(*values, np.asarray(found[0]) * slopes))
+        values, best = jax.device_get(held((data, known)))
+        slopes = np.exp(best.logs)
+        return variables[0].tape.record(slopes, data, lambda found: _pulled(values, best, slopes * fetch(found[0])))
     if not is_traced((data, known)):
         return np.exp((optimum(data) if known is None else held(known)).logs)
     if known is None:

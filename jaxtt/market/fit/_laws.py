@@ -194,7 +194,7 @@ class Laws:
         shifts = -wider - (1 - t) * along, wider - t * along
 
         mean, slopes = self._moments[:, :, 0].sum(axis=1)[:, None], self.slopes @ rule.slopes.T
-        jacobian, of_mean = 0.0, 0.0
+        jacobian, of_mean = np.zeros((*k.shape, len(CENTRES))), np.zeros(k.shape)
         for end, (log_price, first, second), own, shift in zip(ends, values, weights, shifts, strict=True):
             density = second - first * (1 - first)
             of_ratio = own[1] * first + own[2] * (first * (1 - 2 * first) + density)  # Of the log of strike / price.

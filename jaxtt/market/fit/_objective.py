@@ -71,7 +71,7 @@ def earlier(rows: AnyArray) -> AnyArray:
     return rows[np.maximum(np.arange(len(rows)) - 1, 0)]
 
 
-def joins(shortfall: np.ndarray) -> np.ndarray:
+def joins(shortfall: np.ndarray) -> AnyArray:
     """For each maturity, whether the growth of some price since the one before is penalised."""
     return (shortfall[:, : -len(CENTRES)] > 0).any(axis=1)
 
@@ -128,7 +128,7 @@ class Point:
 
     @functools.cached_property
     def residuals(self) -> tuple[AnyArray, AnyArray]:
-        """Those of each maturity alone, with its quotes first and its prior last, and those that it shares with the one before."""
+        """Each maturity's own, with its quotes first and its prior last; and those shared with the one before."""
         xp, outlier, is_short = self._xp, self._data.outlier[:, None], ~(self.shortfall <= 0)
         quotes = outlier * xp.arcsinh(self._data.weights * self.misses / outlier)
         calendar = self._settings.stiffness[:, None] * is_short * xp.where(is_short, self.shortfall, 1) ** POWER
