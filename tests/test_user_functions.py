@@ -129,14 +129,14 @@ def test_calibrate_lets_an_error_in_a_log_cf_through(monkeypatch):
             raise ValueError("the user's own")
         return -params["variance"] * maturity / 2 * (u**2 + 1j * u).sum(axis=-1)
 
-    from jaxtt._api.calibrate import _Objective
+    from jaxtt._api.calibrate import _Search
 
-    def search(self, *arguments, search=_Objective.search):
+    def run(self, run=_Search.run):
         SCRIPT["broken"] = True
         with jax.disable_jit():  # So the function is called again, as it would be for a new shape.
-            return search(self, *arguments)
+            return run(self)
 
     SCRIPT["broken"] = False
-    monkeypatch.setattr(_Objective, "search", search)
+    monkeypatch.setattr(_Search, "run", run)
     with pytest.raises(ValueError, match="the user's own"):
         jaxtt.calibrate(jaxtt.CustomModel(100, log_cf, {"variance": 0.09}), CALL, [8.0], free=["variance"])
