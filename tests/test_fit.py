@@ -52,6 +52,13 @@ def test_the_two_outcomes_may_merge_at_later_maturities():
     assert_no_arbitrage(smile)
 
 
+@pytest.mark.filterwarnings("ignore::jaxtt.FitWarning")
+def test_more_smoothing_never_follows_a_kink_more_closely():
+    strikes, quotes = np.arange(85, 120, 5), [0.189, 0.18, 0.174, 0.167, 0.16, 0.17, 0.188]
+    misses = [np.std(jaxtt.QuotedSmile(strikes, 1.7, quotes, 100, smoothing=2**n).residuals) for n in range(6)]
+    assert misses == sorted(misses)
+
+
 def test_a_true_wing_may_pass_500_percent():
     strikes = np.array([15, 30, 50, 70, 85, 100, 110])
     quotes = vols(jaxtt.SVI(3 / 365, 0, 0.1, -0.65, 0, 0.06), strikes, 3 / 365, 100)

@@ -246,7 +246,8 @@ class QuotedSmile(Smile):
             f"The fit misses the quote at strike {strike:g} and maturity {self.maturities[row]:.4g} by "
             f"{abs(100 * miss):.1f} points: it gives {vol + miss:.2%} for {vol:.2%}. That is more than the quotes' own "
             f"noise{f', and so are {count - 1:,} more of its misses' * (count > 1)}. Such a quote is stale, or has "
-            "arbitrage against its neighbours. See residuals, and mend it or write NaN for it.",
+            "arbitrage against its neighbours. See residuals, and mend it or write NaN for it"
+            f"{', or lower smoothing' * bool(self.smoothing > 1)}.",
             FitWarning,
         )
 

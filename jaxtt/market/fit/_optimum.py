@@ -79,10 +79,11 @@ def _optimum(key: ByValue) -> Optimum:
                 "No smooth surface without arbitrage comes near these quotes. Check that the maturities and the "
                 "forwards are theirs, or raise smoothing."
             )
-        # The penalties on roughness may be what keeps the laws from the quotes, as before an event.
-        rows = data.typical < _WIDEST_EVENT
+        # The penalties on roughness may be what keeps the laws from the quotes, as before an event. Whoever asks for
+        # more smoothing accepts larger misses.
+        rows, accepted = data.typical < _WIDEST_EVENT, np.maximum(data.smoothing, 1)
         for rigidity, gain in _SUPPLE:
-            best = _loosened(data, best, rows & (excess(data, best, tick=0) > 1).any(axis=1), rigidity, gain)
+            best = _loosened(data, best, rows & (excess(data, best, tick=0).max(axis=1) > accepted), rigidity, gain)
             rows = best.settings.rigidity < 1
         return best
 

@@ -51,6 +51,7 @@ _BEST_GRID_GAIN, _HOPEFUL_GRID_GAIN, _GRID_PROGRESS = 6.0, 12.0, 0.6
 #: A derivative's miss does not say its source. So where finer tables add less than this share to the work of a finer
 #: grid, they come with it: a further attempt for their sake would cost far more.
 _TABLES_SHARE = 0.25
+_TABLES_SET_UP = 4e10  # Only speed rests on this: the work that takes as long as compiling their derivatives does.
 
 # For perfectly correlated assets: how many ridges to try, from the accuracy down, their ratio, and the least.
 _RIDGES, _RIDGE_STEP, _LEAST_RIDGE = 4, 8, 1e-8
@@ -177,7 +178,7 @@ class Refinement(Discretisation):
         wanted = settings._replace(grid=settings.grid + steps)
         wanted = (with_dates and self.sharper(wanted, Source.MONITORING, _DERIVATIVE_STEP)) or wanted
         tabled = self.sharper(wanted, Source.MARGINALS, _DERIVATIVE_STEP)
-        if tabled and self.cost(tabled).work < (1 + _TABLES_SHARE) * self.cost(wanted).work:
+        if tabled and self.cost(tabled).work + _TABLES_SET_UP / effort < (1 + _TABLES_SHARE) * self.cost(wanted).work:
             wanted = tabled
         credit = (_NARROW_MISS - 1) * self._limits.work * (steps == 1)
         return wanted if self.allows(wanted, effort, spent - credit) else None

@@ -37,26 +37,33 @@ class Gammas(enum.Enum):
     THROUGHOUT = enum.auto()
 
 
-def derivatives(price: Price, gammas: Gammas, kinds: Sequence[Levels], parts: tuple) -> list[np.ndarray]:
-    """A tensor for each of the `kinds`, which are gradients or the gammas."""
+def derivatives(
+    price: Price, gammas: Gammas, kinds: Sequence[Levels], parts: tuple, gammas_first: bool
+) -> list[np.ndarray]:
+    """A tensor for each of the `kinds`, which are gradients or the gammas.
+
+    Two passes that run side by side take them in opposite orders, so neither waits while the other compiles a kernel
+    that they share.
+    """
     wants_gammas = GAMMAS in kinds
     by_variance, spot = wants_gammas and gammas == Gammas.BY_VARIANCE, parts[0].spot
     places = sorted(
         {place for kind in kinds if len(kind) == 1 for place in kind[0]} | ({SPOT} if by_variance else set())
     )
     found: dict[Any, np.ndarray] = {}
-    if places:
-        progress.report("the gradient")
-        found = _gradient(price, parts, places, by_variance)
+    for is_turn_of_gammas in (gammas_first, not gammas_first):
+        if is_turn_of_gammas and wants_gammas and not by_variance:
+            progress.report("the gammas")
+            curvature = _curvature(price, parts, together=gammas != Gammas.THROUGHOUT)
+        elif places and not is_turn_of_gammas:
+            progress.report("the gradient")
+            found = _gradient(price, parts, places, by_variance)
     if by_variance:
         curvature = found["spread"].reshape(-1, len(spot), len(spot))
         # The added variance has no drift, and a spot's logarithm bends.
         curvature = (
             curvature + curvature.swapaxes(1, 2) - (found[SPOT] * spot[None])[:, :, None] * np.eye(len(spot))[None]
         )
-    elif wants_gammas:
-        progress.report("the gammas")
-        curvature = _curvature(price, parts, together=gammas != Gammas.THROUGHOUT)
     return [
         np.concatenate([found[place] for place in kind[0]], axis=1)
         if len(kind) == 1

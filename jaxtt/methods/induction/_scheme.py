@@ -95,7 +95,7 @@ class InductionScheme(ItemisedScheme):
         def price(model: Model, contract: Contract, spread: AnyArray) -> AnyArray:
             return Pricing(self, *aged((model, contract)), spread).price(isinstance(model.spot, Taylor))  # type: ignore[call-arg]
 
-        return derivatives(price, self.gammas, kinds, parts)
+        return derivatives(price, self.gammas, kinds, parts, gammas_first=not self.is_coarse)
 
     @property
     def _derivative_safety(self) -> float:
