@@ -4,6 +4,7 @@ import collections
 import functools
 import multiprocessing
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -76,6 +77,7 @@ QUICK = (*map(Task, (3, 6, 7, 11, 12, 13, 250, 253, 258)), Task(17, LATTICES), T
 def judge(task: Task, device: str = "cpu") -> Record | None:
     """Errors are in units of the tolerance."""
     use_device(device)
+    warnings.simplefilter("ignore", jaxtt.ExtrapolationWarning)  # The oracles extrapolate alike.
     problem = _DRAWS[task.kind](task.seed)
     market, option, rtol, correlation = problem
     method = _METHODS.get(task.kind)

@@ -22,7 +22,8 @@ def _curve(rng: np.random.Generator, level: float) -> Any:
 
 def _smile(rng: np.random.Generator, vol: float, spot: float, maturity: float, kind: int) -> Any:
     rho = rng.uniform(-0.8, 0.2)
-    ssvi = jaxtt.SSVI(vol, rho, rng.uniform(0.2, 1.3))
+    ssvi = jaxtt.SSVI(vol, rho, eta := rng.uniform(0.2, 1.3))
+    way = "hold" if eta < 0.6 else "flatten"
     if kind == 0:
         beta = rng.choice([1, 0.8, 0.5])
         return jaxtt.SABR(vol * spot ** (1 - beta), beta, rho, rng.uniform(0.15, 0.6) / np.sqrt(max(maturity, 0.5)))
@@ -30,11 +31,17 @@ def _smile(rng: np.random.Generator, vol: float, spot: float, maturity: float, k
         strikes = spot * np.exp(vol * np.sqrt(_QUOTED)[:, None] * np.linspace(-2.5, 1.8, 13))
         vols = np.array([implied_vol(ssvi, *each, spot) for each in zip(strikes, _QUOTED, strict=True)])
         vols *= 1 + 0.005 * rng.normal(size=vols.shape)
-        return jaxtt.QuotedSmile(strikes, _QUOTED, np.where(rng.random(vols.shape) < 0.15, np.nan, vols), spot)
+        vols = np.where(rng.random(vols.shape) < 0.15, np.nan, vols)
+        return jaxtt.QuotedSmile(strikes, _QUOTED, vols, spot, extrapolation=way)
     if kind == 2:
         forward = vol * rng.uniform(0.7, 1.3, 3)
         return jaxtt.SSVI(np.sqrt(np.cumsum(forward**2 * [0.5, 0.5, 2]) / [0.5, 1, 3]), rho, ssvi.eta, [0.5, 1, 3])
-    return ssvi if kind < 5 else vol
+    if kind == 3:  # Each slice of SSVI is one of raw SVI.
+        theta, rest = vol**2 * _QUOTED, 1 - rho**2
+        phi = eta / np.sqrt(theta * (1 + theta))
+        slices = theta * rest / 2, theta * phi / 2, rho, -rho / phi, rest**0.5 / phi
+        return jaxtt.SVI(_QUOTED, *slices, extrapolation=way)
+    return ssvi if kind == 4 else vol
 
 
 def _market(rng: np.random.Generator, spot: Array, vol: Array, loadings: Any, maturity: float) -> SmileMarket:

@@ -69,7 +69,7 @@ def test_the_forwards_the_rates_and_the_prices_are_found_again():
         ),
         *(
             lambda chain, form=form: chain.assign(Expiration=EXPIRIES.dt.strftime(form))
-            for form in ("%Y-%m-%d", "%m/%d/%Y", "%d/%m/%y", "%d.%m.%Y", "%a %b %d %Y", "%Y/%m/%d 16:00", "%d-%b-%y")
+            for form in ("%Y-%m-%d", "%m/%d/%y", "%d/%m/%Y", "%d.%m.%Y", "%a %b %d %Y", "%Y/%m/%d 16:00", "%d-%b-%y")
         ),
         lambda chain: chain.astype(str),
         lambda chain: chain.convert_dtypes().reindex(range(-1, len(chain))),
@@ -146,6 +146,7 @@ def test_american_prices_are_noticed():
         (CHAIN.assign(Strike=1000 * CHAIN["Strike"]), {}, "strikes in other units"),
         (CHAIN.assign(Strike="4,500"), {}, "'Strike' must hold real numbers, but its row 0 holds '4,500'.*thousands="),
         (CHAIN.assign(Expiration="06/02/2026"), {}, "'06/02/2026', and nothing shows whether day or month"),
+        (CHAIN.assign(Expiration=EXPIRIES.dt.strftime("%y-%m-%d")), {}, "nothing shows which number is the year"),
         (CHAIN.assign(Expiration="Feb 2026"), {}, "'Feb 2026', which is no date with a day"),
         (CHAIN.assign(Expiration=46059), {}, "46059, which is no date"),
         (CHAIN, {"today": "2027-01-27"}, "No row of the table gives a quote: .* has expired"),

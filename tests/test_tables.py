@@ -81,6 +81,8 @@ def test_rows_with_strikes_of_their_own_make_no_huge_table():
         ([ROWS.assign(strike=ROWS["strike"].mask(ROWS.index == 3))], {}, "Row 3 has a volatility, but no strike"),
         ([ROWS.assign(vol="22%")], {}, "'vol' must hold real numbers, but its row 0 holds '22%'"),
         ([ROWS.assign(maturity="6M")], {}, "maturities must be times in years"),
+        ([ROWS.astype(str).replace("2.0", "#DIV/0!")], {}, "maturities .* text such as '#DIV/0!'"),
+        ([pd.DataFrame({"strike;maturity;vol": ["90;1;0.2"]})], {}, "'strike;maturity;vol'.* sep="),
         ([WIDE, FORWARDS], {}, "Give the forwards by name"),
         ([polars(WIDE)], {"forwards": 100}, "no maturities"),
         ([STRIKES + 1, MATURITIES, SHUFFLED, FORWARDS], {}, "vols has none for strike 81"),

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 YEAR = np.timedelta64(365, "D")
-_ALL_DIGITS = re.compile(r"\s*(\d\d?)[-/. ](\d\d?)[-/. ]\d")  # Day and month, in either order, and then the year.
+_ALL_DIGITS = re.compile(r"\s*(\d\d?)[-/. ](\d\d?)[-/. ](\d+)")  # Day and month in either order, then the year.
+_MOST = (12, 12, 31)
 _REMEDY = "Write dates as 2025-10-31, or convert them first with pandas.to_datetime and their format."
 
 
@@ -22,10 +23,12 @@ def days(name: str, entries: Sequence[Any]) -> np.ndarray:
 
 
 def _is_day_first(name: str, texts: list[str]) -> bool:
-    """A number above 12 decides for the whole column."""
-    pairs = {text: (int(match[1]), int(match[2])) for text in texts if (match := _ALL_DIGITS.match(text))}
-    first, second = (any(pair[place] > 12 for pair in pairs.values()) for place in range(2))
-    if first == second and (unclear := [text for text, (one, two) in pairs.items() if one != two]):
+    """A number that can be no month, or no day, decides for the whole column."""
+    found = {text: tuple(map(int, match.groups())) for text in texts if (match := _ALL_DIGITS.match(text))}
+    first, second, third = (any(each[place] > most for each in found.values()) for place, most in enumerate(_MOST))
+    if found and not (second or third):
+        raise ValueError(f"{name} holds {next(iter(found))!r}, and nothing shows which number is the year. {_REMEDY}")
+    if first == second and (unclear := [text for text, (one, two, _) in found.items() if one != two]):
         raise ValueError(f"{name} holds {unclear[0]!r}, and nothing shows whether day or month comes first. {_REMEDY}")
     return first
 

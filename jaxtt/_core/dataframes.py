@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 Labels = tuple[Hashable, ...] | None
+#: For a table that lacks a column.
+MISREAD = "If its file has lines above the header, or no commas, give pandas.read_csv skiprows= or sep=."
 _NO_TABLES = ("builtins", "numpy", "jax", "jaxlib", "jaxtt")  # Their objects need not wait for narwhals.
 
 

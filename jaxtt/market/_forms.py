@@ -8,7 +8,7 @@ import numpy as np
 from .._core import inputs
 from .._core.arrays import AnyArray, is_traced, to_host
 from .._core.cautions import warn
-from .._core.dataframes import Frame, are_positions, labels_of, plain
+from .._core.dataframes import MISREAD, Frame, are_positions, labels_of, plain
 from ._quotes import Quotes, require_size, tabulated
 
 #: What a DataFrame may call its columns. The earlier name wins: beside an `IV`, a `Vol` is the volume.
@@ -107,7 +107,7 @@ def _strikes(frame: Frame) -> np.ndarray:
         except (TypeError, ValueError):
             raise ValueError(
                 f"The DataFrame has no column of strikes, and so is taken for one with strikes across, but one of its "
-                f"columns is {label!r}. For a row for each quote, name them strike, maturity and vol."
+                f"columns is {label!r}. For a row for each quote, name them strike, maturity and vol. {MISREAD}"
             ) from None
 
     return np.array([number(label) for label in _wide(frame).columns])

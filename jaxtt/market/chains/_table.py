@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core import calendar
-from ..._core.dataframes import Frame, plain
+from ..._core.dataframes import MISREAD, Frame, plain
 from .._forms import STRIKE
 
 #: The usual names of the columns, without letter case, spaces and punctuation. The earlier one wins.
@@ -86,7 +86,7 @@ def _labels(frame: Frame, columns: Mapping[Any, Any]) -> dict[str, Hashable]:
         raise ValueError(
             f"The table has no column for {' or '.join(missing)}, among {list(frame.columns)}. Say which it is, as in "
             f"columns={{{missing[0]!r}: ...}}. A chain needs expiry and strike, and either type, bid and ask, or "
-            "call_bid, call_ask, put_bid and put_ask. If the file has lines above its header, skip them."
+            f"call_bid, call_ask, put_bid and put_ask. {MISREAD}"
         )
     return {meaning: found[meaning] for meaning in needed}
 
