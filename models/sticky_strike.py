@@ -22,6 +22,10 @@ class StickyStrike(extend.Smile):
         "pivot": extend.Domain.GIVEN,
     }
 
+    def __init__(self, vol: Any, skew: Any, pivot: Any) -> None:
+        self.vol, self.skew = extend.floats("vol", vol), extend.floats("skew", skew)
+        self.pivot = extend.floats("pivot", pivot)
+
     def conditions(self) -> Iterable[extend.Condition]:
         yield from super().conditions()
         yield from extend.volatility("vol", self.vol)
