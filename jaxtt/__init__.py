@@ -22,6 +22,8 @@ from .dynamics._normal_inverse_gaussian import NormalInverseGaussian
 from .dynamics._variance_gamma import VarianceGamma
 from .market._correlation import nearest_correlation
 from .market._curve import Curve
+from .market._dividends import Dividends
+from .market._quanto import Quanto
 from .market._quoted import QuotedSmile
 from .market._sabr import SABR
 from .market._ssvi import SSVI
@@ -69,6 +71,7 @@ __all__ = [
     "DensityTrain",
     "DigitalCall",
     "DigitalPut",
+    "Dividends",
     "Exercise",
     "ExtrapolationWarning",
     "FitWarning",
@@ -94,6 +97,7 @@ __all__ = [
     "PathOption",
     "Plan",
     "Put",
+    "Quanto",
     "QuasiMonteCarlo",
     "QuotedSmile",
     "Solution",

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from .._core.parts import fingerprinted
 from .._core.plan import DerivativeRequest, Estimate, Pricer, Scheme
 from .._core.threads import concurrently
 from ..dynamics._base import Model
-from ..market._curve import Curve
+from ..market._curve import aged
 from ..payoffs._contract import Contract
 from .buckets import as_fields, excess_of_totals, totals
 from .tolerance import UNBOUNDED, allowed_by_field, largest_by_field, target_of, to_entries
@@ -60,18 +60,12 @@ class Wanted(NamedTuple):
         return len(self.levels) + bool(self.greeks) == 1
 
     def aged(self, parts: Parts) -> Parts:
-        """For the Greeks, with every curve as much later as the contract's dates are, so that theta moves them all."""
+        """For the Greeks, with curves and dividends as much later as the contract's dates, so that theta moves all."""
         model, contract = parts
         if not self.greeks or isinstance(time := getattr(contract, contract._times[0]), np.ndarray):
             return parts
         time = time.reshape(-1)[0]
-
-        def is_curve(node: Any) -> bool:
-            return isinstance(node, Curve)
-
-        return jax.tree.map(
-            lambda node: node._later(time - held(time)) if is_curve(node) else node, model, is_leaf=is_curve
-        ), contract
+        return aged(model, time - held(time)), contract
 
     def asked(self, parts: Parts, gammas: bool = True) -> DerivativeRequest:
         """Without the `gammas` of the Greeks, once those are known."""

@@ -208,8 +208,8 @@ class Assets:
         self._check_shape(name, array, (self.count,))
         return array + np.zeros(self.count)
 
-    def each(self, name: str, value: Any, kind: type) -> tuple:
-        """One object of this `kind`, or one number, for each asset; a single one stands for all."""
+    def entries(self, name: str, value: Any) -> list:
+        """One object for each asset; a single one stands for all."""
         entries, labels = list(value) if _has_length(value) else [value] * self.count, labels_of(value)
         if len(entries) != self.count:
             raise ValueError(
@@ -217,8 +217,13 @@ class Assets:
             )
         if labels is not None and self.labels is not None:
             entries = [entries[place] for place in positions(name, labels, self.labels)]
-        remedy = f"Each entry is a number or a {kind.__name__}."
-        return tuple(entry if isinstance(entry, kind) else scalar(name, entry, remedy) for entry in entries)
+        return entries
+
+    def each(self, name: str, value: Any, kinds: tuple[type, ...]) -> tuple:
+        """`entries` that are numbers, or of these `kinds`."""
+        remedy = f"Each entry is a number or a {' or a '.join(kind.__name__ for kind in kinds)}."
+        entries = self.entries(name, value)
+        return tuple(entry if isinstance(entry, kinds) else scalar(name, entry, remedy) for entry in entries)
 
     def correlation(self, name: str, value: Any) -> AnyArray:
         """A (d, d) matrix; a scalar stands for every pair."""

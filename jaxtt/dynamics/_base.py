@@ -3,18 +3,22 @@
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._core import conditions, inputs
-from .._core.arrays import AnyArray, eagerly, namespace, require_float64
+from .._core.arrays import AnyArray, eagerly, namespace, require_float64, rows_at
 from .._core.conditions import Condition, Refusal
 from .._core.functions import TRACE_SIZE
 from .._core.kernels import fetch, kernel
 from .._core.parts import Domain, Part, fingerprinted, is_users, optional
 from .._core.pytree import replaced
-from ..market._curve import Curve, accrued, flat_rates
+from ..market._curve import accrued, flat_rates, rate_or_curve
+from ..market._dividends import ex_dates, paying_cash, without_cash
+from ._carry import carry_conditions, carry_of, dividend_field, left_by_cash, quanto_field
+from ._cash_dividends import transition_with_cash
 from ._formulas import covariance
 from ._laws import Mixture, Paths, Sampler
 from ._transition import Transition, log_forwards, users_transition
@@ -22,6 +26,8 @@ from ._transition import Transition, log_forwards, users_transition
 MAX_ASSETS = 1000
 _PROBES = (0.0, 0.3, -0.3, 2.0, -2.0)  # Frequencies at which a user's characteristic function is checked.
 _PROBE_SLACK = 1e-9  # How far round-off may take it from what any characteristic function does there.
+#: The hooks that describe a law which cash dividends change.
+_BEFORE_CASH = ("exponent", "mixture", "sampler", "independent_increments", "paths", "transition")
 
 
 class Model(Part):
@@ -60,6 +66,8 @@ class Model(Part):
     def log_characteristic(self, u: Any, maturity: Any) -> Array:
         """log E[exp(i u·log(S_T / S_0))] for real or complex `u` of shape (..., d)."""
         inputs.unmasked("u", u)
+        if self._before_cash() is not self:
+            raise ValueError("With cash dividends the log returns have no characteristic function in closed form.")
         points = jnp.asarray(inputs.by_asset("u", u, self.labels))
         if points.shape[-1:] != (self.assets,):
             raise ValueError(f"u must have shape (..., {self.assets}), not {points.shape}.")
@@ -133,18 +141,37 @@ class Model(Part):
         """The whole of a constructor: aligns the arguments by label, expands and checks them, and stores them.
 
         Args:
-            vectors: fields with one number for each asset, by name. A scalar stands for all.
+            vectors: fields with one number for each asset, by name. A scalar stands for all. `dividend` and `quanto`
+                take what they do in `BlackScholes`.
             correlations: correlation matrices. A scalar stands for every pair.
-            scalars: single numbers. Here `rate` may be a `Curve`, and so may `dividend` or any entry of it above.
+            scalars: single numbers. Here `rate` may be a `Curve`.
             max_assets: larger models are refused before they allocate.
         """
         require_float64()
         assets = inputs.Assets(max_assets, **vectors, **correlations)
         self.labels = assets.labels
-        fields = {name: vector_or_curves(assets, name, value) for name, value in vectors.items()}
+        readers = {"dividend": dividend_field, "quanto": quanto_field}
+        fields = {
+            name: readers[name](assets, value) if name in readers else assets.vector(name, value)
+            for name, value in vectors.items()
+        }
         fields |= {name: assets.correlation(name, value) for name, value in correlations.items()}
-        fields |= {name: rate_or_curve(name, value) for name, value in scalars.items()}
+        fields |= {
+            name: (rate_or_curve if name == "rate" else inputs.scalar)(name, value) for name, value in scalars.items()
+        }
         self._settle(fields, [*vectors.values(), *correlations.values(), *scalars.values()])
+
+    def _before_cash(self) -> Self:
+        """The model without the cash dividends by which its prices drop, or itself if it has none."""
+        return self
+
+    def _ex_dates(self) -> np.ndarray:
+        """On the host, all on which some price drops, in no order."""
+        return ex_dates(getattr(self, "dividend", None))
+
+    @optional
+    def _is_normal(self) -> None:
+        """Offering this promises that the log prices are Brownian motions with the volatilities `vol`."""
 
     def _along(self, dates: np.ndarray, observed: np.ndarray) -> tuple[Self, np.ndarray]:
         """On the host: the model for the paths of a contract with these times, and further times for them."""
@@ -250,17 +277,19 @@ class Diffusion(Model):
     Attributes:
         vol: each asset's volatility, which `greeks` takes vegas in.
         corr: the correlation matrix of the Brownian motions.
-        dividend: continuous dividend yields, (d,); or a `Curve` for all; or a tuple of numbers and curves.
+        dividend: continuous dividend yields, (d,); or a `Curve` for all; or a tuple of numbers, curves and `Dividends`.
+        quanto: a `Quanto` or None for each asset; or None.
     """
 
     vol: Array
     corr: Array
     dividend: Any
+    quanto: tuple | None = eqx.field(default=None, kw_only=True)
 
     domains: ClassVar[dict[str, Domain]] = Model.domains | {"vol": Domain.POSITIVE, "corr": Domain.CORRELATION}
 
     def carry(self, maturity: AnyArray) -> AnyArray:
-        """log E[S_T / S_0] for each asset, which the drift of the law must meet."""
+        """log E[S_T / S_0] for each asset, which the drift of the law must meet. Cash dividends come off later."""
         return carry_of(self, maturity)
 
     def covariance(self) -> AnyArray:
@@ -269,38 +298,39 @@ class Diffusion(Model):
 
     def forward(self, maturity: AnyArray) -> AnyArray:
         if self._has_users_law():  # Its drift is whatever it says.
-            return super().forward(maturity)
+            return Model.forward(self._before_cash(), maturity) * left_by_cash(self, maturity)
         carry = self.carry(maturity)
-        return self.spot * namespace(carry).exp(carry)
+        return self.spot * namespace(carry).exp(carry) * left_by_cash(self, maturity)
+
+    def lacks(self, hook: str) -> str | None:
+        if hook in _BEFORE_CASH and paying_cash(self.dividend):
+            return f"with cash dividends {type(self).__name__} has no `{hook}`"
+        return super().lacks(hook)
+
+    def _flat_vol(self, asset: int) -> AnyArray:
+        """The volatility of an asset's Brownian motion, if that is one number and is all that a currency can follow."""
+        return None
+
+    def _before_cash(self) -> Self:
+        return replaced(self, dividend=without_cash(self.dividend)) if paying_cash(self.dividend) else self
+
+    def _own_dates(self, dates: AnyArray, end: AnyArray) -> AnyArray:
+        times = [each.times for each in paying_cash(self.dividend).values()]
+        return namespace(*times, end).concatenate([*times, end[None]]) if times else None
+
+    def _transition(self, timeline: Any, times: AnyArray, size: Any, coarse: bool) -> Transition:
+        if timeline is None:
+            return super()._transition(timeline, times, size, coarse)
+        return transition_with_cash(self, self._before_cash(), rows_at(times, timeline.rows), size.level, coarse)
 
     def _undrawn(self, times: Array) -> AnyArray:
         return jnp.where(self.vol == 0, self.vol, 0).sum()
 
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()
-        yield from flat_rates("dividend", self.dividend)
+        yield from carry_conditions(self)
         yield from conditions.volatility("vol", self.vol)
         yield from conditions.correlation("corr", self.corr)
-
-
-def rate_or_curve(name: str, value: Any) -> Any:
-    if name != "rate":
-        return inputs.scalar(name, value)
-    return value if isinstance(value, Curve) else inputs.scalar(name, value, "For a term structure, use jaxtt.Curve.")
-
-
-def vector_or_curves(assets: inputs.Assets, name: str, value: Any) -> Any:
-    if name == "dividend" and isinstance(value, Curve):
-        return value
-    if name == "dividend" and inputs.holds(value, Curve):
-        return assets.each(name, value, Curve)
-    return assets.vector(name, value)
-
-
-def carry_of(model: Any, maturity: AnyArray) -> AnyArray:
-    """log E[S_T / S_0] for each asset of a model with a `dividend`."""
-    carry = accrued(model.rate, maturity) - accrued(model.dividend, maturity)
-    return carry * np.ones(model.assets).reshape((1,) * (carry.ndim - 1) + (-1,))
 
 
 def is_real(logarithm: AnyArray) -> AnyArray:

@@ -23,7 +23,8 @@ class BlackScholes(Diffusion):
         vol: yearly volatilities: 0.2 is 20%.
         corr: the correlation matrix, or one number for every pair. One asset needs none.
         rate: the continuously compounded interest rate, or a `Curve`.
-        dividend: continuous dividend yields. A `Curve` may stand for all, or for any one of a list.
+        dividend: continuous dividend yields. A `Curve` or `Dividends` may stand for all, or for any one of a list.
+        quanto: a `Quanto` for each asset that is quoted in another currency than that of payment, and else None.
         max_assets: larger models are refused before they allocate.
 
     Example:
@@ -33,9 +34,16 @@ class BlackScholes(Diffusion):
     """
 
     def __init__(
-        self, spot: Any, vol: Any, corr: Any = None, rate: Any = 0, dividend: Any = 0, *, max_assets: int = MAX_ASSETS
+        self, spot: Any, vol: Any, corr: Any = None, rate: Any = 0, dividend: Any = 0, *, quanto: Any = None, max_assets: int = MAX_ASSETS
     ) -> None:
-        self.fill({"spot": spot, "vol": vol, "dividend": dividend}, {"corr": corr}, {"rate": rate}, max_assets)
+        vectors = {"spot": spot, "vol": vol, "dividend": dividend, "quanto": quanto}
+        self.fill(vectors, {"corr": corr}, {"rate": rate}, max_assets)
+
+    def _is_normal(self) -> None:
+        """It has no jumps."""
+
+    def _flat_vol(self, asset: int) -> AnyArray:
+        return self.vol[asset]
 
     def _mean(self, maturity: AnyArray) -> AnyArray:
         return self.carry(maturity) - self.vol**2 * maturity / 2
@@ -68,6 +76,7 @@ def driftless(vol: AnyArray, corr: AnyArray) -> BlackScholes:
         "vol": vol,
         "corr": corr,
         "dividend": np.zeros(len(corr)),
+        "quanto": None,
     }
     return replaced(object.__new__(BlackScholes), **fields, labels=None, _fingerprint=None)
 

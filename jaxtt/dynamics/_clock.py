@@ -64,9 +64,10 @@ class Subordinated(Diffusion):
         theta: Any,
         rate: Any = 0,
         dividend: Any = 0,
+        quanto: Any = None,
         max_assets: int = MAX_ASSETS,
     ) -> None:
-        vectors = {"spot": spot, "vol": vol, "dividend": dividend, "theta": theta}
+        vectors = {"spot": spot, "vol": vol, "dividend": dividend, "quanto": quanto, "theta": theta}
         self.fill(vectors, {"corr": corr}, {"rate": rate, "nu": nu}, max_assets)
 
     @abc.abstractmethod

@@ -62,10 +62,11 @@ class Heston(Diffusion):
         rate: Any = 0,
         dividend: Any = 0,
         *,
+        quanto: Any = None,
         max_assets: int = MAX_ASSETS,
     ) -> None:
         self.fill(
-            {"spot": spot, "vol": vol, "dividend": dividend, "rho": rho},
+            {"spot": spot, "vol": vol, "dividend": dividend, "quanto": quanto, "rho": rho},
             {"corr": corr},
             {"rate": rate, "v0": v0, "kappa": kappa, "theta": theta, "vol_of_vol": vol_of_vol},
             max_assets,

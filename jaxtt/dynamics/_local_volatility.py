@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -16,12 +17,13 @@ from .._core.kernels import kernel
 from .._core.limits import Limits
 from .._core.parts import Domain
 from .._core.pytree import replaced
-from ..market._curve import flat_rates
+from ..market._curve import rate_or_curve
 from ..market._marginals import Laws, laws_of
 from ..market._slice import Slice
 from ..market._smile import Smile, smile_times, surface_of
 from ..market._ssvi import ssvi_slices
-from ._base import MAX_ASSETS, Model, carry_of, rate_or_curve, vector_or_curves
+from ._base import MAX_ASSETS, Model
+from ._carry import carry_conditions, carry_of, dividend_field, left_by_cash, quanto_field
 from ._bass_tables import Calendar, TableSize, tables_of
 from ._black_scholes import driftless
 from ._laws import Paths
@@ -42,7 +44,7 @@ class LocalVolatility(Model):
     Args:
         spot: today's prices.
         smiles: one for each asset, or one for all. A number is a flat smile.
-        corr: as for `BlackScholes`, like `rate` and `dividend`.
+        corr: as for `BlackScholes`, like `rate`, `dividend` and `quanto`.
         knots: increasing times. By default they are the contract's `dates`. Its last date is added if they end sooner.
         max_assets: larger models are refused before they allocate.
 
@@ -57,6 +59,7 @@ class LocalVolatility(Model):
     corr: Array
     dividend: Any
     knots: Array | None
+    quanto: tuple | None = eqx.field(default=None, kw_only=True)
 
     domains: ClassVar[dict[str, Domain]] = Model.domains | {
         "smiles": Domain.POSITIVE,
@@ -73,28 +76,33 @@ class LocalVolatility(Model):
         dividend: Any = 0,
         knots: Any = None,
         *,
+        quanto: Any = None,
         max_assets: int = MAX_ASSETS,
     ) -> None:
         require_float64()
-        assets = inputs.Assets(max_assets, spot=spot, smiles=smiles, dividend=dividend, corr=corr)
+        assets = inputs.Assets(max_assets, spot=spot, smiles=smiles, dividend=dividend, corr=corr, quanto=quanto)
         self.labels = assets.labels
         fields = {
             "spot": assets.vector("spot", spot),
             "rate": rate_or_curve("rate", rate),
-            "smiles": assets.each("smiles", smiles, Smile),
+            "smiles": assets.each("smiles", smiles, (Smile,)),
             "corr": assets.correlation("corr", corr),
-            "dividend": vector_or_curves(assets, "dividend", dividend),
+            "dividend": dividend_field(assets, dividend),
+            "quanto": quanto_field(assets, quanto),
             "knots": None if knots is None else inputs.times("knots", knots),
         }
-        self._settle(fields, [spot, smiles, corr, rate, dividend, knots])
+        self._settle(fields, [spot, smiles, corr, rate, dividend, knots, quanto])
 
     def forward(self, maturity: AnyArray) -> AnyArray:
         carry = carry_of(self, maturity)
-        return self.spot * namespace(carry).exp(carry)
+        return self.spot * namespace(carry).exp(carry) * left_by_cash(self, maturity)
+
+    def _flat_vol(self, asset: int) -> AnyArray:
+        return None if isinstance(self.smiles[asset], Smile) else self.smiles[asset]
 
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()
-        yield from flat_rates("dividend", self.dividend)
+        yield from carry_conditions(self)
         yield from conditions.correlation("corr", self.corr)
         for asset, smile in enumerate(self.smiles):
             if isinstance(smile, Smile):
@@ -161,7 +169,8 @@ class LocalVolatility(Model):
         return namespace(knots, end).concatenate([knots, end[None]])
 
     def _curves(self) -> Self:
-        return replaced(self, smiles=(), knots=None)
+        flat = () if self.quanto is None else tuple(map(self._flat_vol, range(self.assets)))
+        return replaced(self, smiles=flat, knots=None)
 
     def _is_copula(self, maturity: AnyArray) -> AnyArray:
         """Whether the prices at `maturity` are their smiles' quantiles at the scores of one normal vector."""
@@ -172,7 +181,7 @@ class LocalVolatility(Model):
 
     def _forwards(self, times: AnyArray) -> AnyArray:
         carry = carry_of(self, times[:, None])
-        return self.spot[None] * namespace(carry).exp(carry)
+        return self.spot[None] * namespace(carry).exp(carry) * left_by_cash(self, times[:, None])
 
     def _laws(self, maturities: AnyArray, level: int, coarse: AnyArray) -> Laws:
         surfaces = [surface_of(smile) if isinstance(smile, Smile) else _Flat(smile) for smile in self.smiles]

@@ -64,14 +64,18 @@ class Merton(Diffusion):
         jump_corr: Any = None,
         rate: Any = 0,
         dividend: Any = 0,
+        quanto: Any = None,
         max_assets: int = MAX_ASSETS,
     ) -> None:
         self.fill(
-            {"spot": spot, "vol": vol, "dividend": dividend, "jump_mean": jump_mean, "jump_vol": jump_vol},
+            {"spot": spot, "vol": vol, "dividend": dividend, "quanto": quanto, "jump_mean": jump_mean, "jump_vol": jump_vol},
             {"corr": corr, "jump_corr": jump_corr},
             {"rate": rate, "jump_intensity": jump_intensity},
             max_assets,
         )
+
+    def _flat_vol(self, asset: int) -> AnyArray:
+        return self.vol[asset]
 
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()

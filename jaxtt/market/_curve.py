@@ -1,5 +1,6 @@
 """Term structures of rates and yields."""
 
+import abc
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
@@ -23,7 +24,21 @@ _LUMP = 0.2
 _USUAL_RATES = (-0.02, 0.15)
 
 
-class Curve(Part):
+class TermStructure(Part):
+    """A rate or a yield that changes on known `times`."""
+
+    times: Array
+
+    @abc.abstractmethod
+    def _accrued(self, time: AnyArray) -> AnyArray:
+        """Its integral up to each `time`."""
+
+    @abc.abstractmethod
+    def _later(self, time: AnyArray) -> Self:
+        """As it was this much `time` ago."""
+
+
+class Curve(TermStructure):
     """Continuous zero rates. It may stand for a model's `rate`, its `dividend`, or one entry of a list of dividends.
 
     rate × time is linear between the times, from 0, and keeps its last slope. So forward rates are constant in between.
@@ -38,7 +53,6 @@ class Curve(Part):
         0.03625
     """
 
-    times: Array
     rates: Array
 
     domains: ClassVar[dict[str, Domain]] = {"times": Domain.GIVEN}
@@ -99,8 +113,11 @@ class Curve(Part):
         yield conditions.in_years("times", times, ~are_days)
         yield conditions.fraction("rates", _beside_lumps(times, self.rates), MAX_RATE)
 
-    def _later(self, time: AnyArray) -> "Curve":
-        """As it was this much `time` ago, at the first rate: the same forward rates on the same days."""
+    def _accrued(self, time: AnyArray) -> AnyArray:
+        return accumulated(self.times, self.rates, time)
+
+    def _later(self, time: AnyArray) -> Self:
+        """It has the same forward rates on the same days, and its first rate before those."""
         # On the host only first derivatives are taken, at a time of 0.
         on_host, fields = isinstance(time, Carrier), (self.times, self.rates, time)
         times, rates, ago = held(fields) if on_host else fields
@@ -152,12 +169,30 @@ def accumulated(times: AnyArray, means: AnyArray, time: AnyArray) -> AnyArray:
 
 def accrued(rate: Any, time: AnyArray) -> AnyArray:
     """The integral up to `time` of a rate as a model holds it: numbers, a curve, or one of either for each asset."""
-    if isinstance(rate, Curve):
-        return accumulated(rate.times, rate.rates, time)
+    if isinstance(rate, TermStructure):
+        return rate._accrued(time)
     if isinstance(rate, tuple):
-        rows = np.eye(len(rate)).reshape(len(rate), *(1,) * (np.ndim(time) - 1), -1)
-        return sum(unit * accrued(each, time) for unit, each in zip(rows, rate, strict=True))
+        return by_asset([accrued(each, time) for each in rate], time)
     return rate[None] * time if np.ndim(rate) == 1 and np.ndim(time) == 2 else rate * time
+
+
+def by_asset(values: list, time: AnyArray) -> AnyArray:
+    """Side by side, from each asset's value at a `time` that is one number or a column."""
+    units = np.eye(len(values)).reshape(len(values), *(1,) * (np.ndim(time) - 1), -1)
+    return sum(unit * each for unit, each in zip(units, values, strict=True))
+
+
+def rate_or_curve(name: str, value: Any) -> Any:
+    return value if isinstance(value, Curve) else inputs.scalar(name, value, "For a term structure, use jaxtt.Curve.")
+
+
+def aged(tree: Any, time: AnyArray) -> Any:
+    """`tree` with each of its curves and dividends as it was this much `time` ago."""
+
+    def has_times(node: Any) -> bool:
+        return isinstance(node, TermStructure)
+
+    return jax.tree.map(lambda node: node._later(time) if has_times(node) else node, tree, is_leaf=has_times)
 
 
 def in_parallel(gradient: Any) -> AnyArray:
@@ -168,5 +203,5 @@ def in_parallel(gradient: Any) -> AnyArray:
 def flat_rates(name: str, rate: Any) -> Iterable[Condition]:
     """That the numbers in the field `name` are no percentages. Its curves check themselves."""
     for each in rate if isinstance(rate, tuple) else (rate,):
-        if not isinstance(each, Curve):
+        if not isinstance(each, TermStructure):
             yield conditions.fraction(name, each, MAX_RATE)

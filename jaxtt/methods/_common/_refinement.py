@@ -68,7 +68,7 @@ _NAMES = {
     Source.MIXTURE: "the quadrature over the clock",
     Source.ROUND_OFF: "round-off",
     Source.BASIS: "the interpolation between frequencies",
-    Source.MARGINALS: "the smiles' laws and their fixed point",
+    Source.MARGINALS: "the tables of the smiles or the dividends",
     Source.MONITORING: "the fewer dates that stand for the barrier's",
 }
 

@@ -74,10 +74,10 @@ class Axes:
         """Where the next step starts."""
         return at if self.date.tables is None else self.date.tables._restart.evenly(self._scale * at) / self._scale
 
-    def scores(self, at: Array) -> Array:
-        """About the normal scores, with no derivatives in the parameters."""
+    def scores(self, at: Array, of_driver: bool = False) -> Array:
+        """About the normal scores, with no derivatives in the parameters; or those that the steps alone would give."""
         tables, scale, elapsed = held((self.date.tables, self._scale, self.elapsed))
-        if tables is None:
+        if tables is None or of_driver:
             return at / jnp.sqrt(jnp.where(elapsed > 0, elapsed, 1))
         return Table(tables.nodes, tables.scores).evenly(scale * at)
 

@@ -89,7 +89,9 @@ class BackwardGrids(ForwardGrids):
             self._rotation = _rotation(assets) if dense else np.eye(assets)
             law = NormalTruncation(law.law.whitened(self._rotation))
         asked = schedule.right is not None and schedule.right.question is not None
-        self._by_scores = dense and not (law.is_linear or law.probe is not None or self._is_option or grows or asked)
+        is_normal = dense and not (law.is_linear or law.probe is not None or asked)
+        self._by_scores = is_normal and (law.drops or not (self._is_option or grows))
+        self._drops = law.drops
         law = law.driver if self._by_scores else law  # type: ignore[attr-defined]
         self._reach = Box(np.zeros(assets), np.zeros(assets))
         if reach and asked:
@@ -316,7 +318,7 @@ class BackwardGrids(ForwardGrids):
         common = boxes, self._spectral_filter(shape), shape.rank, False, self._grows
         widens = shape.epochs > 1 and self._law.probe is None
         fields |= {"by_scores": self._by_scores, "jumps": self._jumps, "staggers": self.staggers}
-        fields["dtype"] = self._dtype(shape)
+        fields |= {"dtype": self._dtype(shape), "drops": self._drops}
         return ValueGrid(*common, rotation=self._rotation, widens=widens, phase=np.zeros(self._assets), **fields)
 
     def grids(self, settings: Settings, level: int, seed: int) -> Grids:

@@ -96,6 +96,7 @@ class ValueGrid(Grid):
         widens: whether its box grows a little on every date, and not once in each epoch.
         by_scores: whether its boxes are those of a Brownian motion, and stand for the coordinates with the same normal
             scores in each date's tables.
+        drops: whether the tables are those of cash dividends, whose scores are too rough to weigh a check by.
         jumps: whether the option that may be exercised has a jump.
         staggers: whether the edge of the exercise region may run along the nodes, where a derivative feels their place.
         flattening: if the value is continued flat far from the contract's levels, how far.
@@ -111,6 +112,7 @@ class ValueGrid(Grid):
     copula: AnyArray = None
     widens: bool = eqx.field(static=True, default=False)
     by_scores: bool = eqx.field(static=True, default=False)
+    drops: bool = eqx.field(static=True, default=False)
     jumps: bool = eqx.field(static=True, default=False)
     staggers: bool = eqx.field(static=True, default=False)
     flattening: Flattening | None = None

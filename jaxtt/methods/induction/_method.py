@@ -33,8 +33,14 @@ class Induction(Adaptive):
     def refusal(self, model: Model, contract: Contract) -> str | None:
         if lack := lacks_schedules(contract):
             return lack
-        if model.offers("_tables") or model.offers("transition"):
-            return "a mean over dates needs independent increments" if _averages(contract, model.assets) else None
+        has_cash, model = model._before_cash() is not model, model._before_cash()
+        if has_cash and model.offers("transition"):
+            return f"the `transition` of {type(model).__name__} knows no cash dividends"
+        has_tables = model.offers("_tables") or model.offers("transition")
+        if (has_tables or has_cash) and _averages(contract, model.assets):
+            return "a mean over dates needs independent increments"
+        if has_tables:
+            return None
         if lack := model.lacks("exponent"):
             return lack
         # A user's exponent promises nothing, and is checked on the contract's dates.

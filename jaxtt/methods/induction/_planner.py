@@ -14,6 +14,7 @@ from ..._core.limits import Cost, Limits
 from ..._core.plan import DerivativeRequest
 from ..._core.threads import concurrently
 from ...dynamics._bass_tables import TableSize
+from ...dynamics._cash_dividends import TOP_LEVEL
 from ...payoffs._contract import Contract
 from ...payoffs._expansion import Outline, Resolution
 from ...payoffs._schedule import Average
@@ -96,6 +97,8 @@ class InductionPlanner(Planner):
     def _dates(self, schedule: Any, calendar: Calendar) -> Dates:
         """On the first tables, whose arbitrage raises."""
         model: Any = self._model
+        if calendar.timeline is not None and not model.offers("_tables"):  # Cash dividends need no fixed point.
+            self._knots, self.top_tables = np.zeros(0), TOP_LEVEL
         if calendar.timeline is not None and self._knots is None:
             times = calendar.times(model, self._terms, schedule)
             self._knots = knots = times[calendar.timeline.knots]
@@ -121,7 +124,8 @@ class InductionPlanner(Planner):
             dates = [self._dates(schedule, own[0]) for schedule, own in zip(terms.schedules, calendars, strict=True)]
             grows = [self._grows(schedule) for schedule in terms.schedules]
             transitions = [each.transition for each in dates]
-            law = truncation(transitions, dates[0].horizon, first.tail_exponent, any(grows), self._problem.store)
+            drops, store = model._before_cash() is not model, self._problem.store
+            law = truncation(transitions, dates[0].horizon, first.tail_exponent, any(grows), drops, store)
             driver = transitions[0].driver
             if not driver.offers("independent_increments") and not all(
                 has_linear_exponent(each, law.scale) for each in dates
@@ -144,7 +148,8 @@ class InductionPlanner(Planner):
             return BackwardGrids.best(*arguments, size, functools.partial(_reach, dates))
         outline = self._outline(schedule, first.resolution)
         forward = ForwardGrids(*arguments, outline)
-        if not BackwardGrids.is_rival(schedule, law):
+        # Dividends put paths near the low end of a value's box, where one that grows wraps round with a great jump.
+        if not BackwardGrids.is_rival(schedule, law) or (grows and law.drops):
             return forward
         backward = BackwardGrids(*arguments, size, None, dense=True)
         costs = [each.cost(first, each.level, outline) for each in (forward, backward)]
@@ -305,6 +310,7 @@ def _is_brownian(model: Any, horizon: np.ndarray, tail_exponent: float) -> bool:
     """Whether the coordinates are Brownian motions in calendar time, as the shift of a barrier needs."""
     if model.offers("_tables"):
         return True
+    model = model._before_cash()
     is_mixture = model.offers("independent_increments") and model.offers("mixture") and not model.offers("transition")
     return is_mixture and model.mixture_size(float(horizon), tail_exponent) == 1
 

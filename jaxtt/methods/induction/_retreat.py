@@ -15,7 +15,7 @@ from .._common._rule import Chooser, Offer, margin, settled
 from ._axes import Axes, Frame, value_axes
 from ._dates import Date
 from ._error import ALARM
-from ._grid import ValueGrid
+from ._grid import MARGIN, ValueGrid
 from ._operators import interpolation, nodes
 from ._steps import quadratic_on_grid
 from ._sweep import date_kernel
@@ -97,9 +97,9 @@ def step_from(
     )
 
 
-def _marginal_weights(axes: Axes, at: Array) -> tuple[Array, Array]:
+def _marginal_weights(axes: Axes, at: Array, grid: ValueGrid) -> tuple[Array, Array]:
     """The nodes' normal scores, and their weights in each axis' own law. Those are the same law for both passes."""
-    scores, slopes = jax.jvp(axes.scores, (at,), (jnp.ones_like(at),))
+    scores, slopes = jax.jvp(lambda at: axes.scores(at, grid.drops), (at,), (jnp.ones_like(at),))
     weights = jnp.exp(-(scores**2) / 2) * jnp.maximum(slopes, 0) + 1e-100
     return stop_gradient((scores, weights / weights.sum(axis=1, keepdims=True)))
 
@@ -128,6 +128,9 @@ def reading_at(step: BackStep, size: int, earlier: Date, later: Date, starts: Ar
     if later.reach is not None:
         low, high = (end[:, None] for end in held(later.reach.starts))
         starts = jnp.where(earlier.time > 0, jnp.clip(starts, low, high), starts)
+    elif later.tables is not None:  # A dividend may take the lowest nodes out of the box, where it wraps round.
+        lowest = nodes(step.box, size)[:, MARGIN, None]
+        starts = jnp.where(earlier.time > 0, jnp.maximum(starts, lowest), starts)
     return blended(interpolation(step.box, size, starts))
 
 
@@ -152,15 +155,15 @@ def decided(shared: Shared, axes: Axes, date: Date, continuation: Array, with_be
     return shared.chooser.decided(offer, prices, continuation, kinks)
 
 
-def _mean(values: Array, axes: Axes, at: Array, copula: Array) -> Array:
+def _mean(values: Array, axes: Axes, at: Array, grid: ValueGrid) -> Array:
     """Of each state's value under the date's law, with no derivatives. Only the shortest sums are in its precision."""
-    values, (scores, weights) = stop_gradient(values), _marginal_weights(axes, at)
+    values, (scores, weights) = stop_gradient(values), _marginal_weights(axes, at, grid)
     if axes.date.reach is not None:  # The box ends among the paths, and not at the same place in both passes.
         (low, high), places = held((axes.date.reach.whole, scores * jnp.sqrt(axes.elapsed)))
         inside = jnp.minimum(places - low[:, None], high[:, None] - places)
         weights *= normal_cdf((inside - _TAPER_MIDDLE) / _TAPER_WIDTH)
     scores, logs, copula = apart(
-        as_precise(values, (jnp.clip(scores, -_FURTHEST, _FURTHEST), jnp.log(weights), copula))
+        as_precise(values, (jnp.clip(scores, -_FURTHEST, _FURTHEST), jnp.log(weights), grid.copula))
     )
     logs = sum(jnp.meshgrid(*logs, indexing="ij", sparse=True)) + (len(at) > 1 and quadratic_on_grid(copula, scores))
     weights, ones = jnp.exp(logs).reshape(1, -1, values.shape[-1]), jnp.ones(values.shape[-1], values.dtype)
@@ -182,7 +185,7 @@ def _retreat(
     if not grid.is_fixed or earlier.tables is not None:
         values = on_each_axis(reading_at(step, grid.size, earlier, later, axes.starts(at)), values)
     values = decided(shared, axes, earlier, values + level, is_traced or derivative_order() > 1)
-    mean = 0 if derivative_order() else _mean(values, axes, at, grid.copula)  # A derivative has no use for it.
+    mean = 0 if derivative_order() else _mean(values, axes, at, grid)  # A derivative has no use for it.
     return values, jnp.where(earlier.time <= 0, middle_of(values), mean) * own.weights
 
 
@@ -205,7 +208,7 @@ def _cross(
 
     factors = Products(blended(axes.factors(at)).swapaxes(1, 2), indicators(earlier, grid.size))
     values = inputs[0].earlier(step, Arrival(factors, axes.scores(at), axes.starts(at), rule), grid)
-    return values, stop_gradient(values.summed(_marginal_weights(axes, at)[1], grid) * own.weights)
+    return values, stop_gradient(values.summed(_marginal_weights(axes, at, grid)[1], grid) * own.weights)
 
 
 def _at_starts(

@@ -27,13 +27,14 @@ class Truncation(abc.ABC):
     """Attributes:
     probe: of the standard units, or None for a normal law.
     is_linear: whether the log prices are linear in the coordinates.
+    drops: whether they are but for cash dividends, so that they grow with the scores as the driver's do.
     """
 
     probe: AnyArray
     drift: np.ndarray
     scale: np.ndarray
     corr: np.ndarray
-    is_linear = True
+    is_linear, drops = True, False
 
     @abc.abstractmethod
     def box(self, tail_exponent: float, grows: bool, share: float) -> Box:
@@ -45,7 +46,7 @@ class Truncation(abc.ABC):
 
 
 def truncation(
-    transitions: list[Transition], horizon: np.ndarray, tail_exponent: float, grows: bool, store: dict
+    transitions: list[Transition], horizon: np.ndarray, tail_exponent: float, grows: bool, drops: bool, store: dict
 ) -> Truncation:
     """For the transitions of all of a contract's schedules."""
     driver = transitions[0].driver
@@ -56,7 +57,7 @@ def truncation(
         if float(horizon) not in store:
             store[float(horizon)] = Survey(driver, horizon, grows)
         law = _Surveyed(store[float(horizon)])
-    return law if transitions[0].tables is None else _Tabulated(law, transitions, horizon)
+    return law if transitions[0].tables is None else _Tabulated(law, transitions, horizon, drops)
 
 
 class NormalTruncation(Truncation):
@@ -100,8 +101,8 @@ class _Tabulated(Truncation):
 
     is_linear = False
 
-    def __init__(self, driver: Truncation, transitions: list[Transition], horizon: np.ndarray) -> None:
-        self.driver, self.probe, self.drift = driver, driver.probe, driver.drift
+    def __init__(self, driver: Truncation, transitions: list[Transition], horizon: np.ndarray, drops: bool) -> None:
+        self.driver, self.probe, self.drift, self.drops = driver, driver.probe, driver.drift, drops
         self.scale, self.corr = driver.scale, driver.corr
         elapsed = np.concatenate([each.clock for each in transitions]) / horizon
         parts = zip(*(each.tables for each in transitions), strict=True)  # type: ignore[misc]
