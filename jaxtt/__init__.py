@@ -37,6 +37,7 @@ from .methods.density import DensityTrain
 from .methods.induction import Induction
 from .methods.sampling import MonteCarlo, QuasiMonteCarlo
 from .payoffs._basket import BasketCall, BasketPut, SpreadCall, SpreadPut
+from .payoffs._dates import Continuous, years
 from .payoffs._digital import DigitalCall, DigitalPut
 from .payoffs._option import Option
 from .payoffs._rainbow import MaxCall, MaxPut, MinCall, MinPut, NthBestCall, NthBestPut
@@ -44,7 +45,7 @@ from .payoffs._vanilla import Call, Put
 from .payoffs.dated._asian import Asian
 from .payoffs.dated._autocallable import Autocallable, NoteDetails
 from .payoffs.dated._barrier import Barrier
-from .payoffs.dated._bermudan import Bermudan
+from .payoffs.dated._bermudan import American, Bermudan
 from .payoffs.dated._exercise import Exercise
 from .payoffs.dated._path_option import PathOption
 
@@ -52,6 +53,7 @@ __all__ = [
     "SABR",
     "SSVI",
     "SVI",
+    "American",
     "Asian",
     "Autocallable",
     "Automatic",
@@ -64,6 +66,7 @@ __all__ = [
     "Calibration",
     "Call",
     "ChainReport",
+    "Continuous",
     "ContourTrains",
     "ConvergenceError",
     "Curve",
@@ -116,4 +119,5 @@ __all__ = [
     "revalue",
     "solve",
     "tt",
+    "years",
 ]

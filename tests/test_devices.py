@@ -93,7 +93,9 @@ def use_rights(one, bermudan):
 
 def use_smiles(put, barrier):
     quoted = jaxtt.QuotedSmile([80, 100, 120], [1], [[0.26, 0.22, 0.20]], forwards=100)
-    quoted.implied_vol(90, 1, 100)
+    jax.eval_shape(lambda smile: smile.residuals, quoted)
+    assert_runs_on_cuda(jax.jit(lambda strike: quoted.implied_vol(strike, 1, 100)), 90.0)
+    jaxtt.QuotedSmile([80, 100, 120], [1], [[0.26, 0.22, 0.20]], forwards=100, extrapolation="hold")
     jaxtt.price(jaxtt.LocalVolatility(100, [quoted, 0.3], 0.5), put, rtol=1e-2)
     model = jaxtt.LocalVolatility(100, jaxtt.SABR(0.5, 0.9, -0.5, 0.4), knots=[0.3, 1])
     jaxtt.price(model, barrier, jaxtt.QuasiMonteCarlo(), rtol=1e-2)

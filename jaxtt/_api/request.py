@@ -54,7 +54,7 @@ class Request(NamedTuple):
                 f"model holds spots of shape {np.shape(model.spot)}. Map over a batch of models by jax.vmap."
             )
         device, labels = device_of((model, option)), model.labels or option.labels
-        model, option = model._in_float64(), option._in_float64()._in_order_of(model.labels)
+        model, option = model._in_float64(), option._in_float64()._unanchored(model.labels)._in_order_of(model.labels)
         option.check_assets(model.assets)
         if plan is not None:
             plan._check(model, method)
@@ -67,6 +67,8 @@ class Request(NamedTuple):
             known[1]._validate()
             for caution in known[0]._cautions(known[1], labels):
                 warn(caution, ExtrapolationWarning)
+            for slip in known[1]._slips(known[0].spot):
+                warn(slip)
         method = default_method() if method is None else method
         return cls(model, option, method, *checked_tolerances(rtol, atol), known, device, labels)
 

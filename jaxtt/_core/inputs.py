@@ -52,12 +52,12 @@ def scalar(name: str, value: Any, remedy: str = "") -> AnyArray:
 
 def times(name: str, value: Any) -> AnyArray:
     """A row of times. A single number stands for a row of one."""
-    if not is_traced(value) and (found := _dates_and_texts(value)):
+    if not is_traced(value) and (found := dates_and_texts(value)):
         # One bad cell makes a file's whole column text, so the example is one that is no number.
         example = min(map(str, found), key=lambda text: text.isascii() and text.replace(".", "", 1).isdigit())
         raise ValueError(
             f"{name} must be times in years from today, not calendar dates or text such as {example!r}. Convert "
-            f"dates by (pd.to_datetime({name}) - pd.Timestamp(today)) / pd.Timedelta(days=365)."
+            f"dates by jaxtt.years({name}, today)."
         )
     array = floats(name, value)
     if array.ndim > 1 or array.size == 0:
@@ -139,9 +139,9 @@ def _as_numbers(labels: tuple[Any, ...]) -> np.ndarray | None:
         return None
 
 
-def _dates_and_texts(value: Any) -> list:
+def dates_and_texts(value: Any) -> list:
     if isinstance(value, list | tuple):
-        return [entry for each in value for entry in _dates_and_texts(each)]
+        return [entry for each in value for entry in dates_and_texts(each)]
     array = np.asarray(value)
     kinds = (str, bytes, datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
     return [entry for entry in array.flat if isinstance(entry, kinds)] if array.dtype.kind in "MmUSO" else []

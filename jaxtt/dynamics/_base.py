@@ -165,8 +165,8 @@ class Model(Part):
         """The model without the cash dividends by which its prices drop, or itself if it has none."""
         return self
 
-    def _ex_dates(self) -> np.ndarray:
-        """On the host, all on which some price drops, in no order."""
+    def _ex_dates(self) -> AnyArray:
+        """All on which some price drops, in no order."""
         return ex_dates(getattr(self, "dividend", None))
 
     @optional

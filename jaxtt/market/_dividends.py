@@ -92,9 +92,9 @@ def without_cash(dividend: tuple) -> tuple:
     return tuple(replaced(each, cash=None) if isinstance(each, Dividends) else each for each in dividend)
 
 
-def ex_dates(dividend: Any) -> np.ndarray:
-    """On the host: all on which some price drops, in no order."""
-    entries = dividend if isinstance(dividend, tuple) else ()
-    return np.concatenate([np.zeros(0), *(each.times for each in entries if isinstance(each, Dividends))])
+def ex_dates(dividend: Any) -> AnyArray:
+    """All on which some price drops, in no order."""
+    times = [each.times for each in (dividend if isinstance(dividend, tuple) else ()) if isinstance(each, Dividends)]
+    return namespace(*times).concatenate([np.zeros(0), *times])
 
 

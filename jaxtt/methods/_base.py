@@ -69,7 +69,7 @@ class Purpose(enum.Enum):
 class Method(Pytree):
     """A way to price. Methods are immutable and hold only settings. `jaxtt.extend` says how to write one."""
 
-    #: Whether it knows that a contract which may be ended early is not the mean of its `cash_flows`.
+    #: Whether it knows that a contract with a right or `Continuous` dates is not the mean of its `cash_flows`.
     _weighs_rights: ClassVar[bool] = False
     #: What a unit of its work counts for in the default's choice, where that is not 1 as it is for a train.
     _weights: ClassVar[dict[Purpose, float]] = {}
@@ -90,8 +90,8 @@ class Method(Pytree):
 
     def _refusal(self, model: Model, contract: Contract) -> str | None:
         """`refusal`, or the library's own on its behalf."""
-        blind = contract._has_right and not self._weighs_rights
-        return self.refusal(model, contract) or ("it would overlook the right to end it early" if blind else None)
+        hidden = "the right to end it early" if contract._has_right else contract._is_watched_always and "its Continuous dates"
+        return self.refusal(model, contract) or (f"it would overlook {hidden}" if hidden and not self._weighs_rights else None)
 
     def _attempt(self, problem: Problem) -> Attempt[Outcome]:
         """`solve`, in steps."""

@@ -2,17 +2,22 @@
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ClassVar, Protocol, Self
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import AnyArray
+from .._core.arrays import AnyArray, device_of, is_traced, to_device, to_host
 from .._core.functions import TRACE_SIZE
 from .._core.jumps import may_jump
 from .._core.parts import Part, fingerprinted, optional
+from .._core.pytree import replaced
+from ._dates import UNAGED, Anchor, day_text, today_of
+from ._history import History
 
 
 class Valuer(Protocol):
@@ -39,6 +44,8 @@ class Contract(Part):
     """
 
     dates: ClassVar[Any]
+    #: If it was given calendar dates, the day from which its times count.
+    _anchor: Anchor | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
     _definitions: ClassVar[tuple[str, ...]] = ("cash_flows",)
     #: The fields that hold times, which theta moves together.
@@ -65,6 +72,119 @@ class Contract(Part):
     def _has_right(self) -> bool:
         """Whether one side may end it early. `cash_flows` are then those where nobody does; only `legs` tell all."""
         return False
+
+    @property
+    def _is_watched_always(self) -> bool:
+        """Whether it has `Continuous` dates. Only `legs`, and the `cash_flows` of `_on_stand_ins`, then tell all."""
+        return False
+
+    @property
+    def _knots(self) -> AnyArray:
+        """The dates that a model with smiles takes for its knots by default."""
+        return self.dates
+
+    @property
+    def _discounts_itself(self) -> bool:
+        """Whether its amounts depend on when they are paid."""
+        return False
+
+    def as_of(self, today: Any, history: Any = None) -> "Contract":
+        """A contract with calendar dates as it stands `today`, in years of 365 days. That is the form to price.
+
+        Past dates are applied to the `history`, and cash that is fixed but not yet paid stays part of the value. A date
+        of today is not past: it reads the model's spots. Nobody has made use of a right, and a `Continuous` watch has
+        seen only the closes. The result can be aged again.
+
+        Args:
+            today: a date, a timestamp, or text such as "2026-12-31".
+            history: a DataFrame of closes, with the dates as its index or in a column called date, and a column for
+                each asset: by label if the contract has labels, and else in their order.
+
+        Raises:
+            ValueError: if a close is missing. It names the asset and the day.
+
+        Example:
+            >>> float(jaxtt.Put(strike=100, maturity="2027-03-14").as_of("2026-12-31").maturity)
+            0.2
+        """
+        day, anchor = today_of(today), self._anchor
+        if anchor is None:
+            raise ValueError("This contract's dates are in years from today already. as_of is for calendar dates.")
+        if day < anchor.day:
+            raise ValueError(f"This contract stands as of {day_text(anchor.day)} already. Age the original instead.")
+        if (known := to_host(self)) is None:
+            raise ValueError("as_of reads the contract's numbers, so call it outside jit and vmap.")
+        own, closes = self if is_traced(self) else known, History(history, day, self.labels, known._assets)
+        found = own._aged(closes)
+        if closes.is_unsure:  # What a watch with no start saw before the contract's first date must not matter.
+            first = min(day, *(each for each in known._days(known.observed) if each > UNAGED.day))
+            later = known._aged(History(history, day, self.labels, known._assets, first))
+            if not eqx.tree_equal(*to_host((found, later))):
+                raise ValueError(
+                    f"history reaches a Continuous level before {day_text(first)}, and nothing says when that watch "
+                    "began. Give it its start, as Continuous(end, start)."
+                )
+        device, columns = device_of(self), closes.today.columns or anchor.columns
+        found = replaced(found, _anchor=Anchor(day, columns))
+        return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else to_device(np.asarray(leaf), device), found)
+
+    def _aged(self, history: History) -> "Contract":
+        """`as_of`, but for its anchor."""
+        raise ValueError(f"{type(self).__name__} cannot be aged. Give it times in years, which jaxtt.years works out.")
+
+    def _days(self, times: AnyArray) -> np.ndarray:
+        assert self._anchor is not None
+        return self._anchor.days(times)
+
+    def _unanchored(self, labels: Any) -> Self:
+        """Without its calendar, which kernels would compile anew for each day. `labels` are the model's."""
+        if self._anchor == UNAGED:
+            raise ValueError(f"This {type(self).__name__} has calendar dates. Price contract.as_of(today, history).")
+        columns = self._anchor and self._anchor.columns
+        if columns and labels and set(columns) == set(labels) and columns != labels:
+            raise ValueError(
+                f"The contract has no labels, and read its history in the order {list(columns)}. The model's is "
+                f"{list(labels)}. Give the contract's terms by label, or the history in the model's order."
+            )
+        return self if self._anchor is None else replaced(self, _anchor=None)
+
+    @property
+    def _assets(self) -> int | None:
+        """How many it is written on, if its terms say."""
+        return None
+
+    def _unpaid(self) -> Any:
+        """The `Unpaid` cash, in money, that its `cash_flows` hold and its `legs` do not. None if there is none."""
+        return None
+
+    def _slips(self, spot: np.ndarray) -> Iterator[str]:
+        """On the host, which of its terms look as if they were in another unit than these spots."""
+        yield from ()
+
+    def _stretches(self) -> np.ndarray:
+        """On the host, the lengths of the stretches in which it is watched at every instant."""
+        return np.zeros(0)
+
+    def _on_stand_ins(self, counts: tuple[int, ...]) -> tuple["Contract", list[np.ndarray]]:
+        """With so many even steps in each stretch, and for each the places of their ends among what that observes."""
+        return self, []
+
+    @optional
+    def _with_margins(self, paths: Array, offsets: Array | None) -> tuple[Array, Array]:
+        """`cash_flows`, and numbers (margins, batch) at whose zeros alone those jump.
+
+        The flows are those where each margin is taken to be more by its `offsets`.
+        """
+        raise NotImplementedError
+
+    @property
+    def _pattern(self) -> Hashable:
+        """What its `legs` have read from its values. A scheme keeps that for values that are traced."""
+        return None
+
+    def _following(self, pattern: Hashable) -> Self:
+        """With the `_pattern` of another contract."""
+        return self
 
     @abc.abstractmethod
     def cash_flows(self, paths: Array) -> Array:

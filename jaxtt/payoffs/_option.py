@@ -14,6 +14,9 @@ from .._core.functions import TRACE_SIZE
 from .._core.parts import is_users, optional
 from .._core.pytree import replaced
 from ._contract import Contract
+from ._dates import DateReader
+from ._history import History
+from ._settled import settled
 from ._expansion import Expansion, Marginals, Outline, Resolution, Transform
 
 _MAX_MATURITY = 200  # A longer one is taken for a number of days.
@@ -27,7 +30,7 @@ class Option(Contract):
 
     Args:
         strike: a number, or an array for an array of prices.
-        maturity: in years.
+        maturity: in years, or a calendar date for `as_of`.
         weights: one for each asset, or one for all. For an option on performances, use 1 / initial fixings.
     """
 
@@ -41,12 +44,13 @@ class Option(Contract):
 
     def __init__(self, strike: Any, maturity: Any, weights: Any = None) -> None:
         require_float64()
-        self.labels = inputs.labels_of(weights)
+        self.labels, reader = inputs.labels_of(weights), DateReader()
         fields = {
             "strike": inputs.floats("strike", strike),
-            "maturity": inputs.scalar("maturity", maturity, "For several, pass a list of options to price_book."),
+            "maturity": reader.time("maturity", maturity, "For several, pass a list of options to price_book."),
             "weights": None if weights is None else inputs.floats("weights", weights),
         }
+        self._anchor = reader.anchor
         self._settle(fields, [strike, maturity, weights])
 
     def __check_init__(self) -> None:
@@ -149,6 +153,16 @@ class Option(Contract):
             raise ValueError(
                 f"weights has shape {self.weights.shape}, but there are {assets} assets. Give one weight for each."
             )
+
+    @property
+    def _assets(self) -> int | None:
+        return None if self.weights is None or not self.weights.ndim else len(self.weights)
+
+    def _aged(self, history: History) -> Contract:
+        (day,) = self._days(self.dates)
+        if day < history.today.day:
+            return settled(history, np.zeros(0, int), np.zeros((0, *self.shape)))
+        return replaced(self, maturity=history.today.times(day))
 
     def _validate(self) -> None:
         if self.strike.size == 0:

@@ -4,6 +4,8 @@ A path is in one of a few states. On each date it earns cash, by its state and t
 it moves to other states or leaves, and then one side may end the contract. Grids and paths read the same schedule.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,7 +13,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._core.arrays import AnyArray, namespace, rows_at
+from .._core.arrays import AnyArray, held, namespace, rows_at
+from .._core.inputs import SAME_DATE
 from .._core.pytree import Pytree, replaced
 from ._expansion import FAR, safe_log
 from ._option import Option
@@ -60,7 +63,7 @@ class Cash(NamedTuple):
 
     Attributes:
         amounts: what a path in each state and region is paid, (dates, states, regions + 1). The last is everywhere.
-        paid: when, (dates,).
+        paid: when, (dates,). For several payments on a date it is (dates, payments), and they have that axis too.
         slots: the one price to which each amount counts, shaped like them. By default there is only one.
     """
 
@@ -98,19 +101,82 @@ class Right(NamedTuple):
 
 
 class Monitoring(NamedTuple):
-    """A barrier that is watched often. A method may watch a shifted one on fewer dates in its place.
+    """What is watched often, or at every instant. A method watches a shifted barrier on fewer dates in its place.
 
     Attributes:
-        barrier: the log prices between which a path survives, (2, d).
-        regions: which of the schedule's regions end at it, (regions,).
+        barrier: the log prices at which each region ends for the sake of the watch, (dates, regions, 2, d).
+        moves: 1 where a path is caught sooner if that end moves up, −1 if down, and 0 where there is none.
         watched: on which dates it is watched.
         alone: on which dates nothing else happens.
+        spans: the rows whose terms hold at every instant since the row before, or since today. They are not live, and
+            the next row has the same time. None if there are none.
+        cuts: as `moves`, for the levels of the schedule's `Cuts`.
     """
 
     barrier: AnyArray
-    regions: AnyArray
+    moves: AnyArray
     watched: AnyArray
     alone: AnyArray
+    spans: AnyArray = None
+    cuts: AnyArray = None
+
+    @classmethod
+    def of(cls, lower: AnyArray, upper: AnyArray, regions: np.ndarray, *rest: AnyArray) -> "Monitoring":
+        """For one corridor, (d,) at each end, that the flagged `regions` lie in. The `rest` start with `watched`."""
+        xp, ends = namespace(lower, upper), namespace(lower, upper).stack([lower, upper])
+        inwards = (abs(ends) < FAR / 2) * np.array([[1.0], [-1.0]])
+        moves = rest[0][:, None, None, None] * regions[None, :, None, None] * inwards[None, None]
+        return cls(xp.broadcast_to(ends, moves.shape), moves, *rest)
+
+
+class Cuts(NamedTuple):
+    """Further edges of the regions: in each, weights · S ≥ level for all its cuts.
+
+    Attributes:
+        weights: (dates, regions, cuts, d).
+        levels: (dates, regions, cuts).
+    """
+
+    weights: AnyArray
+    levels: AnyArray
+
+
+class Payouts(Pytree):
+    """Amounts that follow the prices: each asset's own, and then some options on the lowest or the highest.
+
+    Attributes:
+        amounts: how many of each are paid, like those of `Cash` with a further axis, (..., d + options).
+        weights, strikes: of the options, (dates, options, d) and (dates, options). A weight of 0 leaves an asset out.
+        kinds: for each option, whether it is on the lowest, and 1 for a call or −1 for a put.
+    """
+
+    amounts: AnyArray
+    weights: AnyArray
+    strikes: AnyArray
+    kinds: tuple[tuple[bool, int], ...] = eqx.field(static=True)
+
+
+class Choices(NamedTuple):
+    """Options within a date. Each is worth the positive part of what its side gains by it, and counts like a payout.
+
+    Attributes:
+        amounts: how many of each a path gets, (dates, states, regions + 1, choices).
+        money: each gain's cash and payouts, (dates, payments, choices, 1 + payouts).
+        values: its weights on the value of each state after the date, and then on each earlier choice.
+        allowed: the dates that have any.
+    """
+
+    amounts: AnyArray
+    money: AnyArray
+    values: AnyArray
+    allowed: AnyArray
+
+
+class Unpaid(NamedTuple):
+    """Cash that is fixed, but not yet paid: when, and how much."""
+
+    times: AnyArray
+    amounts: AnyArray
 
 
 class Schedule(Pytree):
@@ -127,6 +193,8 @@ class Schedule(Pytree):
         ending: the terminal payoff, if any.
         right: a choice to end the contract early, if any.
         monitoring: a barrier among its regions that may be watched less often, if any.
+        cuts, payouts, choices: what only a dense backward sweep can follow, if any.
+        early: how many of the regions, and of the payouts, any date but the last needs. By default that is all.
     """
 
     times: AnyArray
@@ -140,6 +208,21 @@ class Schedule(Pytree):
     ending: Ending | None = None
     right: Right | None = None
     monitoring: Monitoring | None = None
+    cuts: Cuts | None = None
+    payouts: Payouts | None = None
+    choices: Choices | None = None
+    early: tuple[int, int] | None = eqx.field(static=True, default=None)
+
+    @property
+    def needs_nodes(self) -> bool:
+        """Whether a date's rule is no sum of products over the assets, and so must be worked out node by node."""
+        return not (self.cuts is None and self.payouts is None and self.choices is None)
+
+    @property
+    def chooses(self) -> AnyArray:
+        """On which dates one side has a choice of any kind. None if on none."""
+        allowed = [each.allowed for each in (self.right, self.choices) if each is not None]
+        return functools.reduce(operator.or_, allowed) if allowed else None
 
     @property
     def expanded(self) -> Ending | None:
@@ -158,10 +241,8 @@ class Schedule(Pytree):
 
     def _by_date(self, function: Callable[[AnyArray], AnyArray]) -> Self:
         """With a `function` applied to each array whose first axis runs over the dates."""
-        names = "times", "live", "lower", "upper", "gains", "cash"
+        names = "times", "live", "lower", "upper", "gains", "cash", "monitoring", "cuts", "payouts", "choices"
         fields = jax.tree.map(function, {name: getattr(self, name) for name in names})
-        if (watch := self.monitoring) is not None:
-            fields["monitoring"] = watch._replace(watched=function(watch.watched), alone=function(watch.alone))
         return replaced(self, **fields, right=self.right and self.right.by_date(function))
 
     def _at(self, index: AnyArray) -> Self:
@@ -172,6 +253,15 @@ class Schedule(Pytree):
         """With every date and payment this much later."""
         cash, right = (own and own._replace(paid=own.paid + time) for own in (self.cash, self.right))
         return replaced(self, times=self.times + time, cash=cash, right=right, ending=_later(self.ending, time))
+
+    def _on(self, times: AnyArray) -> Self:
+        """With its rows at other `times`. A payment that is due at once moves with its row."""
+
+        def moved(own: Any) -> Any:
+            old, new = (each.reshape(-1, *(1,) * (own.paid.ndim - 1)) for each in (self.times, times))
+            return own._replace(paid=own.paid + (new - old) * (abs(held(own.paid) - held(old)) <= SAME_DATE))
+
+        return replaced(self, times=times, cash=self.cash and moved(self.cash), right=self.right and moved(self.right))
 
     def _move_numbers(self) -> np.ndarray:
         """The number of each move by its region, source and target; the count of the moves where there is none."""
@@ -185,17 +275,20 @@ class Schedule(Pytree):
 
 
 class Average(Pytree):
-    """European options on each asset's mean over the `times` that are `live`."""
+    """European options on each asset's mean over the `times` that are `live`, and any `past` fixings (count, d)."""
 
     times: AnyArray
     live: AnyArray
     ending: Ending
+    past: AnyArray = None
 
     #: As for a `Schedule`: all paths stay in one state, and earn nothing on the way.
     moves: ClassVar[tuple[Move, ...]] = (Move(0, 0, 0),)
     cash: ClassVar[None] = None
     right: ClassVar[None] = None
     monitoring: ClassVar[None] = None
+    chooses: ClassVar[None] = None
+    needs_nodes: ClassVar[bool] = False
 
     @property
     def expanded(self) -> Ending:

@@ -19,7 +19,7 @@ from ..._core.tables import Table
 from ...dynamics._transition import TIMES
 from ...payoffs._expansion import FAR
 from .._common._law import CERTAIN
-from ._dates import Date, Dates, with_today
+from ._dates import Date, Dates, widened, with_today
 from ._steps import StepLaw
 
 #: The values stay as they are, and each step of Newton's method makes one more order of their derivatives exact.
@@ -84,16 +84,15 @@ class Axes:
     def regions(self, barrier: Array, insets: Array) -> tuple[Array, Array]:
         """The positions of the date's lower and upper ends, (regions, d) each.
 
-        Each region also ends at the `barrier` (2, d), once that has moved inwards by the region's inset.
+        Each region also ends at its `barrier` (regions, 2, d), once that has moved up by its `insets`.
         """
-        insets = stop_gradient(insets) / jnp.sqrt(self._horizon)
-        moved = self._moving.positions(barrier.T)[:, :, None] + jnp.stack([insets, -insets])[None]
-        moved = self._moving.log_prices(moved.reshape(len(moved), -1))
-        found = self.positions(jnp.hstack([self.date.lower.T, self.date.upper.T, moved]))
-        (lower, upper, floor, ceiling), is_moved = jnp.split(found.T, 4), (insets > 0)[:, None]
-        return jnp.where(is_moved & (floor > lower), floor, lower), jnp.where(
-            is_moved & (ceiling < upper), ceiling, upper
-        )
+        barrier, insets = (each.swapaxes(0, 1).reshape(-1, each.shape[2]).T for each in (barrier, insets))
+        own = jnp.hstack([self.date.lower.T, self.date.upper.T])
+        moved = self._moving.log_prices(self._moving.positions(barrier) + insets / jnp.sqrt(self._horizon))
+        ends, moved = jnp.split(self.positions(jnp.hstack([own, moved])), 2, axis=1)
+        inwards = np.repeat([1, -1], len(self.date.lower))[None]
+        found = jnp.where((insets != 0) & ((own == barrier) | (inwards * (moved - ends) > 0)), moved, ends)
+        return tuple(jnp.split(found.T, 2))  # type: ignore[return-value]
 
     def factors(self, at: Array) -> Array:
         """The prices at a node are the products of these over the axes, (d, points, assets)."""
@@ -125,18 +124,18 @@ def located(frame: Frame, dates: Dates, rows: Date, is_value: bool, exact: bool 
     count, regions, assets = rows.lower.shape
     if not regions:
         return rows
-    barrier, insets = np.array([-FAR, FAR])[:, None] * np.ones((1, assets)), np.zeros((count, regions))
+    barrier = insets = np.zeros((count, regions, 2, assets))
     if (monitoring := dates.schedule.monitoring) is not None:
-        guarded = monitoring.regions @ np.eye(len(monitoring.regions), regions)
-        barrier, insets = monitoring.barrier, with_today(dates.insets, 0.0)[:, None] * guarded[None]
-    locate = functools.partial(_locate, is_value, exact, frame, barrier)
-    lower, upper = joined(by_chunks(locate, (rows._replace(terms=None), insets), TIMES), count)
+        moves = dates.insets[:, None, None, None] * held(monitoring.moves)
+        barrier, insets = (with_today(widened(each, regions, 0.0), 0.0) for each in (monitoring.barrier, moves))
+    locate = functools.partial(_locate, is_value, exact, frame)
+    lower, upper = joined(by_chunks(locate, (rows._replace(terms=None), barrier, insets), TIMES), count)
     return rows._replace(lower=lower, upper=upper)
 
 
 @kernel(0, 1)
-def _locate(is_value: bool, exact: bool, frame: Frame, barrier: Array, rows: tuple[Date, Array]) -> tuple[Array, Array]:
-    def one(date: Date, insets: Array) -> tuple[Array, Array]:
+def _locate(is_value: bool, exact: bool, frame: Frame, rows: tuple[Date, Array, Array]) -> tuple[Array, Array]:
+    def one(date: Date, barrier: Array, insets: Array) -> tuple[Array, Array]:
         return (value_axes(frame, date, False) if is_value else Axes(frame, date, exact)).regions(barrier, insets)
 
     return jax.vmap(one)(*rows)

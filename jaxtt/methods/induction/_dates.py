@@ -16,7 +16,7 @@ from ...dynamics._timeline import Timeline, pool
 from ...dynamics._transition import PriceTables, Transition, discounts
 from ...payoffs._contract import Contract
 from ...payoffs._expansion import FAR
-from ...payoffs._schedule import Average, Schedule, schedules_of
+from ...payoffs._schedule import Average, Cash, Schedule, Unpaid, schedules_of
 from .._common._series import Box
 from ._flattening import Reach
 from ._grid import Grid, as_coordinates
@@ -29,11 +29,12 @@ _MEAN_VARIANCE = 1 / 3  # A mean over a stretch of time has this share of the va
 
 
 class Terms(NamedTuple):
-    """A contract as a sweep reads it: its schedules, its `dates`, and the `end` of what it observes."""
+    """A contract as a sweep reads it: its schedules, the `dates` that a model may take for its knots, the `end` of what it observes, and any `unpaid` cash."""
 
     schedules: tuple
     dates: AnyArray
     end: AnyArray
+    unpaid: Unpaid | None
 
     @classmethod
     def of(cls, contract: Contract, assets: int) -> "Terms":
@@ -42,15 +43,22 @@ class Terms(NamedTuple):
         Then no kernel has to know the contract.
         """
         time = getattr(contract, "_time", None)
-        if not isinstance(time, Carrier) or is_users(type(contract), "legs"):
+        if not isinstance(time, Carrier) or is_users(type(contract), "legs") or contract._discounts_itself:
             return _terms(contract if time is None else contract._unexpired(), assets)
-        schedules, dates, end = _terms(replaced(contract, _time=None), assets)
-        return cls(tuple(each._later(time) for each in schedules), dates + time, end + time)
+        schedules, dates, end, unpaid = _terms(replaced(contract, _time=None), assets)
+        unpaid = unpaid and unpaid._replace(times=unpaid.times + time)
+        return cls(tuple(each._later(time) for each in schedules), dates + time, end + time, unpaid)
+
+    def owed(self, model: Model) -> AnyArray:
+        """Today's value of the unpaid cash."""
+        if self.unpaid is None:
+            return 0.0
+        return fetch(_summed(discounts(model, self.unpaid.times)[None], (self.unpaid.amounts[None],)))[0]
 
 
 @kernel(1, on_host=True)
 def _terms(contract: Contract, assets: int) -> Terms:
-    return Terms(schedules_of(contract, assets), contract.dates, contract.observed.max())
+    return Terms(schedules_of(contract, assets), contract._knots, contract.observed.max(), contract._unpaid())
 
 
 class Calendar(NamedTuple):
@@ -67,13 +75,13 @@ class Calendar(NamedTuple):
     @classmethod
     def of(cls, model: Model, terms: Terms, schedule: Any, thinning: Thinning | None) -> "Calendar":
         """On the host."""
-        schedule = schedule if thinning is None else thinning.applied(schedule)
+        schedule = schedule if thinning is None else thinning.applied(schedule, model._ex_dates())
         own = model._own_dates(terms.dates, terms.end)
         return cls(thinning, None if own is None else Timeline.of(schedule.times, schedule.live, own))
 
     def times(self, model: Model, terms: Terms, schedule: Any) -> AnyArray:
         """The pool of times that the timeline refers to."""
-        times = (schedule if self.thinning is None else self.thinning.applied(schedule)).times
+        times = (schedule if self.thinning is None else self.thinning.applied(schedule, model._ex_dates())).times
         return pool(times, model._own_dates(terms.dates, terms.end))
 
 
@@ -138,8 +146,9 @@ class Dates(NamedTuple):
     ) -> "Dates":
         thinning, timeline = calendar
         times = None if timeline is None else calendar.times(model, terms, schedule)
-        schedule = schedule if thinning is None else thinning.applied(schedule)
-        insets, own = np.zeros(len(schedule.times)) if thinning is None else thinning.inset, schedule.live
+        schedule = schedule if thinning is None else thinning.applied(schedule, model._ex_dates())
+        insets = np.zeros(len(schedule.times)) if thinning is None else thinning.insets(schedule.times)
+        schedule, own = discounted(model, schedule), schedule.live
         if timeline is None:
             transition = model._transition(None, schedule.times, None, coarse)
             return cls(schedule, transition, own, own & (transition.tables is not None), insets, None)
@@ -248,15 +257,14 @@ class Dates(NamedTuple):
     def rows(self, grid: Grid, first: AnyArray, regions: int, terms: Any) -> Date:
         """With so many `regions`. Today's row has the box and the nodes of the row `first`, and its `terms` already."""
         schedule, (_, clock, log_forwards, tables, _) = self.schedule, self.transition
-        count, assets = log_forwards.shape
+        count = len(log_forwards)
         xp, index = namespace(first), namespace(first).append(first - 1, np.arange(count))
         tables = rows_at(tables, index)
         if tables is not None:
             tables = tables._replace(restarted=with_today(tables.restarted[1:], tables.nodes[0]))
 
         def ends(levels: AnyArray, far: float) -> AnyArray:
-            spare = np.full((count, regions - levels.shape[1], assets), far)
-            return with_today(namespace(levels).concatenate([levels, spare], axis=1), np.full((regions, assets), far))
+            return with_today(widened(levels, regions, far), far)
 
         boxes, reaches = rows_at(self._boxes_and_reaches(grid), xp.asarray(index))
         return Date(
@@ -281,15 +289,46 @@ def with_today(rows: AnyArray, today: AnyArray) -> AnyArray:
     return xp.concatenate([xp.broadcast_to(today, (1, *rows.shape[1:])), rows])
 
 
+def widened(rows: AnyArray, regions: int, spare: float) -> AnyArray:
+    """`rows` (dates, regions, ...), cut off or filled up to so many `regions`."""
+    more = np.full((len(rows), max(regions - rows.shape[1], 0), *rows.shape[2:]), spare)
+    return namespace(rows).concatenate([rows[:, :regions], more], axis=1)
+
+
+def discounted(model: Model, schedule: Any) -> Any:
+    """If a date has several payments, with all its amounts discounted and added up, and so paid today."""
+    if (cash := schedule.cash) is None or cash.paid.ndim == 1:
+        return schedule
+    factors = discounts(model, cash.paid.reshape(-1)).reshape(cash.paid.shape)
+    payouts, choices = schedule.payouts, schedule.choices
+    amounts = fetch(_summed(factors, (cash.amounts, payouts and payouts.amounts, choices and choices.money)))
+    return replaced(
+        schedule,
+        cash=Cash(amounts[0], np.zeros(len(factors))),
+        payouts=payouts and replaced(payouts, amounts=amounts[1]),
+        choices=choices and choices._replace(money=amounts[2]),
+    )
+
+
+@kernel(on_host=True)
+def _summed(factors: AnyArray, amounts: tuple) -> tuple:
+    return jax.tree.map(lambda each: namespace(factors, each).einsum("np,np...->n...", factors, each), amounts)
+
+
 def _idle_except(schedule: Schedule, own: AnyArray) -> Schedule:
     """On a date that is only the model's, nothing happens."""
 
     def kept(values: AnyArray, otherwise: AnyArray) -> AnyArray:
         return namespace(own, values).where(own.reshape(-1, *(1,) * (values.ndim - 1)), values, otherwise)
 
-    cash, right = schedule.cash, schedule.right
+    cash, right, cuts, payouts, choices = (
+        getattr(schedule, name) for name in ("cash", "right", "cuts", "payouts", "choices")
+    )
     return replaced(
         schedule,
+        cuts=cuts and cuts._replace(weights=kept(cuts.weights, 0.0), levels=kept(cuts.levels, -1.0)),
+        payouts=payouts and replaced(payouts, amounts=kept(payouts.amounts, 0.0)),
+        choices=choices and choices._replace(amounts=kept(choices.amounts, 0.0)),
         lower=kept(schedule.lower, -FAR),
         upper=kept(schedule.upper, FAR),
         gains=kept(schedule.gains, schedule.idle_gains()[None]),

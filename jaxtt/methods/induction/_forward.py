@@ -34,6 +34,7 @@ from ._sweep import Calls, date_kernel, sweep
 from ._terminal import LinearLast, TabulatedLast, terminal_value
 
 _FEWEST_FIXINGS, _FIXINGS_STEP = 16, 4  # Only speed rests on these: a mean's dates are padded to 16, 64, 256, ...
+_PAST_NODES = 512  # Of the table from the mean of the fixings that are left to the whole mean. Its error is round-off.
 
 
 class Options(NamedTuple):
@@ -134,7 +135,11 @@ def forward(model: Model, dates: Dates, grid: Grid, options: Options) -> Valuati
         return found
     last, discount = rows_at(rows._replace(terms=None), later[-1]), discounts(model, schedule.ending.option.dates)[0]
     arguments = schedule.ending, discount, options.tail_exponent, options.spread, options.guide
-    value, *rest = fetch(_terminal(form, options.resolution, frame, grid, last, densities, *arguments))
+    past = None
+    if form.averages and schedule.past is not None:
+        count = len(schedule.past) + schedule.live.sum()
+        past = schedule.past.sum(axis=0) * (1 / count), schedule.live.sum() / count
+    value, *rest = fetch(_terminal(form, options.resolution, frame, grid, last, densities, *arguments, past))
     errors, checks, mass = held(rest)
     return Valuation(found.price + value, errors, found.cash, checks, held(value), mass)
 
@@ -264,13 +269,22 @@ def _terminal(
     tail_exponent: Array,
     spread: Array | None,
     guide: Table | None,
+    past: tuple[Array, Array] | None,
 ) -> tuple[Array, Array, Array, Array]:
-    """The discounted value of the terminal payoff, and its errors, its checks and the paths' mass."""
+    """The discounted value of the terminal payoff, and its errors, its checks and the paths' mass.
+
+    With `past` fixings, a mean is the first of these, plus the second times the mean of those that are left.
+    """
     axes, box, scale = Axes(frame, date), held(date.box), frame.law.scale
     window = (date.lower[0], date.upper[0]) if ending.sides else box
     common, forward = (densities, box, grid.modes, *window), None
-    if date.tables is None:
-        last: Any = LinearLast(*common, axes.origin, scale)  # type: ignore[call-arg]
+    if past is not None:
+        x = held(box.low[:, None] + box.length[:, None] * np.linspace(-0.5, 1.5, _PAST_NODES)[None]) * held(scale)[:, None]
+        table = Table(x, jnp.log(past[0][:, None] + past[1] * jnp.exp(axes.origin[:, None] + x)))
+        centre = jnp.log(past[0] + past[1] * jnp.exp(axes.origin))
+        last: Any = TabulatedLast(*common, CoordinateMap(table, 0 * scale, scale, centre), held(table))  # type: ignore[call-arg]
+    elif date.tables is None:
+        last = LinearLast(*common, axes.origin, scale)  # type: ignore[call-arg]
     else:
         tables = (date.tables._prices, guide or held(date.tables._prices))
         table, guide = (
@@ -280,5 +294,6 @@ def _terminal(
         last = TabulatedLast(*common, CoordinateMap(table, 0 * scale, scale, axes.origin), guide)  # type: ignore[call-arg]
     if form.averages:  # All paths count, so their mean is known.
         forward = jnp.exp(date.log_forward + (0 if spread is None else spread.diagonal() / 2))
+        forward = forward if past is None else past[0] + past[1] * forward
     tally, checks, mass = terminal_value(ending, last, forward, resolution, stop_gradient(tail_exponent))
     return discount * tally.value, *held((discount * tally.errors, discount * checks, mass))

@@ -7,11 +7,15 @@ leaves is linear in Δ, and is extrapolated away.
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import AnyArray, rows_at
+from ..._core.arrays import AnyArray, namespace, rows_at
+from ..._core.batches import by_chunks, joined
+from ..._core.inputs import SAME_DATE
+from ..._core.kernels import kernel
 from ..._core.pytree import replaced
 from ...payoffs._schedule import Schedule
 
@@ -23,6 +27,7 @@ _IRREGULAR = 5.0
 _LEAST_UNCERTAINTY = 0.03  # Of the last stretch of the extrapolation, down to the true gap.
 # Only speed rests on these: the finest stand-ins are at least this many true gaps apart, and drop so many dates.
 _LEAST_SAVING, _FEWEST_DROPPED = 2.5, 40
+_GAPS = 256  # In one call of a kernel.
 _CELLS, _REACH, _STEPS = 160, 10.0, 40  # The grid on which an overshoot is found: in mean steps, and the least steps.
 
 
@@ -31,10 +36,10 @@ class Thinning(NamedTuple):
 
     Attributes:
         source: the row whose terms each one has.
-        before, after, share: its time is this share of the way between two rows' times.
-        inset: how far the barrier moves inwards, in roots of years.
-        excess: the mean gap between the dates, less the true one.
-        uncertainty: of that, where the true dates are uneven.
+        before, after, share: its time is this share of the way between two times of the pool: the schedule's, then
+            the ex-dates, then today.
+        inset: how far the barrier moves, in roots of years.
+        sides: for a continuous watch, the weights (dates, 2) by which the gaps before and after add to that.
     """
 
     source: AnyArray
@@ -42,12 +47,51 @@ class Thinning(NamedTuple):
     after: AnyArray
     share: AnyArray
     inset: AnyArray
-    excess: AnyArray
-    uncertainty: AnyArray
+    sides: AnyArray = None
 
-    def applied(self, schedule: Schedule) -> Schedule:
-        before, after = (rows_at(schedule.times, rows) for rows in (self.before, self.after))
-        return replaced(schedule._at(self.source), times=before * (1 - self.share) + after * self.share)
+    def applied(self, schedule: Schedule, ex_dates: AnyArray) -> Schedule:
+        pool = namespace(schedule.times, ex_dates).concatenate([schedule.times, ex_dates, np.zeros(1)])
+        before, after = (rows_at(pool, rows) for rows in (self.before, self.after))
+        moved = schedule._at(self.source)._on(before * (1 - self.share) + after * self.share)
+        return replaced(moved, live=np.ones(len(self.source), bool))
+
+    def insets(self, times: AnyArray) -> AnyArray:
+        """At the `times` that it gave."""
+        if self.sides is None:
+            return self.inset
+        xp = namespace(times)
+        roots = joined(by_chunks(_roots, times - xp.concatenate([np.zeros(1), times[:-1]]), _GAPS), len(times))
+        return (roots * self.sides[:, 0] + xp.concatenate([roots[1:], np.zeros(1)]) * self.sides[:, 1]) * _BETA
+
+
+@kernel(on_host=True)
+def _roots(gaps: AnyArray) -> AnyArray:
+    xp = namespace(gaps)
+    return xp.sqrt(xp.where(gaps > 0, gaps, 1)) * (gaps > 0)
+
+
+class Extrapolation(NamedTuple):
+    """Weights on the prices of a schedule's calendars, (calendars,).
+
+    Attributes:
+        weights: those of the price itself.
+        coarse: those of a rougher one, by which derivatives are checked.
+        errors: rows whose absolute sums add up to the error, (rows, calendars).
+    """
+
+    weights: AnyArray
+    coarse: AnyArray
+    errors: AnyArray
+
+
+NO_EXTRAPOLATION = Extrapolation(np.ones(1), np.ones(1), np.zeros((0, 1)))
+
+
+def richardson(gaps: np.ndarray, numbers: Sequence[int], powers: tuple[float, ...]) -> np.ndarray:
+    """The weights by which the prices with these `numbers` give that at a gap of 0, free of these `powers` of it."""
+    weights, terms = np.zeros(len(gaps)), gaps[None, numbers] ** np.array([0, *powers])[:, None]
+    weights[numbers] = np.linalg.solve(terms, np.eye(len(terms))[0])
+    return weights
 
 
 class _Stretch(NamedTuple):
@@ -60,14 +104,16 @@ class _Stretch(NamedTuple):
     overshoot: float
 
 
-def thinnings(schedule: Schedule, periods: float) -> tuple[Thinning, ...]:
-    """Three, with about 4, 2 and 1 times so many `periods`; none if that saves too little. It runs on the host."""
+def thinnings(
+    schedule: Schedule, ex_dates: np.ndarray, periods: float
+) -> tuple[tuple[Thinning, ...], Extrapolation] | None:
+    """Three, with about 4, 2 and 1 times so many `periods`; None if that saves too little. It runs on the host."""
     if schedule.monitoring is None or np.sum(schedule.monitoring.alone & schedule.live) < _FEWEST_DROPPED:
-        return ()
+        return None
     schedule, rows = schedule._at(np.flatnonzero(schedule.live)), np.flatnonzero(schedule.live)
-    stretches = _stretches(schedule)
+    stretches = _stretches(schedule, ex_dates)
     if not stretches:
-        return ()
+        return None
     lengths = np.array([each.length for each in stretches])
     typical = np.sort(lengths)[np.searchsorted(np.cumsum(np.sort(lengths)), lengths.sum() / 2)]
     gap = typical / max(round(typical * periods / lengths.sum()), np.ceil(periods / len(stretches) / 2))
@@ -75,23 +121,22 @@ def thinnings(schedule: Schedule, periods: float) -> tuple[Thinning, ...]:
     counts = {each: count for each, count in counts.items() if 4 * count < each.dates}
     kept, true = 4 * sum(counts.values()), sum(each.dates for each in counts)
     if _LEAST_SAVING * kept > true or true - kept < _FEWEST_DROPPED:
-        return ()
-    return tuple(_thinning(schedule, rows, {each: factor * n for each, n in counts.items()}) for factor in (4, 2, 1))
+        return None
+    thinned = [{each: factor * count for each, count in counts.items()} for factor in (4, 2, 1)]
+    excess, uncertainty = np.array(list(map(_excess, thinned))).T
+    weights, coarse, rough = (richardson(excess, numbers, (1.0,)) for numbers in ([0, 1], [0, 2], [1, 2]))
+    errors = np.array([weights - rough, np.array([1, -1, 0]) * uncertainty[0] / (excess[0] - excess[1])])
+    return tuple(_thinning(schedule, rows, each) for each in thinned), Extrapolation(weights, coarse, errors)
 
 
-def extrapolation(fine: Thinning, coarse: Thinning) -> tuple[AnyArray, AnyArray]:
-    """The weights of two prices in that of the true dates."""
-    weight = coarse.excess / (coarse.excess - fine.excess)
-    return weight, 1 - weight
-
-
-def _stretches(schedule: Schedule) -> list[_Stretch]:
+def _stretches(schedule: Schedule, ex_dates: np.ndarray) -> list[_Stretch]:
     assert schedule.monitoring is not None
     times, watched = schedule.times, np.flatnonzero(schedule.monitoring.watched)
     gaps = np.diff(times[watched])
     most = _IRREGULAR * np.median(gaps)
     first = watched[min(_KEPT_DATES, len(watched)) - 1] if times[watched[0]] <= most * _KEPT_DATES else watched[0]
     breaks = [first, watched[-1], *np.flatnonzero(~schedule.monitoring.alone), *watched[1:][gaps > most]]
+    breaks += [*np.searchsorted(times, ex_dates[ex_dates < times[-1]] - SAME_DATE)]  # A price drops there.
     found = []
     for start, end in itertools.pairwise(np.unique([*breaks, *watched[:-1][gaps > most]])):
         # The true dates that cover it. They reach past an end on which the barrier is not watched.
@@ -145,10 +190,13 @@ def _thinning(schedule: Schedule, rows: np.ndarray, counts: dict[_Stretch, int])
             found += [(row + 1, row, own.last, n / counts[own], insets[own]) for n in range(1, counts[own])]
         row = row + 1 if own is None else own.last
     source, before, after, share, inset = map(np.array, zip(*found, strict=True))
+    return Thinning(rows[source], rows[before], rows[after], share, inset)
 
+
+def _excess(counts: dict[_Stretch, int]) -> tuple[float, float]:
+    """The mean gap between so many dates, less the true one; and its uncertainty, where the true dates are uneven."""
     length, overshoot, true, count = np.array([(e.length, e.overshoot, e.dates, n) for e, n in counts.items()]).T
     weights, gap, effective = length / length.sum(), length / count, (overshoot / _BETA) ** 2
     # One extrapolation serves all stretches only as far as their gaps shrink alike.
     unlike = abs(effective - gap * (weights @ effective) / (weights @ gap)) + abs(effective - length / true)
-    uncertainty = weights @ (unlike + _LEAST_UNCERTAINTY * effective)
-    return Thinning(rows[source], rows[before], rows[after], share, inset, weights @ (gap - effective), uncertainty)
+    return weights @ (gap - effective), weights @ (unlike + _LEAST_UNCERTAINTY * effective)

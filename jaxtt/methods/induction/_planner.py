@@ -25,12 +25,13 @@ from .._common._tally import Source
 from ._axes import Frame
 from ._backward import reach_of
 from ._backward_grids import BackwardGrids
+from ._continuous import stand_ins
 from ._dates import Calendar, Dates, Terms
 from ._error import KINK_ORDER, gap, has_linear_exponent
 from ._forward_grids import LOWEST_LEVEL, RANKS, ForwardGrids
 from ._greeks import Gammas
 from ._grid import Grid, ValueGrid
-from ._monitoring import thinnings
+from ._monitoring import NO_EXTRAPOLATION, Extrapolation, Thinning, thinnings
 from ._scheme import Component, InductionScheme, Pricing, form_of
 from ._truncation import Truncation, truncation
 
@@ -49,6 +50,7 @@ _LEAST_SHARE = 0.3  # Of the tolerance. A smaller gap between two passes is not 
 #: A barrier's thinnest dates first have this many periods over the root of the accuracy, and this many times more with
 #: each step.
 _PERIODS, _MORE_PERIODS = 0.08, 2.0
+_CHEAP_DATES = {1: 4, 2: 2}  # On so few assets a continuous watch starts with this many times more.
 #: With tables, a density takes about this much more work to compile than the value's array, which all notes share.
 _DENSITY_SET_UP = 3e10
 #: One compiled loop prices scenarios sooner than a solve for each only if a solve is less work, and they are more.
@@ -59,11 +61,12 @@ class _Choice(NamedTuple):
     """For one schedule."""
 
     calendars: tuple[Calendar, ...]
+    extrapolation: Extrapolation
     grids: ForwardGrids
 
     def passes(self) -> float:
         """The work of its fine passes, in units of the first."""
-        return 1.0 if len(self.calendars) == 1 else 1.75
+        return 2 - 0.5 ** (len(self.calendars) - 1)
 
 
 class InductionPlanner(Planner):
@@ -109,16 +112,21 @@ class InductionPlanner(Planner):
             self.top_tables, self.hint = table_limits(model, laws, knots)
         return Dates.of(model, self._terms, schedule, calendar, self._table_size(0), False)
 
+    def _thinned(self, schedule: Any, monitoring: int | None) -> tuple[tuple[Thinning | None, ...], Extrapolation]:
+        """The sets of dates on which a schedule is priced. None stands for its own."""
+        model, periods = self._model, _PERIODS / self._accuracy**0.5 * _MORE_PERIODS ** (monitoring or 0)
+        may_shift = schedule.monitoring is not None and _is_brownian(model, self._terms.end, self.first.tail_exponent)
+        if _has_spans(schedule):
+            return stand_ins(schedule, model._ex_dates(), periods * _CHEAP_DATES.get(model.assets, 1), may_shift)
+        found = thinnings(schedule, model._ex_dates(), periods) if may_shift and monitoring is not None else None
+        return found or ((None,), NO_EXTRAPOLATION)
+
     def _choices(self, monitoring: int | None) -> tuple[Truncation, list[_Choice]]:
         model, terms, first = self._model, self._terms, self.first
-        periods = _PERIODS / self._accuracy**0.5 * _MORE_PERIODS ** (monitoring or 0)
-        may_thin = monitoring is not None and _is_brownian(model, terms.end, first.tail_exponent)
+        thinned, extrapolations = zip(*(self._thinned(each, monitoring) for each in terms.schedules), strict=True)
         calendars = [
-            tuple(
-                Calendar.of(model, terms, schedule, each)
-                for each in (may_thin and thinnings(schedule, periods)) or [None]
-            )
-            for schedule in terms.schedules
+            tuple(Calendar.of(model, terms, schedule, each) for each in own)
+            for schedule, own in zip(terms.schedules, thinned, strict=True)
         ]
         with side_by_side(False), np.errstate(all="ignore"):
             dates = [self._dates(schedule, own[0]) for schedule, own in zip(terms.schedules, calendars, strict=True)]
@@ -135,10 +143,8 @@ class InductionPlanner(Planner):
                     "independent and its law on each date says too little of its paths. Write it as maturity times a "
                     "function of u, with no logarithm of φ itself, or give the model `paths` and sample them."
                 )
-            found = zip(calendars, dates, grows, strict=True)
-            return law, [
-                _Choice(own, self._cheapest(each._replace(probe=law.probe), law, grows)) for own, each, grows in found
-            ]
+            grids = [self._cheapest(each._replace(probe=law.probe), law, own) for each, own in zip(dates, grows, strict=True)]
+            return law, list(map(_Choice, calendars, extrapolations, grids))
 
     def _cheapest(self, dates: Dates, law: Truncation, grows: bool) -> ForwardGrids:
         schedule, first = dates.schedule, self.first
@@ -194,6 +200,8 @@ class InductionPlanner(Planner):
         return self.with_true_dates(settings)._replace(single=False)
 
     def with_true_dates(self, settings: Settings) -> Settings:
+        if any(map(_has_spans, self._terms.schedules)):  # Their stand-ins follow the dates.
+            return settings
         if all(len(choice.calendars) == 1 for choice, _ in self._each(settings)):
             return settings._replace(monitoring=settings.monitoring and None)
         level = max(choice.grids.level for choice in self._choices(None)[1])
@@ -255,7 +263,7 @@ class InductionPlanner(Planner):
             grids = for_gammas = choice.grids.grids(settings, level, self._seed)
             if smaller and self._model.assets > 2 and not self._staggers(settings):
                 for_gammas = choice.grids.grids(settings._replace(grid=settings.grid - 1), level, self._seed)
-            components.append(Component(choice.calendars, grids, for_gammas))
+            components.append(Component(choice.calendars, choice.extrapolation, grids, for_gammas))
         return InductionScheme(
             resolution=settings.resolution._replace(tilted=False),
             components=tuple(components),
@@ -263,6 +271,7 @@ class InductionPlanner(Planner):
             tail_exponent=np.float64(settings.tail_exponent),
             table_size=self._table_size(settings.tables),
             form=form_of(self._terms.schedules),
+            pattern=self._problem.contract._pattern,
             gammas=self._gammas(settings),
         )
 
@@ -285,7 +294,7 @@ class InductionPlanner(Planner):
         allowed = self._problem.target.allowed(price)
         if np.all(errors.sum(axis=0) <= allowed):
             return price, errors
-        for number, ((_, (fine, coarse), _), known) in enumerate(zip(scheme.components, passes, strict=True)):
+        for number, ((_, _, (fine, coarse), _), known) in enumerate(zip(scheme.components, passes, strict=True)):
             source, further = Source.RANK if fine.rank else Source.GRID, functools.partial(pricing.valuation, number, 0)
             if scheme.table_size is not None and np.any(errors[source] > _LEAST_SHARE * allowed):
                 # A coarse pass on the fine tables splits the gap in two. Those may cancel, so each gets its share.
@@ -304,6 +313,10 @@ def _blame(errors: np.ndarray, source: Source, cause: Source, share: np.ndarray)
     share = np.minimum(share, errors[source])
     errors[source] -= share
     errors[cause] += share
+
+
+def _has_spans(schedule: Any) -> bool:
+    return schedule.monitoring is not None and schedule.monitoring.spans is not None
 
 
 def _is_brownian(model: Any, horizon: np.ndarray, tail_exponent: float) -> bool:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 from ..._core.adjoint import Taylor
-from ..._core.arrays import AnyArray, held, namespace, rows_at, to_host
+from ..._core.arrays import AnyArray, held, is_traced, namespace, rows_at, to_host
+from ..._core.conditions import Refusal
 from ..._core.derivatives import Levels
 from ..._core.kernels import fetch, is_tracing, side_by_side
 from ..._core.pytree import replaced
@@ -31,28 +32,28 @@ from ._error import COARSE_BOX, DERIVATIVE_SAFETY, Valuation, bounds, from_sourc
 from ._forward import Options, forward
 from ._greeks import GAMMAS, Gammas, derivatives
 from ._grid import Grid, Grids, ValueGrid
-from ._monitoring import extrapolation
+from ._monitoring import Extrapolation
 
 #: A scenario of `revalue` counts for so many terms that it is priced on its own: a batch would only miss the cache.
 _TERMS = 1 << 12
 
 
 class Component(NamedTuple):
-    """How one schedule is priced: on its own dates, or on three ever thinner sets of them.
+    """How one schedule is priced: on its own dates, or on ever thinner sets of dates that stand for them.
 
     Gammas have a looser tolerance, and where they are dear they may have smaller grids.
     """
 
     calendars: tuple[Calendar, ...]
+    extrapolation: Extrapolation
     grids: Grids
     for_gammas: Grids
 
-    def weights(self, one: int, two: int) -> dict[int, AnyArray]:
-        """Those of the calendars in the extrapolation from these two."""
-        if len(self.calendars) == 1:
-            return {0: 1.0}
-        thinnings: Any = [self.calendars[number].thinning for number in (one, two)]
-        return dict(zip((one, two), extrapolation(*thinnings), strict=True))
+    def weights(self, coarse: bool) -> dict[int, AnyArray]:
+        """Those of the calendars that count in the price, or in a `coarse` one."""
+        weights = self.extrapolation.coarse if coarse else self.extrapolation.weights
+        count = len(self.calendars) if coarse else max(len(self.calendars) - 1, 1)
+        return {number: weights[number] for number in range(count) if is_traced(weights) or weights[number]}
 
 
 class Passes(NamedTuple):
@@ -70,6 +71,7 @@ class InductionScheme(ItemisedScheme):
         probe: of the law's standard units; None if it is normal.
         table_size: for a model with smiles.
         form: what the schedules must look like.
+        pattern: the contract's.
         gammas: how they are best taken.
         is_coarse: whether it serves to check derivatives, and so has coarse tables and estimates no error.
     """
@@ -79,6 +81,7 @@ class InductionScheme(ItemisedScheme):
     tail_exponent: AnyArray
     table_size: TableSize | None = eqx.field(static=True)
     form: Any = eqx.field(static=True)
+    pattern: Hashable = eqx.field(static=True)
     gammas: Gammas = eqx.field(static=True)
     is_coarse: bool = eqx.field(static=True, default=False)
 
@@ -106,13 +109,19 @@ class InductionScheme(ItemisedScheme):
             grid = dataclasses.replace(grids.coarse, boxes=Box(*(COARSE_BOX * end for end in grids.coarse.boxes)))
             return Grids(grid, grid)
 
-        components = tuple(Component(each.calendars, *map(narrower, each[1:])) for each in self.components)
+        components = tuple(Component(*each[:2], *map(narrower, each[2:])) for each in self.components)
         return dataclasses.replace(self, components=components, resolution=self._coarse_resolution(), is_coarse=True)
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
         if lack := lacks_schedules(contract):
             return lack
-        terms = eqx.filter_eval_shape(Terms.of, contract, model.assets)
+        if (known := to_host(contract)) is not None and self.pattern is not None:
+            if known._fingerprinted(model.assets)._pattern != self.pattern:
+                return "it was made for a term sheet with other events, or with its levels in another order"
+        try:
+            terms = eqx.filter_eval_shape(Terms.of, contract._following(self.pattern), model.assets)
+        except Refusal as refusal:
+            return str(refusal)
         if form_of(terms.schedules) != self.form:
             return "it was made for a contract with other kinds of terms"
         for (calendar, *_), schedule in zip((each.calendars for each in self.components), terms.schedules, strict=True):
@@ -149,6 +158,7 @@ class Pricing:
         terms: Terms | None = None,
     ) -> None:
         self._scheme: InductionScheme = scheme if is_tracing() else to_host(scheme)  # type: ignore[assignment]
+        contract = contract._following(scheme.pattern)
         self._model, self._contract, self._terms = model, contract, terms or Terms.of(contract, model.assets)
         self._options = Options(
             math.prod(contract.shape), scheme.resolution, scheme.tail_exponent, scheme.is_coarse, spread
@@ -196,9 +206,9 @@ class Pricing:
             fine = (component.for_gammas if for_gammas else component.grids).fine
             # Gammas from the step from today alone are sums over many nodes, with smooth weights.
             grids = (fine,) if for_gammas and self._scheme.gammas == Gammas.AT_THE_START else fine.staggered()
-            for (calendar, weight), grid in itertools.product(component.weights(0, 1 + coarse).items(), grids):
+            for (calendar, weight), grid in itertools.product(component.weights(coarse).items(), grids):
                 parts.append(self.valuation(number, calendar, grid, coarse, moving=True).price * (weight / len(grids)))
-        return sum(parts)
+        return sum(parts) + self._terms.owed(self._model)
 
     def itemised(self) -> tuple[AnyArray, AnyArray, list[Passes]]:
         """The prices, their errors by source, and each schedule's passes."""
@@ -212,21 +222,21 @@ class Pricing:
             for number in range(len(self._terms.schedules))
         ]
         prices, errors, passes = zip(*found, strict=True)
-        price = sum(prices)
+        price = sum(prices) + self._terms.owed(self._model)
         if self._is_positive():
             price = price - held(xp.minimum(price, 0))  # Only the value is raised to 0, not its derivative.
         return price, sum(errors), list(passes)
 
     def _is_positive(self) -> bool:
         schedules = self._terms.schedules
-        if any(each.cash is not None or (each.right and each.right.question) for each in schedules):
+        if self._terms.unpaid or any(each.cash is not None or (each.right and each.right.question) for each in schedules):
             return False
         return schedules[0].ending.option.outline(self._model.assets, self._scheme.resolution).positive
 
     def _component(self, number: int, bound: AnyArray, size: AnyArray) -> tuple[AnyArray, AnyArray, Passes]:
         scheme, schedule = self._scheme, self._terms.schedules[number]
         component = scheme.components[number]
-        (fine, coarse), weights = component.grids, component.weights(0, 1)
+        (fine, coarse), weights = component.grids, component.weights(False)
         sweep = functools.partial(self.valuation, number)
         thinned, coarser = concurrently(
             lambda: [sweep(each, fine, False, each in weights) for each in range(len(component.calendars))],
@@ -249,11 +259,6 @@ class Pricing:
         errors += from_source(Source.GRID, gaps.max(axis=0) - gaps[0] + known.short_steps * size)
         errors += from_source(Source.ROUND_OFF, weights[0] * known.single * (size + abs(first.price)))
         if len(thinned) > 1:
-            prices, (finest, middle, _) = (
-                [held(each.price) for each in thinned],
-                (each.thinning for each in component.calendars),
-            )
-            rougher = sum(prices[each] * weight for each, weight in component.weights(1, 2).items())
-            slope = (prices[0] - prices[1]) / (finest.excess - middle.excess)  # type: ignore[union-attr]
-            errors += from_source(Source.MONITORING, abs(held(price) - rougher) + abs(slope) * finest.uncertainty)  # type: ignore[union-attr]
+            prices = xp.stack([held(each.price) for each in thinned])
+            errors += from_source(Source.MONITORING, abs(component.extrapolation.errors @ prices).sum(axis=0))
         return price, errors, Passes(first, coarser[0], safety)

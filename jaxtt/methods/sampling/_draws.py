@@ -9,17 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import AnyArray
+from ..._core.arrays import AnyArray, held
 from ..._core.inputs import SAME_DATE
 from ..._core.loops import running
 from ..._core.pytree import Pytree, replaced
 from ...dynamics._base import Model
 from ...dynamics._laws import Paths, Sampler
+from ._dividends import Drops, Shaped, cash_on
+from ._edges import edge_terms
 from ._normals import normal_quantile
+from ._watch import WEIGHTS, thinned
 
 # Only speed rests on these. A path's leading principal components take the caller's normals, and the rest are drawn
 # at random: all of up to this many steps, this many of more, and no more than this in all.
 _WHOLE, _LEADING, _MOST_DIMENSIONS = 64, 32, 1024
+_UNEVEN = 0.2  # Only speed rests on this: the share by which a ray's parts differ from the assets' deviations.
 
 
 class Draws(Pytree):
@@ -45,7 +49,7 @@ class Draws(Pytree):
 
     @property
     def versions(self) -> int:
-        """1 if the draws are exact. Otherwise 2: the second is on time steps twice as long."""
+        """1 if the draws are exact. Otherwise 2: the second is coarser in all that has a bias."""
         return 1
 
     @abc.abstractmethod
@@ -79,12 +83,24 @@ class Draws(Pytree):
         observed = contract.observed
         return jnp.where(observed > 0, 0, observed).sum() + model._undrawn(observed)
 
+    def watched(self, contract: Any) -> Any:
+        """The contract with dates in place of any that are `Continuous`."""
+        return contract
+
+    def shows_jumps(self, contract: Any, assets: int) -> bool:
+        """Whether the derivatives of its values are those of the price."""
+        return contract._is_continuous(assets, self.smooth)
+
+    def with_edges(self, contract: Any, assets: int, width: AnyArray) -> "Draws":
+        """Draws that show what the contract's jumps add to derivatives, by a kernel of this `width`, if they can."""
+        return self
+
     def _normal_sampler(self) -> Any:
         """Its sampler, if it has one and that is linear in its normals; else None."""
         return None
 
     def _today(self, model: Model, contract: Any) -> dict[str, Array]:
-        return {"log_spot": jnp.log(model.spot), "discounts": model.discount(contract.payments)}
+        return {"log_spot": jnp.log(model.spot), "discounts": model.discount(self.watched(contract).payments)}
 
     @property
     def _log_spots(self) -> AnyArray:
@@ -133,12 +149,20 @@ class OnPaths(Draws):
     observed: for each of the contract's observations, the number of the paths' date; 0 is today.
     components: the leading principal components of a Brownian motion's steps over the dates, (dates, count).
     driver_components: the same over the paths' substeps.
+    ex_dates: the same as `observed` for the model's, if its prices drop by cash; 0 for one that comes too late.
+    cash: what cash dividends do, if there are any.
+    counts: of the steps that stand for each stretch of a continuous watch.
+    edge_width: of the kernel that reads the contract's jumps, if one does.
     """
 
     paths: Paths
     observed: AnyArray
     components: AnyArray
     driver_components: AnyArray
+    ex_dates: AnyArray = None
+    cash: Drops | Shaped | None = None
+    counts: tuple[int, ...] = eqx.field(static=True, default=())
+    edge_width: AnyArray = None
 
     @property
     def _kinds(self) -> int:
@@ -155,7 +179,7 @@ class OnPaths(Draws):
 
     @property
     def versions(self) -> int:
-        return 1 + (self.paths.coarser() is not None)
+        return 1 + (self.paths.coarser() is not None or bool(self.counts) or self.edge_width is not None)
 
     @property
     def deviation(self) -> AnyArray:
@@ -170,12 +194,28 @@ class OnPaths(Draws):
         return self.paths._source
 
     def moved(self, model: Model, contract: Any) -> tuple[Draws, AnyArray]:
+        wanted, places = jnp.asarray(self.watched(contract).observed), jnp.asarray(self.observed)
+        is_late = np.False_
+        if self.ex_dates is not None:
+            wanted, places = jnp.concatenate([model._ex_dates(), wanted]), jnp.concatenate([self.ex_dates, places])
+            is_late = (places == 0) & (wanted > wanted[len(self.ex_dates) :].max() + SAME_DATE)
         # Of several observations on one date, the last moves it.
-        numbers = np.arange(len(self.observed))
-        last = jnp.zeros(1 + len(self.components), int).at[self.observed].max(numbers)
-        times = jnp.asarray(contract.observed)[last].at[0].set(0)
-        holds = jnp.all(abs(times[self.observed] - contract.observed) <= SAME_DATE) & jnp.all(jnp.diff(times) > 0)
-        return replaced(self, **self._today(model, contract), paths=self.paths._moved(model, times[1:])), holds
+        last = jnp.zeros(1 + len(self.components), int).at[places].max(np.arange(len(places)))
+        times = wanted[last].at[0].set(0)
+        holds = jnp.all((abs(times[places] - wanted) <= SAME_DATE) | is_late) & jnp.all(jnp.diff(times) > 0)
+        paths = self.paths._moved(model._before_cash(), times[1:])
+        return replaced(self, **self._today(model, contract), paths=paths, cash=cash_on(model, times)), holds
+
+    def watched(self, contract: Any) -> Any:
+        return contract._on_stand_ins(self.counts)[0] if self.counts else contract
+
+    def shows_jumps(self, contract: Any, assets: int) -> bool:
+        return self.edge_width is not None or super().shows_jumps(contract, assets)
+
+    def with_edges(self, contract: Any, assets: int, width: AnyArray) -> Draws:
+        if self.shows_jumps(contract, assets) or not contract.offers("_with_margins"):
+            return self
+        return replaced(self, smooth=False, edge_width=width)
 
     def _steps(self, normals: Array, key: Array) -> tuple[Array, Array, Array]:
         """The normals of each date, those of the substeps, and the leading common one."""
@@ -192,15 +232,44 @@ class OnPaths(Draws):
 
         def version(paths: Paths) -> tuple[Array, ...]:
             returns, common = paths(steps[int(paths._has_common) :], driver)
-            logs = self._log_spots[None] + self._summed((returns + (common * steps[0])[None]).transpose(1, 0, 2))
-            return (logs, self._summed(common * self.components[:, :1]), common_normal[0]) if self.smooth else (logs,)
+            growth = _summed((returns + (common * steps[0])[None]).transpose(1, 0, 2))
+            logs = self._log_spots[None] + growth if self.cash is None else self.cash.log_prices(self._log_spots, growth)
+            if not self.smooth:
+                return (logs[self.observed],)
+            return logs[self.observed], _summed(common * self.components[:, :1])[self.observed], common_normal[0]
 
         return [version(paths) for paths in (self.paths, self.paths.coarser()) if paths]
 
     def __call__(self, contract: Any, normals: Array, key: Array) -> tuple[Array, Array]:
-        flows = contract.smoothed_flows if self.smooth else lambda logs: contract.cash_flows(jnp.exp(logs))
-        values = jnp.stack([self.discounted(flows(*each)) for each in self.log_prices(normals, key)])
+        contract, places = contract._on_stand_ins(self.counts) if self.counts else (contract, [])
+
+        def value(observed: tuple[Array, ...]) -> Array:
+            """(widths, prices, batch)."""
+            if self.smooth:
+                return self.discounted(contract.smoothed_flows(*observed))[None]
+            paths = jnp.exp(observed[0])
+            own = self.discounted(contract.cash_flows(paths))[None]
+            if self.edge_width is None:
+                return own
+            ray = self._ray(jnp.asarray(contract.observed))
+            return own + edge_terms(contract, paths, ray, self.edge_width, jax.random.fold_in(key, 3), self.discounted)
+
+        def both(observed: tuple[Array, ...]) -> Array:
+            """The fine value and the coarse one."""
+            if not places:
+                return value(observed)[np.array([0, -1])]
+            rows = thinned(len(observed[0]), places)
+            values = jax.lax.map(lambda row: value((*(each[row] for each in observed[:2]), *observed[2:])), rows)
+            return jnp.tensordot(WEIGHTS, jnp.stack([values[:-1, 0], values[1:, -1]], axis=1), 1)
+
+        found = list(map(both, self.log_prices(normals, key)))
+        values = jnp.stack([found[0][0], found[-1][1]][: self.versions])
         return values, self.paths._weight(lambda: self._steps(normals, key)[0][int(self.paths._has_common) :])
+
+    def _ray(self, observed: Array) -> Array:
+        """One deviation of each log price on each date, but uneven, so that a spread of two moves as well."""
+        uneven = 1 + _UNEVEN * np.cos(np.pi * (3 - 5**0.5) * np.arange(len(self.log_spot)))
+        return jnp.outer(jnp.sqrt(held(observed / observed.max())), self.deviation * uneven)
 
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
         """Which of the caller's normals each component takes. Earlier components get the earlier ones."""
@@ -209,8 +278,10 @@ class OnPaths(Draws):
         places = np.argsort(np.argsort(numbers, kind="stable"))
         return places[: kinds * count].reshape(kinds, count), places[kinds * count :]
 
-    def _summed(self, steps: Array) -> Array:
-        return running(jnp.add, jnp.concatenate([jnp.zeros_like(steps[:1]), steps]))[self.observed]
+
+def _summed(steps: Array) -> Array:
+    """From today on."""
+    return running(jnp.add, jnp.concatenate([jnp.zeros_like(steps[:1]), steps]))
 
 
 def principal_components(steps: np.ndarray, kinds: int) -> np.ndarray:

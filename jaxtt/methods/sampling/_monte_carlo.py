@@ -63,8 +63,9 @@ def _moments(draws: Draws, contract: Contract, samples: Array, seed: Array, bloc
     """The mean and the variance of each value, and of what longer time steps would add to it: (prices, 2, versions)."""
     key = jax.random.key(seed)
     # Sums are taken about the value at today's spots, so that a small variance is not lost beside a large mean.
-    today = jnp.broadcast_to(jnp.exp(draws.log_spot)[None, :, None], (len(contract.observed), len(draws.log_spot), 1))
-    offset = jnp.pad(draws.discounted(contract.cash_flows(today))[None], ((0, draws.versions - 1), (0, 0), (0, 0)))
+    watched = draws.watched(contract)
+    today = jnp.broadcast_to(jnp.exp(draws.log_spot)[None, :, None], (len(watched.observed), len(draws.log_spot), 1))
+    offset = jnp.pad(draws.discounted(watched.cash_flows(today))[None], ((0, draws.versions - 1), (0, 0), (0, 0)))
 
     def add(number: Array, sums: Array) -> Array:
         own = jax.random.fold_in(key, number)

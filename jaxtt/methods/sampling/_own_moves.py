@@ -6,7 +6,6 @@ being the lowest, given the others, says something on every draw, with about a t
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +13,7 @@ from ..._core.arrays import AnyArray, held
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ._draws import Draws, OnOneDate
+from ._edges import derivative_only
 
 _FEWEST_ASSETS = 12  # With fewer, the common move smooths as well for less. Only speed rests on it.
 
@@ -53,13 +53,5 @@ class OwnMoves(OnOneDate):
         logs, own = self._log_spots + returns, self.own[:, None]
         drawn = logs + (common * normals[0])[None]
         each = held(contract)._given_others(held(drawn), drawn - own * (held(self.directions) @ normals), own)
-        flows = contract.smoothed(*held((logs, common))) + _derivative_only(each.sum(axis=1))
+        flows = contract.smoothed(*held((logs, common))) + derivative_only(each.sum(axis=1))
         return self.discounted(flows[None])[None], weight
-
-
-@jax.custom_jvp
-def _derivative_only(value: Array) -> Array:
-    return jnp.zeros_like(value)
-
-
-_derivative_only.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))

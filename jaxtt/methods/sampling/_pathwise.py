@@ -128,7 +128,7 @@ class PathwiseDerivatives(NamedTuple):
 
     def _require(self, kinds: Sequence[Levels], model: Model, contract: Contract) -> None:
         remedy = "For a Greek, you can take a difference of two prices from one plan."
-        if not contract._unexpired()._is_continuous(model.assets, self.draws.smooth):
+        if not self.draws.shows_jumps(contract._unexpired(), model.assets):
             raise Refusal(
                 f"Sampling gives no derivatives of this {type(contract).__name__}: its payoff may jump, which no "
                 f"path's own derivative shows. If it does not, write it with no comparisons. {remedy}"
@@ -154,7 +154,7 @@ class PathwiseDerivatives(NamedTuple):
 
         gradients, share = differentiate(hidden, kind[:1], leaves)
         sound = (contract.observed.max() > 0) & (
-            contract._unexpired()._is_continuous(model.assets, False) | (share >= _LEAST_COMMON)
+            replaced(self.draws, smooth=False).shows_jumps(contract._unexpired(), model.assets) | (share >= _LEAST_COMMON)
         )
         unseen = abs(gradients[1]) if len(kind) == 1 else 0.0
         return jnp.where(sound, unseen, jnp.nan)

@@ -5,6 +5,7 @@ On fresh paths no policy is worth more to its side than the best one. So its val
 
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from ..._core.arrays import AnyArray
 from ..._core.conditions import Refusal
 from ..._core.kernels import fetch, kernel
 from ..._core.loops import scan, unless
+from ..._core.parts import is_users
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
@@ -38,6 +40,18 @@ class Fit(NamedTuple):
     weights: AnyArray
 
 
+def lacks_policy(contract: Contract, assets: int) -> str | None:
+    """Why no policy can be fitted for the right of a contract with `legs`, as a clause. None if one can."""
+    if is_users(type(contract), "legs"):
+        return None
+    schedule = eqx.filter_eval_shape(lambda own: own.legs(assets), contract)[0]
+    if schedule.needs_nodes or schedule.cash is not None and len(schedule.cash.paid.shape) > 1:
+        return "a policy is fitted only for an issuer's plain call on a note whose cash is fixed but for one last option"
+    if contract._is_watched_always and schedule.right.amounts is not None:
+        return "on the dates that stand for a continuous barrier, a policy's value would be no bound"
+    return None
+
+
 class Followed(Contract):
     """A contract whose right is taken by a policy. It pays today what that is worth on each path."""
 
@@ -46,6 +60,7 @@ class Followed(Contract):
     chooser: Chooser
     #: Each date's right and discounted cash, and the discount of the terminal payoff.
     terms: tuple[Offer, AnyArray, AnyArray]
+    owed: AnyArray
     fits: Fit | None
 
     @classmethod
@@ -57,7 +72,8 @@ class Followed(Contract):
                 f"A policy for {len(schedule.start):,} states is above the limit of {_MOST_STATES}. Give the note "
                 "fewer dates, or drop its memory."
             )
-        return cls(contract, schedule, Chooser.of(schedule, 0.0), fetch(_terms_of(schedule, model)), None)  # type: ignore[call-arg]
+        owed = np.float64(0 if (unpaid := contract._unpaid()) is None else unpaid.amounts @ model.discount(unpaid.times))
+        return cls(contract, schedule, Chooser.of(schedule, 0.0), fetch(_terms_of(schedule, model)), owed, None)  # type: ignore[call-arg]
 
     def fitted(self, draws: Any, seed: int) -> Self:
         count = min(_PATHS, _MOST_NUMBERS // (draws.width + len(self.schedule.start)))
@@ -66,6 +82,10 @@ class Followed(Contract):
     @property
     def dates(self) -> AnyArray:  # type: ignore[override]
         return self.contract.dates
+
+    @property
+    def _knots(self) -> AnyArray:
+        return self.contract._knots
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,7 +111,7 @@ class Followed(Contract):
 
     def cash_flows(self, paths: Array) -> Array:
         values = self._walk(paths)[0] * self.schedule.start[:, None]
-        return values.reshape(1, int(np.prod(self.shape)), -1, paths.shape[2]).sum(axis=2)
+        return values.reshape(1, int(np.prod(self.shape)), -1, paths.shape[2]).sum(axis=2) + self.owed
 
     def _walk(self, paths: Array) -> tuple[Array, Fit]:
         """What each state is paid on each path, from the last date back, and the fits: found on the way, if need be."""

@@ -26,18 +26,20 @@ from ._shared import beyond_sample
 #: For gammas the spots move by this many deviations times the root of the accuracy, within these bounds. Only speed
 #: rests on them.
 _STEP, _STEPS = 2.0, (1e-3, 0.1)
+#: Only speed rests on these. A jump is read over the first figure times this power of the accuracy, in deviations.
+_EDGE_WIDTH, _EDGE_POWER, _ROUGHEST = 0.6, 1 / 8, 1e-2
 
 
 class SobolScheme(Scheme):
     """Attributes:
     step: of the log spots, for gammas.
-    form: the numbers of the contract's observations and payments.
+    form: the numbers of the contract's observations and payments, and whether it has `Continuous` dates.
     """
 
     draws: Draws
     points: Points
     step: AnyArray
-    form: tuple[int, int] = eqx.field(static=True)
+    form: tuple[int, int, bool] = eqx.field(static=True)
 
     _checks_own_derivatives: ClassVar[bool] = True
 
@@ -45,7 +47,10 @@ class SobolScheme(Scheme):
     def of(cls, problem: Problem, draws: Draws, points: Points, halvings: int) -> "SobolScheme":
         """With so many `halvings` of the usual step."""
         typical = problem.contract._size(problem.model.spot) / USUAL_PRICE
-        step = np.clip(_STEP * np.sqrt(problem.target.allowed(typical) / typical), *_STEPS) / 2**halvings
+        accuracy = problem.target.allowed(typical) / typical
+        step = np.clip(_STEP * np.sqrt(accuracy), *_STEPS) / 2**halvings
+        width = _EDGE_WIDTH * min(accuracy, _ROUGHEST) ** _EDGE_POWER / 2 ** (halvings / 2)
+        draws = draws.with_edges(problem.contract, problem.model.assets, np.float64(width))
         return cls(framed(draws), points, step * max(np.median(draws.deviation), _STEPS[0]), _form(problem.contract))
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
@@ -66,7 +71,7 @@ class SobolScheme(Scheme):
         defect += beyond_sample(draws.deviation, samples).sum()
         error = jnp.maximum(found.error + size * defect, size * found.unseen(draws, self.form[0], samples, rigour))
         price = without_derivative(
-            sums[:, 0].mean(axis=0) / blocks, contract._is_continuous(model.assets, draws.smooth)
+            sums[:, 0].mean(axis=0) / blocks, draws.shows_jumps(contract, model.assets)
         )
         return Estimate(price, jnp.where(holds, error, jnp.inf))
 
@@ -84,5 +89,5 @@ class SobolScheme(Scheme):
         return Statistics("", terms=int(self.points.blocks) * self.points.net.size)
 
 
-def _form(contract: Contract) -> tuple[int, int]:
-    return len(contract.observed), len(contract.payments)
+def _form(contract: Contract) -> tuple[int, int, bool]:
+    return len(contract.observed), len(contract.payments), contract._is_watched_always

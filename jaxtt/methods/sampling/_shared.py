@@ -23,13 +23,16 @@ from ...dynamics._base import Model
 from ...dynamics._laws import Paths
 from ...payoffs._contract import Contract
 from .._base import EXPONENTIAL, Method, Outcome, Problem
+from ._dividends import cash_on
 from ._draws import Draws, OnOneDate, OnPaths, principal_components
-from ._policy import Followed
+from ._policy import Followed, lacks_policy
 from ._steps import IndependentSteps, for_kernels
+from ._watch import counts_of
 
 # Only speed and memory rest on these: the numbers in one block of draws, the most in any, and in a single path.
 _BLOCK, _LARGEST_BLOCK, _LONGEST_PATH = 1 << 15, 1 << 21, 1 << 20
 _NEGLIGIBLE = 0.1  # A bias below this share of the usual tolerance is added to the error, and not sampled.
+_WATCH_WORK = 16  # Extrapolation adds so much noise that each stand-in of a continuous watch counts for so many dates.
 _BOUND_RTOL = 1e-3  # Sobol's points stop here for a bound, whose policy is no nearer to the best.
 # The error estimate rests on these.
 STANDARD_ERRORS = 3
@@ -52,12 +55,14 @@ class Sampling(Method):
 
     def _bound(self, problem: Problem) -> Outcome:
         """Nothing says how far a policy is from the best, so the error is infinite."""
-        model, (rtol, atol) = problem.model, problem.target
-        problem = Problem(model, Followed.of(problem.contract, model), Target(np.maximum(rtol, _BOUND_RTOL), atol))
+        model, contract, (rtol, atol) = problem.model, problem.contract, problem.target
+        if contract._is_watched_always:  # Fewer dates to exercise on leave it a bound.
+            contract = contract._on_stand_ins(counts_of(contract, 0))[0]
+        problem = Problem(model, Followed.of(contract, model), Target(np.maximum(rtol, _BOUND_RTOL), atol))
         followed = problem.contract.fitted(Sample(problem, spread=False, level=FIXED_LEVEL).draws, self.seed)  # type: ignore[attr-defined]
         found, side = self._sampled(dataclasses.replace(problem, contract=followed)), followed.chooser.side
         ends = ", ".join(f"{end:.6g}" for end in found.price - side * found.error)
-        exact = any(map(model.offers, ("independent_increments", "transition", "_tables")))
+        exact = any(map(model._before_cash().offers, ("independent_increments", "transition", "_tables")))
         reason = (
             f"this is the value of a regression's exercise policy on fresh paths, and so only "
             f"{'a lower' if side > 0 else 'an upper'} bound. With its noise allowed for, the price is at "
@@ -72,11 +77,14 @@ class Sampling(Method):
     def refusal(self, model: Model, contract: Contract) -> str | None:
         if lack := contract.lacks("cash_flows") or (contract._has_right and contract.lacks("legs")):
             return lack
+        if contract._has_right and (lack := lacks_policy(contract, model.assets)):
+            return lack
+        has_cash, model = model._before_cash() is not model, model._before_cash()
         if model.offers("paths"):
             return None
         if lack := model.lacks("sampler"):
             return f"there is no exact sampler ({lack}), and no `paths` by time steps"
-        if len(contract.observed) > 1 and (lack := model.lacks("independent_increments")):
+        if (len(contract.observed) > 1 or has_cash) and (lack := model.lacks("independent_increments")):
             return f"a sampler gives the prices on one date, but not their paths ({lack})"
         return None
 
@@ -93,28 +101,28 @@ class Sample:
         #: The contract as kernels take it. The problem's own prices come first.
         self.padded = contract._padded()
         self.prices, self.size = math.prod(self.padded.shape), float(contract._size(model.spot))
-        times, shared = (
-            np.asarray(contract.observed),
-            (np.log(model.spot), np.asarray(model.discount(contract.payments))),
-        )
+        counts = counts_of(contract, level)
+        watched = contract._on_stand_ins(counts)[0] if counts else contract
+        times, shared = np.asarray(watched.observed), (np.log(model.spot), np.asarray(model.discount(watched.payments)))
         self.forward, self._discount = np.asarray(model.forward(times.max())), shared[1].max()
         self.draws: Draws
         self._defect, self.too_coarse = 0.0, Paths._too_coarse
-        if len(times) == 1 and model.offers("sampler"):
+        if _takes_one_draw(model, contract):
             self.draws = OnOneDate(
                 *shared, spread and contract.offers("smoothed"), for_kernels(model.sampler(times[0]))
             )
             return
-        model, dates, observed = _dates_of(problem)
+        model, dates, observed, ex_dates = _dates_of(problem, times)
+        cash = cash_on(problem.model, np.append(0, dates))
         negligible = sparing * _NEGLIGIBLE * problem.target.allowed(self.size * contract._usual_price) / self.size
         paths, self._defect = _paths(model, dates, level)._sparing(float(np.min(negligible)))
         steps = np.diff(dates, prepend=0), np.asarray(paths.substeps)
         components = (
             principal_components(each, paths.dimension + 2) if spread else np.zeros((len(each), 0)) for each in steps
         )
-        smooth = spread and paths._has_common and contract.offers("smoothed_flows")
-        self.draws = OnPaths(*shared, smooth, paths, observed, *components)
-        self.too_coarse = paths._too_coarse
+        smooth = spread and paths._has_common and contract.offers("smoothed_flows") and cash is None
+        self.draws = OnPaths(*shared, smooth, paths, observed, *components, ex_dates, cash, counts)
+        self.too_coarse = "even the most dates that stand for a continuous watch" if counts else paths._too_coarse
         if self.draws.width > _LONGEST_PATH:
             raise Refusal(
                 f"One path takes {self.draws.width:,} normals, above the limit of {_LONGEST_PATH:,}. "
@@ -153,12 +161,20 @@ def beyond_sample(deviation: AnyArray, samples: AnyArray) -> AnyArray:
     return xp.where(deviation > _WIDE, special.ndtr(deviation + special.ndtri(1 / samples)), 0)
 
 
-def _dates_of(problem: Problem) -> tuple[Model, np.ndarray, np.ndarray]:
-    """The model that draws the paths, their dates, and which of today and those each observation is."""
-    observed = np.asarray(problem.contract.observed)
-    model, further = problem.model._along(np.asarray(problem.contract.dates), observed)
-    dates, which = _distinct(np.concatenate([observed, further]))
-    return model, dates, which[: len(observed)]
+def _takes_one_draw(model: Model, contract: Contract) -> bool:
+    """Only paths read a contract's jumps."""
+    wants_paths = contract.offers("_with_margins") and model.offers("independent_increments")
+    return len(contract.observed) == 1 and model.offers("sampler") and not wants_paths
+
+
+def _dates_of(problem: Problem, observed: np.ndarray) -> tuple[Model, np.ndarray, np.ndarray, np.ndarray | None]:
+    """The model that draws the paths, their dates, and which of today and those each observation and ex-date is."""
+    free = problem.model._before_cash()
+    ex_dates = np.zeros(0) if free is problem.model else problem.model._ex_dates()
+    model, further = free._along(np.asarray(problem.contract._knots), observed)
+    dates, which = _distinct(np.concatenate([observed, ex_dates * (ex_dates <= observed.max() + SAME_DATE), further]))
+    own, drops, _ = np.split(which, np.cumsum([len(observed), len(ex_dates)]))
+    return model, dates, own, drops if len(drops) else None
 
 
 def _distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -184,9 +200,10 @@ def work_of_draws(problem: Problem, samples: float, at_least: bool = False) -> f
 
     Time steps take a while to count, and are left out of what it takes `at_least`.
     """
-    model, dates = problem.model, len(problem.contract.observed)
-    if not at_least and model.offers("paths") and not (dates == 1 and model.offers("sampler")):
-        model, times, _ = _dates_of(problem)
+    model, contract = problem.model, problem.contract
+    dates = len(contract.observed) + _WATCH_WORK * sum(counts_of(contract, 0))
+    if not at_least and model._before_cash().offers("paths") and not _takes_one_draw(model, contract):
+        model, times, *_ = _dates_of(problem, np.asarray(contract.observed))
         dates = max(dates, len(times)) + model._substeps(times, FIXED_LEVEL)
     on_a_date = EXPONENTIAL * 2 * model.assets + 2.0 * model.assets**2
     return samples * (dates * on_a_date + EXPONENTIAL * math.prod(problem.contract.shape))

@@ -10,10 +10,13 @@ from jax import Array
 from ..._core import inputs
 from ..._core.arrays import AnyArray
 from ..._core.pytree import replaced
-from .._contract import Valuer
+from .._contract import Contract, Valuer
+from .._history import History
+from ._base import evenly
+from ._note_ageing import aged_note
 from .._schedule import Schedule
 from ._exercise import Exercise
-from ._note_paths import fate
+from ._note_paths import Fate, fate, margins
 from ._note_schedule import Payments, loss_strike, payments_of, schedules, state_of
 from ._note_terms import NoteTerms
 
@@ -45,23 +48,28 @@ class Autocallable(NoteTerms):
     1 + `bonus` if not. `solve(...).details` gives the chances of these ends.
 
     Args:
-        dates: the increasing times, in years from today, of the observations that are left.
+        dates: the increasing times, in years from today, of the observations that are left. Calendar dates are for
+            `as_of`.
         fixings: each asset's initial price.
         coupon: for each date, not for each year. Like the next two and `premium`, one value or one for each date.
         coupon_barrier: 0.7 is 70% of the fixings.
         autocall: None for a date with no call.
-        knock_in: it is knocked in if W is below this on any of the `knock_in_dates`. 0 protects the capital.
+        knock_in: it is knocked in if W is below this on any of the `knock_in_dates`. 0 protects the capital. With one
+            level for each asset, it is if any S_j / fixings_j is below its own.
         memory: whether a coupon comes with all that were missed before it.
         missed_coupons: the sum that is owed today.
         premium: paid with a call.
         strike: below this a knocked-in note loses capital.
         bonus: paid at the end, if it is neither called nor knocked in.
         knocked_in: whether that has happened already.
-        knock_in_dates: by default the last date.
+        knock_in_dates: by default the last date. `Continuous` watches every instant.
         payment_dates: when each date's cash is paid. By default that is on the date.
         notional: multiplies everything.
         issuer_call: whether, on a date before the last on which it does not call itself, the issuer may end it by
             paying 1. One value or one for each date. The `details` are then also an `Exercise`.
+        funding_spread: a number or a `Curve` that is added to the rate at which its cash is discounted. It moves no
+            forward.
+        unpaid: a dict from the date of each payment that is fixed already, to its amount.
 
     Example:
         >>> note = jaxtt.Autocallable([0.5, 1], fixings=[100, 90], coupon=0.04, autocall=1, knock_in=0.7)
@@ -73,7 +81,7 @@ class Autocallable(NoteTerms):
 
     @property
     def payments(self) -> AnyArray:
-        return self.dates if self.payment_dates is None else self.payment_dates
+        return self._with_unpaid_times(self._paid)
 
     def size(self, spots: AnyArray) -> AnyArray:
         return self.notional * np.ones(spots.shape[1])
@@ -83,10 +91,27 @@ class Autocallable(NoteTerms):
         return len(forward) * self.notional * (1 + extra + abs(self.premium).max()) * np.ones(1)
 
     def smoothed_flows(self, log_paths: Array, loadings: Array, normal: Array) -> Array:
-        called, coupons, knocked, lost, recovered = fate(self, log_paths, loadings)
+        return self._flows(fate(self, log_paths, loadings))
+
+    def _flows(self, ends: Fate) -> Array:
+        called, coupons, knocked, lost, recovered = ends
         end = (1 + self.bonus) * (1 - called.sum(axis=0) - knocked) + knocked - lost + recovered
         flows = (1 + self._each(self.premium))[:, None] * called + coupons
-        return self.notional * flows.at[-1].add(end)[:, None]
+        return self._with_unpaid(((self.notional * self._funded(self._paid))[:, None] * flows.at[-1].add(end))[:, None])
+
+    def _with_margins(self, paths: Array, offsets: Array | None) -> tuple[Array, Array]:
+        logs = jnp.log(paths)
+        return self._flows(fate(self, logs, jnp.zeros_like(logs[:, 0]), offsets)), margins(self, logs)
+
+    def _aged(self, history: History) -> Contract:
+        return aged_note(self, history)
+
+    def _stretches(self) -> np.ndarray:
+        return np.diff(self._watch_dates) if self._is_watched_always else np.zeros(0)
+
+    def _on_stand_ins(self, counts: tuple[int, ...]) -> tuple[Contract, list[np.ndarray]]:
+        note = replaced(self, knock_in_dates=evenly(self.knock_in_dates, *counts), continuous=False)
+        return note, [len(self.dates) + 1 + np.arange(*counts)]
 
     def cash_flows(self, paths: Array) -> Array:
         return self.smoothed_flows(jnp.log(paths), jnp.zeros_like(paths[:, 0]), paths[0, 0])
@@ -136,7 +161,7 @@ class CallableDetails(Exercise):
         """The chance of an event is the derivative of the price in a payment on it, which leaves the choice optimal."""
         note = self._contract
         chances = self._valuer.gradient(_as(_Bumped, note, bumps=np.zeros(len(note.dates) + 1)), "bumps")
-        discounts = np.asarray(self._model.discount(np.asarray(note.payments))) * float(note.notional)
+        discounts = np.asarray(self._model.discount(np.asarray(note._paid))) * float(note.notional)
         return NoteDetails._of(note.dates, chances[:-1] / discounts, chances[-1] / discounts[-1])
 
     @property
@@ -188,9 +213,11 @@ class _Ends(Autocallable):
     def bound(self, forward: AnyArray) -> AnyArray:
         return len(forward) * np.ones(self.shape)
 
-    def smoothed_flows(self, log_paths: Array, loadings: Array, normal: Array) -> Array:
-        ends = fate(self, log_paths, loadings)
+    def _flows(self, ends: Fate) -> Array:
         return jnp.concatenate([ends.called, ends.lost[None]])[None]
+
+    def _unpaid(self) -> None:
+        return None
 
     def legs(self, assets: int) -> tuple[Schedule, ...]:
         count, plain = len(self.dates), replaced(self, memory=False)

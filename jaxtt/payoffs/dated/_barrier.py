@@ -1,6 +1,6 @@
 """Options that a barrier knocks in or out."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -10,16 +10,20 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from ..._core import conditions
-from ..._core.arrays import AnyArray, namespace
+from ..._core.arrays import AnyArray, namespace, to_host
 from ..._core.conditions import Condition
 from ..._core.inputs import SAME_DATE
 from ..._core.normal import normal_cdf
 from ..._core.pytree import replaced
 from .._expansion import FAR, TIE
+from .._contract import Contract
+from .._slips import level_slips
+from .._history import History
+from .._settled import Settled, settled
 from .._level import score
 from .._option import Option
 from .._schedule import Ending, Monitoring, Move, Schedule, european, log_level
-from ._base import OnOption
+from ._base import OnOption, evenly
 
 _RAREST = 1e-16  # Keeps a quantile finite where no path is left.
 
@@ -30,7 +34,8 @@ class Barrier(OnOption):
     Args:
         option: any European option.
         dates: increasing times in years from today, up to the option's maturity. Nothing is watched between them,
-            and with none there is nothing left to watch.
+            and with none there is nothing left to watch. `Continuous` watches every instant. Calendar dates are for
+            `as_of`.
         down: prices, one for each asset or one for all. They take no weights. 0 leaves an asset unwatched.
         up: the same, with `inf` for an unwatched asset.
         knock: with `"in"`, it pays only if a barrier was reached.
@@ -48,6 +53,7 @@ class Barrier(OnOption):
     _by_asset: ClassVar[tuple[str, ...]] = ("down", "up")
     _unbounded: ClassVar[tuple[str, ...]] = ("up",)
     _may_have_no_dates: ClassVar[bool] = True
+    _may_be_continuous: ClassVar[bool] = True
 
     def __init__(self, option: Option, dates: Any, down: Any = None, up: Any = None, knock: str = "out") -> None:
         if not isinstance(knock, str) or knock not in ("in", "out"):
@@ -75,6 +81,29 @@ class Barrier(OnOption):
         levels = [level / forward for level in (self.down, self.up) if level is not None and len(self.dates)]
         return np.vstack([super()._moneyness(forward), *levels])
 
+    def _slips(self, spot: np.ndarray) -> Iterator[str]:
+        for name in self._by_asset:
+            if (level := getattr(self, name)) is not None and len(self.dates):
+                yield from level_slips(name, level * np.ones(len(spot)), spot)
+
+    def _aged(self, history: History) -> Contract:
+        if isinstance(option := self._aged_option(history), Settled):
+            return option
+        known: Any = to_host(self)
+        for day in self._past(self.dates, history):
+            logs = np.log(history.closes([day], self.continuous)[0])
+            lower, upper = known._corridor(len(logs))
+            if not np.all((lower < logs) & (logs < upper)):
+                return option if self.knock == "in" else settled(history, np.zeros(0, int), np.zeros((0, *self.shape)))
+        dates, continuous = self._left(self.dates, history)
+        return replaced(self, option=option, dates=dates, continuous=continuous)
+
+    def _stretches(self) -> np.ndarray:
+        return np.diff(self.dates) if self.continuous else np.zeros(0)
+
+    def _on_stand_ins(self, counts: tuple[int, ...]) -> tuple[Contract, list[np.ndarray]]:
+        return replaced(self, dates=evenly(self.dates, *counts), continuous=False), [1 + np.arange(*counts)]
+
     def _corridor(self, assets: int) -> tuple[AnyArray, AnyArray]:
         """The log prices strictly between which a path survives."""
         ones = np.ones(assets)
@@ -86,6 +115,18 @@ class Barrier(OnOption):
         lowest, highest = paths[:-1].min(axis=0, initial=np.inf), paths[:-1].max(axis=0, initial=0)
         survived = jnp.all((lowest > lower) & (highest < upper), axis=0)
         return self.option.cash_flows(paths[-1:]) * (survived == (self.knock == "out"))[None, None]
+
+    def _with_margins(self, paths: Array, offsets: Array | None) -> tuple[Array, Array]:
+        lower, upper = (level[None, :, None] for level in self._corridor(paths.shape[1]))
+        logs = jnp.log(paths[:-1])
+        margins = jnp.stack([(logs - lower).min(axis=1), (upper - logs).min(axis=1)]).reshape(-1, paths.shape[2])
+        survived = jnp.all(margins + (0 if offsets is None else offsets) > 0, axis=0)
+        return self.option.cash_flows(paths[-1:]) * (survived == (self.knock == "out"))[None, None], margins
+
+    def lacks(self, hook: str) -> str | None:
+        if hook == "_with_margins" and not (len(self.dates) and self.option.offers("_margin") and not self.option._jumps):
+            return "its option may jump"
+        return super().lacks(hook)
 
     def smoothed_flows(self, log_paths: Array, loadings: Array, normal: Array) -> Array:
         """The common move is drawn from the part of its range that pays, and weighted by the chance of that part."""
@@ -109,6 +150,11 @@ class Barrier(OnOption):
         # A last date at the maturity gives way to it, and hands it the barrier.
         at_end = (times[-2:-1] >= times[-1] - SAME_DATE).any()
         live, watched = (place != place[-1] - 1) | ~at_end, (place < place[-1]) | at_end
+        spans = None
+        if self.continuous:
+            rows, spans = np.array([0, 1, 1, 2]), np.arange(4) == 1
+            times = xp.where(spans & at_end, times[-1], times[rows])
+            live, watched, place = live[rows] & ~spans, watched[rows], np.arange(4)
         lower, upper = self._corridor(assets)
         sides = tuple(side for side, level in enumerate((self.down, self.up)) if level is not None)
         out = Schedule(
@@ -120,7 +166,7 @@ class Barrier(OnOption):
             gains=np.ones((len(times), 1)),
             moves=(Move(0, 0, 0),),
             ending=Ending(self.option, np.full(self.option.strike.size, 1.0 if self.knock == "out" else -1.0), sides),
-            monitoring=Monitoring(xp.stack([lower, upper]), np.ones(1, bool), watched, place < place[-1]),
+            monitoring=Monitoring.of(lower, upper, np.ones(1, bool), watched, place < place[-1], spans),
         )
         return (out,) if self.knock == "out" else (out, european(self.option, assets))
 

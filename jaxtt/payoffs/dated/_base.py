@@ -1,6 +1,6 @@
 """What the contracts with dates share: checked times, and terms that follow the assets' labels."""
 
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -15,50 +15,62 @@ from ..._core.inputs import SAME_DATE
 from ..._core.parts import is_users
 from ..._core.pytree import replaced
 from .._contract import Contract
+from .._dates import UNAGED, Anchor, Continuous, DateReader, day_text, question_months
+from .._history import History
 from .._option import Option
 
-MAX_DATES = 20_000  # Over fifty years of daily ones.
 # Dates are taken for numbers of days if they pass this many years, or are this many whole numbers, a week apart.
 _MOST_YEARS, _FEWEST_WEEKS = 50, 3
 
 
-def dates_of(name: str, value: Any, may_be_empty: bool = False) -> AnyArray:
-    if may_be_empty and isinstance(value, Sized) and getattr(value, "ndim", 1) == 1 and not len(value):
-        return np.zeros(0)
-    times = inputs.times(name, value)
-    if len(times) > MAX_DATES:
-        raise ValueError(f"{name} holds {len(times):,} times, above the limit of {MAX_DATES:,}. Observe less often.")
-    return times
-
-
-def in_order(name: str, times: AnyArray, strictly: bool = True) -> Iterable[Condition]:
-    """That the field `name` holds increasing times in years from today."""
+def in_order(name: str, times: AnyArray, anchor: Anchor | None, strictly: bool = True) -> Iterable[Condition]:
+    """That the field `name` holds increasing times in years from today, or from an `anchor`."""
     if len(times) == 0:
         return
     steps = times[1:] - times[:-1]
     yield Condition(
         times >= 0,
         lambda: (
-            f"{name} holds {times.min():g}, which is past. Leave out the dates that have passed, and enter what "
-            "they decided: knocked_in and missed_coupons for a note, or an adjusted strike for an Asian option."
+            f"{name} holds {times.min():g}, which is past. Give the contract calendar dates and price its "
+            "as_of(today, history). Or leave out the dates that have passed, and enter what they decided: knocked_in "
+            "and missed_coupons for a note, state for a term sheet, or past for an Asian option."
         ),
     )
-    yield conditions.increasing(name, times, steps > SAME_DATE if strictly else steps >= 0)
+    is_later = steps > SAME_DATE if strictly else steps >= 0
+    if anchor is not None:
+        yield Condition(
+            is_later, lambda: f"{name} holds {day_text(anchor.days(times[np.argmin(is_later)]))} twice. Give it once."
+        )
+        return
+    yield conditions.increasing(name, times, is_later)
     weeks = conditions.are_whole(times) & (steps >= conditions.WEEK).all() & (len(times) >= _FEWEST_WEEKS)
     yield conditions.in_years(name, times, (times[-1] <= _MOST_YEARS) & ~weeks)
 
 
-def not_after(name: str, times: AnyArray, end_name: str, end: AnyArray) -> Condition:
-    return Condition(
-        times[-1:] <= end + SAME_DATE,
-        lambda: f"{name} runs to {times[-1]:g}, past {end_name} at {end:g}. Both are times in years from today.",
-    )
+def not_after(name: str, times: AnyArray, end_name: str, end: AnyArray, anchor: Anchor | None) -> Condition:
+    def message() -> str:
+        if anchor is None:
+            return f"{name} runs to {times[-1]:g}, past {end_name} at {end:g}. Both are times in years from today."
+        return f"{name} runs to {day_text(anchor.days(times[-1]))}, past {end_name} on {day_text(anchor.days(end))}."
+
+    return Condition(times[-1:] <= end + SAME_DATE, message)
+
+
+def evenly(ends: AnyArray, count: int) -> AnyArray:
+    """So many even steps from the first of two times to the second, with both."""
+    shares = np.linspace(0, 1, count + 1)
+    return ends[0] * (1 - shares) + ends[1] * shares
 
 
 class Dated(Contract):
-    """A contract whose `dates` are a field."""
+    """A contract whose `dates` are a field.
+
+    Attributes:
+        continuous: whether it was given `Continuous` dates. Their field then holds the start and the end.
+    """
 
     dates: Array  # type: ignore[misc]
+    continuous: bool = eqx.field(static=True, default=False, kw_only=True)
     #: A time that is added to all the others. Only `greeks` has one, of zero, and its derivative gives theta.
     _time: Array | None = eqx.field(repr=False)
     #: The fields that were given with labels. They stand in the order of `labels`.
@@ -71,10 +83,20 @@ class Dated(Contract):
     _unbounded: ClassVar[tuple[str, ...]] = ()
     #: Whether it still pays once its dates have all passed.
     _may_have_no_dates: ClassVar[bool] = False
+    #: Whether its `dates` may be `Continuous`.
+    _may_be_continuous: ClassVar[bool] = False
 
-    def _fill(self, dates: Any, by_asset: dict[str, Any], others: dict[str, Any], labels: inputs.Labels = None) -> None:
-        """The whole of a constructor. The `others` are converted already."""
+    def _fill(
+        self, reader: DateReader, dates: Any, by_asset: dict[str, Any], others: dict[str, Any], labels: inputs.Labels = None
+    ) -> None:
+        """The whole of a constructor. The `others` are converted already, and any dates in them by the `reader`."""
         require_float64()
+        if isinstance(dates, Continuous):
+            if not self._may_be_continuous:
+                raise ValueError(f"The dates of {type(self).__name__} cannot be Continuous. Give a row of them.")
+            self.continuous = True
+        times = reader.times("dates", dates, self._may_have_no_dates)
+        self._anchor = reader.anchor
         found = {name: own for name, value in by_asset.items() if (own := inputs.labels_of(value))}
         self.labels = labels = labels or next(iter(found.values()), None)
         self._time, self._labelled = None, tuple(found)
@@ -84,16 +106,37 @@ class Dated(Contract):
                 raise ValueError(f"{name} must be one number for each asset, not an array of shape {value.shape}.")
             if value is not None and labels and name in found:
                 fields[name] = value[inputs.positions(name, found[name], labels)]
-        self._settle(
-            {"dates": dates_of("dates", dates, self._may_have_no_dates)} | fields | others, [dates, by_asset, others]
-        )
+        self._settle({"dates": times} | fields | others, [dates, by_asset, others])
+        if self._anchor is None and not isinstance(dates, Continuous):
+            question_months("dates", times)
+
+    @property
+    def _is_watched_always(self) -> bool:
+        return self.continuous
+
+    @property
+    def _assets(self) -> int | None:
+        vectors = (getattr(self, name) for name in self._by_asset)
+        return next((len(each) for each in vectors if each is not None and each.ndim), None)
+
+    def _past(self, times: AnyArray, history: History) -> np.ndarray:
+        """The past days of a field that may be `continuous`."""
+        days = self._days(times)
+        return history.watched(*days) if self.continuous else days[days < history.today.day]
+
+    def _left(self, times: AnyArray, history: History) -> tuple[np.ndarray, bool]:
+        """What is left of such a field, and whether that is still continuous."""
+        left = history.today.times(self._days(times))
+        if self.continuous and left[1] > 0:
+            return np.maximum(left, 0), True
+        return left[left >= 0], False
 
     def _parameters(self) -> list[str]:
         return [name for name in super()._parameters() if name not in self._unbounded]
 
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()
-        yield from in_order("dates", self.dates)
+        yield from in_order("dates", self.dates, self._anchor)
 
     def check_assets(self, assets: int) -> None:
         for name in self._by_asset:
@@ -118,18 +161,43 @@ class Dated(Contract):
         return jax.tree.map(lambda unit: namespace(unit).where(unit < np.inf, unit, 1.0), super()._units())
 
 
+def with_past(contract: Any, history: History) -> AnyArray:
+    """The `past` of a contract that keeps its prices, with those on the dates that have passed since."""
+    if not len(days := contract._past(contract.dates, history)):
+        return contract.past
+    closes = history.closes(days)
+    return closes if contract.past is None else namespace(contract.past).concatenate([contract.past, closes])
+
+
+def check_past(past: AnyArray, assets: int) -> None:
+    if past is not None and past.shape[1] != assets:
+        raise ValueError(
+            f"The past prices have {past.shape[1]} columns, but there are {assets} assets. Give one column for each."
+        )
+
+
 class OnOption(Dated):
     """Pays a European option at its maturity, on terms that the path decides."""
 
     option: Option
 
-    def _wrap(self, option: Option, dates: Any, by_asset: dict[str, Any]) -> None:
+    def _wrap(self, option: Option, dates: Any, by_asset: dict[str, Any], **others: Any) -> None:
         if not isinstance(option, Option):
             raise ValueError(
                 f"option must be a European option such as jaxtt.MinPut(100, 1), not {type(option).__name__}."
             )
-        self.option = option
-        self._fill(dates, by_asset, {}, option.labels)
+        reader = DateReader()
+        reader.note("the option's maturity", option._anchor == UNAGED)
+        self.option = replaced(option, _anchor=None)
+        self._fill(reader, dates, by_asset, others, option.labels)
+
+    @property
+    def _assets(self) -> int | None:
+        return super()._assets or self.option._assets
+
+    def _aged_option(self, history: History) -> Any:
+        """It is `Settled` once its maturity has passed."""
+        return replaced(replaced(self.option, _anchor=self._anchor)._aged(history), _anchor=None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -161,7 +229,7 @@ class OnOption(Dated):
 
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()
-        yield not_after("dates", self.dates, "the option's maturity", self.option.maturity)
+        yield not_after("dates", self.dates, "the option's maturity", self.option.maturity, self._anchor)
 
     def check_assets(self, assets: int) -> None:
         super().check_assets(assets)

@@ -92,6 +92,10 @@ class Decision(Contract):
         return self.contract.dates
 
     @property
+    def _knots(self) -> AnyArray:
+        return self.contract._knots
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return (self.question.log_prices.shape[1] * math.prod(self.contract.shape),)
 

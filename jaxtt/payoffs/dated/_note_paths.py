@@ -30,32 +30,36 @@ class Fate(NamedTuple):
     recovered: Array
 
 
-def fate(note: NoteTerms, log_paths: Array, loadings: Array) -> Fate:
-    """With `loadings` of zero, all chances are 0 or 1.
+def margins(note: NoteTerms, log_paths: Array) -> Array:
+    """By how much the log prices are above each date's call, then its coupon's barrier, then each knock-in level."""
+    count, logs = len(note.dates), log_paths - note._log_fixings(log_paths.shape[1])[None, :, None]
+    worst, watched = logs[:count].min(axis=1), logs[count:] if note._watched else logs[count - 1 : count]
+    own = [worst - jnp.reshape(note._threshold(level), (-1, 1)) for level in (note.autocall, note.coupon_barrier)]
+    return jnp.concatenate([*own, jnp.min(watched - jnp.reshape(note._threshold(note._knock_in_level), (1, -1, 1)), axis=1)])
+
+
+def fate(note: NoteTerms, log_paths: Array, loadings: Array, offsets: Array | None = None) -> Fate:
+    """With `loadings` of zero, all chances are 0 or 1. Any `offsets` add to the `margins`.
 
     The worst performance rises with the common normal Z, so each event is that Z lies in an interval. In terms of
     the uniform Φ(Z), its chance is that interval's length.
     """
-    count = len(note.dates)
-    worst = jnp.min(log_paths - note._log_fixings(log_paths.shape[1])[None, :, None], axis=1)
+    count, above = len(note.dates), margins(note, log_paths) + (0 if offsets is None else offsets)
+    worst = jnp.min(log_paths[count - 1] - note._log_fixings(log_paths.shape[1])[:, None], axis=0)
+    own, loading = loadings[:count], loadings[count - 1]
 
-    def reaches(level: Array, rows: slice) -> Array:
-        """The Z from which the worst performance is at the level or above."""
-        return score(jnp.reshape(note._threshold(level), (-1, 1)) - worst[rows], loadings[rows])
-
-    dates, last = slice(count), slice(count - 1, count)
-    uncalled = running(jnp.minimum, reaches(note.autocall, dates))
+    # Each score is the Z from which a level is reached.
+    uncalled = running(jnp.minimum, score(-above[:count], own))
     after = normal_cdf(uncalled)
     before = jnp.concatenate([jnp.ones_like(after[:1]), after[:-1]])
-    coupons = _coupons(note, before, normal_cdf(reaches(note.coupon_barrier, dates)))
+    coupons = _coupons(note, before, normal_cdf(score(-above[count : 2 * count], own)))
 
     knocked = uncalled[-1]
     if not note.knocked_in:
-        knocked = jnp.minimum(
-            knocked, reaches(note._knock_in_level, slice(count, None) if note._watched else last).max(axis=0)
-        )
-    lost, loading = jnp.minimum(knocked, reaches(note.strike, last)[0]), loadings[count - 1]
-    recovered = jnp.exp(worst[count - 1] + loading**2 / 2) * normal_cdf(lost - loading) / note.strike
+        safe = score(-above[2 * count :], loadings[count:] if note._watched else own[-1:])
+        knocked = jnp.minimum(knocked, safe.max(axis=0))
+    lost = jnp.minimum(knocked, score(note._threshold(note.strike) - worst, loading))
+    recovered = jnp.exp(worst + loading**2 / 2) * normal_cdf(lost - loading) / note.strike
     return Fate(before - after, coupons, normal_cdf(knocked), normal_cdf(lost), recovered)
 
 

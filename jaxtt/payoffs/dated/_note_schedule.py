@@ -28,7 +28,7 @@ class Payments(NamedTuple):
 
     Attributes:
         called, redeemed: on its own call, and on the issuer's.
-        coupon_unit: for each unit of its coupons.
+        coupon_unit: for each unit of its coupons. It may be one number.
         kept: at the end, if it was never called.
         losses: if it is then knocked in, each of these pairs is a level of the worst performance, and what is lost
             below that. A level of None is the `loss_limit`.
@@ -58,10 +58,9 @@ def loss_strike(note: NoteTerms) -> AnyArray:
 
 def payments_of(note: NoteTerms) -> Payments:
     """Below the limit it loses 1 + bonus − min(W / strike, 1), which is a fixed amount and some puts."""
-    money, fixed = note.notional, 1 + note.bonus - loss_strike(note) / note.strike
-    called, redeemed = money * (1 + note._each(note.premium)), note._each(money)
-    losses = [(None, money * fixed)]
-    return Payments(called, redeemed, money, money * (1 + note.bonus), losses, money / note.strike, note.payments)
+    money, fixed = note.notional * note._funded(note._paid), 1 + note.bonus - loss_strike(note) / note.strike
+    called, last = money * (1 + note._each(note.premium)), money[-1]
+    return Payments(called, money, money, last * (1 + note.bonus), [(None, last * fixed)], last / note.strike, note._paid)
 
 
 def schedules(note: NoteTerms, payments: Payments, assets: int) -> tuple[Schedule, ...]:
@@ -86,6 +85,27 @@ class _Rows(NamedTuple):
     def merged(self, on_dates: AnyArray, between: Any) -> AnyArray:
         xp = namespace(self.order, on_dates, between)
         return xp.concatenate([on_dates, xp.broadcast_to(between, self.watched.shape + on_dates.shape[1:])])[self.order]
+
+
+def _watched_rows(note: NoteTerms) -> tuple[_Rows, AnyArray, AnyArray, AnyArray]:
+    """With which of them are live, which are watched, and the `spans` of a `Monitoring`.
+
+    A knock-in date on one of the note's own gives way to it, and hands it the barrier.
+    """
+    xp, dates, own = namespace(note.dates), note._watch_dates, np.ones(len(note.dates), bool)
+    apart = ~_among(dates, note.dates)
+    keys = xp.concatenate([note.dates, dates - 2 * SAME_DATE * ~apart])
+    if not note.continuous:
+        rows = _Rows(xp.argsort(keys), dates)
+        return rows, rows.merged(own, apart), rows.merged(_among(note.dates, dates), True), None
+
+    # A row that may be a span comes before each date of the note, and before the end of the watch.
+    ends = xp.concatenate([note.dates, dates[1:]])
+    rows = _Rows(xp.argsort(xp.concatenate([keys, ends - 4 * SAME_DATE]), stable=True), xp.concatenate([dates, ends]))
+    times, may_span = rows.merged(note.dates, rows.watched), rows.merged(~own, np.arange(len(rows.watched)) > 1)
+    watched = (times >= dates[0] - SAME_DATE) & (times <= dates[1] + SAME_DATE)
+    spans = may_span & watched & (times > dates[0] + SAME_DATE) & (xp.diff(times, prepend=0) > SAME_DATE)
+    return rows, rows.merged(own, xp.concatenate([apart, np.zeros(len(ends), bool)])), watched, spans
 
 
 class _Memory(NamedTuple):
@@ -131,22 +151,19 @@ def _schedule(note: NoteTerms, payments: Payments, assets: int, touches: tuple[b
     """
     xp, own = namespace(note.dates), np.ones(len(note.dates), bool)
     rows, live, watched = _Rows(np.arange(len(own)), np.zeros(0)), own, ~own
-    if any(touches):  # A knock-in date on one of the note's own gives way to it, and hands it the barrier.
-        dates = note.knock_in_dates
-        apart = ~_among(dates, note.dates)
-        rows = _Rows(xp.argsort(xp.concatenate([note.dates, dates - 2 * SAME_DATE * ~apart])), dates)
-        live, watched = rows.merged(own, apart), rows.merged(_among(note.dates, dates), True)
+    rows, live, watched, spans = _watched_rows(note) if any(touches) else (rows, live, watched, None)
     last, memory = np.arange(len(live)) == len(live) - 1, _Memory.of(note, rows, note.memory and whole)
 
     levels: dict[str, AnyArray] = {}
 
     def reaches(name: str, level: AnyArray) -> Polynomial:
-        """That the worst performance is at or above this level."""
-        levels[name] = (note._threshold(level) * np.ones(len(live)))[:, None] + note._log_fixings(assets)[None]
+        """That each performance is at or above this level, which may run over the rows and then over the assets."""
+        level = note._threshold(level).reshape(*level.shape, *(1,) * (2 - level.ndim)) * np.ones((len(live), 1))
+        levels[name] = level + note._log_fixings(assets)[None]
         return Polynomial.event(name)
 
     call, barrier = (rows.merged(note._each(level), np.inf) for level in (note.autocall, note.coupon_barrier))
-    safe, called = reaches("safe", xp.where(watched, note.knock_in, 0.0)), reaches("call", call)
+    safe, called = reaches("safe", xp.where(watched[:, None], note.knock_in.reshape(1, -1), 0.0)), reaches("call", call)
     coupon, called_or_coupon = reaches("coupon", barrier), reaches("either", xp.minimum(call, barrier))
     limit = called if note.knocked_in or note._watched else reaches("limit", loss_limit(note))
     loss = sum(
@@ -154,6 +171,7 @@ def _schedule(note: NoteTerms, payments: Payments, assets: int, touches: tuple[b
         for number, (level, amount) in enumerate(payments.losses)
     )
 
+    unit = payments.coupon_unit if np.ndim(payments.coupon_unit) == 0 else rows.merged(payments.coupon_unit, 0.0)
     states = list(itertools.product(touches, range(len(memory.start))))
     numbers, moves, cash, puts = {state: number for number, state in enumerate(states)}, {}, [], []
     for untouched, owed in states:
@@ -161,7 +179,7 @@ def _schedule(note: NoteTerms, payments: Payments, assets: int, touches: tuple[b
         counts = whole and (note._has_right or owed == 0)
         spared = safe * int(untouched) - int(counts)
         redemption = called * rows.merged(payments.called, 0.0) + (1 - called) * (payments.kept * last)
-        coupons = coupon * memory.due[owed] * payments.coupon_unit
+        coupons = coupon * memory.due[owed] * unit
         cash.append(coupons * int(whole) + redemption * int(counts) + spared * loss * last)
         puts.append(spared)
     for pair in {**memory.paid, **memory.missed}:
@@ -184,7 +202,7 @@ def _schedule(note: NoteTerms, payments: Payments, assets: int, touches: tuple[b
     if any(touches):
         floor = note._threshold(note.knock_in) + note._log_fixings(assets)
         guarded = np.array(["safe" in events for events in regions.sets])
-        monitoring = Monitoring(xp.stack([floor, 0 * floor + FAR]), guarded, watched, rows.merged(~own, True))
+        monitoring = Monitoring.of(floor, 0 * floor + FAR, guarded, watched, rows.merged(~own, True), spans)
     start = [(untouched == touches[-1]) * memory.start[owed] * np.ones(()) for untouched, owed in states]
     return Schedule(
         rows.merged(note.dates, rows.watched),
@@ -200,7 +218,7 @@ def _schedule(note: NoteTerms, payments: Payments, assets: int, touches: tuple[b
 
 
 def _put(note: NoteTerms) -> MinPut:
-    fields = {"strike": loss_strike(note)[None], "maturity": note.payments[-1], "weights": 1 / note.fixings}
+    fields = {"strike": loss_strike(note)[None], "maturity": note._paid[-1], "weights": 1 / note.fixings}
     return replaced(object.__new__(MinPut), **fields, labels=None, _fingerprint=None)
 
 

@@ -13,7 +13,11 @@ from ..._core.arrays import AnyArray, eagerly, is_traced
 from ..._core.functions import Program, capture
 from ..._core.kernels import kernel
 from ..._core.pytree import replaced
-from ._base import Dated
+from .._contract import Contract
+from .._dates import DateReader
+from .._history import History
+from .._settled import settled
+from ._base import Dated, check_past, with_past
 
 # The manual states how the natural size is found: from this many fixed paths, with yearly volatilities in this range.
 _TRIAL_PATHS, _TRIAL_VOLS = 64, (0.1, 1.0)
@@ -25,7 +29,7 @@ class PathOption(Dated):
     Args:
         payoff: maps the prices on the dates, an array (dates, d), to one number. Write it with `jax.numpy`. It is read
             at each call, and compiled again if it changed.
-        dates: increasing times in years from today.
+        dates: increasing times in years from today, or calendar dates for `as_of`.
 
     Example:
         >>> lookback = jaxtt.PathOption(lambda prices: prices.max() - prices[-1, 0], dates=[0, 0.5, 1])
@@ -34,21 +38,33 @@ class PathOption(Dated):
     """
 
     payoff: Callable[[Array], Array] = eqx.field(static=True)
+    #: The prices on the dates that have passed, (count, d), once it has been aged.
+    past: Array | None = eqx.field(default=None, kw_only=True)
 
     def __init__(self, payoff: Callable[[Array], Array], dates: Any) -> None:
         if not callable(payoff):
             raise ValueError(f"payoff must be a function of the prices (dates, d), not {payoff!r}.")
         self.payoff = payoff
-        self._fill(dates, {}, {})
+        self._fill(DateReader(), dates, {}, {})
 
     @property
     def payments(self) -> AnyArray:
         return self.dates[-1:]
 
     def cash_flows(self, paths: Array) -> Array:
+        if self.past is not None:
+            paths = jnp.concatenate([self.past[:, :, None] + 0 * paths[:1], paths])
         # Users write `prices / fixings` and expect it to broadcast, whatever the caller's setting.
         with jax.numpy_rank_promotion("allow"):
             return jax.vmap(lambda path: jnp.asarray(self.payoff(path), float), 2)(paths).reshape(1, 1, -1)
+
+    def check_assets(self, assets: int) -> None:
+        check_past(self.past, assets)
+
+    def _aged(self, history: History) -> Contract:
+        if self._days(self.dates)[-1] < history.today.day:
+            return settled(history, np.zeros(0, int), np.zeros(0))
+        return replaced(self, dates=self._left(self.dates, history)[0], past=with_past(self, history))
 
     def size(self, spots: AnyArray) -> AnyArray:
         if is_traced((self, spots)):
@@ -58,14 +74,15 @@ class PathOption(Dated):
 
     def _fingerprinted(self, assets: int) -> Self:
         option = self._without_fingerprint()
+        shape = len(self.dates) + (0 if self.past is None else len(self.past)), assets
         try:
             with jax.numpy_rank_promotion("allow"):
-                closure, output = capture(option.payoff, np.ones((len(self.dates), assets)))
+                closure, output = capture(option.payoff, np.ones(shape))
         except jax.errors.JAXTypeError as error:
             raise ValueError("payoff must be traceable by jax.jit: use jax.numpy, and jnp.where for `if`.") from error
         if getattr(output, "size", None) != 1 or output.dtype.kind == "c":
             raise ValueError(
-                f"payoff must return one real number for prices of shape {(len(self.dates), assets)}, not {output}. "
+                f"payoff must return one real number for prices of shape {shape}, not {output}. "
                 "For several payoffs, pass a list of options to price_book."
             )
         if closure.captured:

@@ -1,0 +1,87 @@
+"""Dates that stand for a continuous watch or for American exercise, and the extrapolation to no gap between them.
+
+With a barrier that is shifted as in `_monitoring.py`, and with a right, the error is first of the order of the gap. With
+jumps no shift holds, and the root of the gap comes first. Richardson's extrapolation takes those terms off.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.inputs import SAME_DATE
+from ...payoffs._schedule import Schedule
+from ._monitoring import Extrapolation, Thinning, richardson
+
+#: The error estimate rests on these. Where a barrier is watched from today, the dates are at g(k / n) with
+#: g(s) ∝ s² / (s + this), so that a spot near the barrier is resolved too.
+_GRADING = 0.15
+#: The next term is of the power 3/2, and so below the gap between two extrapolations. Where paths enter a region by its
+#: corner, the power may be as low as 0.6, and the gap counts for this many times more.
+_CORNER_SAFETY = 2.0
+_DOUBT = 0.01  # Two extrapolations may agree by chance. So this share of the finest two prices' gap is added.
+
+
+class _Stretch(NamedTuple):
+    """The terms of the `row` hold between two places in the pool of times."""
+
+    row: int
+    start: int
+    end: int
+    count: int
+
+
+def stand_ins(
+    schedule: Schedule, ex_dates: np.ndarray, periods: float, may_shift: bool
+) -> tuple[tuple[Thinning, ...], Extrapolation]:
+    """Ever fewer dates, of which the last have about so many `periods`. It runs on the host."""
+    assert schedule.monitoring is not None
+    pool, moves = np.concatenate([schedule.times, ex_dates, [0.0]]), schedule.monitoring.moves
+    has_barrier = bool(np.any(moves) or schedule.monitoring.cuts is not None)
+    powers = (1.0,) if may_shift or not has_barrier else (0.5, 1.0)
+    factors = 2 ** np.arange(len(powers) + 2)[::-1]
+    stretches = _stretches(schedule, pool, periods)
+    thinnings = tuple(_thinning(schedule, pool, stretches, factor, has_barrier, may_shift) for factor in factors)
+
+    gaps, numbers = 1 / factors, np.arange(len(factors))
+    weights, rough = (richardson(gaps, each, powers) for each in (numbers[:-1], numbers[1:]))
+    widens = schedule.lower.shape[2] > 1 and (np.any(moves[:, :, 0] < 0) or np.any(moves[:, :, 1] > 0))
+    errors = [(weights - rough) * (_CORNER_SAFETY if widens else 1), _DOUBT * (1.0 * (numbers == 0) - (numbers == 1))]
+    return thinnings, Extrapolation(weights, rough, np.array(errors))
+
+
+def _stretches(schedule: Schedule, pool: np.ndarray, periods: float) -> list[_Stretch]:
+    """A price drops on an ex-date, so one ends there."""
+    assert schedule.monitoring is not None
+    dates, found = len(schedule.times), []
+    for row in np.flatnonzero(schedule.monitoring.spans):
+        start = row - 1 if row and pool[row - 1] > 0 else len(pool) - 1
+        inside = (pool[dates:] > pool[start] + SAME_DATE) & (pool[dates:] < pool[row] - SAME_DATE)
+        breaks = dates + np.flatnonzero(inside)
+        breaks = breaks[np.argsort(pool[breaks])]
+        breaks = breaks[np.diff(pool[breaks], prepend=0) > SAME_DATE]
+        found += [(row, *ends) for ends in itertools.pairwise([start, *breaks, row])]
+    lengths = np.array([pool[end] - pool[start] for _, start, end in found])
+    counts = np.maximum(np.round(periods * lengths / lengths.sum()), 1).astype(int)
+    return [_Stretch(*each, count) for each, count in zip(found, counts, strict=True)]
+
+
+def _thinning(
+    schedule: Schedule, pool: np.ndarray, stretches: list[_Stretch], factor: int, is_graded: bool, shifts: bool
+) -> Thinning:
+    """A stretch's last date is the schedule's next row, or an ex-date."""
+    found, follows = [], False
+    for row, live in enumerate(schedule.live):
+        own = [each for each in stretches if each.row == row]
+        for each in own:
+            from_today = is_graded and pool[each.start] == 0
+            count = factor * (each.count + from_today)
+            shares = np.arange(1, count + (each.end != row)) / count
+            shares = shares**2 / (shares + _GRADING) * (1 + _GRADING) if from_today else shares
+            found += [(row, each.start, each.end, share, True) for share in shares]
+        if live:
+            found.append((row, row, row, 0.0, follows))
+        follows = bool(own) or (follows and not live)
+    source, before, after, share, is_watched = map(np.array, zip(*found, strict=True))
+    sides = np.stack([is_watched, np.append(is_watched[1:], False)], axis=1) * shifts
+    return Thinning(source, before, after, share, np.zeros(len(source)), sides / np.maximum(sides.sum(1), 1)[:, None])
