@@ -1,6 +1,6 @@
 """Multi-asset options and notes by Fourier integration, compressed with tensor trains."""
 
-from . import extend, tt
+from . import extend, terms, tt
 from ._api.calibrate import Calibration, calibrate
 from ._api.fair import fair
 from ._api.greeks import Greeks, greeks
@@ -48,6 +48,9 @@ from .payoffs.dated._barrier import Barrier
 from .payoffs.dated._bermudan import American, Bermudan
 from .payoffs.dated._exercise import Exercise
 from .payoffs.dated._path_option import PathOption
+from .payoffs.sheets._details import SheetDetails
+from .payoffs.sheets._events import Event
+from .payoffs.sheets._sheet import TermSheet
 
 __all__ = [
     "SABR",
@@ -75,6 +78,7 @@ __all__ = [
     "DigitalCall",
     "DigitalPut",
     "Dividends",
+    "Event",
     "Exercise",
     "ExtrapolationWarning",
     "FitWarning",
@@ -103,10 +107,12 @@ __all__ = [
     "Quanto",
     "QuasiMonteCarlo",
     "QuotedSmile",
+    "SheetDetails",
     "Solution",
     "SpreadCall",
     "SpreadPut",
     "Statistics",
+    "TermSheet",
     "VarianceGamma",
     "calibrate",
     "extend",
@@ -118,6 +124,7 @@ __all__ = [
     "price_book",
     "revalue",
     "solve",
+    "terms",
     "tt",
     "years",
 ]

@@ -11,7 +11,16 @@ import jaxtt
 
 ROOT = Path(__file__).parent.parent
 #: A folder may import from those in earlier rows.
-LAYERS = [("_core",), ("tt",), ("market",), ("dynamics", "payoffs"), ("methods",), ("_api",), ("_checks",), ("extend",)]
+LAYERS = [
+    ("_core",),
+    ("tt",),
+    ("market",),
+    ("dynamics", "payoffs"),
+    ("methods",),
+    ("_api",),
+    ("_checks",),
+    ("extend", "terms"),
+]
 
 
 def sources(folder):
@@ -118,7 +127,7 @@ def test_each_rule_can_fail():
         assert private_names(text)
 
 
-@pytest.mark.parametrize("module", [jaxtt, jaxtt.extend, jaxtt.tt], ids=lambda module: module.__name__)
+@pytest.mark.parametrize("module", [jaxtt, jaxtt.extend, jaxtt.terms, jaxtt.tt], ids=lambda module: module.__name__)
 def test_every_public_name_is_documented(module):
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     assert not [

@@ -34,7 +34,15 @@ class BlackScholes(Diffusion):
     """
 
     def __init__(
-        self, spot: Any, vol: Any, corr: Any = None, rate: Any = 0, dividend: Any = 0, *, quanto: Any = None, max_assets: int = MAX_ASSETS
+        self,
+        spot: Any,
+        vol: Any,
+        corr: Any = None,
+        rate: Any = 0,
+        dividend: Any = 0,
+        *,
+        quanto: Any = None,
+        max_assets: int = MAX_ASSETS,
     ) -> None:
         vectors = {"spot": spot, "vol": vol, "dividend": dividend, "quanto": quanto}
         self.fill(vectors, {"corr": corr}, {"rate": rate}, max_assets)

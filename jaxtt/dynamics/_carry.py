@@ -26,9 +26,7 @@ def quanto_field(assets: inputs.Assets, value: Any) -> tuple | None:
     """A `Quanto` or None for each asset; None if there is none at all."""
     entries = assets.entries("quanto", value)
     if not all(each is None or isinstance(each, Quanto) for each in entries):
-        raise ValueError(
-            f"quanto must be a jaxtt.Quanto, or a list with one or None for each asset, not {value!r}."
-        )
+        raise ValueError(f"quanto must be a jaxtt.Quanto, or a list with one or None for each asset, not {value!r}.")
     return tuple(entries) if any(each is not None for each in entries) else None
 
 

@@ -157,7 +157,10 @@ def _from_series(driver: Any, times: Array) -> Array:
         def lower(masses: Array, points: Array) -> Array:
             return jnp.interp(chances, jnp.log(jnp.cumsum(masses)), points)
 
-        low, high = jax.vmap(lower)(masses, points), -jax.vmap(lower)(masses[:, ::-1], length / _POINTS - points[:, ::-1])
+        low, high = (
+            jax.vmap(lower)(masses, points),
+            -jax.vmap(lower)(masses[:, ::-1], length / _POINTS - points[:, ::-1]),
+        )
         return jnp.concatenate([low, high[:, -2::-1]], axis=1)
 
     return jax.lax.map(at, times)

@@ -68,7 +68,14 @@ class Merton(Diffusion):
         max_assets: int = MAX_ASSETS,
     ) -> None:
         self.fill(
-            {"spot": spot, "vol": vol, "dividend": dividend, "quanto": quanto, "jump_mean": jump_mean, "jump_vol": jump_vol},
+            {
+                "spot": spot,
+                "vol": vol,
+                "dividend": dividend,
+                "quanto": quanto,
+                "jump_mean": jump_mean,
+                "jump_vol": jump_vol,
+            },
             {"corr": corr, "jump_corr": jump_corr},
             {"rate": rate, "jump_intensity": jump_intensity},
             max_assets,

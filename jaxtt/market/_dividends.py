@@ -96,5 +96,3 @@ def ex_dates(dividend: Any) -> AnyArray:
     """All on which some price drops, in no order."""
     times = [each.times for each in (dividend if isinstance(dividend, tuple) else ()) if isinstance(each, Dividends)]
     return namespace(*times).concatenate([np.zeros(0), *times])
-
-

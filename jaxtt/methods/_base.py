@@ -90,8 +90,14 @@ class Method(Pytree):
 
     def _refusal(self, model: Model, contract: Contract) -> str | None:
         """`refusal`, or the library's own on its behalf."""
-        hidden = "the right to end it early" if contract._has_right else contract._is_watched_always and "its Continuous dates"
-        return self.refusal(model, contract) or (f"it would overlook {hidden}" if hidden and not self._weighs_rights else None)
+        hidden = (
+            "the right to end it early"
+            if contract._has_right
+            else contract._is_watched_always and "its Continuous dates"
+        )
+        return self.refusal(model, contract) or (
+            f"it would overlook {hidden}" if hidden and not self._weighs_rights else None
+        )
 
     def _attempt(self, problem: Problem) -> Attempt[Outcome]:
         """`solve`, in steps."""

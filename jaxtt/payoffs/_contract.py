@@ -182,6 +182,11 @@ class Contract(Part):
         """What its `legs` have read from its values. A scheme keeps that for values that are traced."""
         return None
 
+    @property
+    def _needs_nodes(self) -> bool:
+        """Whether one of its `legs` does."""
+        return False
+
     def _following(self, pattern: Hashable) -> Self:
         """With the `_pattern` of another contract."""
         return self

@@ -132,7 +132,9 @@ class DateReader:
         self.note(name, is_calendar := _is_calendar(value))
         times = UNAGED.times(days_of(name, value)) if is_calendar else inputs.times(name, value)
         if len(times) > MAX_DATES:
-            raise ValueError(f"{name} holds {len(times):,} times, above the limit of {MAX_DATES:,}. Observe less often.")
+            raise ValueError(
+                f"{name} holds {len(times):,} times, above the limit of {MAX_DATES:,}. Observe less often."
+            )
         if is_calendar and np.any(late := np.diff(times) < 0):
             one, two = map(day_text, UNAGED.days(times[np.argmax(late) :][:2]))
             raise ValueError(f"{name} must increase, but {one} is followed by {two}. Sort them.")
@@ -145,7 +147,9 @@ def question_months(name: str, times: AnyArray) -> None:
         return
     step = steps.pop()
     if (step in _QUARTERS and known[0] % _QUARTERS[0] == 0) or (step in (1, 2) and known[-1] in _MONTHS):
-        warn(f"{name} runs from {known[0]:g} to {known[-1]:g}, which is read as years. If it is in months, divide it by 12.")
+        warn(
+            f"{name} runs from {known[0]:g} to {known[-1]:g}, which is read as years. If it is in months, divide it by 12."
+        )
 
 
 def question_lag(name: str, paid: AnyArray, dates: AnyArray) -> None:

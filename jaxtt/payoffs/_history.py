@@ -53,7 +53,9 @@ class History:
     @functools.cached_property
     def _days(self) -> np.ndarray:
         """Of each row; -1 for one with no date."""
-        found = calendar.days("The dates of history", [None if each != each else each for each in self._frame.rows or ()])
+        found = calendar.days(
+            "The dates of history", [None if each != each else each for each in self._frame.rows or ()]
+        )
         return np.where(np.isnat(found), -1, found.astype(int))
 
     @property
@@ -85,7 +87,9 @@ class History:
         """That of an asset, by its label or its position. In a watch, a holiday takes the close before it."""
         name = asset if asset in (self._labels or ()) else self.names[asset]
         closes, title = self._column(name), f"asset {name}" if isinstance(name, int) else name
-        found = next((closes[each] for each in range(day, day - 1 - is_watch * _LONGEST_GAP, -1) if each in closes), None)
+        found = next(
+            (closes[each] for each in range(day, day - 1 - is_watch * _LONGEST_GAP, -1) if each in closes), None
+        )
         if found is None:
             remedy = "Add it, or move that date to a trading day" if closes else "Pass history=, a DataFrame of closes"
             raise ValueError(f"The contract needs the close of {title} on {day_text(day)}, which is missing. {remedy}.")

@@ -148,12 +148,14 @@ class Payouts(Pytree):
         amounts: how many of each are paid, like those of `Cash` with a further axis, (..., d + options).
         weights, strikes: of the options, (dates, options, d) and (dates, options). A weight of 0 leaves an asset out.
         kinds: for each option, whether it is on the lowest, and 1 for a call or −1 for a put.
+        grows: whether what is paid may have no bound.
     """
 
     amounts: AnyArray
     weights: AnyArray
     strikes: AnyArray
     kinds: tuple[tuple[bool, int], ...] = eqx.field(static=True)
+    grows: bool = eqx.field(static=True)
 
 
 class Choices(NamedTuple):
@@ -194,6 +196,7 @@ class Schedule(Pytree):
         right: a choice to end the contract early, if any.
         monitoring: a barrier among its regions that may be watched less often, if any.
         cuts, payouts, choices: what only a dense backward sweep can follow, if any.
+        spread: over the rate, by which cash with several payments on a date is discounted too. A number or a `Curve`.
         early: how many of the regions, and of the payouts, any date but the last needs. By default that is all.
     """
 
@@ -211,6 +214,7 @@ class Schedule(Pytree):
     cuts: Cuts | None = None
     payouts: Payouts | None = None
     choices: Choices | None = None
+    spread: Any = None
     early: tuple[int, int] | None = eqx.field(static=True, default=None)
 
     @property

@@ -37,7 +37,10 @@ class Settled(Contract):
         return self.times
 
     def cash_flows(self, paths: Array) -> Array:
-        amounts = self.amounts.reshape(len(self.times), math.prod(self.shape)) * funded(self.funding_spread, self.times)[:, None]
+        amounts = (
+            self.amounts.reshape(len(self.times), math.prod(self.shape))
+            * funded(self.funding_spread, self.times)[:, None]
+        )
         return jnp.broadcast_to(amounts[:, :, None], (*amounts.shape, paths.shape[2]))
 
     def size(self, spots: AnyArray) -> AnyArray:
@@ -53,7 +56,9 @@ class Settled(Contract):
     def _unexpired(self) -> Self:
         if self._time is None:
             return self
-        return replaced(self, times=self.times + self._time, funding_spread=aged(self.funding_spread, self._time), _time=None)
+        return replaced(
+            self, times=self.times + self._time, funding_spread=aged(self.funding_spread, self._time), _time=None
+        )
 
     def _aged(self, history: History) -> Contract:
         days = self._days(self.times)

@@ -94,6 +94,17 @@ class Axes:
         found = jnp.where((insets != 0) & ((own == barrier) | (inwards * (moved - ends) > 0)), moved, ends)
         return tuple(jnp.split(found.T, 2))  # type: ignore[return-value]
 
+    @property
+    def unit_corr(self) -> Array:
+        """The correlations of normal steps."""
+        return self._moving.law.corr  # type: ignore[attr-defined]
+
+    def deviations(self, at: Array) -> Array:
+        """Of each log price over a year, if it moved as it does `at` these points."""
+        moving, ends = self._moving, self.ends(at)
+        at = at if ends is None else ends * self._scale / moving._scale
+        return jax.jvp(moving.log_prices, (at,), (jnp.ones_like(at),))[1] / jnp.sqrt(moving._horizon)
+
     def factors(self, at: Array) -> Array:
         """The prices at a node are the products of these over the axes, (d, points, assets)."""
         return jnp.exp(jnp.minimum(self.log_prices(at), _HIGHEST)[:, :, None] * np.eye(len(at))[:, None])

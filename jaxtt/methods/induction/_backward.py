@@ -11,6 +11,7 @@ from jax.lax import stop_gradient
 from ..._core.adjoint import Taylor
 from ..._core.arrays import AnyArray, held, namespace, rows_at
 from ..._core.kernels import Kernel, fetch, is_tracing, kernel, send
+from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...dynamics._transition import discounts
 from ...payoffs._option import Option
@@ -24,7 +25,8 @@ from ._curvature import as_taylor, retreat_series, series_of, with_series
 from ._dates import Date, Dates, opened, with_today
 from ._error import ALARM, Valuation, date_checks
 from ._grid import ValueGrid
-from ._retreat import Call, DateTerms, Shared, expect, retreat_array, retreat_train
+from ._nodes import NodeTerms, at_spot, further_amounts
+from ._retreat import Call, DateTerms, Shared, before_moves, expect, retreat_array, retreat_train
 from ._sweep import Calls, sweep
 from ._value_trains import ValueTrain
 from ._values import (
@@ -44,14 +46,18 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
     origin, is_read = 0.0 if question is None else question.time, chooser.side > 0 or grid.rank > 0
     (earlier, later, live), today = dates.steps(origin), dates.today(origin)
     first = later[0 if live is None else jnp.argmax(live)]
-    start, cash = (schedule.start, None) if today is None or question else _opened(schedule, today, held(spot), chooser)
+    is_opened = today is not None and not (question or schedule.needs_nodes)
+    start, cash = _opened(schedule, today, held(spot), chooser) if is_opened else (schedule.start, None)
 
-    links = None if is_read or is_tracing() else links_of(schedule, np.asarray(held(start)), later - 1)
+    # A date of today that needs the nodes is settled last, from the value of every state.
+    by_state = today is not None and schedule.needs_nodes
+    is_whole = is_read or is_tracing() or by_state or schedule.choices is not None
+    links = None if is_whole else links_of(schedule, np.asarray(held(start)), later - 1)
     blocks = Blocks.whole(schedule) if links is None else Blocks.padded(schedule, links)
-    rows = dates.rows(grid, first, blocks.regions, _terms(model, dates, later[-1]))
+    rows = dates.rows(grid, first, blocks.regions, _terms(model, dates, later[-1], blocks.regions))
     frame = Frame(dates.law(coarse), dates.horizon, schedule.ending.option if is_read else None, grid.rotation)
     by_series = isinstance(spot, Taylor) and len(spot.derivatives) > 1 and rows.tables is not None
-    log_forwards = rows.log_forward
+    log_forwards, closing = rows.log_forward, by_state and _closing(dates, today, rows.terms)
     if by_series:
         rows, (model, frame) = with_series(frame, rows, grid.size), held((model, frame))
     rows = located(frame, dates, rows, is_value=True)
@@ -68,21 +74,28 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
         steps = later[::-1], namespace(later).append(later[-1], later[:0:-1]), None if live is None else live[::-1]
     else:
         last = rows_at(rows._replace(terms=None), later[-1])
-        values = {0: _payoff(blocks.width, frame, grid, last, schedule.ending and schedule.ending.option, shared.puts)}
+        if schedule.needs_nodes:
+            values = _last_values(held(dates) if by_series else dates, shared, run, list((links or [[0]])[-1]))
+        else:
+            option = schedule.ending and schedule.ending.option
+            values = {0: _payoff(blocks.width, frame, grid, last, option, shared.puts)}
         shared = shared._replace(puts=None)
         steps = earlier[:0:-1], later[:0:-1], None if live is None else (live & (earlier > 0))[:0:-1]
     step = retreat_series if by_series else retreat_train if grid.rank else retreat_array
-    values = {0: series_of(values[0])} if by_series else values
+    values = {block: series_of(each) for block, each in values.items()} if by_series else values
     values, means = run.swept(step, shared, *steps, links and links[:0:-1], values)
     present = 0 * first if question is None else 1 + namespace(today).argmax(today)
     shared = shared._replace(
         spot=spot if rows.tables is None else shared.spot, log_prices=question and question.log_prices
     )
     final = expect if grid.rank or question else step
+    run = run._replace(start=np.ones(len(start)), by_state=True) if by_state else run
     value = run.swept(final, shared, present[None], first[None], None, links and links[:1], values)[1][0]
     value, means = (as_taylor(value, grid.assets), None) if by_series else (value, means)
 
-    if today is not None:
+    if by_state:
+        value = _settled_today(chooser, *closing, spot, value)
+    elif today is not None:
         row = 1 + namespace(today).argmax(today)
         terms, log_forward, time = rows_at((rows.terms, log_forwards, rows.time), row)
         weights = start if chooser.side > 0 else start.sum(axis=0)[None]
@@ -103,18 +116,63 @@ def _opened(schedule: Schedule, today: AnyArray, spot: AnyArray, chooser: Choose
     return (schedule.start, None) if chooser.side > 0 else opened(schedule, today, spot)
 
 
-def _terms(model: Model, dates: Dates, last: AnyArray) -> DateTerms:
+def _terms(model: Model, dates: Dates, last: AnyArray, regions: int) -> DateTerms:
     right, cash, ones = dates.schedule.right, dates.schedule.cash, np.ones(len(dates.own) + 1)
     discount = ones if cash is None else dates.discounts(model, cash.paid)
     offer = Offer(0 * ones, ones, ones, namespace(last).arange(len(ones)) == last)
     if right is not None:
         amounts = ones if right.amounts is None else with_today(right.amounts, 0.0)
         offer = Offer(with_today(right.allowed, False), amounts, dates.discounts(model, right.paid), offer.last)
-    return DateTerms(offer, discount)
+    early = dates.schedule.early
+    return DateTerms(offer, discount, NodeTerms.of(dates, regions, early[1]) if dates.schedule.needs_nodes else None)
+
+
+def _last_values(dates: Dates, shared: Shared, run: "_Run", own: list[int]) -> dict[int, Array]:
+    """Each of the `own` blocks' values on the last date, which may have more regions and payouts than any other."""
+    schedule, last = dates.schedule, run.last[None]
+    blocks = run.blocks._replace(inputs=1, regions=schedule.lower.shape[1])
+    payouts = 0 if schedule.payouts is None else schedule.payouts.amounts.shape[3]
+    terms = run.rows.terms._replace(nodes=NodeTerms.of(dates, blocks.regions, payouts), ends=None, starts=None)
+    rows = located(shared.frame, dates, dates.rows(shared.grid, run.last, blocks.regions, terms), is_value=True)
+    date, further = rows_at(rows, run.last), further_amounts(schedule, payouts)
+
+    def value(block: np.ndarray) -> Array:
+        moves, cash, more = rows_at(
+            gathered(schedule, blocks, last - 1, np.zeros(1, bool), block, block[None], further), 0
+        )
+        return _at_the_end(shared, date, Call(moves, cash, None, None, more))
+
+    return {block: value(np.array([block])) for block in own}
+
+
+@kernel(shared=True)
+def _at_the_end(shared: Shared, date: Date, own: Call) -> Array:
+    grid = shared.grid
+    return before_moves(shared, date, own, (jnp.zeros((len(own.cash), *(grid.size,) * grid.assets), grid.dtype),))
+
+
+def _closing(dates: Dates, today: AnyArray, terms: DateTerms) -> tuple:
+    """The row of a date of today, its terms, and whether there is one."""
+    row, schedule = namespace(today).argmax(today), dates.schedule
+    own = replaced(schedule, right=None, ending=None, monitoring=None)._at(row)
+    return own, rows_at(terms._replace(nodes=None), 1 + row), today.any()
+
+
+@kernel()
+def _settled_today(
+    chooser: Chooser, row: Schedule, terms: DateTerms, is_today: Array, spot: Array, values: Array
+) -> Array:
+    """The price, from each state's value after a date of today."""
+    values, cash = values.reshape(-1), row.cash._replace(amounts=row.cash.amounts * terms.discount)  # type: ignore[union-attr]
+    before = at_spot(replaced(row, cash=cash), spot, chooser.decided(terms.offer, None, values, Sharp(0.0)), Sharp(0.0))
+    return (row.start @ jnp.where(is_today, before, values))[None]
 
 
 class _Run(NamedTuple):
-    """What the sweeps of one schedule have in common. Unless its states are `apart`, their values add up."""
+    """What the sweeps of one schedule have in common. Unless its states are `apart`, their values add up.
+
+    What a sweep keeps is summed over the states too, unless it is wanted `by_state`.
+    """
 
     schedule: Schedule
     blocks: Blocks
@@ -123,6 +181,7 @@ class _Run(NamedTuple):
     last: AnyArray
     apart: bool
     is_train: bool
+    by_state: bool = False
 
     def swept(
         self,
@@ -152,16 +211,16 @@ class _Run(NamedTuple):
         earlier, later, live = rows_at((earlier, later, live), index)
         # A train holds the value before a date's moves, and an array that after them.
         rows = earlier if self.is_train and step is retreat_train else later
-        moves, cash = (
-            (None, None)
-            if self.apart
-            else gathered(self.schedule, self.blocks, rows - 1, rows == self.last, np.array(own), np.array(read))
-        )
+        schedule, moves, cash, further = self.schedule, None, None, None
+        if not self.apart:
+            further = further_amounts(schedule, schedule.early[1]) if schedule.needs_nodes else None  # type: ignore[index]
+            places = rows - 1, rows == self.last, np.array(own), np.array(read)
+            moves, cash, further = gathered(schedule, self.blocks, *places, further)
         states = np.minimum(np.array(own)[:, None] * width + np.arange(width)[None], len(self.start))
         weights = namespace(self.start).concatenate([self.start, np.zeros(1)])[states]
-        calls = Calls(earlier, later, Call(moves, cash, weights, earlier), live, np.array(sources))
+        calls = Calls(earlier, later, Call(moves, cash, weights, earlier, further), live, np.array(sources))
         found, kept = sweep(step, is_tracing(), shared, self.rows, calls, first, list(ids.values()))
-        if not self.apart:
+        if not (self.apart or self.by_state):
             kept = kept.sum(axis=1)[:, None]
         if len(index) > index[-1] + 1:
             kept = (
@@ -183,7 +242,13 @@ def _payoff(states: int, frame: Frame, grid: ValueGrid, date: Date, option: Opti
     shape = (states, *(grid.size,) * grid.assets)
     if option is None:
         return jnp.zeros(shape, grid.dtype)
-    payoff = extreme_payoff(option, value_axes(frame, date, False), held(date.box), grid.size)
+    terms = (
+        option.asset_weights(grid.assets),
+        option.strikes[0],
+        option._place(grid.assets) == grid.assets,
+        option._sign,
+    )
+    payoff = extreme_payoff(*terms, value_axes(frame, date, False), held(date.box), grid.size)
     return jnp.broadcast_to((puts[0].sum() * puts[1] * payoff).astype(grid.dtype)[None], shape)
 
 

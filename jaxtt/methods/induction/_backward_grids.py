@@ -25,7 +25,7 @@ from ._sweep import segment_length
 from ._truncation import NormalTruncation, Truncation
 from ._wiring import Blocks, links_of
 
-_MOST_DENSE = 4  # Axes.
+MOST_DENSE = 4  # Axes.
 #: The nodes on an axis. Each size has only small factors, and is a seventh above the last. A coarse grid is two sizes
 #: down. Most grids take only every other size, so that all notes on as many assets share a few kernels.
 _SIZES: tuple[int, ...] = (10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 42)
@@ -62,6 +62,7 @@ _LEVELS_APART, _STEP_RANK, _LEAST_STEP_RANK = 3, 0.4, 5  # The two passes' ranks
 _COLUMNS, _SETS, _SPREAD = 3, 8, 1.35  # Columns for each unit of rank, their sets, and their deviation.
 
 _NODE, _ARRAYS = 600.0, 10  # For `cost`: operations on a node of a state, and how many copies of a block are alive.
+_CUT = 500.0  # The operations on a node for a cut, or for a choice.
 _SERIES_ARRAYS = 6  # The same for each term of a series in the spots, with those of the coarse pass beside it.
 
 
@@ -100,7 +101,7 @@ class BackwardGrids(ForwardGrids):
         self._steps = dates.spacing(own=True)
         rows = np.flatnonzero(dates.spacing(own=False).live)
         self._blocks, self._calls, self._alive = Blocks.whole(schedule), len(rows), 1
-        if dense and not self._is_option and len(rows):
+        if dense and not self._is_option and schedule.choices is None and len(rows):
             links = links_of(schedule, schedule.start, rows)
             self._blocks, self._calls, self._alive = (
                 Blocks.padded(schedule, links),
@@ -108,7 +109,7 @@ class BackwardGrids(ForwardGrids):
                 max(map(len, links)),
             )
         is_bounded = not (self._is_option or grows or asked) and law.probe is None
-        self._flattens = dense and is_bounded and assets >= _LEAST_FLATTENED
+        self._flattens = dense and is_bounded and not schedule.needs_nodes and assets >= _LEAST_FLATTENED
         self.bears_single = dense and is_bounded and single_round_off(len(rows)) < _SINGLE_SHARE * accuracy
         self._first_size = functools.cache(self._first_size)  # type: ignore[method-assign]
         self._lengths = functools.cache(self._lengths)  # type: ignore[method-assign]
@@ -119,9 +120,13 @@ class BackwardGrids(ForwardGrids):
     def best(cls, dates: Dates, law: Truncation, grows: bool, first: Settings, *rest: Any) -> "BackwardGrids":
         """Dense where the limits allow: its error falls faster, and it has all the derivatives."""
         make = functools.partial(cls, dates, law, grows, first, *rest)
-        if len(law.scale) <= _MOST_DENSE:
+        if len(law.scale) <= MOST_DENSE:
             dense = make(True)  # type: ignore[call-arg]
-            if dense._few or not dense.cost(first, 0, Outline(1)).passes(dense._limits, 0):
+            if (
+                dense._few
+                or dates.schedule.needs_nodes
+                or not dense.cost(first, 0, Outline(1)).passes(dense._limits, 0)
+            ):
                 return dense
         return make(False)  # type: ignore[call-arg]
 
@@ -131,8 +136,8 @@ class BackwardGrids(ForwardGrids):
 
         On more assets a density's train wins. On fewer its array does, unless it must compile the tables' quadratures.
         """
-        fewest = _MOST_DENSE - 1 if law.is_linear else 1
-        if isinstance(schedule, Average) or not fewest <= len(law.scale) < _MOST_DENSE or law.probe is not None:
+        fewest = MOST_DENSE - 1 if law.is_linear else 1
+        if isinstance(schedule, Average) or not fewest <= len(law.scale) < MOST_DENSE or law.probe is not None:
             return False
         if law.scale.min() < _LEAST_SCALE or len(set(schedule.moves)) < len(schedule.moves):
             return False
@@ -173,12 +178,12 @@ class BackwardGrids(ForwardGrids):
 
     @property
     def staggers(self) -> bool:
-        return self._dense and not self._few and self._rotation is None and self._dates.schedule.right is not None
+        return self._dense and not self._few and self._rotation is None and self._dates.schedule.chooses is not None
 
     @property
     def _rights(self) -> int:
         schedule = self._dates.schedule
-        return 1 if schedule.right is None else max(int(np.sum(schedule.right.allowed & schedule.live)), 1)
+        return 1 if schedule.chooses is None else max(int(np.sum(schedule.chooses & schedule.live)), 1)
 
     def _longest_step(self) -> float:
         """Of the coarse grid, for the sake of the kinks."""
@@ -190,7 +195,7 @@ class BackwardGrids(ForwardGrids):
     @property
     def _stride(self) -> int:
         """Through the sizes."""
-        return 2 if self._few or (self._dense and self._assets < _MOST_DENSE and not self._is_option) else 1
+        return 2 if self._few or (self._dense and self._assets < MOST_DENSE and not self._is_option) else 1
 
     def _lengths(self, way: tuple[int, bool]) -> np.ndarray:
         """Those of the first guess's boxes without their margins, (dates, d)."""
@@ -245,14 +250,14 @@ class BackwardGrids(ForwardGrids):
         if self._assets in _CHEAP_STEPS:
             return _CHEAP_STEPS[self._assets]
         arguments = self._way, False
-        if self._flattens and self._assets < _MOST_DENSE:
+        if self._flattens and self._assets < MOST_DENSE:
             nodes = (_SERIES_NODES if with_series else _GRADIENT_NODES) * self._accuracy**-0.25
             sizes = _SIZES[self._first_size(*arguments) :: self._stride]
             return int(np.searchsorted(sizes, nodes))
         return int(self._first_size(*arguments) == self._for_kinks(*arguments))
 
     def holds_series(self, settings: Settings) -> bool:
-        if not self._dense or self._assets == 1:
+        if not self._dense or self._assets == 1 or self._dates.schedule.choices is not None:
             return False
         arrays = math.comb(self._assets + 2, 2) * (_SERIES_ARRAYS + 2 * self._alive)
         return not self._limits.passed(memory=arrays * self._block_bytes(self._shapes(settings, 0)[0]))
@@ -293,6 +298,7 @@ class BackwardGrids(ForwardGrids):
     def _cost(self, shape: Shape, outline: Outline) -> Cost:
         assets, size, rank, (states, inputs, regions) = self._assets, 2 * shape.modes + 2, shape.rank, self._blocks
         rule = PASS * (assets * self._is_option + regions) + 2 * regions * states * inputs
+        rule += _node_work(self._dates.schedule, regions) / states
         value = 0 if self._law.probe is None else VALUE
         matrices = bool(rank or shape.epochs > 1 or self._dates.transition.tables is not None)
         call = 2 * DATE + matrices * assets * size**2 * EXPONENTIAL
@@ -344,6 +350,12 @@ class BackwardGrids(ForwardGrids):
             return self._grid(boxes, shape, **fields)
 
         return Grids(*map(grid, self._shapes(settings, level), (False, True)))
+
+
+def _node_work(schedule: Any, regions: int) -> float:
+    """On each node of a call, for its cuts and choices."""
+    cuts = 0 if schedule.cuts is None else regions * schedule.cuts.levels.shape[2]
+    return _CUT * (cuts + (0 if schedule.choices is None else schedule.choices.values.shape[1]))
 
 
 @functools.cache

@@ -109,7 +109,7 @@ def _retreat_series(
     """`retreat_array` for a series. It keeps the terms at the middle node, (states, terms)."""
     grid, axes, step = step_from(is_traced, shared, earlier, later, own)
     step, reading = to_middle(step, earlier, grid), functools.partial(nudges, step.box, grid.size)
-    value, settle = jax.linearize(lambda *each: before_moves(grid.size, later, own, each), *(one[()] for one in inputs))
+    value, settle = jax.linearize(lambda *each: before_moves(shared, later, own, each), *(one[()] for one in inputs))
     level = level_of(value)
     values = {term: settle(*(one[term] for one in inputs)) if term else value - level for term in inputs[0]}
     values = _read(values, reading, later.terms.ends, is_identity=True)

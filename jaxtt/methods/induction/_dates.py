@@ -16,7 +16,8 @@ from ...dynamics._timeline import Timeline, pool
 from ...dynamics._transition import PriceTables, Transition, discounts
 from ...payoffs._contract import Contract
 from ...payoffs._expansion import FAR
-from ...payoffs._schedule import Average, Cash, Schedule, Unpaid, schedules_of
+from ...payoffs._schedule import Average, Schedule, Unpaid, schedules_of
+from .._common._payments import discounted
 from .._common._series import Box
 from ._flattening import Reach
 from ._grid import Grid, as_coordinates
@@ -48,12 +49,6 @@ class Terms(NamedTuple):
         schedules, dates, end, unpaid = _terms(replaced(contract, _time=None), assets)
         unpaid = unpaid and unpaid._replace(times=unpaid.times + time)
         return cls(tuple(each._later(time) for each in schedules), dates + time, end + time, unpaid)
-
-    def owed(self, model: Model) -> AnyArray:
-        """Today's value of the unpaid cash."""
-        if self.unpaid is None:
-            return 0.0
-        return fetch(_summed(discounts(model, self.unpaid.times)[None], (self.unpaid.amounts[None],)))[0]
 
 
 @kernel(1, on_host=True)
@@ -293,26 +288,6 @@ def widened(rows: AnyArray, regions: int, spare: float) -> AnyArray:
     """`rows` (dates, regions, ...), cut off or filled up to so many `regions`."""
     more = np.full((len(rows), max(regions - rows.shape[1], 0), *rows.shape[2:]), spare)
     return namespace(rows).concatenate([rows[:, :regions], more], axis=1)
-
-
-def discounted(model: Model, schedule: Any) -> Any:
-    """If a date has several payments, with all its amounts discounted and added up, and so paid today."""
-    if (cash := schedule.cash) is None or cash.paid.ndim == 1:
-        return schedule
-    factors = discounts(model, cash.paid.reshape(-1)).reshape(cash.paid.shape)
-    payouts, choices = schedule.payouts, schedule.choices
-    amounts = fetch(_summed(factors, (cash.amounts, payouts and payouts.amounts, choices and choices.money)))
-    return replaced(
-        schedule,
-        cash=Cash(amounts[0], np.zeros(len(factors))),
-        payouts=payouts and replaced(payouts, amounts=amounts[1]),
-        choices=choices and choices._replace(money=amounts[2]),
-    )
-
-
-@kernel(on_host=True)
-def _summed(factors: AnyArray, amounts: tuple) -> tuple:
-    return jax.tree.map(lambda each: namespace(factors, each).einsum("np,np...->n...", factors, each), amounts)
 
 
 def _idle_except(schedule: Schedule, own: AnyArray) -> Schedule:

@@ -14,7 +14,7 @@ from jax import Array
 from ..._core.arrays import EPSILON, AnyArray, first_rung, namespace, rows_at
 from ..._core.kernels import fetch, is_tracing, kernel
 from ...payoffs._expansion import FAR
-from ...payoffs._schedule import Average
+from ...payoffs._schedule import Average, Schedule
 from .._common._law import noise_error
 from .._common._series import UNFILTERED, Box, wave_gain
 from .._common._tally import ROUND_OFF_UNITS, Source
@@ -32,6 +32,8 @@ _REFLECTION = 2  # A path leaves a box on some date at most this many times as o
 #: By how many times a value's error may exceed the gap: where it has kinks, and where its option may jump too.
 _SAFETY, _SAFETY_OF_JUMPS = 1.5, 3.0
 _SAFETY_OF_NOTES = {1: 3.0, 2: 2.0}  # By the number of assets. On so few, little averages the error of a call's edge.
+#: Where a cut meets another edge of its region at a sharp angle, the error may be of the first order in the spacing.
+_SAFETY_OF_CORNERS = 3.5
 #: A kink's error falls at its full order only once it is rounded over less than this share of each step's deviation.
 #: Past that the factor grows with the square of the share, up to the second figure, which suits the first order.
 _SETTLED_REACH, _SAFETY_OF_WIDE_KINKS = 0.6, 4.0
@@ -152,13 +154,27 @@ def bounds(dates: Dates, grids: Grids, oscillates: bool, tail_exponent: AnyArray
     decay = rows_at(decay, epochs) * (rows_at(fine.boxes, epochs).length / boxes.length) ** 2
     short = short_steps(dates, steps, boxes.length / fine.size, decay, law.scale, fine.jumps, size)
     safety = xp.maximum(safety, _SAFETY_OF_JUMPS if fine.jumps else _SAFETY)
-    if dates.schedule.right is not None and not fine.rank:
-        is_note = dates.schedule.right.amounts is not None
+    if dates.schedule.cuts is not None:
+        safety = xp.maximum(safety, xp.where(_has_corners(dates.schedule), _SAFETY_OF_CORNERS, _SAFETY))
+    if dates.schedule.chooses is not None and not fine.rank:
+        is_note = dates.schedule.right is None or dates.schedule.right.amounts is not None
         safety = xp.maximum(safety, _SAFETY_OF_NOTES.get(fine.assets, _SAFETY) if is_note else _SAFETY)
         reach = fine.width * boxes.length.max(axis=1) / fine.size
         squared = xp.max(xp.where(steps.live, reach**2 / xp.where(steps.live, steps.sharpness, 1), 0))
         safety = xp.maximum(safety, xp.minimum(_SAFETY * squared / _SETTLED_REACH**2, _SAFETY_OF_WIDE_KINKS))
     return Bounds(errors, short, safety, (fine.dtype == np.float32) * single_round_off(every.live.sum()))
+
+
+def _has_corners(schedule: Schedule) -> AnyArray:
+    """Whether some region has a cut and another edge."""
+    cuts, boxes = _edges(schedule)
+    return ((cuts > 1) | ((cuts > 0) & boxes)).any()
+
+
+def _edges(schedule: Schedule) -> tuple[AnyArray, AnyArray]:
+    """For each date and region, the count of its cuts, and whether its box has an end."""
+    boxes = ((abs(schedule.lower) < FAR / 2) | (abs(schedule.upper) < FAR / 2)).any(axis=2)
+    return 0 if schedule.cuts is None else (schedule.cuts.weights != 0).any(axis=3).sum(axis=2), boxes
 
 
 def has_linear_exponent(dates: Dates, scale: AnyArray) -> AnyArray:
@@ -177,10 +193,11 @@ def short_steps(
     schedule, xp = dates.schedule, namespace(spacing, decay, steps.live)
     jump = np.full(len(spacing), float(jumps))
     if regions := schedule.lower.shape[1]:
-        has_edge = ((abs(schedule.lower) < FAR / 2) | (abs(schedule.upper) < FAR / 2)).any(axis=2)
+        cuts, boxes = _edges(schedule)
+        has_edge = boxes | (cuts > 0)
         moves = np.isin(np.arange(regions), [move.region for move in schedule.moves if move.region is not None])
         cash = 0 if schedule.cash is None else abs(schedule.cash.amounts[:, :, :-1]).max(axis=1) / size
-        jump = xp.minimum(xp.sum(has_edge * (cash + moves[None]), axis=1), 1)
+        jump = xp.minimum(xp.sum(has_edge * (cash + (moves | schedule.needs_nodes)[None]), axis=1), 1)
     deviations = spacing / xp.sqrt(xp.where(steps.live, steps.elapsed, 1))[:, None]
     bend = scale[None] if dates.transition.tables is None else 1.0
     local = deviations * (_SHORT_JUMP * jump[:, None] + _SHORT_KINK * bend * spacing)

@@ -279,7 +279,10 @@ def _terminal(
     window = (date.lower[0], date.upper[0]) if ending.sides else box
     common, forward = (densities, box, grid.modes, *window), None
     if past is not None:
-        x = held(box.low[:, None] + box.length[:, None] * np.linspace(-0.5, 1.5, _PAST_NODES)[None]) * held(scale)[:, None]
+        x = (
+            held(box.low[:, None] + box.length[:, None] * np.linspace(-0.5, 1.5, _PAST_NODES)[None])
+            * held(scale)[:, None]
+        )
         table = Table(x, jnp.log(past[0][:, None] + past[1] * jnp.exp(axes.origin[:, None] + x)))
         centre = jnp.log(past[0] + past[1] * jnp.exp(axes.origin))
         last: Any = TabulatedLast(*common, CoordinateMap(table, 0 * scale, scale, centre), held(table))  # type: ignore[call-arg]

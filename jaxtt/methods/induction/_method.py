@@ -12,6 +12,7 @@ from ...payoffs.dated._asian import Asian
 from .._base import Problem
 from .._common._method import Adaptive
 from .._common._planner import Planner, Settings
+from ._backward_grids import MOST_DENSE
 from ._planner import InductionPlanner
 
 
@@ -33,6 +34,10 @@ class Induction(Adaptive):
     def refusal(self, model: Model, contract: Contract) -> str | None:
         if lack := lacks_schedules(contract):
             return lack
+        if contract._needs_nodes and model.assets > MOST_DENSE:
+            return (
+                f"baskets, choices and amounts that follow the prices need a dense grid, of at most {MOST_DENSE} assets"
+            )
         has_cash, model = model._before_cash() is not model, model._before_cash()
         if has_cash and model.offers("transition"):
             return f"the `transition` of {type(model).__name__} knows no cash dividends"

@@ -143,14 +143,16 @@ class InductionPlanner(Planner):
                     "independent and its law on each date says too little of its paths. Write it as maturity times a "
                     "function of u, with no logarithm of φ itself, or give the model `paths` and sample them."
                 )
-            grids = [self._cheapest(each._replace(probe=law.probe), law, own) for each, own in zip(dates, grows, strict=True)]
+            grids = [
+                self._cheapest(each._replace(probe=law.probe), law, own) for each, own in zip(dates, grows, strict=True)
+            ]
             return law, list(map(_Choice, calendars, extrapolations, grids))
 
     def _cheapest(self, dates: Dates, law: Truncation, grows: bool) -> ForwardGrids:
         schedule, first = dates.schedule, self.first
         size = float(self._problem.contract._size(self._model.spot))
         arguments = dates, law, grows, first, self._accuracy, self._limits
-        if schedule.right is not None:
+        if schedule.right is not None or schedule.needs_nodes:
             return BackwardGrids.best(*arguments, size, functools.partial(_reach, dates))
         outline = self._outline(schedule, first.resolution)
         forward = ForwardGrids(*arguments, outline)
@@ -173,7 +175,7 @@ class InductionPlanner(Planner):
     def _grows(self, schedule: Any) -> bool:
         """A call that is priced by parity needs the forward of the paths that are left, and so their right tail."""
         if schedule.ending is None:
-            return False
+            return schedule.needs_nodes and schedule.payouts is not None and schedule.payouts.grows
         option, assets = schedule.ending.option, self._model.assets
         exposed = not option.offers("exposure") or option.exposure(np.ones(assets)) > 0
         by_expansion = assets > 1 and self._outline(schedule, self.first.resolution).grows
@@ -255,7 +257,7 @@ class InductionPlanner(Planner):
         return sum(choice.passes() * choice.grids.remembered(settings, level) for choice, level in self._each(settings))
 
     def steepest(self, source: Source) -> float:
-        return KINK_ORDER if source == Source.GRID and self._terms.schedules[0].right else np.inf
+        return KINK_ORDER if source == Source.GRID and self._terms.schedules[0].chooses is not None else np.inf
 
     def build(self, settings: Settings) -> InductionScheme:
         components, smaller = [], self.refines_grid_first(settings) and self._gammas(settings) == Gammas.THROUGHOUT

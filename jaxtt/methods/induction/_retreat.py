@@ -16,6 +16,7 @@ from ._axes import Axes, Frame, value_axes
 from ._dates import Date
 from ._error import ALARM
 from ._grid import MARGIN, ValueGrid
+from ._nodes import NodeTerms, at_nodes
 from ._operators import interpolation, nodes
 from ._steps import quadratic_on_grid
 from ._sweep import date_kernel
@@ -57,21 +58,29 @@ class Shared(NamedTuple):
 
 
 class DateTerms(NamedTuple):
-    """A date's right, and the discount of its cash. For a series in the spots, that of its `Axes`' ends and starts."""
+    """A date's right, and the discount of its cash. For a series in the spots, that of its `Axes`' ends and starts.
+
+    `nodes` are for a schedule that needs them.
+    """
 
     offer: Offer
     discount: AnyArray
+    nodes: NodeTerms | None = None
     ends: AnyArray = None
     starts: AnyArray = None
 
 
 class Call(NamedTuple):
-    """A call's moves and cash, as `settled` takes them; the weights of its states in what it keeps; its number."""
+    """A call's moves and cash, as `settled` takes them; the weights of its states in what it keeps; its number.
+
+    The `further` amounts are those of a schedule that needs the nodes.
+    """
 
     moves: AnyArray
     cash: AnyArray
     weights: AnyArray
     number: AnyArray
+    further: AnyArray = None
 
 
 def step_from(
@@ -104,9 +113,14 @@ def _marginal_weights(axes: Axes, at: Array, grid: ValueGrid) -> tuple[Array, Ar
     return stop_gradient((scores, weights / weights.sum(axis=1, keepdims=True)))
 
 
-def before_moves(size: int, later: Date, own: Call, inputs: tuple) -> Array:
+def before_moves(shared: Shared, later: Date, own: Call, inputs: tuple, with_bends: bool = True) -> Array:
+    """Only second derivatives need the `bends` of a choice."""
+    grid, size = held(shared.grid), shared.grid.size
     if own.moves is None:
         return inputs[0]
+    if later.terms.nodes is not None:
+        kinks = as_precise(inputs[0], Rounded(grid.width, grid.bends if with_bends else None))
+        return at_nodes(value_axes(shared.frame, later, False), later, size, own, jnp.concatenate(inputs), kinks)
     regions, cash, moves = as_precise(inputs[0], (indicators(later, size), own.cash * later.terms.discount, own.moves))
     if len(cash) > 1 or len(regions) == 1:
         return settled(moves, cash, outer(regions), jnp.concatenate(inputs))
@@ -179,12 +193,13 @@ def _retreat(
     """From a dense value after the later date's moves to that after the earlier's, with its mean or today's value."""
     grid, axes, step = step_from(is_traced, shared, earlier, later, own)
     at, step = nodes(held(earlier.box), grid.size), to_middle(step, earlier, grid)
-    values = before_moves(grid.size, later, own, inputs)
+    with_bends = is_traced or derivative_order() > 1
+    values = before_moves(shared, later, own, inputs, with_bends)
     level = level_of(values)
     values = stepped(values - level, step, grid, shared.exponent)
     if not grid.is_fixed or earlier.tables is not None:
         values = on_each_axis(reading_at(step, grid.size, earlier, later, axes.starts(at)), values)
-    values = decided(shared, axes, earlier, values + level, is_traced or derivative_order() > 1)
+    values = decided(shared, axes, earlier, values + level, with_bends)
     mean = 0 if derivative_order() else _mean(values, axes, at, grid)  # A derivative has no use for it.
     return values, jnp.where(earlier.time <= 0, middle_of(values), mean) * own.weights
 
@@ -221,7 +236,7 @@ def _at_starts(
     if grid.rank:
         values = inputs[0].expected(step, starts, grid)
     else:
-        values = before_moves(grid.size, later, own, inputs)
+        values = before_moves(shared, later, own, inputs)
         values = at_points(stepped(values, step, grid, shared.exponent), step.box, starts)
     return inputs[0], values * own.weights[:, None]
 

@@ -23,6 +23,7 @@ from ...dynamics._base import Model
 from ...dynamics._bass_tables import TableSize
 from ...payoffs._contract import Contract
 from ...payoffs._schedule import Average, lacks_schedules
+from .._common._payments import owed
 from .._common._scheme import ItemisedScheme
 from .._common._series import Box
 from .._common._tally import Source
@@ -139,7 +140,8 @@ class InductionScheme(ItemisedScheme):
 def form_of(schedules: tuple) -> tuple:
     """All of a contract that a scheme was chosen for and cannot check."""
     return tuple(
-        (isinstance(each, Average), each.ending and type(each.ending.option), not each.right) for each in schedules
+        (isinstance(each, Average), each.ending and type(each.ending.option), not each.right, each.needs_nodes)
+        for each in schedules
     )
 
 
@@ -208,7 +210,7 @@ class Pricing:
             grids = (fine,) if for_gammas and self._scheme.gammas == Gammas.AT_THE_START else fine.staggered()
             for (calendar, weight), grid in itertools.product(component.weights(coarse).items(), grids):
                 parts.append(self.valuation(number, calendar, grid, coarse, moving=True).price * (weight / len(grids)))
-        return sum(parts) + self._terms.owed(self._model)
+        return sum(parts) + owed(self._model, self._terms.unpaid)
 
     def itemised(self) -> tuple[AnyArray, AnyArray, list[Passes]]:
         """The prices, their errors by source, and each schedule's passes."""
@@ -222,14 +224,16 @@ class Pricing:
             for number in range(len(self._terms.schedules))
         ]
         prices, errors, passes = zip(*found, strict=True)
-        price = sum(prices) + self._terms.owed(self._model)
+        price = sum(prices) + owed(self._model, self._terms.unpaid)
         if self._is_positive():
             price = price - held(xp.minimum(price, 0))  # Only the value is raised to 0, not its derivative.
         return price, sum(errors), list(passes)
 
     def _is_positive(self) -> bool:
         schedules = self._terms.schedules
-        if self._terms.unpaid or any(each.cash is not None or (each.right and each.right.question) for each in schedules):
+        if self._terms.unpaid or any(
+            each.cash is not None or (each.right and each.right.question) for each in schedules
+        ):
             return False
         return schedules[0].ending.option.outline(self._model.assets, self._scheme.resolution).positive
 

@@ -79,7 +79,7 @@ def _smooth_step(z: Array, order: int) -> Array:
     z, series = jnp.clip(z, -_STEP_REACH, _STEP_REACH), np.zeros(2 * _STEP_ORDER + order)
     for k in range(order == 0, _STEP_ORDER):
         series[2 * k + order - 1] = (-1) ** (order - 1) * (-0.5) ** k / math.factorial(k)
-    powers = np.polynomial.hermite_e.herme2poly(series)[::-2]
+    powers = np.polynomial.hermite_e.herme2poly(series)[::-2].tolist()
     value = (
         functools.reduce(lambda total, power: total * z**2 + power, powers) * z ** (1 - order % 2) * normal_density(z)
     )
@@ -91,10 +91,15 @@ def _smooth_step_derivative(order: int, primals: tuple, tangents: tuple) -> tupl
     return _smooth_step(primals[0], order), _smooth_step(primals[0], order + 1) * tangents[0]
 
 
+def smooth_step(cells: Array) -> Array:
+    """The smoothed indicator that a distance, in `cells`, is positive."""
+    return _smooth_step(cells / _STEP_WIDTH, 0)
+
+
 def above(box: Box, size: int, levels: Array) -> Array:
     """The smoothed indicators (d, size, levels) that a node is above each of the `levels` (d, levels)."""
-    cells = (nodes(box, size)[:, :, None] - levels[:, None]) * (size / _STEP_WIDTH / box.length)[:, None, None]
-    return blended(_smooth_step(cells, 0))
+    cells = (nodes(box, size)[:, :, None] - levels[:, None]) * (size / box.length)[:, None, None]
+    return blended(smooth_step(cells))
 
 
 def indicators(date: Date, size: int) -> Array:
@@ -194,14 +199,14 @@ def on_each_axis(matrices: Array, values: Array) -> Array:
     return values.reshape(-1, shape[0]).T.reshape(shape)
 
 
-def extreme_payoff(option: Any, axes: Axes, box: Box, size: int) -> Array:
-    """An option with one strike on the lowest or the highest price, smoothed as levels are, (size, ..., size).
+def extreme_payoff(weights: Array, strike: Array, lowest: bool, sign: int, axes: Axes, box: Box, size: int) -> Array:
+    """A call or a put on the lowest or the highest weighted price, smoothed as levels are, (size, ..., size).
 
     It is an integral over levels of the indicator that the lowest is above each, which is a product. So the kinks
-    where two prices meet cost no accuracy.
+    where two prices meet cost no accuracy. A weight of 0 leaves an asset out.
     """
-    assets, strike, sign = len(box.low), option.strikes[0], option._sign
-    log_weights = jnp.log(option.asset_weights(assets))[:, None]
+    assets, counts = len(box.low), (weights > 0)[:, None]
+    log_weights = jnp.log(jnp.where(counts, weights[:, None], 1))
     if assets == 1:
         level = axes.positions(jnp.log(jnp.maximum(strike, 1e-300))[None, None] - log_weights)
         margin = blended(axes.factors(nodes(box, size)))[0, :, 0] * jnp.exp(log_weights[0]) - strike
@@ -210,18 +215,17 @@ def extreme_payoff(option: Any, axes: Axes, box: Box, size: int) -> Array:
     # Gauss's rule between the prices of any two neighbouring nodes, of whichever assets.
     wider = box.length * _PAST_THE_BOX / size
     breaks = axes.factors(nodes(Box(box.low - wider, box.high + wider), size + 2 * _PAST_THE_BOX))
-    breaks = stop_gradient(jnp.sort((breaks.diagonal(axis1=0, axis2=2).T * jnp.exp(log_weights)).reshape(-1)))
+    breaks = jnp.where(counts, breaks.diagonal(axis1=0, axis2=2).T * jnp.exp(log_weights), strike)
+    breaks = stop_gradient(jnp.sort(breaks.reshape(-1)))
     breaks = jnp.where(sign * (breaks - strike) > 0, breaks, strike)
     breaks = jnp.concatenate([strike[None], breaks][::sign])
     points, rule = np.polynomial.legendre.leggauss(max(5 - assets, 2))
     half = jnp.diff(breaks)[:, None] / 2
     levels, weights = (breaks[:-1, None] + half * (1 + points[None])).reshape(-1), (half * rule[None]).reshape(-1)
 
-    lowest = option._place(assets) == assets
     positions = apart(axes.positions(jnp.log(jnp.maximum(apart(levels), 1e-300))[None] - log_weights))
     steps = apart(above(box, size, positions).swapaxes(1, 2))
-    left, right = (
-        outer(part).reshape(len(levels), -1) for part in jnp.split(steps if lowest else 1 - steps, [assets // 2])
-    )
+    steps = jnp.where(counts[:, None], steps if lowest else 1 - steps, 1)
+    left, right = (outer(part).reshape(len(levels), -1) for part in jnp.split(steps, [assets // 2]))
     integral = ((left * weights[:, None]).T @ right).reshape((size,) * assets)
     return integral if lowest == (sign > 0) else weights.sum() - integral

@@ -4,6 +4,7 @@ The states are cut into blocks of one width, and a call works out one block on o
 moves to. So no kernel knows how many states there are, and those that cannot be reached on a date cost nothing.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -28,12 +29,14 @@ class Blocks(NamedTuple):
 
     @classmethod
     def whole(cls, schedule: Schedule) -> "Blocks":
-        return cls(len(schedule.start), 1, schedule.lower.shape[1])
+        return cls(len(schedule.start), 1, schedule.early[0] if schedule.needs_nodes else schedule.lower.shape[1])  # type: ignore[index]
 
     @classmethod
     def padded(cls, schedule: Schedule, links: list[Links]) -> "Blocks":
         """One of few shapes."""
         inputs = _power_of_two(max(len(sources) for step in links for sources in step.values()))
+        if schedule.needs_nodes:  # Each region costs too much to keep one spare.
+            return cls(width_of(schedule), inputs, cls.whole(schedule).regions)
         regions = max(_power_of_two(schedule.lower.shape[1]), _FEWEST_REGIONS)
         if schedule.lower.shape[2] not in _WIDEST:
             inputs, regions = max(inputs, regions // 2), max(regions, 2 * inputs)
@@ -51,6 +54,8 @@ def _power_of_two(count: int) -> int:
 def links_of(schedule: Schedule, start: np.ndarray, rows: np.ndarray) -> list[Links]:
     """On the host, for the steps to these `rows`. The last one reads the terminal payoff, as block 0.
 
+    A schedule that needs the nodes has a terminal value for each block instead, with the last date's cash in it.
+
     Without a right every state is kept, since a weight of 0 may have a derivative.
     """
     width, states = width_of(schedule), len(schedule.start)
@@ -66,13 +71,21 @@ def links_of(schedule: Schedule, start: np.ndarray, rows: np.ndarray) -> list[Li
             links[pair // states].append(pair % states)
         found.append(links)
         reached = np.isin(np.arange(states), target[used])
-    return [*found[:-1], dict.fromkeys(found[-1], [0])]  # noqa: RUF024
+    return [*found[:-1], {block: [block * schedule.needs_nodes] for block in found[-1]}]
 
 
 def gathered(
-    schedule: Schedule, blocks: Blocks, rows: AnyArray, is_last: AnyArray, own: np.ndarray, read: np.ndarray
-) -> tuple[AnyArray, AnyArray]:
+    schedule: Schedule,
+    blocks: Blocks,
+    rows: AnyArray,
+    is_last: AnyArray,
+    own: np.ndarray,
+    read: np.ndarray,
+    further: AnyArray,
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """For each call, the moves (regions + 1, width, inputs·width) and the cash (width, regions + 1) of its row.
+
+    Any `further` amounts are taken as the cash is, with their own last axis.
 
     `own` (calls,) and `read` (calls, inputs) are its blocks, with −1 for none. On the last date the moves lead to the
     terminal payoff, as the first state of the first block.
@@ -83,15 +96,15 @@ def gathered(
         found = numbers[..., None] * blocks.width + np.arange(blocks.width)
         return np.where((found < 0) | (found >= states), states, found).reshape(len(numbers), -1)
 
-    def padded(amounts: AnyArray) -> AnyArray:
+    def padded(amounts: AnyArray, axes: tuple[int, int] = (-1, -2)) -> AnyArray:
         """With a further state and a further region, both of zeros."""
-        for axis in (-1, -2):
-            zeros = np.zeros([1 if each == amounts.ndim + axis else size for each, size in enumerate(amounts.shape)])
+        for axis in axes:
+            zeros = np.zeros([1 if each == axis % amounts.ndim else size for each, size in enumerate(amounts.shape)])
             amounts = namespace(amounts).concatenate([amounts, zeros], axis=axis)
         return amounts
 
     sources, targets = states_in(own), states_in(read)
-    places = np.array([*range(regions), *[regions + 1] * (blocks.regions - regions), regions])
+    places = np.array([*range(min(regions, blocks.regions)), *[regions + 1] * (blocks.regions - regions), regions])
     table = np.pad(schedule._move_numbers(), (0, 1), constant_values=moves)
     numbers = table[places[None, :, None, None], sources[:, None, :, None], targets[:, None, None]]
     gains = namespace(schedule.gains).concatenate([schedule.gains, np.zeros((count, 1))], axis=1)
@@ -102,7 +115,14 @@ def gathered(
     cash = np.zeros((count, states, regions + 1)) if schedule.cash is None else schedule.cash.amounts
     numbers = (rows[:, None, None] * (states + 1) + sources[:, :, None]) * (regions + 2) + places[None, None]
     xp = namespace(is_last, usual, final)
-    return xp.where(is_last[:, None, None, None], final, usual), rows_at(padded(cash).reshape(-1), numbers)
+    cash = rows_at(padded(cash).reshape(-1), numbers)
+    if further is not None:
+        each = padded(further, (1, 2))
+        is_early = 1.0 - is_last[:, None, None]
+        further = rows_at(each.reshape(math.prod(each.shape[:3]), each.shape[3]), numbers) * is_early[..., None]
+        is_own = (sources[:, :, None] == targets[:, None])[:, None] & (places == regions)[None, :, None, None]
+        cash, final = cash * is_early, 1.0 * is_own
+    return xp.where(is_last[:, None, None, None], final, usual), cash, further
 
 
 def _terminal_amounts(schedule: Schedule) -> AnyArray:

@@ -233,7 +233,9 @@ class OnPaths(Draws):
         def version(paths: Paths) -> tuple[Array, ...]:
             returns, common = paths(steps[int(paths._has_common) :], driver)
             growth = _summed((returns + (common * steps[0])[None]).transpose(1, 0, 2))
-            logs = self._log_spots[None] + growth if self.cash is None else self.cash.log_prices(self._log_spots, growth)
+            logs = (
+                self._log_spots[None] + growth if self.cash is None else self.cash.log_prices(self._log_spots, growth)
+            )
             if not self.smooth:
                 return (logs[self.observed],)
             return logs[self.observed], _summed(common * self.components[:, :1])[self.observed], common_normal[0]

@@ -154,7 +154,8 @@ class PathwiseDerivatives(NamedTuple):
 
         gradients, share = differentiate(hidden, kind[:1], leaves)
         sound = (contract.observed.max() > 0) & (
-            replaced(self.draws, smooth=False).shows_jumps(contract._unexpired(), model.assets) | (share >= _LEAST_COMMON)
+            replaced(self.draws, smooth=False).shows_jumps(contract._unexpired(), model.assets)
+            | (share >= _LEAST_COMMON)
         )
         unseen = abs(gradients[1]) if len(kind) == 1 else 0.0
         return jnp.where(sound, unseen, jnp.nan)

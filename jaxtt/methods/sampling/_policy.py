@@ -5,7 +5,6 @@ On fresh paths no policy is worth more to its side than the best one. So its val
 
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +14,13 @@ from ..._core.arrays import AnyArray
 from ..._core.conditions import Refusal
 from ..._core.kernels import fetch, kernel
 from ..._core.loops import scan, unless
-from ..._core.parts import is_users
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
 from ...payoffs._schedule import Schedule
+from ...payoffs.dated._bermudan import Bermudan
 from .._common._kinks import Sharp
+from .._common._payments import discounted, owed
 from .._common._rule import Chooser, Offer, margin, settled
 from ._draws import OnPaths
 from ._normals import short
@@ -40,15 +40,14 @@ class Fit(NamedTuple):
     weights: AnyArray
 
 
-def lacks_policy(contract: Contract, assets: int) -> str | None:
+def lacks_policy(contract: Contract) -> str | None:
     """Why no policy can be fitted for the right of a contract with `legs`, as a clause. None if one can."""
-    if is_users(type(contract), "legs"):
-        return None
-    schedule = eqx.filter_eval_shape(lambda own: own.legs(assets), contract)[0]
-    if schedule.needs_nodes or schedule.cash is not None and len(schedule.cash.paid.shape) > 1:
-        return "a policy is fitted only for an issuer's plain call on a note whose cash is fixed but for one last option"
-    if contract._is_watched_always and schedule.right.amounts is not None:
-        return "on the dates that stand for a continuous barrier, a policy's value would be no bound"
+    if contract._needs_nodes:
+        return (
+            "a policy is fitted only for an issuer's plain call on a note whose cash is fixed but for one last option"
+        )
+    if contract._is_watched_always and not isinstance(contract, Bermudan):
+        return "on the dates that stand for its Continuous ones, a policy's value would be no bound"
     return None
 
 
@@ -66,14 +65,14 @@ class Followed(Contract):
     @classmethod
     def of(cls, contract: Any, model: Model) -> "Followed":
         """With no policy yet."""
-        (schedule,) = contract.legs(model.assets)
+        schedule = discounted(model, *contract.legs(model.assets))
         if schedule.right.amounts is not None and len(schedule.start) > _MOST_STATES:
             raise Refusal(
                 f"A policy for {len(schedule.start):,} states is above the limit of {_MOST_STATES}. Give the note "
                 "fewer dates, or drop its memory."
             )
-        owed = np.float64(0 if (unpaid := contract._unpaid()) is None else unpaid.amounts @ model.discount(unpaid.times))
-        return cls(contract, schedule, Chooser.of(schedule, 0.0), fetch(_terms_of(schedule, model)), owed, None)  # type: ignore[call-arg]
+        fixed = owed(model, contract._unpaid())
+        return cls(contract, schedule, Chooser.of(schedule, 0.0), fetch(_terms_of(schedule, model)), fixed, None)  # type: ignore[call-arg]
 
     def fitted(self, draws: Any, seed: int) -> Self:
         count = min(_PATHS, _MOST_NUMBERS // (draws.width + len(self.schedule.start)))

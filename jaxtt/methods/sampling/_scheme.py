@@ -70,9 +70,7 @@ class SobolScheme(Scheme):
         defect = ridge_defect(draws.deviation) + jnp.maximum(abs(weight.value - 1) - weight.noise, 0)
         defect += beyond_sample(draws.deviation, samples).sum()
         error = jnp.maximum(found.error + size * defect, size * found.unseen(draws, self.form[0], samples, rigour))
-        price = without_derivative(
-            sums[:, 0].mean(axis=0) / blocks, draws.shows_jumps(contract, model.assets)
-        )
+        price = without_derivative(sums[:, 0].mean(axis=0) / blocks, draws.shows_jumps(contract, model.assets))
         return Estimate(price, jnp.where(holds, error, jnp.inf))
 
     def _own_derivatives(

@@ -77,7 +77,7 @@ class Sampling(Method):
     def refusal(self, model: Model, contract: Contract) -> str | None:
         if lack := contract.lacks("cash_flows") or (contract._has_right and contract.lacks("legs")):
             return lack
-        if contract._has_right and (lack := lacks_policy(contract, model.assets)):
+        if contract._has_right and (lack := lacks_policy(contract)):
             return lack
         has_cash, model = model._before_cash() is not model, model._before_cash()
         if model.offers("paths"):

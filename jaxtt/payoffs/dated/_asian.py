@@ -39,7 +39,9 @@ class Asian(OnOption):
     def __init__(self, option: Option, dates: Any, past: Any = None) -> None:
         labels = None if inputs.is_series(past) else inputs.labels_of(past)
         wanted = getattr(option, "labels", None)
-        fixed = None if past is None else inputs.floats("past", inputs.by_asset("past", past, wanted) if labels else past)
+        fixed = (
+            None if past is None else inputs.floats("past", inputs.by_asset("past", past, wanted) if labels else past)
+        )
         if fixed is not None and fixed.ndim not in (1, 2):
             raise ValueError(f"past has shape {fixed.shape}. Give a row for each past date, with each asset's price.")
         self._wrap(option, dates, {}, past=fixed.reshape(len(fixed), -1) if fixed is not None and fixed.size else None)

@@ -124,7 +124,9 @@ class Barrier(OnOption):
         return self.option.cash_flows(paths[-1:]) * (survived == (self.knock == "out"))[None, None], margins
 
     def lacks(self, hook: str) -> str | None:
-        if hook == "_with_margins" and not (len(self.dates) and self.option.offers("_margin") and not self.option._jumps):
+        if hook == "_with_margins" and not (
+            len(self.dates) and self.option.offers("_margin") and not self.option._jumps
+        ):
             return "its option may jump"
         return super().lacks(hook)
 

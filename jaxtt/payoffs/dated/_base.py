@@ -87,7 +87,12 @@ class Dated(Contract):
     _may_be_continuous: ClassVar[bool] = False
 
     def _fill(
-        self, reader: DateReader, dates: Any, by_asset: dict[str, Any], others: dict[str, Any], labels: inputs.Labels = None
+        self,
+        reader: DateReader,
+        dates: Any,
+        by_asset: dict[str, Any],
+        others: dict[str, Any],
+        labels: inputs.Labels = None,
     ) -> None:
         """The whole of a constructor. The `others` are converted already, and any dates in them by the `reader`."""
         require_float64()

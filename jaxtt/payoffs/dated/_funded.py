@@ -54,7 +54,9 @@ class Funded(Dated):
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()
         if getattr(self.funding_spread, "ndim", 1) == 0:
-            yield conditions.fraction("funding_spread", self.funding_spread, _WIDEST_SPREAD, "70 basis points are 0.007.")
+            yield conditions.fraction(
+                "funding_spread", self.funding_spread, _WIDEST_SPREAD, "70 basis points are 0.007."
+            )
         if self.unpaid is not None:
             yield conditions.not_negative("The times of unpaid", self.unpaid.times, "Leave out what has been paid.")
 
@@ -79,5 +81,7 @@ def funded_fields(reader: DateReader, funding_spread: Any, unpaid: Any) -> dict[
     owed = None
     if unpaid:
         times = [reader.time("a date of unpaid", each) for each in unpaid]
-        owed = Unpaid(namespace(*times).stack(times), inputs.floats("unpaid", list(unpaid.values())).reshape(len(times)))
+        owed = Unpaid(
+            namespace(*times).stack(times), inputs.floats("unpaid", list(unpaid.values())).reshape(len(times))
+        )
     return {"funding_spread": None if has_none else rate_or_curve("funding_spread", funding_spread), "unpaid": owed}

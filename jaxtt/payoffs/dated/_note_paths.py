@@ -35,7 +35,9 @@ def margins(note: NoteTerms, log_paths: Array) -> Array:
     count, logs = len(note.dates), log_paths - note._log_fixings(log_paths.shape[1])[None, :, None]
     worst, watched = logs[:count].min(axis=1), logs[count:] if note._watched else logs[count - 1 : count]
     own = [worst - jnp.reshape(note._threshold(level), (-1, 1)) for level in (note.autocall, note.coupon_barrier)]
-    return jnp.concatenate([*own, jnp.min(watched - jnp.reshape(note._threshold(note._knock_in_level), (1, -1, 1)), axis=1)])
+    return jnp.concatenate(
+        [*own, jnp.min(watched - jnp.reshape(note._threshold(note._knock_in_level), (1, -1, 1)), axis=1)]
+    )
 
 
 def fate(note: NoteTerms, log_paths: Array, loadings: Array, offsets: Array | None = None) -> Fate:

@@ -60,7 +60,9 @@ def payments_of(note: NoteTerms) -> Payments:
     """Below the limit it loses 1 + bonus − min(W / strike, 1), which is a fixed amount and some puts."""
     money, fixed = note.notional * note._funded(note._paid), 1 + note.bonus - loss_strike(note) / note.strike
     called, last = money * (1 + note._each(note.premium)), money[-1]
-    return Payments(called, money, money, last * (1 + note.bonus), [(None, last * fixed)], last / note.strike, note._paid)
+    return Payments(
+        called, money, money, last * (1 + note.bonus), [(None, last * fixed)], last / note.strike, note._paid
+    )
 
 
 def schedules(note: NoteTerms, payments: Payments, assets: int) -> tuple[Schedule, ...]:

@@ -103,7 +103,9 @@ class NoteTerms(Funded):
         premiums = self.premium[self.premium != 0]
         for name, amounts in (("premium", premiums), ("bonus", self.bonus[self.bonus > premiums.max(initial=0)])):
             if len(amounts) and amounts.min() >= 1:
-                warn(f"{name} holds {amounts.min():g}, which is paid on top of the notional. If it includes that, take 1 off.")
+                warn(
+                    f"{name} holds {amounts.min():g}, which is paid on top of the notional. If it includes that, take 1 off."
+                )
         if np.any(self._each(self.autocall)[:-1] == 0):
             warn("autocall holds 0 or False, so the note is surely called on that date. For no call, write None.")
 
@@ -152,7 +154,9 @@ class NoteTerms(Funded):
         )
         if self.knock_in_dates is not None:
             yield from in_order("knock_in_dates", self.knock_in_dates, self._anchor)
-            yield not_after("knock_in_dates", self.knock_in_dates, "the last of the dates", self.dates[-1], self._anchor)
+            yield not_after(
+                "knock_in_dates", self.knock_in_dates, "the last of the dates", self.dates[-1], self._anchor
+            )
         if self.payment_dates is not None:
             yield from in_order("payment_dates", self.payment_dates, self._anchor, strictly=False)
             yield Condition(
