@@ -32,6 +32,8 @@ def what_would_work(model: Model, contract: Contract) -> str:
     }
     if able := [f"method=jaxtt.{name}()" for name, refusal in refusals.items() if refusal is None]:
         return f"Use {' or '.join(able)}."
+    if contract._pattern is not None and contract._has_right:
+        return "A sheet with a choice needs a grid. Give it fewer assets, conditions or states, or write no choice."
     return (
         "No built-in method prices this pair. DensityTrain needs the model's `exponent` or `mixture` and the option's "
         "`expand`; Induction needs an `exponent` that is linear in time and the contract's `legs`; sampling needs the "

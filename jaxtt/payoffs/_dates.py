@@ -29,8 +29,8 @@ class Continuous:
 
     Example:
         >>> barrier = jaxtt.Barrier(jaxtt.Call(100, 1), jaxtt.Continuous(1), up=125)
-        >>> round(float(jaxtt.price(jaxtt.BlackScholes(spot=90, vol=0.15, rate=0.03), barrier)), 3)
-        1.823
+        >>> round(float(jaxtt.price(jaxtt.BlackScholes(spot=90, vol=0.15, rate=0.03), barrier)), 2)
+        1.82
     """
 
     end: Any

@@ -13,8 +13,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._core.arrays import AnyArray, held, namespace, rows_at
-from .._core.inputs import SAME_DATE
+from .._core.arrays import AnyArray, namespace, rows_at
 from .._core.pytree import Pytree, replaced
 from ._expansion import FAR, safe_log
 from ._option import Option
@@ -111,6 +110,7 @@ class Monitoring(NamedTuple):
         spans: the rows whose terms hold at every instant since the row before, or since today. They are not live, and
             the next row has the same time. None if there are none.
         cuts: as `moves`, for the levels of the schedule's `Cuts`.
+        fixed: which payments of the cash, and of the right, have dates of their own. By default all are due at once.
     """
 
     barrier: AnyArray
@@ -119,6 +119,7 @@ class Monitoring(NamedTuple):
     alone: AnyArray
     spans: AnyArray = None
     cuts: AnyArray = None
+    fixed: tuple[AnyArray, AnyArray] = (None, None)
 
     @classmethod
     def of(cls, lower: AnyArray, upper: AnyArray, regions: np.ndarray, *rest: AnyArray) -> "Monitoring":
@@ -158,7 +159,7 @@ class Payouts(Pytree):
     grows: bool = eqx.field(static=True)
 
 
-class Choices(NamedTuple):
+class Choices(Pytree):
     """Options within a date. Each is worth the positive part of what its side gains by it, and counts like a payout.
 
     Attributes:
@@ -166,12 +167,14 @@ class Choices(NamedTuple):
         money: each gain's cash and payouts, (dates, payments, choices, 1 + payouts).
         values: its weights on the value of each state after the date, and then on each earlier choice.
         allowed: the dates that have any.
+        depth: the most that rest on one another.
     """
 
     amounts: AnyArray
     money: AnyArray
     values: AnyArray
     allowed: AnyArray
+    depth: int = eqx.field(static=True)
 
 
 class Unpaid(NamedTuple):
@@ -261,11 +264,14 @@ class Schedule(Pytree):
     def _on(self, times: AnyArray) -> Self:
         """With its rows at other `times`. A payment that is due at once moves with its row."""
 
-        def moved(own: Any) -> Any:
-            old, new = (each.reshape(-1, *(1,) * (own.paid.ndim - 1)) for each in (self.times, times))
-            return own._replace(paid=own.paid + (new - old) * (abs(held(own.paid) - held(old)) <= SAME_DATE))
+        assert self.monitoring is not None
 
-        return replaced(self, times=times, cash=self.cash and moved(self.cash), right=self.right and moved(self.right))
+        def moved(own: Any, is_fixed: AnyArray) -> Any:
+            shift = (times - self.times).reshape(-1, *(1,) * (own.paid.ndim - 1))
+            return own._replace(paid=own.paid + (shift if is_fixed is None else shift * ~is_fixed))
+
+        cash, right = (own and moved(own, fixed) for own, fixed in zip((self.cash, self.right), self.monitoring.fixed, strict=True))
+        return replaced(self, times=times, cash=cash, right=right)
 
     def _move_numbers(self) -> np.ndarray:
         """The number of each move by its region, source and target; the count of the moves where there is none."""

@@ -26,7 +26,7 @@ def discounted(model: Model, schedule: Any) -> Any:
         schedule,
         cash=Cash(amounts[0], np.zeros(len(factors))),
         payouts=payouts and replaced(payouts, amounts=amounts[1]),
-        choices=choices and choices._replace(money=amounts[2]),
+        choices=choices and replaced(choices, money=amounts[2]),
         spread=None,
     )
 

@@ -57,7 +57,7 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
     rows = dates.rows(grid, first, blocks.regions, _terms(model, dates, later[-1], blocks.regions))
     frame = Frame(dates.law(coarse), dates.horizon, schedule.ending.option if is_read else None, grid.rotation)
     by_series = isinstance(spot, Taylor) and len(spot.derivatives) > 1 and rows.tables is not None
-    log_forwards, closing = rows.log_forward, by_state and _closing(dates, today, rows.terms)
+    log_forwards, closing = rows.log_forward, by_state and _closing(dates, today, rows)
     if by_series:
         rows, (model, frame) = with_series(frame, rows, grid.size), held((model, frame))
     rows = located(frame, dates, rows, is_value=True)
@@ -94,7 +94,7 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
     value, means = (as_taylor(value, grid.assets), None) if by_series else (value, means)
 
     if by_state:
-        value = _settled_today(chooser, *closing, spot, value)
+        value = _settled_today(chooser, *closing, shared.spot, value)
     elif today is not None:
         row = 1 + namespace(today).argmax(today)
         terms, log_forward, time = rows_at((rows.terms, log_forwards, rows.time), row)
@@ -151,20 +151,21 @@ def _at_the_end(shared: Shared, date: Date, own: Call) -> Array:
     return before_moves(shared, date, own, (jnp.zeros((len(own.cash), *(grid.size,) * grid.assets), grid.dtype),))
 
 
-def _closing(dates: Dates, today: AnyArray, terms: DateTerms) -> tuple:
-    """The row of a date of today, its terms, and whether there is one."""
-    row, schedule = namespace(today).argmax(today), dates.schedule
-    own = replaced(schedule, right=None, ending=None, monitoring=None)._at(row)
-    return own, rows_at(terms._replace(nodes=None), 1 + row), today.any()
+def _closing(dates: Dates, today: AnyArray, rows: Date) -> tuple:
+    """The row of a date of today, its terms and its log forwards, and whether there is such a date."""
+    row = namespace(today).argmax(today)
+    own = replaced(dates.schedule, right=None, ending=None, monitoring=None)._at(row[None])
+    return own, *rows_at((rows.terms._replace(nodes=None), rows.log_forward), 1 + row), today.any()
 
 
 @kernel()
 def _settled_today(
-    chooser: Chooser, row: Schedule, terms: DateTerms, is_today: Array, spot: Array, values: Array
+    chooser: Chooser, row: Schedule, terms: DateTerms, log_forward: Array, is_today: Array, spot: Array, values: Array
 ) -> Array:
-    """The price, from each state's value after a date of today."""
+    """The price, from each state's value after a date of today. As in `_closed`, the prices move with the forwards."""
     values, cash = values.reshape(-1), row.cash._replace(amounts=row.cash.amounts * terms.discount)  # type: ignore[union-attr]
-    before = at_spot(replaced(row, cash=cash), spot, chooser.decided(terms.offer, None, values, Sharp(0.0)), Sharp(0.0))
+    prices = spot * jnp.exp(log_forward - stop_gradient(log_forward))
+    before = at_spot(replaced(row, cash=cash), prices, chooser.decided(terms.offer, None, values, Sharp(0.0)), Sharp(0.0))
     return (row.start @ jnp.where(is_today, before, values))[None]
 
 

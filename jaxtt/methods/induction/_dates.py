@@ -303,7 +303,7 @@ def _idle_except(schedule: Schedule, own: AnyArray) -> Schedule:
         schedule,
         cuts=cuts and cuts._replace(weights=kept(cuts.weights, 0.0), levels=kept(cuts.levels, -1.0)),
         payouts=payouts and replaced(payouts, amounts=kept(payouts.amounts, 0.0)),
-        choices=choices and choices._replace(amounts=kept(choices.amounts, 0.0)),
+        choices=choices and replaced(choices, amounts=kept(choices.amounts, 0.0)),
         lower=kept(schedule.lower, -FAR),
         upper=kept(schedule.upper, FAR),
         gains=kept(schedule.gains, schedule.idle_gains()[None]),

@@ -16,8 +16,10 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import AnyArray, held, namespace, rows_at
+from ..._core.pytree import replaced
 from ...payoffs._schedule import Choices, Cuts, Schedule
 from .._common._kinks import Kinks
+from .._common._series import Box
 from ._axes import Axes
 from ._dates import Date, Dates, widened
 from ._operators import nodes
@@ -26,7 +28,7 @@ from ._values import apart, as_precise, blended, extreme_payoff, indicators, out
 
 _TINY = 1e-30  # Stands for a side of a cut that has no term. Its square is a number in single precision too.
 _HIGHEST = 30.0  # Caps a log price in the corner of a box, for the same reason.
-_FEW = 4  # Only speed rests on this: so many values are added up one by one, in the loop that weighs them.
+_FEW = 4  # Only speed rests on this: so many terms are added up one by one, in the loop that weighs them.
 
 
 class Options(eqx.Module):
@@ -43,14 +45,13 @@ class NodeTerms(NamedTuple):
     Attributes:
         insets: by which the level of each cut moves up, in roots of years.
         options: None if no price is paid.
-        money, values: as in `Choices`.
+        choices: with no amounts.
     """
 
     cuts: Cuts | None
     insets: AnyArray
     options: Options | None
-    money: AnyArray
-    values: AnyArray
+    choices: Choices | None
 
     @classmethod
     def of(cls, dates: Dates, regions: int, payouts: int) -> "NodeTerms":
@@ -64,8 +65,7 @@ class NodeTerms(NamedTuple):
             if not watch or watch.cuts is None
             else dates.insets[:, None, None] * widened(held(watch.cuts), regions, 0.0),
             Options(own.weights[:, :count], own.strikes[:, :count], own.kinds[:count]) if payouts else None,
-            choices and choices.money[:, :, : 1 + payouts],
-            choices and choices.values,
+            choices and replaced(choices, amounts=None, money=choices.money[:, :, : 1 + payouts], allowed=None),
         )
         return rows_at(found, np.append(0, np.arange(len(schedule.times))))
 
@@ -84,77 +84,75 @@ def at_nodes(axes: Axes, date: Date, size: int, own: Any, values: Array, kinks: 
     at = nodes(box, size)
     logs, slopes = jax.jvp(axes.log_prices, (at,), (jnp.ones_like(at),))
     rows = blended(jnp.exp(jnp.minimum(logs, _HIGHEST)))
-    prices = _across(as_precise(values, rows))
-    regions = list(outer(as_precise(values, indicators(date, size))))
+    prices, regions = _across(as_precise(values, rows)), outer(as_precise(values, indicators(date, size)))
     if terms.cuts is not None:
-        cell = _across(as_precise(values, held(rows * slopes * box.length[:, None] / size)))
-        spreads = None
+        cell, spreads = _across(as_precise(values, held(rows * slopes * box.length[:, None] / size))), None
         if terms.insets is not None and isinstance(axes.law, Normal):
             spreads = as_precise(values, (axes.unit_corr, _across(rows * axes.deviations(at))))
-        cuts = as_precise(values, (terms.cuts.weights, terms.cuts.levels, terms.insets))
-        for region, cut in np.ndindex(terms.cuts.levels.shape):
-            own_cut = (None if each is None else each[region, cut] for each in cuts)
-            regions[region] = regions[region] * _above_cut(prices, cell, spreads, *own_cut)
-    options = (
-        []
-        if terms.options is None
-        else [
-            as_precise(values, extreme_payoff(weights, strike, *kind, axes, box, size))
-            for weights, strike, kind in zip(
-                terms.options.weights, terms.options.strikes, terms.options.kinds, strict=True
-            )
-        ]
-    )
-    amounts = as_precise(values, (own.moves, own.cash * date.terms.discount, own.further, terms.money, terms.values))
-    return settled_with(*amounts, regions, prices + options if terms.options else [], values, kinks.ramp)
+        above = jax.vmap(jax.vmap(functools.partial(_above_cut, prices, cell, spreads)))
+        regions = functools.reduce(operator.mul, above(*as_precise(values, (*terms.cuts, terms.insets))).swapaxes(0, 1), regions)
+    payouts = [] if terms.options is None else prices + as_precise(values, _options(terms.options, axes, box, size))
+    *amounts, choices = as_precise(values, (own.moves, own.cash * date.terms.discount, own.further, terms.choices))
+    return _settled(*amounts, choices, regions, payouts, values, kinks.ramp)
 
 
-def at_spot(schedule: Schedule, spot: Array, values: Array, kinks: Kinks) -> Array:
-    """The same today, for the one row of a `schedule` whose cash is discounted. It has no smoothing."""
-    logs = jnp.log(spot)[None]
-    inside = jnp.all((schedule.lower < logs) & (logs < schedule.upper), axis=1)
-    if schedule.cuts is not None:
-        inside &= jnp.all(schedule.cuts.weights @ spot >= schedule.cuts.levels, axis=1)
-    payouts, choices = [], schedule.choices or Choices(None, None, None, None)
-    if (own := schedule.payouts) is not None:
-        payouts = list(spot)
+def _options(options: Options, axes: Axes, box: Box, size: int) -> list[Array]:
+    """Those of one kind share a loop, since each takes long to compile."""
+    found = {}
+    for kind in dict.fromkeys(options.kinds):
+        places = np.flatnonzero([each == kind for each in options.kinds])
+        terms = options.weights[places], options.strikes[places]
+        payoffs = jax.lax.map(lambda own, kind=kind: extreme_payoff(*own, *kind, axes, box, size), terms)  # type: ignore[misc]
+        found |= dict(zip(places.tolist(), payoffs, strict=True))
+    return [found[place] for place in range(len(found))]
+
+
+def at_spot(schedule: Schedule, prices: Array, values: Array, kinks: Kinks) -> Array:
+    """The same at today's `prices`, with no smoothing. The `schedule` has one row, whose cash is discounted."""
+    row, logs, payouts = schedule._at(0), jnp.log(prices)[None], []
+    inside = jnp.all((row.lower < logs) & (logs < row.upper), axis=1)
+    if row.cuts is not None:
+        inside &= jnp.all(row.cuts.weights @ prices >= row.cuts.levels, axis=1)
+    if (own := row.payouts) is not None:
+        payouts = list(prices)
         for weights, strike, (is_lowest, sign) in zip(own.weights, own.strikes, own.kinds, strict=True):
-            level = jnp.where(weights > 0, weights * spot, np.inf).min() if is_lowest else (weights * spot).max()
+            level = jnp.where(weights > 0, weights * prices, np.inf).min() if is_lowest else (weights * prices).max()
             payouts.append(kinks.ramp(sign * (level - strike)))
-    moves = jnp.append(schedule.gains, 0.0)[schedule._move_numbers()]
-    further = further_amounts(schedule._by_date(lambda each: each[None]), len(payouts))[0]
-    cash = schedule.cash.amounts  # type: ignore[union-attr]
-    return settled_with(moves, cash, further, choices.money, choices.values, list(inside), payouts, values, kinks.ramp)
+    moves, further = jnp.append(row.gains, 0.0)[schedule._move_numbers()], further_amounts(schedule, len(payouts))[0]
+    return _settled(moves, row.cash.amounts, further, row.choices, inside, payouts, values, kinks.ramp)  # type: ignore[union-attr]
 
 
-def settled_with(
+def _settled(
     moves: Array,
     cash: Array,
     further: Array,
-    money: Array | None,
-    weights: Array | None,
-    regions: list[Array],
+    choices: Choices | None,
+    regions: Array,
     payouts: list[Array],
     values: Array,
     ramp: Callable[[Array], Array],
 ) -> Array:
-    """As `settled`, with the `further` amounts of the `payouts` and of the choices that `money` and `weights` describe."""
+    """As `settled`, with the `further` amounts of the `payouts` and of the `choices`."""
 
-    def total(factors: Array, terms: list[Array]) -> Any:
+    def total(factors: Array, terms: Any) -> Any:
         """The `factors` have the terms along their last axis."""
+        if len(terms) > _FEW:
+            return jnp.tensordot(factors, jnp.stack(jnp.broadcast_arrays(*terms)) if type(terms) is list else terms, 1)
         ones = (1,) * (values.ndim - 1)
-        return sum(factors[..., place].reshape(-1, *ones) * term[None] for place, term in enumerate(terms))
+        return sum(factors[:, place].reshape(-1, *ones) * each[None] for place, each in enumerate(terms))
 
-    ramps: list[Array] = []
-    for cash_and_payouts, own in () if money is None else zip(money, weights, strict=True):  # type: ignore[arg-type]
-        gain = cash_and_payouts[0] + total(cash_and_payouts[1:], payouts) + total(own[len(values) :], ramps)
-        ramps.append(ramp(gain + jnp.tensordot(own[None, : len(values)], values, 1))[0])
+    def linear(cash: Array, amounts: Array, weights: Array) -> Array:
+        return cash.reshape(-1, *(1,) * (values.ndim - 1)) + total(amounts, payouts) + total(weights, values)
+
+    ramps: Any = []
+    if choices is not None:
+        gains = linear(choices.money[:, 0], choices.money[:, 1:], choices.values[:, : len(values)])
+        for _ in range(choices.depth):
+            ramps = ramp(gains + total(choices.values[:, len(values) :], ramps))
 
     def part(region: int) -> Array:
-        moved = total(moves[region], list(values)) if len(values) <= _FEW else jnp.tensordot(moves[region], values, 1)
-        return (
-            moved + cash[:, region].reshape(-1, *(1,) * (values.ndim - 1)) + total(further[:, region], payouts + ramps)
-        )
+        amounts = further[:, region]
+        return linear(cash[:, region], amounts[:, : len(payouts)], moves[region]) + total(amounts[:, len(payouts) :], ramps)
 
     return part(-1) + sum(part(region) * indicator[None] for region, indicator in enumerate(regions))
 

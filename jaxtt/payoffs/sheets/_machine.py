@@ -17,7 +17,7 @@ from ._program import Program
 from ._symbols import MINUS, ZERO, Decisions, Number, OffGrid, Uneven, arbitrary
 
 #: Only the choice of method rests on these: the most states, and the most times that a date's events are worked out.
-MOST_STATES, _MOST_CASES = 400, 2000
+_MOST_STATES, _MOST_CASES = 256, 4000
 _FEWEST_WATCHED = 40  # Fewer dates are never thinned.
 
 
@@ -41,6 +41,7 @@ class Machine:
         dates: each row's number among the sheet's dates.
         spans, watched, alone: as in a `Monitoring`.
         calls: for each row, the issuer's plain call that a `Right` stands for, or −1.
+        depth: the most choices on one row.
         start: today's weight in each linear state.
     """
 
@@ -52,6 +53,8 @@ class Machine:
         self.alone = np.array([watches.issuperset(each) for each in due]) & (self.dates < self.dates[-1])
         self.calls = _plain_calls(sheet, due, self.spans)
         due = [tuple(number for number in each if number != call) for each, call in zip(due, self.calls, strict=True)]
+
+        self.depth = max(sum(bool(clauses[number].choice) for number in each) for each in set(due))
 
         read = set().union(*(each.reads("state") for each in clauses))
         first = {name: self._constant(form) for name, form in sheet._start if name in read}
@@ -68,6 +71,7 @@ class Machine:
         self._visits: dict[tuple[int, int], tuple[Visit, int]] = {}
         self.visits: list[Visit] = []
         self._explore(due, self._state(tuple(first[name] for name in counted)))
+        self.visits = _renumbered([each for each in self.visits if each.rows])
 
     def _constant(self, form: Form) -> Number:
         if not isinstance(form, tuple):
@@ -84,8 +88,6 @@ class Machine:
     def _state(self, values: tuple[Number, ...]) -> int:
         number = self._numbers.setdefault(tuple(each.key for each in values), len(self._values))
         if number == len(self._values):
-            if number >= MOST_STATES:
-                raise OffGrid(f"its states take more than {MOST_STATES} values")
             self._values.append(values)
         return number
 
@@ -106,7 +108,8 @@ class Machine:
                 following |= dict.fromkeys(self._visit(state, row))
                 if self.alone[row] or self.spans[row]:
                     states += [each for each in following if each not in states]
-            states = list(following)
+            if len(states := list(following)) > _MOST_STATES:
+                raise OffGrid(f"its states take more than {_MOST_STATES} values on one date")
 
     def _work_out(self, state: int, due: tuple[int, ...], rows: np.ndarray, is_last: bool) -> None:
         if len(self.visits) >= _MOST_CASES:
@@ -138,6 +141,22 @@ class Machine:
         """The clauses that some path can meet."""
         ends = {row for visit in self.visits if visit.cases.targets for row in visit.rows}
         return set().union(*(visit.cases.held for visit in self.visits), self.calls[sorted(ends)].tolist())
+
+
+def _renumbered(visits: list[Visit]) -> list[Visit]:
+    """A state that no later row has gives its number to a new one. The first keeps 0."""
+    lives: dict[int, list[int]] = {}
+    for visit in visits:
+        first, last = lives.get(visit.state, (visit.rows[0], visit.rows[-1]))
+        lives[visit.state] = [min(first, visit.rows[0]), max(last, visit.rows[-1])]
+    numbers, ends = {}, []  # type: ignore[var-annotated]
+    for state, (first, last) in sorted(lives.items(), key=lambda each: (each[1][0], each[0])):
+        numbers[state] = next((number for number, end in enumerate(ends) if end < first), len(ends))
+        ends[numbers[state] : numbers[state] + 1] = [last]
+    return [
+        each._replace(state=numbers[each.state], targets={key: [numbers[n] for n in own] for key, own in each.targets.items()})
+        for each in visits
+    ]
 
 
 def _rows(clauses: Sequence[Clause], count: int) -> tuple[np.ndarray, np.ndarray, list[tuple[int, ...]]]:

@@ -53,7 +53,7 @@ def _reached(states: Iterable[State], pairs: list[tuple[State, State]]) -> set[S
 
 
 def _pairs(entries: Sequence[Entry]) -> list[tuple[Any, Any]]:
-    return list({(each.state, each.flow.what) for each in entries if each.flow.kind == "move"})
+    return [*dict.fromkeys((each.state, each.flow.what) for each in entries if each.flow.kind == "move")]
 
 
 def _useful(entries: list[Entry], start: Iterable[State]) -> list[Entry]:
@@ -138,9 +138,11 @@ class _Builder:
         )
         monitoring = None
         if machine.watched.any():
-            monitoring = Monitoring(
-                *watch[:2], machine.watched, machine.alone, machine.spans if machine.spans.any() else None, watch[2]
-            )
+            never, spans = np.zeros(self._count, bool), machine.spans if machine.spans.any() else None
+            own = self._payments.gathered({key: never | (key is not None) for key in self._payments.keys}, never)
+            calls = np.isin(machine.calls, [n for n, each in enumerate(sheet._clauses) if each.paid is not None])
+            fixed = own.reshape(cash.paid.shape), calls
+            monitoring = Monitoring(*watch[:2], machine.watched, machine.alone, spans, watch[2], fixed)
         whole = Schedule(
             self._times,
             ~machine.spans,
@@ -363,6 +365,7 @@ class _Builder:
                 (value(e) for e in gains if e.flow.kind in ("move", "choice")),
             ),
             np.isin(np.arange(self._count), np.concatenate([each.rows for each in gains])),
+            self._machine.depth,
         )
 
     def _right(self) -> Right | None:

@@ -64,7 +64,7 @@ class TermSheet(Program):
         >>> coupon = jaxtt.Event([0.5, 1], when=level >= 0.8, pay=0.04)
         >>> note = jaxtt.TermSheet([coupon, jaxtt.Event([1], pay=jaxtt.terms.minimum(level / 0.8, 1))])
         >>> round(float(jaxtt.price(jaxtt.BlackScholes([100, 90], vol=0.25, corr=0.5, rate=0.03), note)), 3)
-        1.021
+        1.026
     """
 
     _compiled: _Pattern | None = eqx.field(static=True, default=None, kw_only=True)
@@ -164,8 +164,8 @@ class TermSheet(Program):
         rules = ARITHMETIC | {"number": lambda index: np.ravel(self._numbers[index])[-1], "price": lambda _: 1.0}
         rules |= {
             "state": lambda _: np.float64(0),
-            ">=": lambda *s: margin(*s, False) >= 0,
-            ">": lambda *s: margin(*s, True) > 0,
+            ">=": lambda *sides: int(margin(*sides, False) >= 0),
+            ">": lambda *sides: int(margin(*sides, True) > 0),
         }
         last = [each for each in self._clauses if each.rows[-1] == len(self.dates) - 1 and each.pay is not None]
         with np.errstate(all="ignore"):
