@@ -118,10 +118,10 @@ class _Writer:
             Step(dates, "state('hit') < 1", "0.04", {"hit": "1"}, choice="holder"),
         )
 
-    def watch(self, is_continuous: bool) -> Step:
+    def watch(self, style: str) -> Step:
         last = self.dates[-1]
-        if not is_continuous:
-            count = self.one_of(3, 12, 150) if len(self.fixings) == 1 else self.one_of(3, 8)
+        if style != "continuous":
+            count = self.one_of(3, 12, 150) if len(self.fixings) == 1 and style == "plain" else self.one_of(3, 8)
             dates = self.one_of(self.dates, last * np.arange(1, count + 1) / count)
             return Step(dates, self.condition(-1, False), set={"hit": "1"})
         asset, side = int(self.rng.integers(len(self.fixings))), self.one_of(-1, -1, 1)
@@ -168,7 +168,7 @@ def _draw(rng: np.random.Generator) -> SheetProblem:
     write = _Writer(rng, stocks.spot * np.exp(0.3 * width * rng.normal(size=assets)), dates, width)
     style = write.one_of(*["plain"] * 3, *["choice"] * 3 * (assets <= 2), "continuous", "lookback")
 
-    early = [write.coupons(), *[[write.call()]] * write.one_of(0, 1), [write.watch(style == "continuous")]]
+    early = [write.coupons(), *[[write.call()]] * write.one_of(0, 1), [write.watch(style)]]
     early += [[write.choice()] for _ in range(write.one_of(1, 1, 2) * (style == "choice"))]
     if style == "lookback":
         write.state["low"] = 1.0

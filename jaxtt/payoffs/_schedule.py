@@ -148,6 +148,7 @@ class Payouts(Pytree):
     Attributes:
         amounts: how many of each are paid, like those of `Cash` with a further axis, (..., d + options).
         weights, strikes: of the options, (dates, options, d) and (dates, options). A weight of 0 leaves an asset out.
+        regions: outside which each pays nothing, (dates, options). Those have no cuts, and -1 is everywhere.
         kinds: for each option, whether it is on the lowest, and 1 for a call or −1 for a put.
         grows: whether what is paid may have no bound.
     """
@@ -155,6 +156,7 @@ class Payouts(Pytree):
     amounts: AnyArray
     weights: AnyArray
     strikes: AnyArray
+    regions: AnyArray
     kinds: tuple[tuple[bool, int], ...] = eqx.field(static=True)
     grows: bool = eqx.field(static=True)
 

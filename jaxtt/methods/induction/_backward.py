@@ -245,7 +245,7 @@ def _payoff(states: int, frame: Frame, grid: ValueGrid, date: Date, option: Opti
         return jnp.zeros(shape, grid.dtype)
     terms = (
         option.asset_weights(grid.assets),
-        option.strikes[0],
+        option.strikes[0], None,
         option._place(grid.assets) == grid.assets,
         option._sign,
     )

@@ -62,6 +62,9 @@ _LEVELS_APART, _STEP_RANK, _LEAST_STEP_RANK = 3, 0.4, 5  # The two passes' ranks
 _COLUMNS, _SETS, _SPREAD = 3, 8, 1.35  # Columns for each unit of rank, their sets, and their deviation.
 
 _NODE, _ARRAYS = 600.0, 10  # For `cost`: operations on a node of a state, and how many copies of a block are alive.
+#: The error estimate rests on these. On so few axes nothing averages the error where a choice or a cut meets another
+#: edge, and it settles only on this many times more nodes.
+_RULE_NODES = {1: 4.0, 2: 1.3}
 _CUT = 500.0  # The operations on a node for a cut, or for a choice.
 _SERIES_ARRAYS = 6  # The same for each term of a series in the spots, with those of the coarse pass beside it.
 
@@ -212,6 +215,7 @@ class BackwardGrids(ForwardGrids):
         """The number of the first guess among the sizes, if no step is short."""
         box, nodes = self._boxes(self._first_exponent, way[0]), self._lengths(way)[-1].max() / self._longest_step()
         nodes *= _FLATTENED_NODES if self._flattens and self._dates.schedule.right is not None else 1
+        nodes *= _RULE_NODES.get(self._assets, 1) if self._dates.schedule.needs_nodes else 1
         if self._is_option or is_train or self._law.probe is not None:
             # A value that grows jumps where the box wraps round, and a train's shifted grids feel that ring.
             jump = np.exp(np.max(self._law.scale * box.high[0])) if self._grows and is_train else 1.0

@@ -17,6 +17,7 @@ from jax import Array
 
 from ..._core.arrays import AnyArray, held, namespace, rows_at
 from ..._core.pytree import replaced
+from ...payoffs._expansion import FAR
 from ...payoffs._schedule import Choices, Cuts, Schedule
 from .._common._kinks import Kinks
 from .._common._series import Box
@@ -36,6 +37,7 @@ class Options(eqx.Module):
 
     weights: AnyArray
     strikes: AnyArray
+    regions: AnyArray
     kinds: tuple[tuple[bool, int], ...] = eqx.field(static=True)
 
 
@@ -64,7 +66,7 @@ class NodeTerms(NamedTuple):
             None
             if not watch or watch.cuts is None
             else dates.insets[:, None, None] * widened(held(watch.cuts), regions, 0.0),
-            Options(own.weights[:, :count], own.strikes[:, :count], own.kinds[:count]) if payouts else None,
+            Options(own.weights[:, :count], own.strikes[:, :count], own.regions[:, :count], own.kinds[:count]) if payouts else None,
             choices and replaced(choices, amounts=None, money=choices.money[:, :, : 1 + payouts], allowed=None),
         )
         return rows_at(found, np.append(0, np.arange(len(schedule.times))))
@@ -91,17 +93,18 @@ def at_nodes(axes: Axes, date: Date, size: int, own: Any, values: Array, kinks: 
             spreads = as_precise(values, (axes.unit_corr, _across(rows * axes.deviations(at))))
         above = jax.vmap(jax.vmap(functools.partial(_above_cut, prices, cell, spreads)))
         regions = functools.reduce(operator.mul, above(*as_precise(values, (*terms.cuts, terms.insets))).swapaxes(0, 1), regions)
-    payouts = [] if terms.options is None else prices + as_precise(values, _options(terms.options, axes, box, size))
+    payouts = [] if terms.options is None else prices + as_precise(values, _options(terms.options, axes, date, size))
     *amounts, choices = as_precise(values, (own.moves, own.cash * date.terms.discount, own.further, terms.choices))
     return _settled(*amounts, choices, regions, payouts, values, kinks.ramp)
 
 
-def _options(options: Options, axes: Axes, box: Box, size: int) -> list[Array]:
+def _options(options: Options, axes: Axes, date: Date, size: int) -> list[Array]:
     """Those of one kind share a loop, since each takes long to compile."""
-    found = {}
+    found, box, far = {}, held(date.box), np.full((1, len(date.box.low)), FAR)
+    ends = Box(jnp.concatenate([date.lower, -far]), jnp.concatenate([date.upper, far]))
     for kind in dict.fromkeys(options.kinds):
         places = np.flatnonzero([each == kind for each in options.kinds])
-        terms = options.weights[places], options.strikes[places]
+        terms = options.weights[places], options.strikes[places], rows_at(ends, held(options.regions[places]).astype(int))
         payoffs = jax.lax.map(lambda own, kind=kind: extreme_payoff(*own, *kind, axes, box, size), terms)  # type: ignore[misc]
         found |= dict(zip(places.tolist(), payoffs, strict=True))
     return [found[place] for place in range(len(found))]
@@ -115,9 +118,10 @@ def at_spot(schedule: Schedule, prices: Array, values: Array, kinks: Kinks) -> A
         inside &= jnp.all(row.cuts.weights @ prices >= row.cuts.levels, axis=1)
     if (own := row.payouts) is not None:
         payouts = list(prices)
-        for weights, strike, (is_lowest, sign) in zip(own.weights, own.strikes, own.kinds, strict=True):
+        counts = jnp.append(inside, True)[own.regions.astype(int)]
+        for weights, strike, is_in, (is_lowest, sign) in zip(own.weights, own.strikes, counts, own.kinds, strict=True):
             level = jnp.where(weights > 0, weights * prices, np.inf).min() if is_lowest else (weights * prices).max()
-            payouts.append(kinks.ramp(sign * (level - strike)))
+            payouts.append(is_in * kinks.ramp(sign * (level - strike)))
     moves, further = jnp.append(row.gains, 0.0)[schedule._move_numbers()], further_amounts(schedule, len(payouts))[0]
     return _settled(moves, row.cash.amounts, further, row.choices, inside, payouts, values, kinks.ramp)  # type: ignore[union-attr]
 

@@ -17,6 +17,7 @@ from jax.lax import stop_gradient
 
 from ..._core.arrays import held
 from ..._core.normal import normal_cdf, normal_density
+from ...payoffs._expansion import FAR
 from .._common._series import Box
 from ._axes import Axes
 from ._dates import Date
@@ -199,23 +200,37 @@ def on_each_axis(matrices: Array, values: Array) -> Array:
     return values.reshape(-1, shape[0]).T.reshape(shape)
 
 
-def extreme_payoff(weights: Array, strike: Array, lowest: bool, sign: int, axes: Axes, box: Box, size: int) -> Array:
+def extreme_payoff(
+    weights: Array, strike: Array, region: Box | None, lowest: bool, sign: int, axes: Axes, box: Box, size: int
+) -> Array:
     """A call or a put on the lowest or the highest weighted price, smoothed as levels are, (size, ..., size).
 
     It is an integral over levels of the indicator that the lowest is above each, which is a product. So the kinks
-    where two prices meet cost no accuracy. A weight of 0 leaves an asset out.
+    where two prices meet cost no accuracy, and nor do the ends of a `region` outside which it pays nothing. A weight of
+    0 leaves an asset out.
     """
     assets, counts = len(box.low), (weights > 0)[:, None]
     log_weights = jnp.log(jnp.where(counts, weights[:, None], 1))
+
+    def beyond(positions: Array, side: int) -> Array:
+        """That an axis is in the region, and above these `positions` (d, count) or below: (d, count, size)."""
+        if region is None:
+            steps = above(box, size, positions).swapaxes(1, 2)
+            return steps if side > 0 else 1 - steps
+        low, high = region.low[:, None], jnp.maximum(region.high, region.low)[:, None]
+        ends = above(box, size, jnp.hstack([high if side > 0 else low, jnp.clip(positions, low, high)])).swapaxes(1, 2)
+        return side * (ends[:, 1:] - ends[:, :1])
+
     if assets == 1:
         level = axes.positions(jnp.log(jnp.maximum(strike, 1e-300))[None, None] - log_weights)
         margin = blended(axes.factors(nodes(box, size)))[0, :, 0] * jnp.exp(log_weights[0]) - strike
-        return margin * (above(box, size, level)[0, :, 0] - (sign < 0))
+        return sign * margin * beyond(level, sign)[0, 0]
 
     # Gauss's rule between the prices of any two neighbouring nodes, of whichever assets.
-    wider = box.length * _PAST_THE_BOX / size
-    breaks = axes.factors(nodes(Box(box.low - wider, box.high + wider), size + 2 * _PAST_THE_BOX))
-    breaks = jnp.where(counts, breaks.diagonal(axis1=0, axis2=2).T * jnp.exp(log_weights), strike)
+    wider = Box(*(end + side * box.length * _PAST_THE_BOX / size for end, side in zip(box, (-1, 1), strict=True)))
+    at = nodes(wider, size + 2 * _PAST_THE_BOX)
+    at = at if region is None else jnp.hstack([at, jnp.clip(jnp.stack(region, axis=1), at[:, :1], at[:, -1:])])
+    breaks = jnp.where(counts, axes.factors(at).diagonal(axis1=0, axis2=2).T * jnp.exp(log_weights), strike)
     breaks = stop_gradient(jnp.sort(breaks.reshape(-1)))
     breaks = jnp.where(sign * (breaks - strike) > 0, breaks, strike)
     breaks = jnp.concatenate([strike[None], breaks][::sign])
@@ -223,9 +238,11 @@ def extreme_payoff(weights: Array, strike: Array, lowest: bool, sign: int, axes:
     half = jnp.diff(breaks)[:, None] / 2
     levels, weights = (breaks[:-1, None] + half * (1 + points[None])).reshape(-1), (half * rule[None]).reshape(-1)
 
-    positions = apart(axes.positions(jnp.log(jnp.maximum(apart(levels), 1e-300))[None] - log_weights))
-    steps = apart(above(box, size, positions).swapaxes(1, 2))
-    steps = jnp.where(counts[:, None], steps if lowest else 1 - steps, 1)
-    left, right = (outer(part).reshape(len(levels), -1) for part in jnp.split(steps, [assets // 2]))
-    integral = ((left * weights[:, None]).T @ right).reshape((size,) * assets)
-    return integral if lowest == (sign > 0) else weights.sum() - integral
+    side = 1 if lowest else -1
+    positions = axes.positions(jnp.log(jnp.maximum(apart(levels), 1e-300))[None] - log_weights)
+    positions = jnp.where(counts, positions, -side * FAR)
+    if lowest != (sign > 0):  # It is the whole region's indicator, less that.
+        positions, weights = jnp.hstack([positions, np.full((assets, 1), -side * FAR)]), jnp.append(-weights, weights.sum())
+    steps = apart(beyond(apart(positions), side))
+    left, right = (outer(part).reshape(len(weights), -1) for part in jnp.split(steps, [assets // 2]))
+    return ((left * weights[:, None]).T @ right).reshape((size,) * assets)

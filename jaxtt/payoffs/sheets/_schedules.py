@@ -83,6 +83,8 @@ def _last_options(machine: Machine, entries: list[Entry], assets: int) -> list[l
             option = entry.flow.what
             if entry.rows[0] < len(machine.dates) - 1 or len(option.places) < assets:
                 return None
+            if machine.sheet._has_right and assets <= _MOST_DENSE and not all(face.edge.move for face in entry.region):
+                return None
             key = option if machine.sheet._has_right else (option._replace(strike=""), entry.state, entry.region)
             groups.setdefault((key, entry.flow.where), []).append(entry)
     return list(groups.values())
@@ -102,6 +104,7 @@ class _Builder:
     ) -> None:
         self._machine, self._sheet, self._entries, self._assets = machine, machine.sheet, entries, assets
         self._start, self._ending, self._count = start, ending, len(machine.dates)
+        own = own if ending else list(map(_boxed, own))
         self._own = {
             kind: [each for each in own if each.flow.kind == kind and each.state is not None]
             for kind in ("move", "cash", "price", "option", "choice")
@@ -112,7 +115,8 @@ class _Builder:
         self._states = {
             state: number for number, state in enumerate(dict.fromkeys([*states, *[(0, None)] * (not states)]))
         }
-        self._regions = Slots(self._count, ((each.region, each.rows) for each in ordered if each.region), least=1)
+        regions = [(e.region, e.rows) for e in ordered] + [(e.flow.what.box, e.rows) for e in self._own["option"]]
+        self._regions = Slots(self._count, (each for each in regions if each[0]), least=1)
         self._payments = Slots(
             self._count, ((e.flow.where, e.rows) for e in own if e.flow.kind in ("cash", "price", "option")), least=1
         )
@@ -324,10 +328,11 @@ class _Builder:
         weights = options.gathered(
             {key: self._weights(key.index, key.places)[None] * units for key in options.keys}, units
         )
-        strikes = options.gathered({key: self._level(key) for key in options.keys}, unit)
+        strikes = options.gathered({key: self._level(key._replace(box=())) for key in options.keys}, unit)
+        boxes = {key: self._regions.at(key.box, np.arange(self._count)) if key.box else -unit for key in options.keys}
         amounts = _in_assets(*(self._amounts(self._own[kind], columns[kind]) for kind in named), columns["weights"])
         grows = self._entries.grows or any(each.sign > 0 for each in options.keys)
-        return Payouts(amounts, weights, strikes, tuple(options.kinds), grows), columns
+        return Payouts(amounts, weights, strikes, options.gathered(boxes, -unit), tuple(options.kinds), grows), columns
 
     def _choices(self, columns: dict[str, Any]) -> Choices | None:
         if not self._gains:
@@ -409,6 +414,14 @@ class _Builder:
             (1, len(entries)), (((0 * each.rows, place), each.number) for place, each in enumerate(entries))
         )
         return Ending(option, funded * holding, tuple(sorted({face.side for face in entries[0].region})))
+
+
+def _boxed(entry: Entry) -> Entry:
+    """An option takes its region's box into itself. A product of the two, each smoothed apart, would be rough."""
+    if entry.flow.kind != "option" or entry.state is None:
+        return entry
+    box, cuts = (tuple(face for face in entry.region if (face.places is None) == is_cut) for is_cut in (False, True))
+    return entry._replace(region=cuts, flow=entry.flow._replace(what=entry.flow.what._replace(box=box)))
 
 
 def _in_assets(prices: AnyArray, options: AnyArray, weights: AnyArray) -> AnyArray:

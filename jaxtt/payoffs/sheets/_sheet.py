@@ -1,15 +1,17 @@
 """The contract that users write as a list of events."""
 
 import difflib
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import AnyArray, namespace, require_float64, to_host
+from ..._core.arrays import AnyArray, is_traced, namespace, require_float64, to_host
 from ..._core.pytree import replaced
 from .._contract import Contract, Valuer
 from .._dates import DateReader
@@ -30,6 +32,7 @@ from ._terms import Term, operand
 
 #: Only first guesses rest on these. A sheet that repays about its size if nothing moves is a note, and else an option.
 _NOTE, _OPTION = 0.7, 0.05
+_REMEMBERED = 4  # The latest sheets whose schedules are kept, since a solve asks for them more than once.
 
 
 class _Pattern(NamedTuple):
@@ -120,11 +123,14 @@ class TermSheet(Program):
     def legs(self, assets: int) -> tuple[Schedule, ...]:
         if self._compiled is not None and self._compiled.form != self._form(assets):
             raise OffGrid("it was made for a term sheet with other events")
-        own = self if self._compiled is not None else to_host(self)
-        if own is None:
+        if not is_traced(self):
+            pattern, schedules = _compiled(_Values(self, assets))
+            if pattern.lack:
+                raise OffGrid(pattern.lack)
+            return schedules
+        if self._compiled is None:
             raise OffGrid("its schedule depends on its numbers, which are unknown here")
-        with np.errstate(all="ignore"):
-            return schedules_of(Machine(own, Decisions(self._compiled and self._compiled.decisions), assets), assets)
+        return schedules_of(Machine(self, Decisions(self._compiled.decisions), assets), assets)
 
     def lacks(self, hook: str) -> str | None:
         return super().lacks(hook) or (self._compiled.lack if hook == "legs" and self._compiled else None)
@@ -144,17 +150,8 @@ class TermSheet(Program):
         return replaced(self, _compiled=pattern)
 
     def _fingerprinted(self, assets: int) -> Self:
-        sheet, decide = super()._fingerprinted(assets), Decisions()
-        if (known := to_host(self)) is None:
-            return sheet
-        known._validate()
-        try:
-            with np.errstate(all="ignore"):
-                schedules = schedules_of(Machine(known, decide, assets), assets)
-        except OffGrid as lack:
-            return sheet._following(_Pattern(self._form(assets), (), str(lack), False))
-        needs_nodes = any(each.needs_nodes for each in schedules)
-        return sheet._following(_Pattern(self._form(assets), tuple(decide.taken), None, needs_nodes))
+        sheet = super()._fingerprinted(assets)
+        return sheet if (known := to_host(self)) is None else sheet._following(_compiled(_Values(known, assets))[0])
 
     def _without_fingerprint(self) -> Self:
         return super()._without_fingerprint()._following(None)
@@ -212,6 +209,34 @@ class TermSheet(Program):
 
     def _details(self, valuer: Valuer, model: Any) -> SheetDetails:
         return SheetDetails(to_host(self), float(self._size(np.asarray(model.spot))), valuer, _Tallied)
+
+
+class _Values:
+    """A sheet with known values on so many assets, which is equal to any other with the same."""
+
+    def __init__(self, sheet: TermSheet, assets: int) -> None:
+        self.sheet, self.assets = to_host(sheet._following(None)), assets
+        leaves, structure = jax.tree.flatten(self.sheet)
+        self._key = assets, structure, *((leaf.shape, leaf.tobytes()) for leaf in leaves)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Values) and self._key == other._key
+
+
+@functools.lru_cache(maxsize=_REMEMBERED)
+@np.errstate(all="ignore")
+def _compiled(values: _Values) -> tuple[_Pattern, tuple[Schedule, ...]]:
+    sheet: Any = values.sheet
+    form, decide = sheet._form(values.assets), Decisions()
+    sheet._validate()
+    try:
+        schedules = schedules_of(Machine(sheet, decide, values.assets), values.assets)
+    except OffGrid as lack:
+        return _Pattern(form, (), str(lack), False), ()
+    return _Pattern(form, tuple(decide.taken), None, any(each.needs_nodes for each in schedules)), schedules
 
 
 class _Tallied(TermSheet):
