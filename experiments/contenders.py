@@ -18,7 +18,7 @@ from . import peers
 
 TEN = ("KO", "GE", "RRC", "PFE", "MRK", "JNJ", "HD", "AMD", "CVX", "PG")
 STOCKS = {2: models.FIVE[:2], 3: models.FIVE[:3], 5: models.FIVE, 8: TEN[:8], 10: TEN, 20: models.TICKERS}
-SOBOL_CAP, PLAIN_SAMPLES, REGRESSION_PAIRS = 1 << 26, 1 << 22, 1 << 17
+SOBOL_CAP, DAILY_CAP, PLAIN_SAMPLES, REGRESSION_PAIRS = 1 << 26, 1 << 20, 1 << 22, 1 << 17
 #: By the number of assets, the nodes that finite differences may have on each axis.
 _NODES = {2: (50, 70, 100, 140, 200, 280, 400), 3: (30, 40, 50, 60)}
 #: Like three American equity indices.
@@ -157,6 +157,37 @@ def note(
     def contender(rng: np.random.Generator) -> Timed:
         market = fresh_market(rng, assets, dynamics)
         return Timed(lambda: jaxtt.solve(market, terms, METHODS[way]), _converged)
+
+    return contender
+
+
+def sheet(device: str, way: str, level: str) -> Contender:
+    """The manual's note as events, on the "worst" or the "basket" of three stocks."""
+    if way == "autocallable":
+        return note(device, "default", 3)
+    terms = models.phoenix_sheet(getattr(jaxtt.terms, level)([100] * 3))
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = fresh_market(rng, 3)
+        return Timed(lambda: jaxtt.solve(market, terms, METHODS[way]), _converged)
+
+    return contender
+
+
+def knock_in(device: str, way: str) -> Contender:
+    """A one-year worst-of put on three stocks. Sobol's points watch its barrier daily, and we at every instant."""
+    is_sampled = way == "Sobol"
+    dates = np.arange(1, 253) / 252 if is_sampled else jaxtt.Continuous(1)
+    terms = jaxtt.Barrier(jaxtt.MinPut(100, 1), dates, down=65, knock="in")
+    method = jaxtt.QuasiMonteCarlo(max_samples=DAILY_CAP) if is_sampled else METHODS[way]
+
+    def judge(solution: jaxtt.Solution) -> Result:
+        error = float(solution.error / solution.price)
+        return Result(error, max(error / 1e-4, 1)) if is_sampled else _converged(solution)
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = fresh_market(rng, 3)
+        return Timed(lambda: jaxtt.solve(market, terms, method), judge)
 
     return contender
 

@@ -22,6 +22,7 @@ from .oracles import contract_of
 from .path_problems import draw_asian, draw_heston_path, draw_path_option
 from .problems import DYNAMICS, Problem, draw_basket, draw_lattice, draw_many, draw_problem, draw_sampled, draw_singular
 from .references import by_quadrature, reference
+from .sheet_problems import draw_sheet
 from .smile_problems import draw_dated_on_smiles, draw_on_smiles
 
 LATTICES, GREEKS, SINGULAR = "near a lattice", "Greeks", "Greeks, singular"
@@ -31,6 +32,7 @@ EXERCISE, EXERCISE_GREEKS = "early exercise", "Greeks, early exercise"
 UNEVEN, UNEVEN_EXERCISE = "uneven dates", "uneven dates, early exercise"
 BASKETS, ASIANS, PATHS, HESTON_PATHS = "baskets", "Asians", "path options", "Heston, with dates"
 SAMPLED, MANY, SAMPLED_GREEKS = "sampled", "sampled, many assets", "Greeks, sampled"
+SHEETS = "term sheets"
 #: These kinds go to the default's sampling, though it would choose a train. All others go to the default.
 _METHODS = dict.fromkeys((SAMPLED, MANY, SAMPLED_GREEKS), jaxtt.QuasiMonteCarlo(max_samples=1 << 24, strict=True))
 _DRAWS: dict[str, Callable[[int], Problem]] = {
@@ -78,6 +80,8 @@ def judge(task: Task, device: str = "cpu") -> Record | None:
     """Errors are in units of the tolerance."""
     use_device(device)
     warnings.simplefilter("ignore", jaxtt.ExtrapolationWarning)  # The oracles extrapolate alike.
+    if task.kind == SHEETS:
+        return _of_sheet(task)
     problem = _DRAWS[task.kind](task.seed)
     market, option, rtol, correlation = problem
     method = _METHODS.get(task.kind)
@@ -95,7 +99,7 @@ def judge(task: Task, device: str = "cpu") -> Record | None:
         "correlation": correlation,
         "rtol": rtol,
     }
-    return described | verdict._asdict() | {"judged": verdict.judged, "wrong": verdict.wrong}
+    return described | verdict.record()
 
 
 class Verdict(NamedTuple):
@@ -115,15 +119,40 @@ class Verdict(NamedTuple):
     def wrong(self) -> bool:
         return bool(self.converged and self.error > 1 + self.uncertainty)
 
+    def record(self) -> Record:
+        return self._asdict() | {"judged": self.judged, "wrong": self.wrong}
+
+
+def _of_sheet(task: Task) -> Record:
+    problem = draw_sheet(task.seed)
+    model, sheet = problem.model(), problem.sheet()
+    described = {
+        "problem": task.seed,
+        "further": False,
+        "kind": SHEETS,
+        "dynamics": "BlackScholes",
+        "option": "TermSheet",
+    }
+    described |= {"assets": model.assets, "maturity": float(sheet.dates[-1]), "correlation": "one factor"}
+    verdict = _against(model, sheet, None, problem.rtol, 1.0, problem.reference, further=False)
+    return described | {"rtol": problem.rtol} | verdict.record()  # type: ignore[union-attr]
+
 
 def _of_price(problem: Problem, method: jaxtt.Method | None, further: bool) -> Verdict | None:
     market, option, rtol, _ = problem
-    exact, uncertainty = reference(market, option)
-    allowed = rtol * max(abs(exact), _size(option, market.spot) / 100)
+    oracle = functools.partial(reference, market, option)
+    return _against(market.model(), option, method, rtol, _size(option, market.spot), oracle, further)
+
+
+def _against(
+    model: Any, option: Any, method: jaxtt.Method | None, rtol: float, size: float, oracle: Callable, further: bool
+) -> Verdict | None:
+    exact, uncertainty = oracle()
+    allowed = rtol * max(abs(exact), size / 100)
     if further and uncertainty > _SHARP * allowed:
         return None
     try:
-        solution, seconds = timed(jaxtt.solve, market.model(), option, method, rtol=rtol)
+        solution, seconds = timed(jaxtt.solve, model, option, method, rtol=rtol)
     except ValueError as refusal:
         return Verdict(False, str(refusal))
 
@@ -133,7 +162,7 @@ def _of_price(problem: Problem, method: jaxtt.Method | None, further: bool) -> V
         return verdict._replace(method=solution.statistics.method)
 
     verdict = against(exact, uncertainty)
-    return against(*reference(market, option, repeats=_SECOND_LOOK)) if verdict.wrong else verdict
+    return against(*oracle(repeats=_SECOND_LOOK)) if verdict.wrong else verdict
 
 
 def _of_greeks(problem: Problem, method: jaxtt.Method | None) -> Verdict | None:
@@ -168,6 +197,9 @@ def _size(option: Any, spot: np.ndarray) -> float:
 def _judge_in_worker(task: Task, device: str) -> tuple[Task, Record | None]:
     """Nearly every problem compiles kernels of its own, and for small ones that takes longer than running them."""
     use_device(device)
+    if task.kind == SHEETS:
+        jax.config.update("jax_disable_most_optimizations", False)
+        return task, judge(task, device)
     market = _DRAWS[task.kind](task.seed).market
     small = len(market.spot) <= {"BlackScholes": 8, "Heston": 3, "kou": 3, "normal": 3, "fixed_jumps": 1}.get(
         market.kind, 5
@@ -213,7 +245,7 @@ def _tasks(run: Run) -> list[Task]:
     counts |= {UNEVEN_EXERCISE: 2 * run.args.uneven, UNEVEN: run.args.uneven}
     counts |= {ASIANS: run.args.paths, PATHS: run.args.paths, HESTON_PATHS: run.args.paths // 2}
     counts |= {SAMPLED_GREEKS: run.args.sampled // 16, MANY: run.args.sampled // 16, SAMPLED: run.args.sampled}
-    counts |= {BASKETS: run.args.baskets}
+    counts |= {BASKETS: run.args.baskets, SHEETS: run.args.sheets}
     prices = seeds(run.args.problems + run.args.further)
     tasks = [Task(seed, kind) for kind, count in counts.items() for seed in seeds(count)]
     tasks += [Task(seed, further=seed >= prices.start + run.args.problems) for seed in prices]
@@ -245,6 +277,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
             "help": "how many by strict Sobol; a sixteenth on many assets, and for Greeks",
         },
         baskets={"type": int, "default": 910, "help": "how many further baskets and spreads"},
+        sheets={"type": int, "default": 160, "help": "how many term sheets, with discrete dividends"},
         only={"default": "", "help": "only the kinds whose name holds this, such as smiles or Greeks"},
         workers={"type": int, "default": 2},
     )
@@ -255,7 +288,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
     records = sorted(filter(None, results), key=lambda record: (record["kind"], record["problem"]))
     runs = run.save(records)
     kinds = [*DYNAMICS, LATTICES, BASKETS, SAMPLED, MANY, NOTES, BARRIERS, ASIANS, PATHS, HESTON_PATHS]
-    kinds += [SMILES, DATED_SMILES, EXERCISE, UNEVEN, UNEVEN_EXERCISE]
+    kinds += [SMILES, DATED_SMILES, EXERCISE, UNEVEN, UNEVEN_EXERCISE, SHEETS]
     kinds += [GREEKS, SINGULAR, DATED_GREEKS, SMILE_GREEKS, EXERCISE_GREEKS, SAMPLED_GREEKS]
     header = ["kind", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]
     groups = {name: [row for row in records if row["kind"] == name] for name in kinds}

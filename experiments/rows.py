@@ -72,6 +72,9 @@ WORK = (
         Work(f"{n} stocks, note and full gradient", "note_gradient", (n,), _INDUCTION, ("price", n), 1 / 5)
         for n in (3, 5)
     ),
+    Work("3 stocks, worst-of term sheet, 1e-4", "sheet", ("worst",), (), ("autocallable", "worst"), 1 / 1.3),
+    Work("3 stocks, basket term sheet, 1e-4", "sheet", ("basket",), ("strict Sobol",), ("Sobol", "basket"), 20, True),
+    Work("3 stocks, continuous knock-in put, 1e-4", "knock_in", peer=("Sobol",), target=5, shown=True),
     _max_call(2, 4, "QuantLib differences", target=1, shown=True),
     _max_call(3, 4, "QuantLib differences", target=1),
     _max_call(5, 3, "QuantLib regression", target=10),

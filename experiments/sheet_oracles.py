@@ -150,7 +150,9 @@ def _on_grid(script: Script, stocks: Stocks, rng: np.random.Generator) -> float:
         if first == len(due := _due(script, times[number])):
             return continuation(number, state)
         step, place = due[first]
-        read: Callable = functools.partial(_read, script=script, step=step, place=place, prices=nodes(number)[0], state=dict(state))
+        read: Callable = functools.partial(
+            _read, script=script, step=step, place=place, prices=nodes(number)[0], state=dict(state)
+        )
         if not np.any(holds := read(step.when)):
             return value(number, first + 1, state)
         changed = dict(state) | {name: round(float(read(text)), 12) for name, text in (step.set or {}).items()}
@@ -159,7 +161,11 @@ def _on_grid(script: Script, stocks: Stocks, rng: np.random.Generator) -> float:
         if np.all(holds) and not step.choice:
             return taken
         left = value(number, first + 1, state)
-        return np.where(holds, {"issuer": np.minimum, "holder": np.maximum}[step.choice](taken, left) if step.choice else taken, left)
+        return np.where(
+            holds,
+            {"issuer": np.minimum, "holder": np.maximum}[step.choice](taken, left) if step.choice else taken,
+            left,
+        )
 
     return float(np.ravel(value(0, 0, tuple(sorted(script.state.items()))))[0])
 
@@ -177,7 +183,9 @@ def _on_paths(script: Script, stocks: Stocks, seed: int) -> Array:
     points = stats.qmc.Sobol(len(variances) * assets, seed=seed).random(_POINTS)
     normals = special.ndtri(np.clip(points, 1e-12, 1 - 1e-12)).T.reshape(-1, assets, _POINTS)
     motions = np.tensordot((shapes * variances**0.5)[:, ::-1], np.linalg.cholesky(stocks.corr) @ normals, 1)
-    moves = np.diff(motions, axis=0, prepend=0) * stocks.vol[:, None] + np.outer(np.diff(times), stocks.drift)[..., None]
+    moves = (
+        np.diff(motions, axis=0, prepend=0) * stocks.vol[:, None] + np.outer(np.diff(times), stocks.drift)[..., None]
+    )
     prices, state = stocks.spot[:, None] * np.ones(_POINTS), dict(script.state)
     total, is_alive = np.zeros(_POINTS), np.ones(_POINTS, bool)
 
@@ -191,7 +199,9 @@ def _on_paths(script: Script, stocks: Stocks, seed: int) -> Array:
     for number, time in enumerate(times):
         start, end = prices, prices * np.exp(moves[number - 1]) if number else prices
         prices = stocks.dropped(time, end)
-        for step in (each for each in script.steps if each.barrier and each.dates[0] - 1e-9 < time < each.dates[1] + 1e-9):
+        for step in (
+            each for each in script.steps if each.barrier and each.dates[0] - 1e-9 < time < each.dates[1] + 1e-9
+        ):
             asset, level, side = step.barrier  # type: ignore[misc]
             before, after, now = (np.maximum(side * np.log(level / each[asset]), 0) for each in (start, end, prices))
             if time > step.dates[0] + 1e-9:

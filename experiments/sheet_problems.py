@@ -60,7 +60,9 @@ class _Writer:
         assets, j = len(self.fixings), self.rng.integers(len(self.fixings))
         weights = np.round(self.rng.dirichlet(np.full(assets, 3)), 3).tolist()
         ranked = f"nth_best(F, {min(2, assets)})"
-        return self.one_of(*["worst(F)"] * 3, "best(F)", ranked, "basket(F)", f"basket(F, {weights})", f"asset({j}, F[{j}])")
+        return self.one_of(
+            *["worst(F)"] * 3, "best(F)", ranked, "basket(F)", f"basket(F, {weights})", f"asset({j}, F[{j}])"
+        )
 
     def underlying(self) -> str:
         return self.main if self.rng.random() < 0.8 else self._any_underlying()
@@ -90,13 +92,20 @@ class _Writer:
             return [Step(dates, when, amount, paid=self.lag(dates), each=each)]
         if kind == "price":
             level = self.underlying()
-            pay = self.one_of(f"0.2 * maximum({level} - {self.level(0)}, 0)", f"0.1 * ({level} - 1)", f"0.04 * ({when})")
+            pay = self.one_of(
+                f"0.2 * maximum({level} - {self.level(0)}, 0)", f"0.1 * ({level} - 1)", f"0.04 * ({when})"
+            )
             return [Step(dates, self.one_of("True", when), pay, paid=self.lag(dates))]
         if kind == "target":
             full = f"state('paid') >= {self.rng.integers(1, min(len(dates), 4) + 1)}"
-            return [Step(dates, when, amount, {"paid": "state('paid') + 1"}, each=each), Step(dates, full, "1", end=True)]
+            return [
+                Step(dates, when, amount, {"paid": "state('paid') + 1"}, each=each),
+                Step(dates, full, "1", end=True),
+            ]
         self.state |= {"owed": self.one_of(1, 2) if kind == "count" else 0.05} if self.rng.random() < 0.4 else {}
-        pay, more = (f"{amount} * (1 + state('owed'))", "1") if kind == "count" else (f"{amount} + state('owed')", amount)
+        pay, more = (
+            (f"{amount} * (1 + state('owed'))", "1") if kind == "count" else (f"{amount} + state('owed')", amount)
+        )
         return [
             Step(dates, when, pay, {"owed": "0"}, paid=self.lag(dates), each=each),
             Step(dates, f"~({when})", set={"owed": f"state('owed') + {more}"}, each=each),
@@ -114,7 +123,9 @@ class _Writer:
         return self.one_of(
             Step(dates, pay="1", end=True, choice="issuer", paid=self.lag(dates)),
             Step(dates, self.condition(-0.3, True), "1.01", end=True, choice="issuer"),
-            Step(dates, pay=self.one_of("0.93", f"0.95 * {level}", f"maximum(0.9, {level})"), end=True, choice="holder"),
+            Step(
+                dates, pay=self.one_of("0.93", f"0.95 * {level}", f"maximum(0.9, {level})"), end=True, choice="holder"
+            ),
             Step(dates, "state('hit') < 1", "0.04", {"hit": "1"}, choice="holder"),
         )
 
@@ -125,7 +136,10 @@ class _Writer:
             dates = self.one_of(self.dates, last * np.arange(1, count + 1) / count)
             return Step(dates, self.condition(-1, False), set={"hit": "1"})
         asset, side = int(self.rng.integers(len(self.fixings))), self.one_of(-1, -1, 1)
-        level, ends = float(self.level(1.2 * side)), np.array(self.one_of([0, last], [0, last], [0.3 * last, 0.8 * last]))
+        level, ends = (
+            float(self.level(1.2 * side)),
+            np.array(self.one_of([0, last], [0, last], [0.3 * last, 0.8 * last])),
+        )
         when = f"asset({asset}, F[{asset}]) {'<' if side < 0 else '>='} {level}"
         watch = Step(ends, when, set={"hit": "1"}, barrier=(asset, level * self.fixings[asset], side))
         return self.one_of(watch, watch._replace(pay="0.8", end=True, paid=np.array([last])))
@@ -143,7 +157,9 @@ class _Writer:
             f"1 - state('hit') * abs({level} - 1) / 2",
             f"1 - 0.2 * state('hit') * {level}",
         )
-        return [Step(last, self.condition(-1, False), level, end=True)] * self.one_of(0, 1) + [Step(last, pay=pay, paid=self.lag(last))]
+        return [Step(last, self.condition(-1, False), level, end=True)] * self.one_of(0, 1) + [
+            Step(last, pay=pay, paid=self.lag(last))
+        ]
 
 
 def _stocks(rng: np.random.Generator, assets: int, dates: Array) -> Stocks:
@@ -155,7 +171,9 @@ def _stocks(rng: np.random.Generator, assets: int, dates: Array) -> Stocks:
         cash, share = ((0.04, 0), (0.04, 0), (0, 0.04), (0.02, 0.02))[rng.integers(4)]
         dividends += [(int(asset), time, cash * spot[asset] * rng.random(), share * rng.random()) for time in times]
     corr = np.where(np.eye(assets), 1, np.outer(loadings, loadings))
-    return Stocks(spot, rng.uniform(0.12, 0.45, assets), corr, rng.uniform(-0.01, 0.07), rng.uniform(0, 0.03, assets), dividends)
+    return Stocks(
+        spot, rng.uniform(0.12, 0.45, assets), corr, rng.uniform(-0.01, 0.07), rng.uniform(0, 0.03, assets), dividends
+    )
 
 
 def _draw(rng: np.random.Generator) -> SheetProblem:

@@ -6,8 +6,9 @@ from .chains import CHAIN_SPOT, CHAIN_TODAY, chain_prices, option_chain
 from .cross_checked import CrossChecked
 from .custom import cgmy, correlated_normal, fixed_jumps, kou
 from .displaced import Displaced
-from .notes import max_call, max_call_market, phoenix
+from .notes import max_call, max_call_market, phoenix, phoenix_sheet
 from .paper import TABLE_ONE, paper_market, paper_option, paper_price
+from .products import accumulator, basket_note, buffered_note, reverse_convertible, snowball, twin_win
 from .quotes import DAX_SPOT, dax_quotes
 from .sticky_strike import StickyStrike
 from .stocks import FIVE, TICKERS, factor_market, stock_market, stock_parameters
@@ -26,6 +27,9 @@ __all__ = [
     "Displaced",
     "StickyStrike",
     "TargetNote",
+    "accumulator",
+    "basket_note",
+    "buffered_note",
     "cgmy",
     "chain_prices",
     "correlated_normal",
@@ -40,6 +44,10 @@ __all__ = [
     "paper_option",
     "paper_price",
     "phoenix",
+    "phoenix_sheet",
+    "reverse_convertible",
+    "snowball",
     "stock_market",
     "stock_parameters",
+    "twin_win",
 ]

@@ -17,6 +17,13 @@ def phoenix(years: int = 3, per_year: int = 4, issuer_call: bool = False) -> jax
     return jaxtt.Autocallable(dates, fixings=100, coupon=0.1 / per_year, coupon_barrier=0.7, knock_in=0.6, **call)
 
 
+def phoenix_sheet(level: jaxtt.terms.Term) -> jaxtt.TermSheet:
+    """The terms of `phoenix()` as events, on any underlying."""
+    dates = np.arange(1, 13) / 4
+    coupon, call = jaxtt.Event(dates, level >= 0.7, 0.025), jaxtt.Event(dates, level >= 1, 1, end=True)
+    return jaxtt.TermSheet([coupon, call, jaxtt.Event([3], level < 0.6, level, end=True), jaxtt.Event([3], pay=1)])
+
+
 def max_call() -> jaxtt.Bermudan:
     """The best-of call of Broadie and Glasserman (1997), with nine dates in three years."""
     return jaxtt.Bermudan(jaxtt.MaxCall(100, 3), np.arange(1, 10) / 3)

@@ -2,6 +2,7 @@ import contextlib
 
 import jax
 import numpy as np
+import pytest
 from scipy.special import ndtri
 from scipy.stats import qmc
 
@@ -86,3 +87,8 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
+
+
+def approx(expected, **tolerances):
+    """pytest's, for a number that may be a JAX array."""
+    return pytest.approx(float(expected), **tolerances)

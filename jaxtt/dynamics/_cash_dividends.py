@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import AnyArray, held, namespace, rows_at
+from .._core.arrays import AnyArray, held, namespace
 from .._core.batches import by_chunks, joined
 from .._core.inputs import SAME_DATE
 from .._core.kernels import fetch, kernel

@@ -23,9 +23,9 @@ from ..market._slice import Slice
 from ..market._smile import Smile, smile_times, surface_of
 from ..market._ssvi import ssvi_slices
 from ._base import MAX_ASSETS, Model
-from ._carry import carry_conditions, carry_of, dividend_field, left_by_cash, quanto_field
 from ._bass_tables import Calendar, TableSize, tables_of
 from ._black_scholes import driftless
+from ._carry import carry_conditions, carry_of, dividend_field, left_by_cash, quanto_field
 from ._laws import Paths
 from ._local_paths import LocalPaths
 from ._timeline import Timeline, pool

@@ -19,18 +19,14 @@ class History:
     """A user's table, which is read only if a past date needs it.
 
     Attributes:
-        today: the anchor of the aged contract. Its own day is not yet past.
+        today: the anchor of the aged contract. Its own day is not yet past. It notes columns that were read by position.
         opening: the day from which a `Continuous` with no start of its own is watched.
     """
 
     def __init__(self, table: Any, today: int, labels: Labels, assets: int | None, opening: int | None = None) -> None:
         self._table, self._labels, self._assets, self._day, self._opening = table, labels, assets, today, opening
         self.is_unsure = False  # Whether a watch had no start.
-
-    @property
-    def today(self) -> Anchor:
-        by_position = self._table is not None and self._labels is None
-        return Anchor(self._day, self._frame.columns if by_position else None)
+        self.today = Anchor(today)
 
     @functools.cached_property
     def _frame(self) -> Frame:
@@ -68,6 +64,7 @@ class History:
                 f"history has the columns {list(columns)}, but the contract has {self._assets} assets and no labels. "
                 "Keep one column for each, in their order, or give the fixings by label."
             )
+        self.today = Anchor(self._day, columns)
         return columns
 
     @functools.cache  # noqa: B019

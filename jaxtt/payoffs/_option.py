@@ -15,9 +15,9 @@ from .._core.parts import is_users, optional
 from .._core.pytree import replaced
 from ._contract import Contract
 from ._dates import DateReader
+from ._expansion import Expansion, Marginals, Outline, Resolution, Transform
 from ._history import History
 from ._settled import settled
-from ._expansion import Expansion, Marginals, Outline, Resolution, Transform
 
 _MAX_MATURITY = 200  # A longer one is taken for a number of days.
 _DOUBLED_LADDERS = 32  # Only speed rests on this. Ladders are padded to powers of two up to here, and then more finely.

@@ -272,7 +272,9 @@ class Schedule(Pytree):
             shift = (times - self.times).reshape(-1, *(1,) * (own.paid.ndim - 1))
             return own._replace(paid=own.paid + (shift if is_fixed is None else shift * ~is_fixed))
 
-        cash, right = (own and moved(own, fixed) for own, fixed in zip((self.cash, self.right), self.monitoring.fixed, strict=True))
+        cash, right = (
+            own and moved(own, fixed) for own, fixed in zip((self.cash, self.right), self.monitoring.fixed, strict=True)
+        )
         return replaced(self, times=times, cash=cash, right=right)
 
     def _move_numbers(self) -> np.ndarray:

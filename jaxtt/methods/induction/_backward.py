@@ -165,7 +165,9 @@ def _settled_today(
     """The price, from each state's value after a date of today. As in `_closed`, the prices move with the forwards."""
     values, cash = values.reshape(-1), row.cash._replace(amounts=row.cash.amounts * terms.discount)  # type: ignore[union-attr]
     prices = spot * jnp.exp(log_forward - stop_gradient(log_forward))
-    before = at_spot(replaced(row, cash=cash), prices, chooser.decided(terms.offer, None, values, Sharp(0.0)), Sharp(0.0))
+    before = at_spot(
+        replaced(row, cash=cash), prices, chooser.decided(terms.offer, None, values, Sharp(0.0)), Sharp(0.0)
+    )
     return (row.start @ jnp.where(is_today, before, values))[None]
 
 
@@ -245,7 +247,8 @@ def _payoff(states: int, frame: Frame, grid: ValueGrid, date: Date, option: Opti
         return jnp.zeros(shape, grid.dtype)
     terms = (
         option.asset_weights(grid.assets),
-        option.strikes[0], None,
+        option.strikes[0],
+        None,
         option._place(grid.assets) == grid.assets,
         option._sign,
     )

@@ -13,13 +13,14 @@ from ..._core.inputs import SAME_DATE
 from ...payoffs._schedule import Schedule
 from ._monitoring import Extrapolation, Thinning, richardson
 
-#: The error estimate rests on these. Where a barrier is watched from today, the dates are at g(k / n) with
-#: g(s) ∝ s² / (s + this), so that a spot near the barrier is resolved too.
-_GRADING = 0.15
-#: The next term is of the power 3/2, and so below the gap between two extrapolations. Where paths enter a region by its
-#: corner, the power may be as low as 0.6, and the gap counts for this many times more.
-_CORNER_SAFETY = 2.0
-_DOUBT = 0.01  # Two extrapolations may agree by chance. So this share of the finest two prices' gap is added.
+#: The error estimate rests on these. The shift fails while a step is long beside the spot's distance from the barrier.
+#: So from today the dates are even in t / T + this·log(1 + t / t₀), where t₀ is the time in which the second figure
+#: as a volatility covers that distance, but at least the third figure's share of T. A cut counts as the last figure away.
+_GRADING, _FAST, _SOONEST, _CUT_DISTANCE = 0.08, 0.8, 3e-5, 0.02
+#: By how many times the error may exceed the gap between two extrapolations. The next term is of the power 3/2, but
+#: those of the first dates and of the last may cancel. Where paths enter a region by its corner, the power may be 0.6.
+_SAFETY, _CORNER_SAFETY = 1.3, 2.0
+_DOUBT = 0.003  # Two extrapolations may agree by chance. So this share of the finest two prices' gap is added.
 
 
 class _Stretch(NamedTuple):
@@ -32,21 +33,26 @@ class _Stretch(NamedTuple):
 
 
 def stand_ins(
-    schedule: Schedule, ex_dates: np.ndarray, periods: float, may_shift: bool
+    schedule: Schedule, ex_dates: np.ndarray, spot: np.ndarray, periods: float, may_shift: bool
 ) -> tuple[tuple[Thinning, ...], Extrapolation]:
     """Ever fewer dates, of which the last have about so many `periods`. It runs on the host."""
     assert schedule.monitoring is not None
     pool, moves = np.concatenate([schedule.times, ex_dates, [0.0]]), schedule.monitoring.moves
     has_barrier = bool(np.any(moves) or schedule.monitoring.cuts is not None)
-    powers = (1.0,) if may_shift or not has_barrier else (0.5, 1.0)
+    powers = (1.0,) if not has_barrier else (1.0, 1.5) if may_shift else (0.5, 1.0)
     factors = 2 ** np.arange(len(powers) + 2)[::-1]
     stretches = _stretches(schedule, pool, periods)
-    thinnings = tuple(_thinning(schedule, pool, stretches, factor, has_barrier, may_shift) for factor in factors)
+    distances = abs(schedule.monitoring.barrier - np.log(spot))[moves != 0]
+    distance = distances.min(initial=np.inf if schedule.monitoring.cuts is None else _CUT_DISTANCE)
+    thinnings = tuple(_thinning(schedule, pool, stretches, factor, distance, may_shift) for factor in factors)
 
     gaps, numbers = 1 / factors, np.arange(len(factors))
     weights, rough = (richardson(gaps, each, powers) for each in (numbers[:-1], numbers[1:]))
     widens = schedule.lower.shape[2] > 1 and (np.any(moves[:, :, 0] < 0) or np.any(moves[:, :, 1] > 0))
-    errors = [(weights - rough) * (_CORNER_SAFETY if widens else 1), _DOUBT * (1.0 * (numbers == 0) - (numbers == 1))]
+    errors = [
+        (weights - rough) * (_CORNER_SAFETY if widens else _SAFETY),
+        _DOUBT * (1.0 * (numbers == 0) - (numbers == 1)),
+    ]
     return thinnings, Extrapolation(weights, rough, np.array(errors))
 
 
@@ -66,18 +72,24 @@ def _stretches(schedule: Schedule, pool: np.ndarray, periods: float) -> list[_St
     return [_Stretch(*each, count) for each, count in zip(found, counts, strict=True)]
 
 
+def _graded(count: int, factor: int, first: float) -> np.ndarray:
+    """The shares of a stretch at which its steps end. The `first` share is t₀ / T, and the last steps are 1 / `count`."""
+    shares = np.append(0, np.geomspace(_SOONEST**2, 1, 1 << 14))
+    clock = shares + _GRADING * np.log1p(shares / first)
+    steps = factor * round(count * clock[-1])
+    return np.interp(np.arange(1, steps + 1) / steps, clock / clock[-1], shares)
+
+
 def _thinning(
-    schedule: Schedule, pool: np.ndarray, stretches: list[_Stretch], factor: int, is_graded: bool, shifts: bool
+    schedule: Schedule, pool: np.ndarray, stretches: list[_Stretch], factor: int, distance: float, shifts: bool
 ) -> Thinning:
     """A stretch's last date is the schedule's next row, or an ex-date."""
     found, follows = [], False
     for row, live in enumerate(schedule.live):
         own = [each for each in stretches if each.row == row]
         for each in own:
-            from_today = is_graded and pool[each.start] == 0
-            count = factor * (each.count + from_today)
-            shares = np.arange(1, count + (each.end != row)) / count
-            shares = shares**2 / (shares + _GRADING) * (1 + _GRADING) if from_today else shares
+            first = (distance / _FAST) ** 2 / pool[each.end] if pool[each.start] == 0 else np.inf
+            shares = _graded(each.count, factor, max(first, _SOONEST))[: None if each.end != row else -1]
             found += [(row, each.start, each.end, share, True) for share in shares]
         if live:
             found.append((row, row, row, 0.0, follows))

@@ -220,10 +220,10 @@ def _advance(form: _Form, shared: _Shared, earlier: Date, later: Date, own: _Own
         moves = Moves(form.moves, gains, {region: operator(region) for region in {move.region for move in form.moves}})
         return densities.advanced(moves, increment, frame.law, grid, shared.exponent)
 
-    def windowed(region: int | None) -> Any:
-        window = Convolutions.window if grid.by_fft else Matrices.window
+    def windowed(by_fft: bool, region: int | None) -> Any:
+        window = Convolutions.window if by_fft else Matrices.window
         if region is None:
-            return None if grid.is_fixed else window(old, new, grid.modes, *old)
+            return None if grid.is_fixed or by_fft else window(old, new, grid.modes, *old)
         return window(old, new, grid.modes, lower[:, region], upper[:, region])
 
     def restarted(region: int | None) -> Matrices:
@@ -236,7 +236,11 @@ def _advance(form: _Form, shared: _Shared, earlier: Date, later: Date, own: _Own
         after = stepped(jnp.ones(1), lambda _: Matrices.mapping(old, new, grid.modes, images / scale[:, None]))
     else:
         lower, upper = earlier.lower.T, earlier.upper.T
-        plain, restarting = (functools.partial(stepped, earlier.terms.gains, each) for each in (windowed, restarted))
+        operators = functools.partial(windowed, True), functools.partial(windowed, False), restarted
+        by_fft, by_matrices, restarting = (functools.partial(stepped, earlier.terms.gains, each) for each in operators)
+        plain = by_fft if grid.by_fft else by_matrices
+        if grid.by_fft and not grid.is_fixed:
+            plain = functools.partial(jax.lax.cond, jnp.all(old.length == new.length), by_fft, by_matrices)
         if form.mixed:
             after = jax.lax.cond(earlier.restarts > 0, restarting, plain)
         else:

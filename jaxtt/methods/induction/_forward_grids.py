@@ -102,7 +102,9 @@ class ForwardGrids:
         self._assets, self._few = len(law.scale), len(law.scale) <= _FEW
         spacing = dates.spacing(own=False)
         self._elapsed, sharpness = spacing.elapsed[spacing.live], spacing.sharpness[spacing.live]
-        self._sharpness = np.append(sharpness[0], np.maximum(sharpness[1:], np.median(sharpness) / _RARE_STEP))
+        self._is_graded = dates.schedule.monitoring is not None and dates.schedule.monitoring.spans is not None
+        least = 0 if self._is_graded else np.median(sharpness) / _RARE_STEP
+        self._sharpness = np.append(sharpness[0], np.maximum(sharpness[1:], least))
         finest = float(self._sharpness.min())
         slow = law.bandwidth(accuracy / 100, finest).max() > _SLOW * law.bandwidth(accuracy, finest).max()
         # Where a map smooths the later dates' view of the first ones, a filtered series need not resolve those.
@@ -114,16 +116,22 @@ class ForwardGrids:
 
         self._by_quadrature = 0.0 if self._averages else float(np.mean(dates.restarts[spacing.live]))
         ways = self._ways()
-        if len(ways) > 1 and (
-            len(self._elapsed) == 1 or (law.probe is not None and self._sharpness[0] >= np.median(self._sharpness) / 2)
+        if (
+            len(ways) > 1
+            and not self._is_graded
+            and (
+                len(self._elapsed) == 1
+                or (law.probe is not None and self._sharpness[0] >= np.median(self._sharpness) / 2)
+            )
         ):
             del ways[1]  # Tails with jumps hardly narrow, and take long to find.
         candidates = [(way, level) for way in ways for level in self._levels()]
         self._way, self.level = min(candidates, key=lambda each: self._rating(first, outline, *each))
 
     def _ways(self) -> list[tuple[int, bool]]:
-        """The counts of boxes to choose from, of which the second is the only one above 1, and whether by FFT."""
-        return [(1, False), (EPOCHS, False)] + [(1, True)] * (not self._averages and self._by_quadrature < 1)
+        """The counts of boxes to choose from, and whether by FFT. Only very many dates repay both at once."""
+        by_fft = [(1, True)] + [(EPOCHS, True)] * self._is_graded
+        return [(1, False), (EPOCHS, False)] + by_fft * (not self._averages and self._by_quadrature < 1)
 
     def _levels(self) -> list[int]:
         return [0] * (self._assets <= _FEW + 2) + ([] if self._few else [self._first_level()])
@@ -222,6 +230,7 @@ class ForwardGrids:
         # One operator: to make it, and on each coefficient that it takes.
         if shape.by_fft:
             making, each = 3 * size * EXPONENTIAL, 6 * _BUTTERFLY * math.log2(size)
+            making += (shape.epochs - 1) / len(self._elapsed) * size**2 * 4 * PASS
         else:
             making, each = size**2 * (2 * EXPONENTIAL if self._averages else 4 * PASS), TERM * size + PASS
         making += self._by_quadrature * gauss_points(shape.modes) * size * (EXPONENTIAL + TERM * size)
@@ -240,7 +249,7 @@ class ForwardGrids:
         points = 16 * shape.modes if outline.oscillates else 1
         ending = products * (TERM * numbers + assets * size * (EXPONENTIAL + TERM * points))
         ending += assets * points * (products + size) * 2 * EXPONENTIAL
-        memory += 0 if shape.by_fft and not self._by_quadrature else 64.0 * assets * size**2
+        memory += 0 if shape.by_fft and shape.epochs == 1 and not self._by_quadrature else 64.0 * assets * size**2
         strikes = self._schedule.expanded.option.strike.size if self._schedule.expanded else 0
         memory += 64.0 * products * (numbers / (rank * assets or size) + strikes)  # Each strike weighs all products.
         dates = len(self._elapsed) + bool(rank)

@@ -27,7 +27,7 @@ class Grid(Pytree):
         boxes: (epochs, d). Box e holds the paths until a share 2^-e of the time has passed.
         spectral_filter: a factor on each frequency at each step, (2·modes + 1,).
         rank: of a train; 0 for a dense array.
-        by_fft: whether windows are applied by FFT. There is then a single box.
+        by_fft: whether windows are applied by FFT, on the dates on which the box stays as it is.
         grows: whether right tails count with the weight S.
         order: the asset on each axis of a train.
         fresh: the columns that a cross adds to its pivots. Each field has a first axis, through which the dates cycle.

@@ -66,7 +66,9 @@ class NodeTerms(NamedTuple):
             None
             if not watch or watch.cuts is None
             else dates.insets[:, None, None] * widened(held(watch.cuts), regions, 0.0),
-            Options(own.weights[:, :count], own.strikes[:, :count], own.regions[:, :count], own.kinds[:count]) if payouts else None,
+            Options(own.weights[:, :count], own.strikes[:, :count], own.regions[:, :count], own.kinds[:count])
+            if payouts
+            else None,
             choices and replaced(choices, amounts=None, money=choices.money[:, :, : 1 + payouts], allowed=None),
         )
         return rows_at(found, np.append(0, np.arange(len(schedule.times))))
@@ -92,7 +94,9 @@ def at_nodes(axes: Axes, date: Date, size: int, own: Any, values: Array, kinks: 
         if terms.insets is not None and isinstance(axes.law, Normal):
             spreads = as_precise(values, (axes.unit_corr, _across(rows * axes.deviations(at))))
         above = jax.vmap(jax.vmap(functools.partial(_above_cut, prices, cell, spreads)))
-        regions = functools.reduce(operator.mul, above(*as_precise(values, (*terms.cuts, terms.insets))).swapaxes(0, 1), regions)
+        regions = functools.reduce(
+            operator.mul, above(*as_precise(values, (*terms.cuts, terms.insets))).swapaxes(0, 1), regions
+        )
     payouts = [] if terms.options is None else prices + as_precise(values, _options(terms.options, axes, date, size))
     *amounts, choices = as_precise(values, (own.moves, own.cash * date.terms.discount, own.further, terms.choices))
     return _settled(*amounts, choices, regions, payouts, values, kinks.ramp)
@@ -104,7 +108,11 @@ def _options(options: Options, axes: Axes, date: Date, size: int) -> list[Array]
     ends = Box(jnp.concatenate([date.lower, -far]), jnp.concatenate([date.upper, far]))
     for kind in dict.fromkeys(options.kinds):
         places = np.flatnonzero([each == kind for each in options.kinds])
-        terms = options.weights[places], options.strikes[places], rows_at(ends, held(options.regions[places]).astype(int))
+        terms = (
+            options.weights[places],
+            options.strikes[places],
+            rows_at(ends, held(options.regions[places]).astype(int)),
+        )
         payoffs = jax.lax.map(lambda own, kind=kind: extreme_payoff(*own, *kind, axes, box, size), terms)  # type: ignore[misc]
         found |= dict(zip(places.tolist(), payoffs, strict=True))
     return [found[place] for place in range(len(found))]
@@ -156,7 +164,9 @@ def _settled(
 
     def part(region: int) -> Array:
         amounts = further[:, region]
-        return linear(cash[:, region], amounts[:, : len(payouts)], moves[region]) + total(amounts[:, len(payouts) :], ramps)
+        return linear(cash[:, region], amounts[:, : len(payouts)], moves[region]) + total(
+            amounts[:, len(payouts) :], ramps
+        )
 
     return part(-1) + sum(part(region) * indicator[None] for region, indicator in enumerate(regions))
 

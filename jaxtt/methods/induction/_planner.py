@@ -50,7 +50,7 @@ _LEAST_SHARE = 0.3  # Of the tolerance. A smaller gap between two passes is not 
 #: A barrier's thinnest dates first have this many periods over the root of the accuracy, and this many times more with
 #: each step.
 _PERIODS, _MORE_PERIODS = 0.08, 2.0
-_CHEAP_DATES = {1: 4, 2: 2}  # On so few assets a continuous watch starts with this many times more.
+_CHEAP_DATES = {1: 2}  # On so few assets a continuous watch starts with this many times more.
 #: With tables, a density takes about this much more work to compile than the value's array, which all notes share.
 _DENSITY_SET_UP = 3e10
 #: One compiled loop prices scenarios sooner than a solve for each only if a solve is less work, and they are more.
@@ -117,7 +117,9 @@ class InductionPlanner(Planner):
         model, periods = self._model, _PERIODS / self._accuracy**0.5 * _MORE_PERIODS ** (monitoring or 0)
         may_shift = schedule.monitoring is not None and _is_brownian(model, self._terms.end, self.first.tail_exponent)
         if _has_spans(schedule):
-            return stand_ins(schedule, model._ex_dates(), periods * _CHEAP_DATES.get(model.assets, 1), may_shift)
+            return stand_ins(
+                schedule, model._ex_dates(), model.spot, periods * _CHEAP_DATES.get(model.assets, 1), may_shift
+            )
         found = thinnings(schedule, model._ex_dates(), periods) if may_shift and monitoring is not None else None
         return found or ((None,), NO_EXTRAPOLATION)
 

@@ -242,7 +242,10 @@ def extreme_payoff(
     positions = axes.positions(jnp.log(jnp.maximum(apart(levels), 1e-300))[None] - log_weights)
     positions = jnp.where(counts, positions, -side * FAR)
     if lowest != (sign > 0):  # It is the whole region's indicator, less that.
-        positions, weights = jnp.hstack([positions, np.full((assets, 1), -side * FAR)]), jnp.append(-weights, weights.sum())
+        positions, weights = (
+            jnp.hstack([positions, np.full((assets, 1), -side * FAR)]),
+            jnp.append(-weights, weights.sum()),
+        )
     steps = apart(beyond(apart(positions), side))
     left, right = (outer(part).reshape(len(weights), -1) for part in jnp.split(steps, [assets // 2]))
     return ((left * weights[:, None]).T @ right).reshape((size,) * assets)

@@ -13,9 +13,9 @@ from ..._core.conditions import Condition
 from ..._core.pytree import replaced
 from .._contract import Contract
 from .._history import History
-from .._settled import Settled, settled
 from .._option import Option
 from .._schedule import Average, Ending
+from .._settled import Settled, settled
 from ._base import OnOption, check_past, with_past
 
 

@@ -12,10 +12,10 @@ from ..._core.arrays import AnyArray
 from ..._core.pytree import replaced
 from .._contract import Contract, Valuer
 from .._history import History
-from ._base import evenly
-from ._note_ageing import aged_note
 from .._schedule import Schedule
+from ._base import evenly
 from ._exercise import Exercise
+from ._note_ageing import aged_note
 from ._note_paths import Fate, fate, margins
 from ._note_schedule import Payments, loss_strike, payments_of, schedules, state_of
 from ._note_terms import NoteTerms

@@ -15,14 +15,14 @@ from ..._core.conditions import Condition
 from ..._core.inputs import SAME_DATE
 from ..._core.normal import normal_cdf
 from ..._core.pytree import replaced
-from .._expansion import FAR, TIE
 from .._contract import Contract
-from .._slips import level_slips
+from .._expansion import FAR, TIE
 from .._history import History
-from .._settled import Settled, settled
 from .._level import score
 from .._option import Option
 from .._schedule import Ending, Monitoring, Move, Schedule, european, log_level
+from .._settled import Settled, settled
+from .._slips import level_slips
 from ._base import OnOption, evenly
 
 _RAREST = 1e-16  # Keeps a quantile finite where no path is left.

@@ -1,6 +1,6 @@
 """What the contracts with dates share: checked times, and terms that follow the assets' labels."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -102,7 +102,9 @@ class Dated(Contract):
             self.continuous = True
         times = reader.times("dates", dates, self._may_have_no_dates)
         self._anchor = reader.anchor
-        found = {name: own for name, value in by_asset.items() if (own := inputs.labels_of(value))}
+        keys = {name: tuple(value) for name, value in by_asset.items() if isinstance(value, Mapping)}
+        by_asset = by_asset | {name: list(by_asset[name].values()) for name in keys}
+        found = keys | {name: own for name, value in by_asset.items() if (own := inputs.labels_of(value))}
         self.labels = labels = labels or next(iter(found.values()), None)
         self._time, self._labelled = None, tuple(found)
         fields = {name: None if value is None else inputs.floats(name, value) for name, value in by_asset.items()}

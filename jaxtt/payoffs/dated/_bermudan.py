@@ -10,13 +10,13 @@ from jax import Array
 from ..._core.arrays import AnyArray, namespace, to_host
 from ..._core.conditions import Condition
 from ..._core.inputs import SAME_DATE
-from .._contract import Contract, Valuer
 from ..._core.pytree import replaced
+from .._contract import Contract, Valuer
 from .._dates import UNAGED, Continuous, day_text
 from .._history import History
-from .._settled import Settled
 from .._option import Option
 from .._schedule import Ending, Monitoring, Move, Right, Schedule
+from .._settled import Settled
 from ._base import OnOption, evenly
 from ._exercise import Exercise
 

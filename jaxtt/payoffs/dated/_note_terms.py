@@ -13,9 +13,9 @@ from ..._core.cautions import warn
 from ..._core.conditions import Condition
 from ..._core.inputs import SAME_DATE
 from ..._core.pytree import replaced
+from .._dates import Continuous, DateReader, question_lag
 from .._expansion import TIE
 from .._schedule import log_level
-from .._dates import Continuous, DateReader, question_lag
 from .._slips import fixing_slips
 from ._base import in_order, not_after
 from ._funded import Funded, funded_fields

@@ -4,7 +4,7 @@ Without a choice the value is linear in a state that only ever counts linearly, 
 then carry it as a weight, whatever its value. Every other state is counted out, value by value.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +58,7 @@ class Machine:
 
         read = set().union(*(each.reads("state") for each in clauses))
         first = {name: self._constant(form) for name, form in sheet._start if name in read}
-        linear = {name: self._centre(name) for name in _linear(clauses, list(first))}
+        linear = {name: self._centre(name) for name in _linear(clauses, _set_early(sheet, first))}
         self.start = {name: first[name].plus(centre.times(MINUS)) for name, centre in linear.items()}
         counted = tuple(name for name in first if name not in linear)
         own = sheet._underlyings
@@ -154,7 +154,9 @@ def _renumbered(visits: list[Visit]) -> list[Visit]:
         numbers[state] = next((number for number, end in enumerate(ends) if end < first), len(ends))
         ends[numbers[state] : numbers[state] + 1] = [last]
     return [
-        each._replace(state=numbers[each.state], targets={key: [numbers[n] for n in own] for key, own in each.targets.items()})
+        each._replace(
+            state=numbers[each.state], targets={key: [numbers[n] for n in own] for key, own in each.targets.items()}
+        )
         for each in visits
     ]
 
@@ -177,19 +179,29 @@ def _rows(clauses: Sequence[Clause], count: int) -> tuple[np.ndarray, np.ndarray
 
 
 def _watches(sheet: Program) -> set[int]:
-    """The continuous clauses; or else those with the most dates, if fewer dates could stand for theirs."""
+    """The continuous clauses; or else those with the most dates, if fewer dates could stand for theirs; or a knock-in.
+
+    A watch's levels are not set against the others', which keeps a last payoff the same in all states.
+    """
     clauses = sheet._clauses
     if continuous := {number for number, each in enumerate(clauses) if each.continuous}:
         return continuous
-    rows = max((each.rows for each in clauses), key=len)
 
     def is_watch(clause: Clause) -> bool:
         arrays = [sheet._numbers[index] for index in clause.reads("number")]
         arrays += [] if clause.paid is None else [sheet.paid[clause.paid]]
         is_plain = not (clause.choice or repeats(clause) or any(each.ndim for each in arrays))
-        return clause.rows == rows and is_plain and bool(leaves("price", clause.when))
+        return is_plain and len(clause.rows) > 1 and bool(leaves("price", clause.when))
 
-    found = {number for number, each in enumerate(clauses) if is_watch(each)} if len(rows) >= _FEWEST_WATCHED else set()
+    rows = max((each.rows for each in clauses if is_watch(each) and not each.end), key=len, default=())
+    longest = max((each.rows for each in clauses), key=len)
+    others = {row for each in clauses if each.rows != longest or not is_watch(each) for row in each.rows}
+    is_long = len(set(longest) - others) >= _FEWEST_WATCHED
+    found = {
+        number
+        for number, each in enumerate(clauses)
+        if is_watch(each) and (each.rows == longest if is_long else each.rows == rows and not each.end)
+    }
     # Two watches that undo each other, or wait for each other, feel the gaps between the dates in other ways.
     changed = [name for number in found for name, _ in clauses[number].sets]
     is_apart = len(set(changed)) == len(changed) and not any(clauses[n].reads("state") & set(changed) for n in found)
@@ -223,6 +235,12 @@ def _decides(form: Form) -> bool:
     return folded(form, rules | dict.fromkeys(("whole", "number"), lambda _: False))
 
 
+def _set_early(sheet: Program, names: Iterable[str]) -> list[str]:
+    """Any other state has one value until the last date."""
+    early = {name for each in sheet._clauses if each.rows[0] < len(sheet.dates) - 1 for name, _ in each.sets}
+    return [name for name in names if name in early]
+
+
 def _linear(clauses: Sequence[Clause], names: list[str]) -> list[str]:
     """The states that reach the cash only through sums, and products with what depends on none of them."""
     linear = set() if any(each.choice for each in clauses) else set(names)
@@ -238,5 +256,5 @@ def _linear(clauses: Sequence[Clause], names: list[str]) -> list[str]:
         for clause in clauses:
             for form in clause.forms:
                 folded(form, rules)
-            barred(*(folded(form, rules) for name, form in clause.sets if name in names and name not in linear))
+            barred(*(folded(form, rules) for name, form in clause.sets if name not in linear))
     return [name for name in names if name in linear]

@@ -158,7 +158,7 @@ class Program(Funded):
             total = abs(own.on_all(len(spots))) @ spots
             return total if own.source.kind == "basket" else total / len(own.source.places(len(spots)))
 
-        rules = dict.fromkeys(("minimum", "maximum"), xp.maximum) | dict.fromkeys("+-", xp.add if adds else xp.maximum)
+        rules = dict.fromkeys(("minimum", "maximum", "-"), xp.maximum) | {"+": xp.add if adds else xp.maximum}
         rules |= dict.fromkeys((*COMPARISONS, *LOGIC), lambda *_: 1.0)
         rules |= {"whole": abs, "number": lambda index: abs(self._numbers[index]).max(), "price": price}
         rules |= {"*": xp.multiply, "/": lambda one, two: one / xp.where(two > 0, two, 1), "state": states.get}
@@ -166,7 +166,7 @@ class Program(Funded):
         for clause in self._clauses:
             for name, form in clause.sets:
                 steps = len(clause.rows) if adds and name in leaves("state", form) and form[0] in "+-*" else 1
-                new = xp.maximum(states[name], folded(form, rules))
+                new = xp.maximum(states[name], folded(form, rules | {"-": rules["+"]} if steps > 1 else rules))
                 states[name] = states[name] + steps * (new - states[name])
         return [
             (0 if each.pay is None else folded(each.pay, rules)) * xp.ones(spots.shape[1]) for each in self._clauses

@@ -80,7 +80,7 @@ def added(one: Sum, two: Sum, factor: Number = ONE) -> Sum:
     return total
 
 
-class Uneven(Exception):  # noqa: N818
+class Uneven(Exception):
     """A decision falls one way on the rows that are `chosen`, and the other way on the rest."""
 
     def __init__(self, chosen: np.ndarray) -> None:
