@@ -75,7 +75,8 @@ class _Writer:
         return dates[self.rng.integers(len(dates)) :] if self.rng.random() < 0.5 else dates
 
     def condition(self, score: float, above: bool, level: str = "") -> str:
-        text = f"{self.underlying()} {self.one_of('>=', '>') if above else self.one_of('<', '<=')} {level or self.level(score)}"
+        text = f"{self.underlying()} {self.one_of(*(('>=', '>') if above else ('<', '<=')))} "
+        text += level or self.level(score)
         other = f"{self._any_underlying()} >= {self.level(score + 0.5)}"
         if len(self.fixings) > 1 and self.rng.random() < 0.3:
             other = f"asset(0, F[0]) - asset(1, F[1]) > {0.3 * self.width * self.rng.normal():.2f}"

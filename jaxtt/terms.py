@@ -1,7 +1,8 @@
 """The amounts and conditions of a `TermSheet`.
 
 They combine by `+ - * /`, `minimum` and `maximum`; by `< <= > >=`; and by `& | ~`, with brackets round each comparison.
-Any number in them may be an array with one entry for each of its event's dates. In an amount a condition counts as 1 or 0.
+Any number in them may be an array with one entry for each of its event's dates. In an amount a condition counts
+as 1 or 0.
 
 Example:
     >>> from jaxtt.terms import maximum, state, worst

@@ -77,8 +77,17 @@ def use_everything():
     jaxtt.price(one, jaxtt.Autocallable([0, 1], 100, coupon=0.01), jaxtt.Induction(), rtol=1e-2)
     jaxtt.PathOption(jnp.mean, [1]).size(np.ones((1, 1)))
     use_smiles(put, barrier)
+    use_sheets()
     use_rights(one, jaxtt.Bermudan(put, [0.5, 1]))
     return jaxtt.solve(models.correlated_normal(four), put, jaxtt.DensityTrain(), rtol=1e-2).plan
+
+
+def use_sheets():
+    model = jaxtt.Merton(100, 0.2, **JUMPS, dividend=jaxtt.Dividends([0.3], 2))
+    level, dates = jaxtt.terms.asset(0, 100), jaxtt.Continuous(1)
+    events = [jaxtt.Event(dates, level < 0.5, end=True), jaxtt.Event([0, 0.5], pay=level / 20, paid=1)]
+    jaxtt.solve(model, jaxtt.TermSheet(events), jaxtt.Induction(), rtol=0.1)
+    jaxtt.price(jaxtt.BlackScholes(100, 0.2), jaxtt.Barrier(jaxtt.Put(100, 1), dates, down=70), rtol=0.1)
 
 
 def use_rights(one, bermudan):

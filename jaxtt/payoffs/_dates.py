@@ -148,7 +148,8 @@ def question_months(name: str, times: AnyArray) -> None:
     step = steps.pop()
     if (step in _QUARTERS and known[0] % _QUARTERS[0] == 0) or (step in (1, 2) and known[-1] in _MONTHS):
         warn(
-            f"{name} runs from {known[0]:g} to {known[-1]:g}, which is read as years. If it is in months, divide it by 12."
+            f"{name} runs from {known[0]:g} to {known[-1]:g}, which is read as years. If it is in months, divide it "
+            "by 12."
         )
 
 

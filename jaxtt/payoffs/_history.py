@@ -19,7 +19,7 @@ class History:
     """A user's table, which is read only if a past date needs it.
 
     Attributes:
-        today: the anchor of the aged contract. Its own day is not yet past. It notes columns that were read by position.
+        today: the anchor of the aged contract. Its own day is not past. It notes any columns read by position.
         opening: the day from which a `Continuous` with no start of its own is watched.
     """
 

@@ -12,7 +12,7 @@ def level_slips(name: str, levels: np.ndarray, spots: np.ndarray) -> Iterator[st
     """A level that is far off on purpose, so as never to be reached, is neither a usual share nor a percentage."""
     for level, spot in zip(np.ravel(levels), np.ravel(spots), strict=True):
         if _SHARES[0] <= level <= _SHARES[1] and spot > _FAR_OFF * level:
-            yield f"{name} is {level:g}, but it is set against a price of {spot:g}. If it is a share of that, write {level * spot:g}."
+            yield f"{name} is {level:g}, but the price is {spot:g}. If it is a share of that, write {level * spot:g}."
             return
         if _PERCENTAGES[0] <= level <= _PERCENTAGES[1] and 0 < spot < min(_SHARES[1], level / _FAR_OFF):
             yield f"{name} is {level:g}, but it is set against {spot:g}. If it is a percentage, divide it by 100."

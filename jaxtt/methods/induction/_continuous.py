@@ -1,7 +1,7 @@
 """Dates that stand for a continuous watch or for American exercise, and the extrapolation to no gap between them.
 
-With a barrier that is shifted as in `_monitoring.py`, and with a right, the error is first of the order of the gap. With
-jumps no shift holds, and the root of the gap comes first. Richardson's extrapolation takes those terms off.
+The error is a series in the gap. With a barrier that is shifted as in `_monitoring.py`, and with a right, it starts
+with the gap itself. With jumps no shift holds, and it starts with the root. Extrapolation takes off the first terms.
 """
 
 import itertools
@@ -15,10 +15,10 @@ from ._monitoring import Extrapolation, Thinning, richardson
 
 #: The error estimate rests on these. The shift fails while a step is long beside the spot's distance from the barrier.
 #: So from today the dates are even in t / T + this·log(1 + t / t₀), where t₀ is the time in which the second figure
-#: as a volatility covers that distance, but at least the third figure's share of T. A cut counts as the last figure away.
+#: as a volatility covers that distance, but at least the third's share of T. A cut's distance is taken for the last.
 _GRADING, _FAST, _SOONEST, _CUT_DISTANCE = 0.08, 0.8, 3e-5, 0.02
-#: By how many times the error may exceed the gap between two extrapolations. The next term is of the power 3/2, but
-#: those of the first dates and of the last may cancel. Where paths enter a region by its corner, the power may be 0.6.
+#: By how many times the error may exceed the gap between two extrapolations. The terms that are left from the first
+#: dates and from the last may cancel. Where paths enter a region by its corner, the power may be 0.6.
 _SAFETY, _CORNER_SAFETY = 1.3, 2.0
 _DOUBT = 0.003  # Two extrapolations may agree by chance. So this share of the finest two prices' gap is added.
 
@@ -73,7 +73,7 @@ def _stretches(schedule: Schedule, pool: np.ndarray, periods: float) -> list[_St
 
 
 def _graded(count: int, factor: int, first: float) -> np.ndarray:
-    """The shares of a stretch at which its steps end. The `first` share is t₀ / T, and the last steps are 1 / `count`."""
+    """The shares of a stretch at which its steps end. `first` is t₀ / T, and about `count` late steps would fill it."""
     shares = np.append(0, np.geomspace(_SOONEST**2, 1, 1 << 14))
     clock = shares + _GRADING * np.log1p(shares / first)
     steps = factor * round(count * clock[-1])

@@ -30,7 +30,12 @@ _MEAN_VARIANCE = 1 / 3  # A mean over a stretch of time has this share of the va
 
 
 class Terms(NamedTuple):
-    """A contract as a sweep reads it: its schedules, the `dates` that a model may take for its knots, the `end` of what it observes, and any `unpaid` cash."""
+    """A contract as a sweep reads it.
+
+    Attributes:
+        dates: those that a model may take for its knots.
+        end: of what it observes.
+    """
 
     schedules: tuple
     dates: AnyArray

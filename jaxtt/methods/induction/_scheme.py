@@ -116,9 +116,9 @@ class InductionScheme(ItemisedScheme):
     def refusal(self, model: Model, contract: Contract) -> str | None:
         if lack := lacks_schedules(contract):
             return lack
-        if (known := to_host(contract)) is not None and self.pattern is not None:
-            if known._fingerprinted(model.assets)._pattern != self.pattern:
-                return "it was made for a term sheet with other events, or with its levels in another order"
+        known = None if self.pattern is None else to_host(contract)
+        if known is not None and known._fingerprinted(model.assets)._pattern != self.pattern:
+            return "it was made for a term sheet with other events, or with its levels in another order"
         try:
             terms = eqx.filter_eval_shape(Terms.of, contract._following(self.pattern), model.assets)
         except Refusal as refusal:

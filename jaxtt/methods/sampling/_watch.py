@@ -1,7 +1,7 @@
 """Dates that stand for a continuous watch on sampled paths.
 
 Each path is valued on all of them, on every second and on every fourth. Richardson's extrapolation then takes off the
-terms in the root of the gap and in the gap, which needs nothing of the model. The same from half as many shows the bias.
+terms in the root of the gap and in the gap, which needs nothing of the model. Half as many dates show the bias.
 """
 
 import numpy as np

@@ -103,9 +103,7 @@ class NoteTerms(Funded):
         premiums = self.premium[self.premium != 0]
         for name, amounts in (("premium", premiums), ("bonus", self.bonus[self.bonus > premiums.max(initial=0)])):
             if len(amounts) and amounts.min() >= 1:
-                warn(
-                    f"{name} holds {amounts.min():g}, which is paid on top of the notional. If it includes that, take 1 off."
-                )
+                warn(f"{name} holds {amounts.min():g}, which is paid on top of par. If it includes that, take 1 off.")
         if np.any(self._each(self.autocall)[:-1] == 0):
             warn("autocall holds 0 or False, so the note is surely called on that date. For no call, write None.")
 

@@ -39,7 +39,7 @@ def replay(sheet: Program, history: History) -> tuple[dict[str, Any] | None, lis
         rules[">"] = lambda *sides: int(to_host(margin(*sides, True)) > 0)  # type: ignore[operator]
         return folded(form, rules)
 
-    for day, number, place in ((day, *each) for day in sorted(due) for each in due[day]):
+    for day, number, place in ((own, *each) for own in sorted(due) for each in due[own]):
         clause = clauses[number]
         with naming(number):
             if not value(clause.when, clause, day, place):

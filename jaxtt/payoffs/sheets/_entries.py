@@ -42,7 +42,7 @@ class Extreme(NamedTuple):
 class Entry(NamedTuple):
     """On some `rows`, the paths of a `state` that are in a `region` gain so many of what a flow names.
 
-    A move's `what` is the next state. Options on the extremes are the further kind "option", and `what` is an `Extreme`.
+    A move's `what` is the next state. Options on the extremes are the further kind "option", and name an `Extreme`.
     An entry with no state is a term of the choice whose key is its `region`.
     """
 

@@ -149,7 +149,7 @@ class Program(Funded):
         return replaced(super()._units(), fixings=self.fixings)
 
     def _magnitudes(self, spots: AnyArray, adds: bool) -> list[AnyArray]:
-        """About how much each clause pays on one date, (batch,), at `spots` (d, batch). If it `adds`, about the most."""
+        """About how much each clause pays on one date, (batch,), at `spots` (d, batch). If it `adds`, at the most."""
         xp = namespace(spots, *jax.tree.leaves(self))
         states: dict[str, AnyArray] = {}
 

@@ -250,7 +250,7 @@ class _Builder:
         return weights if places is None else weights * np.isin(np.arange(self._assets), places)
 
     def _bounds(self) -> tuple[AnyArray, AnyArray, Cuts | None, tuple]:
-        """The regions' lower and upper ends and their cuts; and a watch's barriers, their moves, and those of the cuts."""
+        """The regions' two ends and their cuts; and a watch's barriers, their moves, and those of the cuts."""
         regions, shape = self._regions, (self._count, self._assets)
         far = np.array([-FAR, FAR])[None, :, None] * np.ones((self._count, 2, self._assets))
         boxes, barriers, moves = {}, {}, {}
