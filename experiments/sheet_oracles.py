@@ -186,7 +186,8 @@ def _on_paths(script: Script, stocks: Stocks, seed: int) -> Array:
     moves = (
         np.diff(motions, axis=0, prepend=0) * stocks.vol[:, None] + np.outer(np.diff(times), stocks.drift)[..., None]
     )
-    prices, state = stocks.spot[:, None] * np.ones(_POINTS), dict(script.state)
+    prices = stocks.spot[:, None] * np.ones(_POINTS)
+    state: dict[str, Any] = dict(script.state)
     total, is_alive = np.zeros(_POINTS), np.ones(_POINTS, bool)
 
     def apply(step: Step, place: int, holds: Array) -> None:

@@ -50,7 +50,7 @@ def transition_with_cash(model: Any, driver: Any, times: AnyArray, level: int, c
     after, growth = log_forwards(model, times), log_forwards(driver, times)
     left = after - growth
     before = growth + namespace(left).concatenate([np.zeros((1, model.assets)), left[:-1]])
-    nodes, scores, floor = _layout(*fetch(held((driver, times, before, after, left))), level)
+    nodes, scores, floor = _layout(level, *fetch(held((driver, times, before, after, left))))
     drift, rows = _drift(driver), _Row(times, before, after, nodes[:, :, :: nodes.shape[2] - 1])
     shape = (_COARSE_ROUNDING if coarse else 1) * np.float64(_ROUNDING), floor + coarse * math.log(_COARSE_FLOOR)
     dropped = functools.partial(_dropped, nodes.shape[2], drift, *shape)
@@ -85,7 +85,7 @@ def _dropped(count: int, drift: Array, rounding: Array, floor: Array, rows: _Row
 
 
 def _layout(
-    driver: Any, times: AnyArray, before: AnyArray, after: AnyArray, left: AnyArray, level: int
+    level: int, driver: Any, times: AnyArray, before: AnyArray, after: AnyArray, left: AnyArray
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The nodes and their scores, (dates, d, nodes), and the log of each asset's floor as a share of its forward.
 

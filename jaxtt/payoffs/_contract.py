@@ -119,7 +119,7 @@ class Contract(Part):
         if closes.is_unsure:  # What a watch with no start saw before the contract's first date must not matter.
             first = min(day, *(each for each in known._days(known.observed) if each > UNAGED.day))
             later = known._aged(History(history, day, self.labels, known._assets, first))
-            if not eqx.tree_equal(*to_host((found, later))):
+            if not eqx.tree_equal(to_host(found), to_host(later)):
                 raise ValueError(
                     f"history reaches a Continuous level before {day_text(first)}, and nothing says when that watch "
                     "began. Give it its start, as Continuous(end, start)."
@@ -157,7 +157,7 @@ class Contract(Part):
         """The `Unpaid` cash, in money, that its `cash_flows` hold and its `legs` do not. None if there is none."""
         return None
 
-    def _slips(self, spot: np.ndarray) -> Iterator[str]:
+    def _slips(self, spot: AnyArray) -> Iterator[str]:
         """On the host, which of its terms look as if they were in another unit than these spots."""
         yield from ()
 

@@ -57,7 +57,7 @@ class Anchor(NamedTuple):
 UNAGED = Anchor(0)
 
 
-def day_text(day: int) -> str:
+def day_text(day: AnyArray) -> str:
     return str(np.datetime64(int(day), "D"))
 
 

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._core.arrays import AnyArray
+
 _FAR_OFF = 20.0  # So many times above or below a spot, a price is questioned.
 _SHARES, _PERCENTAGES = (0.2, 3.0), (20.0, 300.0)  # The usual levels, as shares of a fixing and in percent.
 
@@ -19,7 +21,7 @@ def level_slips(name: str, levels: np.ndarray, spots: np.ndarray) -> Iterator[st
             return
 
 
-def fixing_slips(fixings: np.ndarray, spots: np.ndarray) -> Iterator[str]:
+def fixing_slips(fixings: AnyArray, spots: np.ndarray) -> Iterator[str]:
     if (is_far := abs(np.log(spots / fixings)) > np.log(_FAR_OFF)).any():
         asset = np.argmax(is_far)
         yield (

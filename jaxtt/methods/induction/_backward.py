@@ -14,7 +14,6 @@ from ..._core.kernels import Kernel, fetch, is_tracing, kernel, send
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...dynamics._transition import discounts
-from ...payoffs._option import Option
 from ...payoffs._schedule import Schedule
 from .._common._kinks import Sharp
 from .._common._rule import Chooser, Offer
@@ -57,7 +56,7 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
     rows = dates.rows(grid, first, blocks.regions, _terms(model, dates, later[-1], blocks.regions))
     frame = Frame(dates.law(coarse), dates.horizon, schedule.ending.option if is_read else None, grid.rotation)
     by_series = isinstance(spot, Taylor) and len(spot.derivatives) > 1 and rows.tables is not None
-    log_forwards, closing = rows.log_forward, by_state and _closing(dates, today, rows)
+    log_forwards, closing = rows.log_forward, _closing(dates, today, rows) if by_state else ()
     if by_series:
         rows, (model, frame) = with_series(frame, rows, grid.size), held((model, frame))
     rows = located(frame, dates, rows, is_value=True)
@@ -75,7 +74,7 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
     else:
         last = rows_at(rows._replace(terms=None), later[-1])
         if schedule.needs_nodes:
-            values = _last_values(held(dates) if by_series else dates, shared, run, list((links or [[0]])[-1]))
+            values = _last_values(held(dates) if by_series else dates, shared, run, list(links[-1]) if links else [0])
         else:
             option = schedule.ending and schedule.ending.option
             values = {0: _payoff(blocks.width, frame, grid, last, option, shared.puts)}
@@ -240,7 +239,7 @@ def _nothing(states: int, grid: ValueGrid) -> Any:
 
 
 @kernel(0, shared=True)
-def _payoff(states: int, frame: Frame, grid: ValueGrid, date: Date, option: Option | None, puts: Any) -> Array:
+def _payoff(states: int, frame: Frame, grid: ValueGrid, date: Date, option: Any, puts: Any) -> Array:
     """The discounted terminal payoff, as the first state of a block."""
     shape = (states, *(grid.size,) * grid.assets)
     if option is None:

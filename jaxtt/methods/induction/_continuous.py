@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.arrays import AnyArray
 from ..._core.inputs import SAME_DATE
 from ...payoffs._schedule import Schedule
 from ._monitoring import Extrapolation, Thinning, richardson
@@ -29,11 +30,11 @@ class _Stretch(NamedTuple):
     row: int
     start: int
     end: int
-    count: int
+    steps: int
 
 
 def stand_ins(
-    schedule: Schedule, ex_dates: np.ndarray, spot: np.ndarray, periods: float, may_shift: bool
+    schedule: Schedule, ex_dates: np.ndarray, spot: AnyArray, periods: float, may_shift: bool
 ) -> tuple[tuple[Thinning, ...], Extrapolation]:
     """Ever fewer dates, of which the last have about so many `periods`. It runs on the host."""
     assert schedule.monitoring is not None
@@ -69,7 +70,7 @@ def _stretches(schedule: Schedule, pool: np.ndarray, periods: float) -> list[_St
         found += [(row, *ends) for ends in itertools.pairwise([start, *breaks, row])]
     lengths = np.array([pool[end] - pool[start] for _, start, end in found])
     counts = np.maximum(np.round(periods * lengths / lengths.sum()), 1).astype(int)
-    return [_Stretch(*each, count) for each, count in zip(found, counts, strict=True)]
+    return [_Stretch._make([*each, count]) for each, count in zip(found, counts, strict=True)]
 
 
 def _graded(count: int, factor: int, first: float) -> np.ndarray:
@@ -89,7 +90,7 @@ def _thinning(
         own = [each for each in stretches if each.row == row]
         for each in own:
             first = (distance / _FAST) ** 2 / pool[each.end] if pool[each.start] == 0 else np.inf
-            shares = _graded(each.count, factor, max(first, _SOONEST))[: None if each.end != row else -1]
+            shares = _graded(each.steps, factor, max(first, _SOONEST))[: None if each.end != row else -1]
             found += [(row, each.start, each.end, share, True) for share in shares]
         if live:
             found.append((row, row, row, 0.0, follows))

@@ -87,7 +87,7 @@ class Extrapolation(NamedTuple):
 NO_EXTRAPOLATION = Extrapolation(np.ones(1), np.ones(1), np.zeros((0, 1)))
 
 
-def richardson(gaps: np.ndarray, numbers: Sequence[int], powers: tuple[float, ...]) -> np.ndarray:
+def richardson(gaps: np.ndarray, numbers: Sequence[int] | np.ndarray, powers: tuple[float, ...]) -> np.ndarray:
     """The weights by which the prices with these `numbers` give that at a gap of 0, free of these `powers` of it."""
     weights, terms = np.zeros(len(gaps)), gaps[None, numbers] ** np.array([0, *powers])[:, None]
     weights[numbers] = np.linalg.solve(terms, np.eye(len(terms))[0])

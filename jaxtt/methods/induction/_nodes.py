@@ -98,13 +98,16 @@ def at_nodes(axes: Axes, date: Date, size: int, own: Any, values: Array, kinks: 
             operator.mul, above(*as_precise(values, (*terms.cuts, terms.insets))).swapaxes(0, 1), regions
         )
     payouts = [] if terms.options is None else prices + as_precise(values, _options(terms.options, axes, date, size))
-    *amounts, choices = as_precise(values, (own.moves, own.cash * date.terms.discount, own.further, terms.choices))
-    return _settled(*amounts, choices, regions, payouts, values, kinks.ramp)
+    moves, cash, further, choices = as_precise(
+        values, (own.moves, own.cash * date.terms.discount, own.further, terms.choices)
+    )
+    return _settled(moves, cash, further, choices, regions, payouts, values, kinks.ramp)
 
 
 def _options(options: Options, axes: Axes, date: Date, size: int) -> list[Array]:
     """Those of one kind share a loop, since each takes long to compile."""
-    found, box, far = {}, held(date.box), np.full((1, len(date.box.low)), FAR)
+    found: dict[int, Array] = {}
+    box, far = held(date.box), np.full((1, len(date.box.low)), FAR)
     ends = Box(jnp.concatenate([date.lower, -far]), jnp.concatenate([date.upper, far]))
     for kind in dict.fromkeys(options.kinds):
         places = np.flatnonzero([each == kind for each in options.kinds])
@@ -113,7 +116,7 @@ def _options(options: Options, axes: Axes, date: Date, size: int) -> list[Array]
             options.strikes[places],
             rows_at(ends, held(options.regions[places]).astype(int)),
         )
-        payoffs = jax.lax.map(lambda own, kind=kind: extreme_payoff(*own, *kind, axes, box, size), terms)  # type: ignore[misc]
+        payoffs = jax.lax.map(lambda own, kind=kind: extreme_payoff(*own, *kind, axes, box, size), terms)  # type: ignore[misc, call-arg]
         found |= dict(zip(places.tolist(), payoffs, strict=True))
     return [found[place] for place in range(len(found))]
 
@@ -189,7 +192,7 @@ def _above_cut(
     positive, negative = side(1), side(-1)
     shares = [weights[j] / jnp.where(adds[j], positive, negative) for j in range(len(prices))]
     distance = jnp.log(positive / negative)
-    if spreads is not None:
+    if spreads is not None and inset is not None:
         corr, moves = spreads[0], list(map(jnp.multiply, shares, spreads[1]))
         variance = sum(corr[i, j] * moves[i] * moves[j] for i, j in np.ndindex(corr.shape))
         distance -= inset * jnp.sqrt(jnp.maximum(variance, _TINY))

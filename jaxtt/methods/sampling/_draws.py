@@ -195,7 +195,7 @@ class OnPaths(Draws):
 
     def moved(self, model: Model, contract: Any) -> tuple[Draws, AnyArray]:
         wanted, places = jnp.asarray(self.watched(contract).observed), jnp.asarray(self.observed)
-        is_late = np.False_
+        is_late: AnyArray = np.False_
         if self.ex_dates is not None:
             wanted, places = jnp.concatenate([model._ex_dates(), wanted]), jnp.concatenate([self.ex_dates, places])
             is_late = (places == 0) & (wanted > wanted[len(self.ex_dates) :].max() + SAME_DATE)

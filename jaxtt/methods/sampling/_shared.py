@@ -117,11 +117,11 @@ class Sample:
         negligible = sparing * _NEGLIGIBLE * problem.target.allowed(self.size * contract._usual_price) / self.size
         paths, self._defect = _paths(model, dates, level)._sparing(float(np.min(negligible)))
         steps = np.diff(dates, prepend=0), np.asarray(paths.substeps)
-        components = (
+        over_dates, over_substeps = (
             principal_components(each, paths.dimension + 2) if spread else np.zeros((len(each), 0)) for each in steps
         )
         smooth = spread and paths._has_common and contract.offers("smoothed_flows") and cash is None
-        self.draws = OnPaths(*shared, smooth, paths, observed, *components, ex_dates, cash, counts)
+        self.draws = OnPaths(*shared, smooth, paths, observed, over_dates, over_substeps, ex_dates, cash, counts)
         self.too_coarse = "even the most dates that stand for a continuous watch" if counts else paths._too_coarse
         if self.draws.width > _LONGEST_PATH:
             raise Refusal(

@@ -125,7 +125,7 @@ class Barrier(OnOption):
 
     def lacks(self, hook: str) -> str | None:
         if hook == "_with_margins" and not (
-            len(self.dates) and self.option.offers("_margin") and not self.option._jumps
+            len(self.dates) and self.option.offers("_margin") and not getattr(self.option, "_jumps", True)
         ):
             return "its option may jump"
         return super().lacks(hook)

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import AnyArray, to_host
+from ..._core.arrays import AnyArray
 from .._dates import Continuous
 from .._history import History
 from ._events import Event, naming
-from ._forms import ARITHMETIC, Clause, Form, folded, margin
+from ._forms import ARITHMETIC, KNOWN, Clause, Form, folded
 from ._paths import in_order
 from ._program import Program
 from ._terms import Term
@@ -33,10 +33,8 @@ def replay(sheet: Program, history: History) -> tuple[dict[str, Any] | None, lis
             keys = own.source.keys or range(len(history.names))
             return own.level(np.array([history.close(key, day, clause.continuous) for key in keys]))
 
-        rules = ARITHMETIC | {"price": price, "state": states.get}
+        rules: dict[str, Any] = ARITHMETIC | KNOWN | {"price": price, "state": states.get}
         rules["number"] = lambda index: numbers[index][place] if numbers[index].ndim else numbers[index]
-        rules[">="] = lambda *sides: int(to_host(margin(*sides, False)) >= 0)  # type: ignore[operator]
-        rules[">"] = lambda *sides: int(to_host(margin(*sides, True)) > 0)  # type: ignore[operator]
         return folded(form, rules)
 
     for day, number, place in ((own, *each) for own in sorted(due) for each in due[own]):
@@ -86,7 +84,7 @@ def events_of(sheet: Program, history: History | None = None) -> list[Event]:
             {name: folded(form, rules) for name, form in clause.sets} or None,
             clause.end,
             clause.choice,
-            paid[past:] if np.ndim(paid) else paid,  # type: ignore[index]
+            paid[past:] if paid is not None and paid.ndim else paid,
         )
 
     return [each for each in map(event, sheet._clauses) if each is not None]

@@ -44,7 +44,7 @@ class SheetDetails:
 
     def dates(self, event: int) -> np.ndarray:
         """Those of the event with this number. For a `Continuous` one, all the sheet's from its start to its end."""
-        return self._sheet.dates[list(self._sheet._clauses[event].rows)]
+        return np.asarray(self._sheet.dates)[list(self._sheet._clauses[event].rows)]
 
     def probability(self, event: int) -> np.ndarray:
         """The chance that the event with this number happens, on each of its `dates`."""
@@ -82,7 +82,7 @@ class SheetDetails:
         sizes = np.repeat([len(clauses[event].rows) for event in events], 2)
         fields = {"_clauses": tuple(clauses), "_start": tuple(start), "unit": np.float64(self._size)}
         fields |= {"bumps": np.zeros(sizes.sum()), "cuts": tuple(np.cumsum(sizes)[:-1].tolist())}
-        tallied = replaced(object.__new__(self._tallied), **vars(sheet) | fields)
+        tallied: Any = replaced(object.__new__(self._tallied), **vars(sheet) | fields)
         found = np.split(self._valuer.gradient(tallied, "bumps"), fields["cuts"])  # type: ignore[call-overload]
         for event, chances, amounts in zip(events, found[::2], found[1::2], strict=True):
             self._found[event] = np.clip(chances / self._size, 0, 1), amounts

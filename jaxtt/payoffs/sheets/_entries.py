@@ -31,7 +31,7 @@ class Face(NamedTuple):
 class Extreme(NamedTuple):
     """A call (`sign` 1) or a put on the lowest or the highest of some of an underlying's assets, paid in a `box`."""
 
-    index: int
+    underlying: int
     places: tuple[int, ...]
     is_lowest: bool
     sign: int

@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
-from ..._core.arrays import AnyArray, namespace
+from ..._core.arrays import AnyArray, held, namespace
 
 Form: TypeAlias = Any
 LEAVES, COMPARISONS, LOGIC = ("number", "price", "state"), (">=", ">"), ("&", "|", "~")
@@ -87,6 +87,12 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "&": operator.mul,
     "|": lambda one, two: one + two - one * two,
     "~": lambda one: 1 - one,
+}
+
+#: The comparisons of single numbers that are known.
+KNOWN: dict[str, Callable[..., Any]] = {
+    ">=": lambda left, right: int(held(margin(left, right, False)) >= 0),
+    ">": lambda left, right: int(held(margin(left, right, True)) > 0),
 }
 
 _PRECEDENCE = {">=": 0, ">": 0, "|": 1, "&": 2, "+": 3, "-": 3, "*": 4, "/": 4}

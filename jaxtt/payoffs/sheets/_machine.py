@@ -144,15 +144,16 @@ class Machine:
 
 
 def _renumbered(visits: list[Visit]) -> list[Visit]:
-    """A state that no later row has gives its number to a new one. The first keeps 0."""
-    lives: dict[int, list[int]] = {}
+    """States that are never on the same row share a number. The first keeps 0."""
+    lives: dict[int, set[int]] = {}
     for visit in visits:
-        first, last = lives.get(visit.state, (visit.rows[0], visit.rows[-1]))
-        lives[visit.state] = [min(first, visit.rows[0]), max(last, visit.rows[-1])]
-    numbers, ends = {}, []  # type: ignore[var-annotated]
-    for state, (first, last) in sorted(lives.items(), key=lambda each: (each[1][0], each[0])):
-        numbers[state] = next((number for number, end in enumerate(ends) if end < first), len(ends))
-        ends[numbers[state] : numbers[state] + 1] = [last]
+        lives.setdefault(visit.state, set()).update(visit.rows)
+    numbers: dict[int, int] = {}
+    taken: list[set[int]] = []
+    for state in sorted(lives):
+        numbers[state] = next((n for n, rows in enumerate(taken) if rows.isdisjoint(lives[state])), len(taken))
+        taken += [set()] * (numbers[state] == len(taken))
+        taken[numbers[state]] |= lives[state]
     return [
         each._replace(
             state=numbers[each.state], targets={key: [numbers[n] for n in own] for key, own in each.targets.items()}

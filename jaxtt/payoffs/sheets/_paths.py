@@ -1,5 +1,6 @@
 """What a sheet pays on sampled paths: one loop over its dates, in which an event that is not due changes nothing."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -52,7 +53,8 @@ def walk(sheet: Program, paths: Array, offsets: Array | None) -> tuple[Array, Ar
     clauses, (count, assets, batch) = sheet._clauses, paths.shape
     is_due = np.array([np.isin(np.arange(count), each.rows) for each in clauses]).T
     prices = [own.level(paths.swapaxes(0, 1)[np.array(own.source.places(assets))]) for own in sheet._underlyings]
-    numbers, dated = sheet._numbers, {}
+    numbers = sheet._numbers
+    dated: dict[int, Array] = {}
     for clause in clauses:
         place = np.minimum(np.searchsorted(clause.rows, np.arange(count)), len(clause.rows) - 1)
         place = place if clause.entries is None else np.array(clause.entries)[place]
@@ -66,17 +68,14 @@ def walk(sheet: Program, paths: Array, offsets: Array | None) -> tuple[Array, Ar
         (is_alive, states), (is_due, prices, dated, offsets) = carry, row
         states, flows, margins, tally, order = dict(states), {}, [], jnp.zeros(batch), itertools.count()
 
-        def compare(left: Array, right: Array, strict: bool) -> Array:
+        def compare(strict: bool, left: Array, right: Array) -> Array:
             margins.append(margin(left, right, strict) + jnp.zeros(batch))
             moved = margins[-1] + (0 if offsets is None else offsets[next(order)])
             return 1.0 * (moved > 0 if strict else moved >= 0)
 
         def value(form: Form, counts: Array) -> Array:
             """A divisor that does not count may be 0, which must not reach a derivative."""
-            rules = ARITHMETIC | {
-                ">=": lambda *sides: compare(*sides, False),
-                ">": lambda *sides: compare(*sides, True),
-            }
+            rules = ARITHMETIC | {">=": functools.partial(compare, False), ">": functools.partial(compare, True)}
             rules |= {"number": lambda index: dated.get(index, numbers[index]), "price": prices.__getitem__}
             return folded(form, rules | {"state": states.get, "/": lambda one, two: one / jnp.where(counts, two, 1)})
 
@@ -91,7 +90,7 @@ def walk(sheet: Program, paths: Array, offsets: Array | None) -> tuple[Array, Ar
             is_alive &= ~(holds & clause.end)
         return (is_alive, states), (flows, tally, margins)
 
-    rules = {"whole": float, "number": numbers.__getitem__}
+    rules: dict[str, Any] = {"whole": float, "number": numbers.__getitem__}
     start = jnp.ones(batch, bool), {name: folded(form, rules) + jnp.zeros(batch) for name, form in sheet._start}
     flows, tallies, margins = scan(advance, start, (is_due, prices, dated, offsets))[1]
     paid = [flows[number][np.array(clauses[number].rows)] for number in sorted(flows)]

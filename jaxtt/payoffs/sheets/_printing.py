@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import to_host
+from ..._core.arrays import AnyArray, to_host
 from .._dates import UNAGED, day_text
 from ._forms import Clause, Form, text_of
 from ._program import Program
@@ -27,7 +27,7 @@ def table_of(sheet: Program) -> str:
 
         return text_of(form, leaf)
 
-    def times(values: np.ndarray) -> str:
+    def times(values: AnyArray) -> str:
         texts = (
             [f"{each:.4g}" for each in values] if known._anchor != UNAGED else list(map(day_text, known._days(values)))
         )

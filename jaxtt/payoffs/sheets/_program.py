@@ -158,9 +158,10 @@ class Program(Funded):
             total = abs(own.on_all(len(spots))) @ spots
             return total if own.source.kind == "basket" else total / len(own.source.places(len(spots)))
 
-        rules = dict.fromkeys(("minimum", "maximum", "-"), xp.maximum) | {"+": xp.add if adds else xp.maximum}
+        rules: dict[str, Any] = dict.fromkeys(("minimum", "maximum", "-"), xp.maximum)
+        rules["+"] = xp.add if adds else xp.maximum
         rules |= dict.fromkeys((*COMPARISONS, *LOGIC), lambda *_: 1.0)
-        rules |= {"whole": abs, "number": lambda index: abs(self._numbers[index]).max(), "price": price}
+        rules.update(whole=abs, number=lambda index: abs(self._numbers[index]).max(), price=price)
         rules |= {"*": xp.multiply, "/": lambda one, two: one / xp.where(two > 0, two, 1), "state": states.get}
         states |= {name: folded(form, rules) for name, form in self._start}
         for clause in self._clauses:

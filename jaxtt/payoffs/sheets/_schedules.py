@@ -32,7 +32,8 @@ def schedules_of(machine: Machine, assets: int) -> tuple[Schedule, ...]:
     start: dict[State, Number] = {(0, None): ONE} | {
         (0, name): each for name, each in machine.start.items() if each.tag
     }
-    found = []
+    found: list[Schedule] = []
+    parts: Sequence[tuple[list[Entry], list[Entry] | None]]
     for own in [entries.all] if machine.sheet._has_right else _apart(entries.all, start):
         groups = _last_options(machine, own, assets)
         if groups and len(groups) > 1 and assets > _MOST_DENSE and not machine.sheet._has_right:
@@ -146,7 +147,7 @@ class _Builder:
             own = self._payments.gathered({key: never | (key is not None) for key in self._payments.keys}, never)
             calls = np.isin(machine.calls, [n for n, each in enumerate(sheet._clauses) if each.paid is not None])
             fixed = own.reshape(cash.paid.shape), calls
-            monitoring = Monitoring(*watch[:2], machine.watched, machine.alone, spans, watch[2], fixed)
+            monitoring = Monitoring(watch[0], watch[1], machine.watched, machine.alone, spans, watch[2], fixed)
         whole = Schedule(
             self._times,
             ~machine.spans,
@@ -177,8 +178,8 @@ class _Builder:
             else:
                 busy[entry.rows] = True
         for visit in machine.visits:
-            for (state, _), number in self._states.items():
-                if state == visit.state:
+            for state, number in self._states.items():
+                if state is not None and state[0] == visit.state:
                     busy[visit.rows] |= ~moving[visit.rows, number]
         spans = busy & machine.spans
         busy[-1] = True
@@ -326,11 +327,11 @@ class _Builder:
             "early": self._assets + options.early if prices.early or options.early else 0,
         }
         weights = options.gathered(
-            {key: self._weights(key.index, key.places)[None] * units for key in options.keys}, units
+            {key: self._weights(key.underlying, key.places)[None] * units for key in options.keys}, units
         )
         strikes = options.gathered({key: self._level(key._replace(box=())) for key in options.keys}, unit)
         boxes = {key: self._regions.at(key.box, np.arange(self._count)) if key.box else -unit for key in options.keys}
-        amounts = _in_assets(*(self._amounts(self._own[kind], columns[kind]) for kind in named), columns["weights"])
+        amounts = _in_assets(columns["weights"], *(self._amounts(self._own[kind], columns[kind]) for kind in named))
         grows = self._entries.grows or any(each.sign > 0 for each in options.keys)
         return Payouts(amounts, weights, strikes, options.gathered(boxes, -unit), tuple(options.kinds), grows), columns
 
@@ -359,7 +360,7 @@ class _Builder:
             return (entry.rows, own.at(entry.region, entry.rows), column), entry.number
 
         parts = [money("cash")] + (
-            [_in_assets(money("price"), money("option"), columns["weights"])] if "price" in columns else []
+            [_in_assets(columns["weights"], money("price"), money("option"))] if "price" in columns else []
         )
         held = (((*self._place(each), own.at(each.flow.what, each.rows)), each.number) for each in self._own["choice"])
         return Choices(
@@ -405,7 +406,7 @@ class _Builder:
         strikes = namespace(*self._sheet._numbers).stack(
             [self._level(each.flow.what)[-1] for each in entries[: 1 if has_calls else None]]
         )
-        option = _option(_OPTIONS[first.is_lowest, first.sign], strikes, paid, self._weights(first.index))
+        option = _option(_OPTIONS[first.is_lowest, first.sign], strikes, paid, self._weights(first.underlying))
         funded = self._sheet._funded(paid) * np.ones((1, 1))
         if has_calls:
             amounts = table((1, *shape), (((0 * e.rows, *self._place(e)[1:]), e.number) for e in entries))
@@ -424,7 +425,7 @@ def _boxed(entry: Entry) -> Entry:
     return entry._replace(region=cuts, flow=entry.flow._replace(what=entry.flow.what._replace(box=box)))
 
 
-def _in_assets(prices: AnyArray, options: AnyArray, weights: AnyArray) -> AnyArray:
+def _in_assets(weights: AnyArray, prices: AnyArray, options: AnyArray) -> AnyArray:
     """The amounts of each asset and then of each option, from those of the underlyings with these `weights`."""
     xp = namespace(prices, options, weights)
     return xp.concatenate([xp.einsum("n...k,nkd->n...d", prices, weights), options], axis=-1)

@@ -21,7 +21,7 @@ from ..dated._funded import funded_fields
 from ._ageing import events_of, replay
 from ._details import SheetDetails
 from ._events import MAX_STATES, Event, Reading
-from ._forms import ARITHMETIC, Form, folded, leaves, margin
+from ._forms import ARITHMETIC, KNOWN, Form, folded, leaves
 from ._machine import Machine
 from ._paths import edges_of, walk
 from ._printing import table_of
@@ -159,11 +159,7 @@ class TermSheet(Program):
     @property
     def _usual_price(self) -> float:  # type: ignore[override]
         rules = ARITHMETIC | {"number": lambda index: np.ravel(self._numbers[index])[-1], "price": lambda _: 1.0}
-        rules |= {
-            "state": lambda _: np.float64(0),
-            ">=": lambda *sides: int(margin(*sides, False) >= 0),
-            ">": lambda *sides: int(margin(*sides, True) > 0),
-        }
+        rules |= KNOWN | {"state": lambda _: np.float64(0)}
         last = [each for each in self._clauses if each.rows[-1] == len(self.dates) - 1 and each.pay is not None]
         with np.errstate(all="ignore"):
             paid = sum(folded(each.pay, rules) * folded(each.when, rules) for each in last)

@@ -36,7 +36,7 @@ class Slots:
         count: int,
         uses: Iterable[tuple[Hashable, np.ndarray]],
         least: int = 0,
-        kind: Callable[[Any], Hashable] = lambda _: None,
+        kind: Callable[[Any], Any] = lambda _: None,
     ) -> None:
         self._used: dict[Any, np.ndarray] = {}
         for key, rows in uses:
