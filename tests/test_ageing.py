@@ -124,6 +124,7 @@ def read_back(history, **options):
         lambda history: read_back(history, date_format="%d/%m/%Y").reindex(range(-2, 500)),
         lambda history: pl.DataFrame(read_back(history).to_dict("list")),
         lambda history: history.set_axis(history.index.date),
+        lambda history: history.rename(columns={"A": "a", "B": " B "}),
     ],
 )
 def test_a_history_as_users_keep_it(spelling):
@@ -152,6 +153,8 @@ def test_dates_as_users_type_them():
         (lambda: note().as_of("2026-02-02"), "close of A on 2026-01-02.*Pass history="),
         (lambda: note().as_of("2026-03-02", flat()[:10]), "close of A on 2026-01-27"),
         (lambda: note().as_of("2026-08-03", flat()[["A"]]), "no column 'B'"),
+        (lambda: note().as_of("2026-08-03", flat().assign(B=np.nan)), "close of B on .*Add it"),
+        (lambda: note().as_of("2026-08-03", flat().rename(columns={"A": "a"}).assign(**{"A ": 1})), "no column 'A'"),
         (lambda: note().as_of("2026-08-03", flat().reset_index(drop=True)), "history has no dates"),
         (lambda: note().as_of("2026-08-03", pd.concat([flat(), flat(d0=70)])), "several different closes for A"),
         (lambda: note(knock_in_dates=Continuous(END)).as_of("2026-03-02", closes(0) / 2), "when that watch began"),

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 
 from .._core import calendar
-from .._core.dataframes import Frame, Labels, are_positions, is_series, labels_of
+from .._core.dataframes import MISREAD, Frame, Labels, are_positions, is_series, labels_of
 from ._dates import UNAGED, Anchor, day_text
 
 #: A watch at every instant needs a close at least every so many days. No exchange's holidays are longer.
 _LONGEST_GAP = 11
 _DATE_COLUMNS = ("date", "day", "datetime", "timestamp", "time", "index")
+
+
+def _typed(label: Any) -> str:
+    return str(label).strip().casefold()
 
 
 class History:
@@ -42,7 +46,7 @@ class History:
         if are_positions(frame.rows) and len(frame):
             raise ValueError(
                 f"history has no dates: none of its columns {list(frame.columns)} is called date, and its index only "
-                "numbers the rows. Make the dates its index."
+                f"numbers the rows. Make the dates its index. {MISREAD}"
             )
         return frame
 
@@ -67,15 +71,22 @@ class History:
         self.today = Anchor(self._day, columns)
         return columns
 
+    def _header(self, name: Any) -> Any:
+        """An asset's own, or else the only one that differs by letter case or stray spaces and is no other asset's."""
+        if name in (columns := self._frame.columns):
+            return name
+        near, rivals = ([each for each in among if _typed(each) == _typed(name)] for among in (columns, self.names))
+        if len(near) != 1 or len(rivals) > 1:
+            raise ValueError(f"history has no column {name!r}: its columns are {list(columns)}. Add it. {MISREAD}")
+        return near[0]
+
     @functools.cache  # noqa: B019
     def _column(self, name: Any) -> dict[int, float]:
         """An asset's closes by day. Where rows disagree it is NaN."""
         if self._table is None:
             return {}
-        if name not in self._frame.columns:
-            raise ValueError(f"history has no column {name!r}: its columns are {list(self._frame.columns)}. Add it.")
         found: dict[int, float] = {}
-        for day, close in zip(self._days.tolist(), self._frame.numbers(name).tolist(), strict=True):
+        for day, close in zip(self._days.tolist(), self._frame.numbers(self._header(name)).tolist(), strict=True):
             if day >= 0 and close == close:
                 found[day] = close if found.get(day, close) == close else np.nan
         return found
@@ -88,7 +99,9 @@ class History:
             (closes[each] for each in range(day, day - 1 - is_watch * _LONGEST_GAP, -1) if each in closes), None
         )
         if found is None:
-            remedy = "Add it, or move that date to a trading day" if closes else "Pass history=, a DataFrame of closes"
+            remedy = "Add it, or move that date to a trading day"
+            if self._table is None:
+                remedy = "Pass history=, a DataFrame of closes"
             raise ValueError(f"The contract needs the close of {title} on {day_text(day)}, which is missing. {remedy}.")
         if not 0 < found < np.inf:
             cause = "several different closes" if np.isnan(found) else f"a close of {found:g}"

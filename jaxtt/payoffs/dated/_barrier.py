@@ -23,7 +23,7 @@ from .._option import Option
 from .._schedule import Ending, Monitoring, Move, Schedule, european, log_level
 from .._settled import Settled, settled
 from .._slips import level_slips
-from ._base import OnOption, evenly
+from ._base import OnOption
 
 _RAREST = 1e-16  # Keeps a quantile finite where no path is left.
 
@@ -97,12 +97,6 @@ class Barrier(OnOption):
                 return option if self.knock == "in" else settled(history, np.zeros(0, int), np.zeros((0, *self.shape)))
         dates, continuous = self._left(self.dates, history)
         return replaced(self, option=option, dates=dates, continuous=continuous)
-
-    def _stretches(self) -> np.ndarray:
-        return np.diff(self.dates) if self.continuous else np.zeros(0)
-
-    def _on_stand_ins(self, counts: tuple[int, ...]) -> tuple[Contract, list[np.ndarray]]:
-        return replaced(self, dates=evenly(self.dates, *counts), continuous=False), [1 + np.arange(*counts)]
 
     def _corridor(self, assets: int) -> tuple[AnyArray, AnyArray]:
         """The log prices strictly between which a path survives."""

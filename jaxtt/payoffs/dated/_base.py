@@ -202,6 +202,12 @@ class OnOption(Dated):
     def _assets(self) -> int | None:
         return super()._assets or self.option._assets
 
+    def _stretches(self) -> np.ndarray:
+        return np.diff(self.dates) if self.continuous else np.zeros(0)
+
+    def _on_stand_ins(self, counts: tuple[int, ...]) -> tuple[Contract, list[np.ndarray]]:
+        return replaced(self, dates=evenly(self.dates, *counts), continuous=False), [1 + np.arange(*counts)]
+
     def _aged_option(self, history: History) -> Any:
         """It is `Settled` once its maturity has passed."""
         return replaced(replaced(self.option, _anchor=self._anchor)._aged(history), _anchor=None)

@@ -17,7 +17,7 @@ from .._history import History
 from .._option import Option
 from .._schedule import Ending, Monitoring, Move, Right, Schedule
 from .._settled import Settled
-from ._base import OnOption, evenly
+from ._base import OnOption
 from ._exercise import Exercise
 
 
@@ -91,12 +91,6 @@ class Bermudan(OnOption):
             return option
         dates, continuous = self._left(self.dates, history)
         return replaced(self, option=option, dates=dates, continuous=continuous)
-
-    def _stretches(self) -> np.ndarray:
-        return np.diff(self.dates) if self.continuous else np.zeros(0)
-
-    def _on_stand_ins(self, counts: tuple[int, ...]) -> tuple[Contract, list[np.ndarray]]:
-        return replaced(self, dates=evenly(self.dates, *counts), continuous=False), [1 + np.arange(*counts)]
 
     def _padded(self, least: int = 2) -> "Bermudan":
         """Each strike costs as much as the first."""
