@@ -90,7 +90,8 @@ def test_a_train_is_not_misled_by_an_asset_that_never_matters():
     terms = note(dates=QUARTERS[:3])
     corr = np.block([[THREE.params["corr"], np.full((3, 1), 0.3)], [np.full((1, 3), 0.3), np.ones((1, 1))]])
     four = jaxtt.BlackScholes([*THREE.spot, 1e4], [*THREE.params["vol"], 0.3], corr, THREE.rate)
-    solution = jaxtt.solve(four, terms)
+    with pytest.warns(UserWarning, match="fixings holds 100 for an asset whose spot is 10000"):
+        solution = jaxtt.solve(four, terms)
     assert_within(solution, dated_oracles.note(THREE, terms)[0])
     assert solution.statistics.rank > 1
 
