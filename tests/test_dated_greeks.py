@@ -38,7 +38,8 @@ def test_a_train_of_independent_assets_has_gammas_and_correlation_greeks():
     terms = note(dates=QUARTERS[:3], memory=True)
     exact = jaxtt.greeks(jaxtt.BlackScholes([100, 92], [0.2, 0.35], 0.0), terms)
     model = jaxtt.BlackScholes([100, 1e4, 92, 1e4], [0.2, 0.3, 0.35, 0.3], 0.0)
-    greeks = jaxtt.greeks(model, terms, jaxtt.Induction(limits=jaxtt.Limits(rank=20)), rtol=1e-3)
+    with pytest.warns(UserWarning, match="fixings holds 100 for an asset whose spot is 10000"):
+        greeks = jaxtt.greeks(model, terms, jaxtt.Induction(limits=jaxtt.Limits(rank=20)), rtol=1e-3)
     assert_near(greeks.gamma[::2, ::2], exact.gamma, 0.01)
     assert_near(greeks.correlation[::2, ::2], exact.correlation, 0.005)
     assert_near(greeks.vega[::2], exact.vega, 0.002)
