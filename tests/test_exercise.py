@@ -132,7 +132,7 @@ def test_a_trains_error_covers_where_its_kinks_fall_between_the_nodes(monkeypatc
     model = jaxtt.BlackScholes([107, 106, 110], [0.16, 0.13, 0.4], 0.0, rate=0.05, dividend=0.05)
     contract = jaxtt.Bermudan(jaxtt.MinPut(100, 1), [0.5, 1])
     dense = jaxtt.solve(model, contract, rtol=3e-4)
-    monkeypatch.setattr("jaxtt.methods.induction._backward_grids._MOST_DENSE", 2)
+    monkeypatch.setattr("jaxtt.methods.induction._backward_grids.MOST_DENSE", 2)
     train = jaxtt.solve(model, contract, rtol=1e-2)
     assert train.statistics.rank > 0 and abs(train.price - dense.price) < train.error
 
