@@ -76,4 +76,6 @@ def test_the_gamma_of_a_call_whose_edge_runs_along_the_nodes():
         contract = jaxtt.Autocallable(dates, fixings[:assets], **terms)
         return float(jaxtt.greeks(model, contract, rtol=3e-4).gamma[0, 0])
 
-    assert gamma(3) == pytest.approx(gamma(1), rel=0.03)
+    with pytest.warns(UserWarning, match="fixings holds 0.02 for an asset whose spot is 1"):
+        among_three = gamma(3)
+    assert among_three == pytest.approx(gamma(1), rel=0.03)
