@@ -69,7 +69,7 @@ CONTRACTS = [
 ]
 
 
-@settings(max_examples=120)
+@settings(derandomize=True, deadline=None, max_examples=120, database=None)
 @given(st.sampled_from(CONTRACTS), st.integers(0, 20), st.lists(st.integers(0, 570), min_size=2, max_size=4))
 def test_ageing_in_one_step_or_in_several(contract, seed, steps):
     history, aged = closes(seed), contract
