@@ -50,7 +50,7 @@ def test_paths_extrapolate_to_the_same_price():
 
 
 @pytest.mark.long
-def test_a_basket_of_one_asset_twice_is_that_asset():
+def test_a_basket_with_all_its_weight_on_one_asset_is_that_asset():
     """Its barrier is a cut, which is shifted by the basket's own volatility."""
     model, level = jaxtt.BlackScholes([100, 100], 0.25, 0.3, rate=0.05), basket([1, 1], [1.0, 0.0])
     sheet = TermSheet([Event(Continuous(0.5), level <= 92, end=True), Event([0.5], pay=maximum(level - 100, 0))])

@@ -95,8 +95,8 @@ def test_a_maturity_with_no_quote_changes_nothing(row):
 def fits(monkeypatch):
     """A list with an entry for each search, in a process that remembers none."""
     _optimum._optimum.cache_clear()
-    searches, search = [], _optimum.minimise_chain
-    monkeypatch.setattr(_optimum, "minimise_chain", lambda *all: searches.append(1) or search(*all))
+    searches, search = [], _optimum.minimise_banded
+    monkeypatch.setattr(_optimum, "minimise_banded", lambda *all: searches.append(1) or search(*all))
     return searches
 
 

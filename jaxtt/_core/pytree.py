@@ -1,5 +1,6 @@
 """The base of the library's immutable objects."""
 
+import hashlib
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
@@ -52,3 +53,20 @@ def replaced(module: Module, **fields: Any) -> Module:
     duplicate = object.__new__(type(module))
     duplicate.__dict__.update(module.__dict__ | fields)
     return duplicate
+
+
+class ByValue:
+    """A tree of known arrays, which a cache tells from others by its structure and its numbers."""
+
+    def __init__(self, tree: Any) -> None:
+        self._structure: object
+        leaves, self._structure = jax.tree.flatten(tree)
+        self.tree, leaves = tree, list(map(np.asarray, leaves))
+        shapes = repr([leaf.shape for leaf in leaves]).encode()
+        self.digest = hashlib.sha256(b"".join([shapes, *(leaf.tobytes() for leaf in leaves)])).digest()
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByValue) and self.digest == other.digest and self._structure == other._structure

@@ -8,7 +8,7 @@ import numpy as np
 from .._core import inputs
 from .._core.arrays import AnyArray, namespace
 from .._core.conditions import Condition
-from ..market._curve import Curve, TermStructure, accrued, by_asset, flat_rates
+from ..market._curve import Curve, TermStructure, accrued, flat_rates, stacked_by_asset
 from ..market._dividends import Dividends, paying_cash
 from ..market._quanto import Quanto
 
@@ -36,7 +36,7 @@ def carry_of(model: Any, time: AnyArray) -> AnyArray:
     if model.quanto is not None:
         entries = enumerate(model.quanto)
         own = [interest if each is None else each._accrued(time, model._flat_vol(asset)) for asset, each in entries]
-        interest = by_asset(own, time)
+        interest = stacked_by_asset(own, time)
     carry = interest - accrued(model.dividend, time)
     return carry * np.ones(model.assets).reshape((1,) * (carry.ndim - 1) + (-1,))
 
@@ -49,7 +49,7 @@ def left_by_cash(model: Any, time: AnyArray) -> AnyArray:
     for asset, each in paying.items():
         growth = carry_of(model, each.times[:, None])[:, asset]
         taken[asset] = each._gone_ex(time) @ (each.cash * namespace(growth).exp(-growth)) / model.spot[asset]
-    return 1 - by_asset(taken, time)
+    return 1 - stacked_by_asset(taken, time)
 
 
 def carry_conditions(model: Any) -> Iterable[Condition]:

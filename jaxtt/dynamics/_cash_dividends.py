@@ -33,6 +33,7 @@ _ROUNDING, _COARSE_ROUNDING, _COARSE_FLOOR, _FLOOR_POWER = 1.0, 1.6, 2.5, 6
 _SCORES, _SERIES_REACH = np.linspace(-9, 9, 145), 7 / 9
 _POINTS, _DEVIATIONS, _SHORTEST_BOX = 4096, 60.0, 12.0  # Of that series, and its box: so many deviations, or this long.
 _FLAT, _CURVED = 1e-6, 1e-2  # The frequencies at which the exponent shows the mean and the variance.
+_NO_DROP = 1e-14  # A smaller fall of a log forward is round-off, and no dividend.
 _INSTANT = 1e-12  # Stands for a date of today, on which the nodes would all fall together.
 
 
@@ -81,7 +82,7 @@ def _dropped(count: int, drift: Array, rounding: Array, floor: Array, rows: _Row
     rounded = jnp.log(-jnp.expm1(-width * jax.nn.softplus(jnp.maximum(distance, -30)))) + jnp.minimum(distance + 30, 0)
     logs = logs + gap + jnp.where(is_near, rounded, jnp.log1p(-jnp.where(is_near, 0, share)))
     floored = jnp.logaddexp(_FLOOR_POWER * logs, _FLOOR_POWER * floor[None, :, None]) / _FLOOR_POWER
-    return logs, jnp.where(gap > 1e-14, floored, logs) - mean
+    return logs, jnp.where(gap > _NO_DROP, floored, logs) - mean
 
 
 def _layout(
@@ -93,7 +94,7 @@ def _layout(
     """
     xp, drift = namespace(times, before, after), fetch(_drift(driver))
     times = xp.maximum(times, _INSTANT)
-    means, pays = (times[:, None] * drift[None])[:, :, None], (before - after > 1e-14)[:, :, None]
+    means, pays = (times[:, None] * drift[None])[:, :, None], (before - after > _NO_DROP)[:, :, None]
     scores, free = _quantiles(driver, times)
     free, earlier = free + means, xp.exp(left + before - after)[:, :, None]
     taken = (earlier - xp.exp(left)[:, :, None]) * xp.exp(-free)

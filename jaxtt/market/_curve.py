@@ -84,7 +84,7 @@ class Curve(TermStructure):
             >>> round(float(jaxtt.BlackScholes(100, 0.2, rate=0.04, dividend=dividend).forward(1.0)[0]), 6)
             101.5
         """
-        spot, rate = inputs.scalar("spot", spot), rate if isinstance(rate, Curve) else inputs.scalar("rate", rate)
+        spot, rate = inputs.scalar("spot", spot), rate_or_curve("rate", rate)
         if (known := to_host((spot, rate))) is not None:
             conditions.enforce([conditions.positive("spot", known[0]), *flat_rates("rate", known[1])])
         ends, prices = _after_today("forwards", times, forwards, spot)
@@ -172,11 +172,11 @@ def accrued(rate: Any, time: AnyArray) -> AnyArray:
     if isinstance(rate, TermStructure):
         return rate._accrued(time)
     if isinstance(rate, tuple):
-        return by_asset([accrued(each, time) for each in rate], time)
+        return stacked_by_asset([accrued(each, time) for each in rate], time)
     return rate[None] * time if np.ndim(rate) == 1 and np.ndim(time) == 2 else rate * time
 
 
-def by_asset(values: list, time: AnyArray) -> AnyArray:
+def stacked_by_asset(values: list, time: AnyArray) -> AnyArray:
     """Side by side, from each asset's value at a `time` that is one number or a column."""
     units = np.eye(len(values)).reshape(len(values), *(1,) * (np.ndim(time) - 1), -1)
     return sum(unit * each for unit, each in zip(units, values, strict=True))

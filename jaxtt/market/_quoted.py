@@ -25,20 +25,20 @@ from .._core.conditions import Condition
 from .._core.dataframes import Frame
 from .._core.kernels import fetch, kernel
 from .._core.parts import Domain
-from .._core.pytree import replaced
+from .._core.pytree import ByValue, replaced
 from . import _forms
 from ._extrapolation import checked_extrapolation, past_the_maturities, past_the_strikes
 from ._quotes import Quotes
 from ._slice import Slice
 from ._smile import Smile
-from ._surface import Surface
+from ._surface import SlopeSurface
 from .chains._table import options_of
 from .chains._volatilities import ChainReport, quotes_of
 from .fit._data import places, prepared
 from .fit._held import held_quotes
 from .fit._implicit import fitted
 from .fit._laws import deviations
-from .fit._optimum import ByValue, Optimum, excess, optimum
+from .fit._optimum import Optimum, excess, optimum
 
 _FEWEST_ROWS = 12  # Only speed rests on this: a surface is padded to so many maturities, so that smiles share kernels.
 
@@ -254,7 +254,7 @@ class QuotedSmile(Smile):
     def _without_fingerprint(self) -> Self:
         return replaced(super()._without_fingerprint(), _optima=None, _width=None)
 
-    def _surface(self) -> Surface:
+    def _surface(self) -> SlopeSurface:
         width = self._width or self.vols.shape[1]
         data, maturities, count = fetch(prepared(self._quotes, self.spreads, self.smoothing, width))
         first, second, *_ = *(self._optima or ()), None, None
@@ -264,7 +264,7 @@ class QuotedSmile(Smile):
             data, later = fetch(held_quotes(maturities[-1], slopes[-1]))
             pairs = (maturities, later), (slopes, fitted(data, second))
             maturities, slopes = (namespace(own, more).concatenate([own, more[1:]]) for own, more in pairs)
-        return Surface(maturities, slopes)
+        return SlopeSurface(maturities, slopes)
 
     def _slices(self, maturities: AnyArray, forwards: AnyArray) -> Slice:
         return self._surface()._slices(maturities, forwards)

@@ -7,17 +7,19 @@ from jax import Array
 from .._core.arrays import AnyArray, namespace
 from .._core.pytree import Pytree
 from ._slice import Marginal, Slice
-from .fit._laws import CENTRES, Laws, basis, deviations
+from .fit._laws import CENTRES, SlopeLaws, basis, deviations
 
 # The model rests on this. A law's deviation at the money is the geometric mean of its slopes within about this many
 # scores of the median. An event's narrow peak hardly moves that.
 _AT_THE_MONEY = 0.2
 
 
-class Surface(Pytree):
-    """Attributes:
-    maturities: they increase, but one may be repeated with its slopes.
-    slopes: of the quantiles at each, (maturities, centres).
+class SlopeSurface(Pytree):
+    """A fitted smile, as the slopes of each maturity's quantiles.
+
+    Attributes:
+        maturities: they increase, but one may be repeated with its slopes.
+        slopes: of the quantiles at each, (maturities, centres).
     """
 
     maturities: AnyArray
@@ -53,5 +55,5 @@ class _FittedSlice(Slice):
         return deviations(self.slopes, k[:, None])[:, 0]
 
     def marginal(self, scores: Array, wariness: Array) -> Marginal:
-        quantiles = basis(scores)[0] @ self.slopes - Laws(self.slopes[None]).offset[0, 0]
+        quantiles = basis(scores)[0] @ self.slopes - SlopeLaws(self.slopes[None]).offset[0, 0]
         return Marginal(quantiles, jnp.full(2, np.inf), jnp.zeros(2), jnp.zeros(()))

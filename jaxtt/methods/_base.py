@@ -90,14 +90,12 @@ class Method(Pytree):
 
     def _refusal(self, model: Model, contract: Contract) -> str | None:
         """`refusal`, or the library's own on its behalf."""
-        hidden = (
-            "the right to end it early"
-            if contract._has_right
-            else contract._is_watched_always and "its Continuous dates"
-        )
-        return self.refusal(model, contract) or (
-            f"it would overlook {hidden}" if hidden and not self._weighs_rights else None
-        )
+        refusal = self.refusal(model, contract)
+        if refusal or self._weighs_rights:
+            return refusal
+        if contract._has_right:
+            return "it would overlook the right to end it early"
+        return "it would overlook its Continuous dates" if contract._is_watched_always else None
 
     def _attempt(self, problem: Problem) -> Attempt[Outcome]:
         """`solve`, in steps."""

@@ -75,7 +75,7 @@ class Contract(Part):
 
     @property
     def _is_watched_always(self) -> bool:
-        """Whether it has `Continuous` dates. Only `legs`, and the `cash_flows` of `_on_stand_ins`, then tell all."""
+        """Whether it has `Continuous` dates. Only `legs`, and the `cash_flows` of `_monitored`, then tell all."""
         return False
 
     @property
@@ -165,7 +165,7 @@ class Contract(Part):
         """On the host, the lengths of the stretches in which it is watched at every instant."""
         return np.zeros(0)
 
-    def _on_stand_ins(self, counts: tuple[int, ...]) -> tuple["Contract", list[np.ndarray]]:
+    def _monitored(self, counts: tuple[int, ...]) -> tuple["Contract", list[np.ndarray]]:
         """With so many even steps in each stretch, and for each the places of their ends among what that observes."""
         return self, []
 

@@ -31,6 +31,7 @@ class History:
         self._table, self._labels, self._assets, self._day, self._opening = table, labels, assets, today, opening
         self.is_unsure = False  # Whether a watch had no start.
         self.today = Anchor(today)
+        self._closes: dict[Any, dict[int, float]] = {}
 
     @functools.cached_property
     def _frame(self) -> Frame:
@@ -80,7 +81,6 @@ class History:
             raise ValueError(f"history has no column {name!r}: its columns are {list(columns)}. Add it. {MISREAD}")
         return near[0]
 
-    @functools.cache  # noqa: B019
     def _column(self, name: Any) -> dict[int, float]:
         """An asset's closes by day. Where rows disagree it is NaN."""
         if self._table is None:
@@ -94,7 +94,9 @@ class History:
     def close(self, asset: Any, day: int, is_watch: bool = False) -> float:
         """That of an asset, by its label or its position. In a watch, a holiday takes the close before it."""
         name = asset if asset in (self._labels or ()) else self.names[asset]
-        closes, title = self._column(name), f"asset {name}" if isinstance(name, int) else name
+        if name not in self._closes:
+            self._closes[name] = self._column(name)
+        closes, title = self._closes[name], f"asset {name}" if isinstance(name, int) else name
         found = next(
             (closes[each] for each in range(day, day - 1 - is_watch * _LONGEST_GAP, -1) if each in closes), None
         )

@@ -228,6 +228,11 @@ class Schedule(Pytree):
         return not (self.cuts is None and self.payouts is None and self.choices is None)
 
     @property
+    def has_spans(self) -> bool:
+        """Whether some of its terms hold at every instant."""
+        return self.monitoring is not None and self.monitoring.spans is not None
+
+    @property
     def chooses(self) -> AnyArray:
         """On which dates one side has a choice of any kind. None if on none."""
         allowed = [each.allowed for each in (self.right, self.choices) if each is not None]
@@ -303,6 +308,7 @@ class Average(Pytree):
     monitoring: ClassVar[None] = None
     chooses: ClassVar[None] = None
     needs_nodes: ClassVar[bool] = False
+    has_spans: ClassVar[bool] = False
 
     @property
     def expanded(self) -> Ending:

@@ -10,7 +10,7 @@ from ..._core import calendar, conditions, inputs
 from ..._core.arrays import is_traced, to_host
 from ..._core.cautions import warn
 from .._black import implied_deviation, side_of
-from .._curve import Curve, flat_rates
+from .._curve import Curve, flat_rates, rate_or_curve
 from .._quotes import Quotes, is_possible, require_size, tabulated
 from ._parity import Pairs, implied
 from ._table import Options
@@ -111,8 +111,7 @@ def _known(spot: Any, rate: Any) -> Any:
     if spot is not None:
         spot = inputs.scalar("spot", spot)
         conditions.enforce([conditions.finite("spot", spot), conditions.positive("spot", spot)])
-    if rate is not None and not isinstance(rate, Curve):
-        rate = inputs.scalar("rate", rate, "For a term structure, use jaxtt.Curve.")
+    if rate is not None and not isinstance(rate := rate_or_curve("rate", rate), Curve):
         conditions.enforce([conditions.finite("rate", rate), *flat_rates("rate", rate)])
     return to_host((spot, rate))
 

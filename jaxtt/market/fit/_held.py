@@ -10,7 +10,7 @@ from ..._core.arrays import AnyArray, namespace
 from ..._core.kernels import kernel
 from .._quotes import Quotes
 from ._data import Data, prepared
-from ._laws import CELLS, NODES, Laws, deviations
+from ._laws import CELLS, NODES, SlopeLaws, deviations
 
 # How well a smile is held rests on these. There are so many later maturities, out to so many years or else so many
 # times the last. The logs of their ratios to the last grow with this power of their number.
@@ -30,7 +30,7 @@ def held_quotes(maturity: AnyArray, slopes: AnyArray) -> tuple[Data, AnyArray]:
     xp = namespace(maturity, slopes)
     reach = xp.log(xp.maximum(_HORIZON / maturity, _LEAST_RATIO))
     ratios = xp.exp(reach * np.linspace(0, 1, _MATURITIES + 1) ** _CROWDING)[:, None]
-    k = xp.sqrt(ratios) * Laws(slopes[None]).quantiles[:, _NODES]
+    k = xp.sqrt(ratios) * SlopeLaws(slopes[None]).quantiles[:, _NODES]
     vols = deviations(slopes[None], k.reshape(1, -1)).reshape(k.shape) / xp.sqrt(maturity)
 
     thin = xp.exp(-xp.logaddexp(0.0, 3 * (_density_share(k, vols * xp.sqrt(maturity * ratios)) / _THIN - 1)))

@@ -17,14 +17,15 @@ from jax import Array
 from ..._core.adjoint import Variable
 from ..._core.arrays import AnyArray, held, is_traced
 from ..._core.kernels import fetch
+from ..._core.pytree import ByValue
 from ..._core.solution import ConvergenceError
 from ..._core.threads import solving
 from .._black import side_of
-from ._chain import Chain, banded
+from ._banded import BandedJacobian, banded
 from ._data import Data
 from ._laws import CENTRES
-from ._objective import POWER, Point, Settings, earlier, joins
-from ._optimum import ByValue, Optimum, optimum
+from ._objective import POWER, Penalties, Point, earlier, joins
+from ._optimum import Optimum, optimum
 
 # The derivatives' accuracy rests on these. The residuals' Jacobian is in closed form, and their second derivatives are
 # differences of it: over this change of a log slope, and this share of a datum.
@@ -36,7 +37,7 @@ class _Second(NamedTuple):
     """The loss's second derivatives.
 
     Attributes:
-        diagonal: H's blocks, like `following`, as `Chain.gram` has them.
+        diagonal: H's blocks, like `following`, as `BandedJacobian.gram` has them.
         mixed: B. Each field has a further last axis: over its maturity's centres if it has a row for each maturity, and
             else over the centres of the maturity before and then its own.
     """
@@ -56,7 +57,7 @@ def fitted(data: Data, known: Optimum | None) -> AnyArray:
         return np.exp((optimum(data) if known is None else held(known)).logs)
     if known is None:
         row = _shaped(len(data.k))
-        known = _on_host(optimum, Optimum(_shaped(len(data.k), len(CENTRES)), Settings(row, row, row)), held(data))
+        known = _on_host(optimum, Optimum(_shaped(len(data.k), len(CENTRES)), Penalties(row, row, row)), held(data))
     return jnp.exp(_implicit(held(known), data))
 
 
@@ -177,10 +178,10 @@ def _hessian(data: Data, known: Optimum) -> tuple[np.ndarray, np.ndarray]:
     """JᵀJ, plus each residual times its own second derivatives."""
     point = Point(known.logs, data, known.settings)
     (own, shared), shortfall = point.jacobian(), point.shortfall
-    gradient = Chain(own, shared).transposed_times(*point.residuals)
+    gradient = BandedJacobian(own, shared).transposed_times(*point.residuals)
     # The calendar penalty bends too sharply for differences. As a power, it adds a multiple of its part of JᵀJ.
     shared[:, : shortfall.shape[1]] *= np.sqrt(2 - 1 / POWER)
-    (diagonal, following), stride = Chain(own, shared).gram(), _APART if joins(shortfall).any() else 1
+    (diagonal, following), stride = BandedJacobian(own, shared).gram(), _APART if joins(shortfall).any() else 1
     for first, centre in np.ndindex(stride, len(CENTRES)):
         logs = known.logs.copy()
         logs[first::stride, centre] += _LOG_STEP

@@ -1,4 +1,4 @@
-"""Laws of k = log(S / F), given by the slope of their quantiles k(z) against the normal score z.
+"""SlopeLaws of k = log(S / F), given by the slope of their quantiles k(z) against the normal score z.
 
 That slope is the deviation σ√T for a lognormal law. Here it passes smoothly from its value at one of the `CENTRES` to
 that at the next, and is constant beyond them. Any positive slopes give a law, so there is no butterfly arbitrage.
@@ -92,7 +92,7 @@ def _hermite_rates(place: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np
     )
 
 
-class Laws:
+class SlopeLaws:
     """The tables of some laws, from their slopes (laws, centres).
 
     Attributes:
@@ -249,4 +249,4 @@ class Laws:
 
 def deviations(slopes: AnyArray, k: AnyArray) -> AnyArray:
     """The implied ones of the laws with these slopes, at `k` (laws, strikes)."""
-    return implied_deviation(k, Laws(slopes, _FINE_CELLS).log_prices(k))
+    return implied_deviation(k, SlopeLaws(slopes, _FINE_CELLS).log_prices(k))

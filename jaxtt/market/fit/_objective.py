@@ -10,9 +10,9 @@ import numpy as np
 
 from ..._core.arrays import AnyArray, namespace
 from .._black import black, side_of
-from ._chain import Chain
+from ._banded import BandedJacobian
 from ._data import Data
-from ._laws import CELLS, CENTRES, Laws
+from ._laws import CELLS, CENTRES, SlopeLaws
 
 # The fit rests on these. Beside the weighted misses count these multiples of: the curvature of each maturity's log
 # slopes in the score; their derivative, which levels the wings; the change of that derivative over an e-fold of the
@@ -30,7 +30,7 @@ POWER = 1.5
 _WATCHED = slice(None, None, CELLS)  # The nodes at which the growth is looked at.
 
 
-class Settings(NamedTuple):
+class Penalties(NamedTuple):
     """What the search chose for each maturity. It stays as it is under small changes of the quotes.
 
     Attributes:
@@ -84,10 +84,10 @@ class Point:
         shortfall: by what share the growth of prices since the maturity before falls short, where that is watched.
     """
 
-    def __init__(self, logs: AnyArray, data: Data, settings: Settings) -> None:
+    def __init__(self, logs: AnyArray, data: Data, settings: Penalties) -> None:
         xp = namespace(logs, *data)
         self._xp, self._logs, self._data, self._settings = xp, xp.asarray(logs), data, settings
-        self._laws = Laws(slopes := xp.exp(self._logs))
+        self._laws = SlopeLaws(slopes := xp.exp(self._logs))
         quoted, self._ratio = black(data.k, data.deviations, side_of(data.k))
         self.misses = self._ratio * (self._laws.log_prices(data.k) - quoted)
 
@@ -120,11 +120,11 @@ class Point:
         return xp.hstack(own), self._ties * ((logs - earlier(logs)) @ change.T)
 
     @functools.cached_property
-    def _roughness_jacobian(self) -> Chain:
+    def _roughness_jacobian(self) -> BandedJacobian:
         (shape, change, distance, _), (over, under) = _penalties(), self._outside
         far = self._data.pull[:, None] + 3 * _WALL * (over**2 + under**2)
         own = [self._smoothing[:, :, None] * shape, far[:, None] * np.diag(distance)]
-        return Chain(np.hstack(own), self._ties[:, :, None] * np.hstack([-change, change]))
+        return BandedJacobian(np.hstack(own), self._ties[:, :, None] * np.hstack([-change, change]))
 
     @functools.cached_property
     def residuals(self) -> tuple[AnyArray, AnyArray]:
@@ -137,12 +137,12 @@ class Point:
     def loss(self) -> AnyArray:
         return sum((each**2).sum() for each in self.residuals) / 2
 
-    def jacobian(self, shortfall: np.ndarray | None = None) -> Chain:
+    def jacobian(self, shortfall: np.ndarray | None = None) -> BandedJacobian:
         """With another point's `shortfall`, the calendar penalty has the slope that it has there."""
         data, (own, shared) = self._data, self._roughness_jacobian
         factors = data.weights * self._ratio / np.hypot(1, data.weights * self.misses / data.outlier[:, None])
         quotes = factors[:, :, None] * self._laws.price_jacobian(data.k) * self._laws.slopes[:, None]
-        return Chain(
+        return BandedJacobian(
             np.hstack([quotes, own]),
             np.hstack([self._calendar_jacobian(self.shortfall if shortfall is None else shortfall), shared]),
         )
@@ -156,8 +156,8 @@ class Point:
         jacobian[:, -size:] = self._scales[1][:, :, None] * np.hstack([-np.eye(size), np.eye(size)])
         if len(rows := np.flatnonzero(joins(shortfall))):
             before, after, moves = self._laws.slopes[rows - 1], self._laws.slopes[rows], self._moves[rows]
-            start, start_tilt = Laws(before).growth_jacobians(moves, _WATCHED)
-            end, end_tilt = Laws(after).growth_jacobians(moves, _WATCHED)
+            start, start_tilt = SlopeLaws(before).growth_jacobians(moves, _WATCHED)
+            end, end_tilt = SlopeLaws(after).growth_jacobians(moves, _WATCHED)
             scale = self._scales[0][rows, None]
             jacobian[rows, :-size, :size] = np.hstack([start_tilt - start, -end]) * (scale * before[:, None])
             jacobian[rows, :-size, size:] = np.hstack([start, end + end_tilt]) * (scale * after[:, None])

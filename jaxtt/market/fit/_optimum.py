@@ -1,21 +1,21 @@
 """The search for the best laws, on the host, and the judgement of what they miss."""
 
 import functools
-import hashlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..._core.arrays import EPSILON, AnyArray
 from ..._core.least_squares import Minimum
+from ..._core.pytree import ByValue
 from ..._core.solution import ConvergenceError
 from ..._core.threads import solving
 from .._black import black, side_of
-from ._chain import minimise_chain
+from ._banded import minimise_banded
 from ._data import Data
-from ._laws import CENTRES, Laws, deviations
-from ._objective import LEAST_GROWTH, Point, Settings
+from ._laws import CENTRES, SlopeLaws, deviations
+from ._objective import LEAST_GROWTH, Penalties, Point
 
 # The fit rests on these: the stiffness of the penalty on calendar arbitrage, and the widest law that an event shapes.
 _STIFFNESS, _WIDEST_EVENT = 0.015, 0.4
@@ -41,22 +41,7 @@ class Optimum(NamedTuple):
     """The log slopes, (maturities, centres), and the settings under which they are the best."""
 
     logs: AnyArray
-    settings: Settings
-
-
-class ByValue:
-    """Arrays that a cache knows by their numbers."""
-
-    def __init__(self, tree: Any) -> None:
-        self.tree, leaves = tree, [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
-        shapes = repr([leaf.shape for leaf in leaves]).encode()
-        self.digest = hashlib.sha256(b"".join([shapes, *(leaf.tobytes() for leaf in leaves)])).digest()
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByValue) and self.digest == other.digest
+    settings: Penalties
 
 
 def optimum(data: Data) -> Optimum:
@@ -67,7 +52,7 @@ def optimum(data: Data) -> Optimum:
 
 def _flat(data: Data) -> Optimum:
     ones = np.ones(len(data.typical))
-    return Optimum(np.log(data.prior), Settings(_STIFFNESS * ones, ones, ones))
+    return Optimum(np.log(data.prior), Penalties(_STIFFNESS * ones, ones, ones))
 
 
 @functools.lru_cache(maxsize=64)
@@ -120,8 +105,8 @@ def _squared_misses(data: Data, at: Optimum) -> np.ndarray:
 def _improved(data: Data, start: Optimum, rounds: int) -> Optimum | None:
     """The optimum near the `start`, under settings that leave no calendar arbitrage. None if the `rounds` run out."""
 
-    def search(logs: np.ndarray, settings: Settings, tolerance: float, evaluations: int) -> Minimum:
-        return minimise_chain(lambda logs: Point(logs, data, settings), logs, tolerance, evaluations)
+    def search(logs: np.ndarray, settings: Penalties, tolerance: float, evaluations: int) -> Minimum:
+        return minimise_banded(lambda logs: Point(logs, data, settings), logs, tolerance, evaluations)
 
     logs, settings = start
     logs, _ = search(logs, settings._replace(stiffness=_SOFT * settings.stiffness), _ROUGHLY, _FIRST_EVALUATIONS)
@@ -131,7 +116,7 @@ def _improved(data: Data, start: Optimum, rounds: int) -> Optimum | None:
         if settled and not crossed.any():
             return Optimum(logs, settings)
         factors = _STIFFER**crossed, _WIDER**crossed, _SMOOTHER ** (not settled)
-        settings = Settings._make(map(np.multiply, settings, factors))
+        settings = Penalties._make(map(np.multiply, settings, factors))
     return None
 
 
@@ -139,7 +124,7 @@ def _least_growth(slopes: np.ndarray) -> np.ndarray:
     """For each interval between maturities, over all scores and times."""
     if not len(moves := np.diff(slopes, axis=0)):
         return np.zeros(0)
-    inside = [Laws(slopes[:-1] + place * moves).growth(moves) for place in _PLACES]
+    inside = [SlopeLaws(slopes[:-1] + place * moves).growth(moves) for place in _PLACES]
     return np.hstack([*inside, moves[:, [0, -1]]]).min(axis=1)
 
 

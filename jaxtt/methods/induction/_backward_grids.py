@@ -139,8 +139,7 @@ class BackwardGrids(ForwardGrids):
 
         On more assets a density's train wins. On fewer its array does, unless it must compile the tables' quadratures.
         """
-        has_spans = schedule.monitoring is not None and schedule.monitoring.spans is not None
-        fewest = MOST_DENSE - 1 - has_spans if law.is_linear else 1
+        fewest = MOST_DENSE - 1 - schedule.has_spans if law.is_linear else 1
         if isinstance(schedule, Average) or not fewest <= len(law.scale) < MOST_DENSE or law.probe is not None:
             return False
         if law.scale.min() < _LEAST_SCALE or len(set(schedule.moves)) < len(schedule.moves):

@@ -21,7 +21,7 @@ _GRADING, _FAST, _SOONEST, _CUT_DISTANCE = 0.08, 0.8, 3e-5, 0.02
 #: By how many times the error may exceed the gap between two extrapolations. The terms that are left from the first
 #: dates and from the last may cancel. Where paths enter a region by its corner, the power may be 0.6.
 _SAFETY, _CORNER_SAFETY = 1.3, 2.0
-_DOUBT = 0.003  # Two extrapolations may agree by chance. So this share of the finest two prices' gap is added.
+_CHANCE_SHARE = 0.003  # Of the finest two prices' gap. It is added, as extrapolations may agree by chance.
 
 
 class _Stretch(NamedTuple):
@@ -33,7 +33,7 @@ class _Stretch(NamedTuple):
     steps: int
 
 
-def stand_ins(
+def monitoring_dates(
     schedule: Schedule, ex_dates: np.ndarray, spot: AnyArray, periods: float, may_shift: bool
 ) -> tuple[tuple[Thinning, ...], Extrapolation]:
     """Ever fewer dates, of which the last have about so many `periods`. It runs on the host."""
@@ -52,7 +52,7 @@ def stand_ins(
     widens = schedule.lower.shape[2] > 1 and (np.any(moves[:, :, 0] < 0) or np.any(moves[:, :, 1] > 0))
     errors = [
         (weights - rough) * (_CORNER_SAFETY if widens else _SAFETY),
-        _DOUBT * (1.0 * (numbers == 0) - (numbers == 1)),
+        _CHANCE_SHARE * (1.0 * (numbers == 0) - (numbers == 1)),
     ]
     return thinnings, Extrapolation(weights, rough, np.array(errors))
 

@@ -102,7 +102,7 @@ class ForwardGrids:
         self._assets, self._few = len(law.scale), len(law.scale) <= _FEW
         spacing = dates.spacing(own=False)
         self._elapsed, sharpness = spacing.elapsed[spacing.live], spacing.sharpness[spacing.live]
-        self._is_graded = dates.schedule.monitoring is not None and dates.schedule.monitoring.spans is not None
+        self._is_graded = dates.schedule.has_spans
         least = 0 if self._is_graded else np.median(sharpness) / _RARE_STEP
         self._sharpness = np.append(sharpness[0], np.maximum(sharpness[1:], least))
         finest = float(self._sharpness.min())

@@ -25,7 +25,7 @@ _KEPT_DATES = 12
 #: Dates are regular if no gap passes this many usual ones, and none is that far from where even dates would be.
 _IRREGULAR = 5.0
 _LEAST_UNCERTAINTY = 0.03  # Of the last stretch of the extrapolation, down to the true gap.
-# Only speed rests on these: the finest stand-ins are at least this many true gaps apart, and drop so many dates.
+# Only speed rests on these: the finest thinned dates are at least this many true gaps apart, and drop so many dates.
 _LEAST_SAVING, _FEWEST_DROPPED = 2.5, 40
 _GAPS = 256  # In one call of a kernel.
 _CELLS, _REACH, _STEPS = 160, 10.0, 40  # The grid on which an overshoot is found: in mean steps, and the least steps.

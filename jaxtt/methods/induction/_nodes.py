@@ -32,7 +32,7 @@ _HIGHEST = 30.0  # Caps a log price in the corner of a box, for the same reason.
 _FEW = 4  # Only speed rests on this: so many terms are added up one by one, in the loop that weighs them.
 
 
-class Options(eqx.Module):
+class PaidOptions(eqx.Module):
     """The options among a date's payouts, as in `Payouts`."""
 
     weights: AnyArray
@@ -52,7 +52,7 @@ class NodeTerms(NamedTuple):
 
     cuts: Cuts | None
     insets: AnyArray
-    options: Options | None
+    options: PaidOptions | None
     choices: Choices | None
 
     @classmethod
@@ -66,7 +66,7 @@ class NodeTerms(NamedTuple):
             None
             if not watch or watch.cuts is None
             else dates.insets[:, None, None] * widened(held(watch.cuts), regions, 0.0),
-            Options(own.weights[:, :count], own.strikes[:, :count], own.regions[:, :count], own.kinds[:count])
+            PaidOptions(own.weights[:, :count], own.strikes[:, :count], own.regions[:, :count], own.kinds[:count])
             if payouts
             else None,
             choices and replaced(choices, amounts=None, money=choices.money[:, :, : 1 + payouts], allowed=None),
@@ -104,7 +104,7 @@ def at_nodes(axes: Axes, date: Date, size: int, own: Any, values: Array, kinks: 
     return _settled(moves, cash, further, choices, regions, payouts, values, kinks.ramp)
 
 
-def _options(options: Options, axes: Axes, date: Date, size: int) -> list[Array]:
+def _options(options: PaidOptions, axes: Axes, date: Date, size: int) -> list[Array]:
     """Those of one kind share a loop, since each takes long to compile."""
     found: dict[int, Array] = {}
     box, far = held(date.box), np.full((1, len(date.box.low)), FAR)

@@ -25,7 +25,7 @@ from .._common._tally import Source
 from ._axes import Frame
 from ._backward import reach_of
 from ._backward_grids import BackwardGrids
-from ._continuous import stand_ins
+from ._continuous import monitoring_dates
 from ._dates import Calendar, Dates, Terms
 from ._error import KINK_ORDER, gap, has_linear_exponent
 from ._forward_grids import LOWEST_LEVEL, RANKS, ForwardGrids
@@ -116,8 +116,8 @@ class InductionPlanner(Planner):
         """The sets of dates on which a schedule is priced. None stands for its own."""
         model, periods = self._model, _PERIODS / self._accuracy**0.5 * _MORE_PERIODS ** (monitoring or 0)
         may_shift = schedule.monitoring is not None and _is_brownian(model, self._terms.end, self.first.tail_exponent)
-        if _has_spans(schedule):
-            return stand_ins(
+        if schedule.has_spans:
+            return monitoring_dates(
                 schedule, model._ex_dates(), model.spot, periods * _CHEAP_DATES.get(model.assets, 1), may_shift
             )
         found = thinnings(schedule, model._ex_dates(), periods) if may_shift and monitoring is not None else None
@@ -204,7 +204,7 @@ class InductionPlanner(Planner):
         return self.with_true_dates(settings)._replace(single=False)
 
     def with_true_dates(self, settings: Settings) -> Settings:
-        if any(map(_has_spans, self._terms.schedules)):  # Their stand-ins follow the dates.
+        if any(each.has_spans for each in self._terms.schedules):  # Their monitoring dates follow their own.
             return settings
         if all(len(choice.calendars) == 1 for choice, _ in self._each(settings)):
             return settings._replace(monitoring=settings.monitoring and None)
@@ -317,10 +317,6 @@ def _blame(errors: np.ndarray, source: Source, cause: Source, share: np.ndarray)
     share = np.minimum(share, errors[source])
     errors[source] -= share
     errors[cause] += share
-
-
-def _has_spans(schedule: Any) -> bool:
-    return schedule.monitoring is not None and schedule.monitoring.spans is not None
 
 
 def _is_brownian(model: Any, horizon: np.ndarray, tail_exponent: float) -> bool:

@@ -207,7 +207,7 @@ class OnPaths(Draws):
         return replaced(self, **self._today(model, contract), paths=paths, cash=cash_on(model, times)), holds
 
     def watched(self, contract: Any) -> Any:
-        return contract._on_stand_ins(self.counts)[0] if self.counts else contract
+        return contract._monitored(self.counts)[0] if self.counts else contract
 
     def shows_jumps(self, contract: Any, assets: int) -> bool:
         return self.edge_width is not None or super().shows_jumps(contract, assets)
@@ -243,7 +243,7 @@ class OnPaths(Draws):
         return [version(paths) for paths in (self.paths, self.paths.coarser()) if paths]
 
     def __call__(self, contract: Any, normals: Array, key: Array) -> tuple[Array, Array]:
-        contract, places = contract._on_stand_ins(self.counts) if self.counts else (contract, [])
+        contract, places = contract._monitored(self.counts) if self.counts else (contract, [])
 
         def value(observed: tuple[Array, ...]) -> Array:
             """(widths, prices, batch)."""

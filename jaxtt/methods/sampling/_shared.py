@@ -32,7 +32,7 @@ from ._watch import counts_of
 # Only speed and memory rest on these: the numbers in one block of draws, the most in any, and in a single path.
 _BLOCK, _LARGEST_BLOCK, _LONGEST_PATH = 1 << 15, 1 << 21, 1 << 20
 _NEGLIGIBLE = 0.1  # A bias below this share of the usual tolerance is added to the error, and not sampled.
-_WATCH_WORK = 16  # Extrapolation adds so much noise that each stand-in of a continuous watch counts for so many dates.
+_WATCH_WORK = 16  # Extrapolation adds so much noise that each date of a continuous watch counts for so many.
 _BOUND_RTOL = 1e-3  # Sobol's points stop here for a bound, whose policy is no nearer to the best.
 # The error estimate rests on these.
 STANDARD_ERRORS = 3
@@ -57,7 +57,7 @@ class Sampling(Method):
         """Nothing says how far a policy is from the best, so the error is infinite."""
         model, contract, (rtol, atol) = problem.model, problem.contract, problem.target
         if contract._is_watched_always:  # Fewer dates to exercise on leave it a bound.
-            contract = contract._on_stand_ins(counts_of(contract, 0))[0]
+            contract = contract._monitored(counts_of(contract, 0))[0]
         problem = Problem(model, Followed.of(contract, model), Target(np.maximum(rtol, _BOUND_RTOL), atol))
         followed = problem.contract.fitted(Sample(problem, spread=False, level=FIXED_LEVEL).draws, self.seed)  # type: ignore[attr-defined]
         found, side = self._sampled(dataclasses.replace(problem, contract=followed)), followed.chooser.side
@@ -102,7 +102,7 @@ class Sample:
         self.padded = contract._padded()
         self.prices, self.size = math.prod(self.padded.shape), float(contract._size(model.spot))
         counts = counts_of(contract, level)
-        watched = contract._on_stand_ins(counts)[0] if counts else contract
+        watched = contract._monitored(counts)[0] if counts else contract
         times, shared = np.asarray(watched.observed), (np.log(model.spot), np.asarray(model.discount(watched.payments)))
         self.forward, self._discount = np.asarray(model.forward(times.max())), shared[1].max()
         self.draws: Draws

@@ -22,7 +22,7 @@ def counts_of(contract: Contract, level: int) -> tuple[int, ...]:
 
 
 def thinned(observed: int, places: list[np.ndarray]) -> np.ndarray:
-    """For each stride, which observation each one reads. A stand-in that is left out reads the next that is not."""
+    """For each stride, which observation each one reads. A date that is left out reads the next that is not."""
     found = np.tile(np.arange(observed), (len(_STRIDES), 1))
     for row, stride in zip(found, _STRIDES, strict=True):
         for own in places:

@@ -109,7 +109,7 @@ class Autocallable(NoteTerms):
     def _stretches(self) -> np.ndarray:
         return np.diff(self._watch_dates) if self._is_watched_always else np.zeros(0)
 
-    def _on_stand_ins(self, counts: tuple[int, ...]) -> tuple[Contract, list[np.ndarray]]:
+    def _monitored(self, counts: tuple[int, ...]) -> tuple[Contract, list[np.ndarray]]:
         note = replaced(self, knock_in_dates=evenly(self.knock_in_dates, *counts), continuous=False)
         return note, [len(self.dates) + 1 + np.arange(*counts)]
 

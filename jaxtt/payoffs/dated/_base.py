@@ -205,7 +205,7 @@ class OnOption(Dated):
     def _stretches(self) -> np.ndarray:
         return np.diff(self.dates) if self.continuous else np.zeros(0)
 
-    def _on_stand_ins(self, counts: tuple[int, ...]) -> tuple[Contract, list[np.ndarray]]:
+    def _monitored(self, counts: tuple[int, ...]) -> tuple[Contract, list[np.ndarray]]:
         return replaced(self, dates=evenly(self.dates, *counts), continuous=False), [1 + np.arange(*counts)]
 
     def _aged_option(self, history: History) -> Any:

@@ -8,18 +8,18 @@ from ..._core.arrays import AnyArray
 from .._dates import Continuous
 from .._history import History
 from ._events import Event, naming
+from ._fields import SheetFields
 from ._forms import ARITHMETIC, KNOWN, Clause, Form, folded
-from ._paths import in_order
-from ._program import Program
+from ._paths import as_applied
 from ._terms import Term
 from ._underlyings import Given
 
 
-def replay(sheet: Program, history: History) -> tuple[dict[str, Any] | None, list[tuple[int, AnyArray]]]:
+def replay(sheet: SheetFields, history: History) -> tuple[dict[str, Any] | None, list[tuple[int, AnyArray]]]:
     """The states after the past dates, or None if it has ended; and each payment's day and amount."""
     clauses, days, numbers = sheet._clauses, sheet._days(sheet.dates), sheet._numbers
     due: dict[int, list[tuple[int, int]]] = {}
-    for number in (each for each in in_order(clauses) if not clauses[each].choice):
+    for number in (each for each in as_applied(clauses) if not clauses[each].choice):
         own = days[list(clauses[number].rows)]
         past = history.watched(own[0], own[-1]) if clauses[number].continuous else own[own < history.today.day]
         for place, day in enumerate(past.tolist()):
@@ -51,7 +51,7 @@ def replay(sheet: Program, history: History) -> tuple[dict[str, Any] | None, lis
     return states, payments
 
 
-def events_of(sheet: Program, history: History | None = None) -> list[Event]:
+def events_of(sheet: SheetFields, history: History | None = None) -> list[Event]:
     """As a user would write them, in years. With a `history`, what is left of them, in years from its today."""
     givens, terms = [Given(each, each[1:]) for each in sheet._underlyings], {}  # type: ignore[var-annotated]
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..._core.pytree import replaced
 from .._contract import Valuer
+from ._fields import SheetFields
 from ._forms import Clause
-from ._program import Program
 
 
 class CashFlows(NamedTuple):
@@ -38,7 +38,7 @@ class SheetDetails:
     """
 
     def __init__(self, sheet: Any, size: float, valuer: Valuer, tallied: type) -> None:
-        self._sheet: Program = sheet
+        self._sheet: SheetFields = sheet
         self._size, self._valuer, self._tallied = size, valuer, tallied
         self._found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 

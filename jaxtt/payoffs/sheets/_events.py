@@ -56,7 +56,7 @@ def naming(number: int) -> Iterator[None]:
         raise type(error)(f"events[{number}]: {error}") from None
 
 
-class Reading:
+class ParsedEvents:
     """Some events, taken apart.
 
     Attributes:

@@ -7,6 +7,8 @@ import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from ..._core.arrays import AnyArray, held, namespace
 
 Form: TypeAlias = Any
@@ -42,6 +44,10 @@ class Clause(NamedTuple):
     @property
     def forms(self) -> list[Form]:
         return [each for each in (self.when, self.pay, self.tally, *dict(self.sets).values()) if each is not None]
+
+    def places(self, dates: np.ndarray) -> np.ndarray:
+        """For each of these numbers of the sheet's dates, the place of its own next row, or else of its last."""
+        return np.minimum(np.searchsorted(self.rows, dates), len(self.rows) - 1)
 
     def reads(self, kind: str) -> set:
         return leaves(kind, *self.forms)

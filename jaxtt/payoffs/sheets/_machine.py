@@ -11,9 +11,9 @@ import numpy as np
 
 from ._cases import Cases, Setting
 from ._events import repeats
+from ._fields import SheetFields
 from ._forms import ARITHMETIC, COMPARISONS, LOGIC, Clause, Form, folded, leaves
-from ._paths import in_order
-from ._program import Program
+from ._paths import as_applied
 from ._symbols import MINUS, ZERO, Decisions, Number, OffGrid, Uneven, arbitrary
 
 #: Only the choice of method rests on these: the most states, and the most times that a date's events are worked out.
@@ -45,7 +45,7 @@ class Machine:
         start: today's weight in each linear state.
     """
 
-    def __init__(self, sheet: Program, decide: Decisions, assets: int | None) -> None:
+    def __init__(self, sheet: SheetFields, decide: Decisions, assets: int | None) -> None:
         self.sheet, self.decide, clauses = sheet, decide, sheet._clauses
         watches = _watches(sheet)
         self.dates, self.spans, due = _rows(clauses, len(sheet.dates))
@@ -165,10 +165,10 @@ def _renumbered(visits: list[Visit]) -> list[Visit]:
 def _rows(clauses: Sequence[Clause], count: int) -> tuple[np.ndarray, np.ndarray, list[tuple[int, ...]]]:
     """Each row's date, whether it is a span, and the clauses that are due on it.
 
-    A right at every instant is not offered today, so that the price is smooth in the gap between its stand-ins.
+    A right at every instant is not offered today, so that the price is smooth in the gap between its exercise dates.
     """
     due: dict[tuple[int, bool], list[int]] = {(date, True): [] for date in range(count)}
-    for number in in_order(clauses):
+    for number in as_applied(clauses):
         clause = clauses[number]
         for date in clause.rows[clause.is_open and bool(clause.choice) :]:
             due[date, True].append(number)
@@ -179,7 +179,7 @@ def _rows(clauses: Sequence[Clause], count: int) -> tuple[np.ndarray, np.ndarray
     return dates, ~is_date, [tuple(due[row]) for row in rows]
 
 
-def _watches(sheet: Program) -> set[int]:
+def _watches(sheet: SheetFields) -> set[int]:
     """The continuous clauses; or else those with the most dates, if fewer dates could stand for theirs; or a knock-in.
 
     A watch's levels are not set against the others', which keeps a last payoff the same in all states.
@@ -209,7 +209,7 @@ def _watches(sheet: Program) -> set[int]:
     return found if is_apart else set()
 
 
-def _plain_calls(sheet: Program, due: list[tuple[int, ...]], spans: np.ndarray) -> np.ndarray:
+def _plain_calls(sheet: SheetFields, due: list[tuple[int, ...]], spans: np.ndarray) -> np.ndarray:
     """If every choice is an issuer's call at a fixed amount, after all of its date's cash, they need no `Choices`."""
     clauses, calls = sheet._clauses, np.full(len(due), -1)
     for row, own in enumerate(due):
@@ -236,7 +236,7 @@ def _decides(form: Form) -> bool:
     return folded(form, rules | dict.fromkeys(("whole", "number"), lambda _: False))
 
 
-def _set_early(sheet: Program, names: Iterable[str]) -> list[str]:
+def _set_early(sheet: SheetFields, names: Iterable[str]) -> list[str]:
     """Any other state has one value until the last date."""
     early = {name for each in sheet._clauses if each.rows[0] < len(sheet.dates) - 1 for name, _ in each.sets}
     return [name for name in names if name in early]

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from ..._core.loops import scan
+from ._fields import SheetFields
 from ._forms import ARITHMETIC, COMPARISONS, LOGIC, Clause, Form, folded, margin, parts
-from ._program import Program
 
 
-def in_order(clauses: Sequence[Clause]) -> list[int]:
+def as_applied(clauses: Sequence[Clause]) -> list[int]:
     """Their numbers as they apply on a date. What is watched at every instant has been seen just before the date."""
     return sorted(
         range(len(clauses)), key=lambda number: not clauses[number].continuous or bool(clauses[number].choice)
@@ -41,14 +41,14 @@ def edges_of(clauses: Sequence[Clause]) -> list[tuple[int, bool]]:
     states = follows_prices(clauses)
     return [
         (number, _moves(part[1], states) or _moves(part[2], states))
-        for number in in_order(clauses)
+        for number in as_applied(clauses)
         for form in clauses[number].forms
         for part in parts(form)
         if part[0] in COMPARISONS
     ]
 
 
-def walk(sheet: Program, paths: Array, offsets: Array | None) -> tuple[Array, Array, Array]:
+def walk(sheet: SheetFields, paths: Array, offsets: Array | None) -> tuple[Array, Array, Array]:
     """What the clauses that pay do on each of their rows, the sum of their tallies, and the margins of `edges_of`."""
     clauses, (count, assets, batch) = sheet._clauses, paths.shape
     is_due = np.array([np.isin(np.arange(count), each.rows) for each in clauses]).T
@@ -56,7 +56,7 @@ def walk(sheet: Program, paths: Array, offsets: Array | None) -> tuple[Array, Ar
     numbers = sheet._numbers
     dated: dict[int, Array] = {}
     for clause in clauses:
-        place = np.minimum(np.searchsorted(clause.rows, np.arange(count)), len(clause.rows) - 1)
+        place = clause.places(np.arange(count))
         place = place if clause.entries is None else np.array(clause.entries)[place]
         dated |= {index: jnp.asarray(numbers[index])[place] for index in clause.reads("number") if numbers[index].ndim}
     edges = edges_of(clauses)
@@ -79,7 +79,7 @@ def walk(sheet: Program, paths: Array, offsets: Array | None) -> tuple[Array, Ar
             rules |= {"number": lambda index: dated.get(index, numbers[index]), "price": prices.__getitem__}
             return folded(form, rules | {"state": states.get, "/": lambda one, two: one / jnp.where(counts, two, 1)})
 
-        for number in in_order(clauses):
+        for number in as_applied(clauses):
             clause, may_hold = clauses[number], is_alive & is_due[number]
             holds = may_hold & (value(clause.when, is_due[number]) > 0) & (clause.choice is None)
             if clause.pay is not None:

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..._core.arrays import AnyArray, to_host
 from .._dates import UNAGED, day_text
+from ._fields import SheetFields
 from ._forms import Clause, Form, text_of
-from ._program import Program
 from ._terms import number_text
 
 _LISTED = 3  # More dates are given by their count and their two ends.
 
 
-def table_of(sheet: Program) -> str:
+def table_of(sheet: SheetFields) -> str:
     if (known := to_host(sheet)) is None:
         return f"{type(sheet).__name__}(traced)"
     kinds = [str(each) for each in known._sources]

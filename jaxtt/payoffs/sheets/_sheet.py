@@ -6,13 +6,12 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._core.arrays import AnyArray, is_traced, namespace, require_float64, to_host
-from ..._core.pytree import replaced
+from ..._core.pytree import ByValue, replaced
 from .._contract import Contract, Valuer
 from .._dates import DateReader
 from .._history import History
@@ -20,12 +19,12 @@ from .._schedule import Schedule
 from ..dated._funded import funded_fields
 from ._ageing import events_of, replay
 from ._details import SheetDetails
-from ._events import MAX_STATES, Event, Reading
+from ._events import MAX_STATES, Event, ParsedEvents
+from ._fields import SheetFields, knot_rows
 from ._forms import ARITHMETIC, KNOWN, Form, folded, leaves
 from ._machine import Machine
 from ._paths import edges_of, walk
 from ._printing import table_of
-from ._program import Program, knot_rows
 from ._schedules import schedules_of
 from ._symbols import Decisions, OffGrid
 from ._terms import Term, operand
@@ -50,7 +49,7 @@ class _Pattern(NamedTuple):
     needs_nodes: bool
 
 
-class TermSheet(Program):
+class TermSheet(SheetFields):
     """A contract that is written as events. On each date they apply in their order, and each sees the state so far.
 
     Printing it gives a table. `solve(...).details` is a `SheetDetails`.
@@ -81,7 +80,7 @@ class TermSheet(Program):
     ) -> None:
         require_float64()
         reader = DateReader()
-        fields = _fields(Reading(events, reader), state)
+        fields = _fields(ParsedEvents(events, reader), state)
         self.__dict__.update({name: fields.pop(name) for name in list(fields) if name in _STATIC})
         fields |= funded_fields(reader, funding_spread, unpaid)
         self._anchor, self._time, self._labelled = reader.anchor, None, ()
@@ -124,7 +123,7 @@ class TermSheet(Program):
         if self._compiled is not None and self._compiled.form != self._form(assets):
             raise OffGrid("it was made for a term sheet with other events")
         if not is_traced(self):
-            pattern, schedules = _compiled(_Values(self, assets))
+            pattern, schedules = _compiled(self, assets)
             if pattern.lack:
                 raise OffGrid(pattern.lack)
             return schedules
@@ -151,7 +150,7 @@ class TermSheet(Program):
 
     def _fingerprinted(self, assets: int) -> Self:
         sheet = super()._fingerprinted(assets)
-        return sheet if (known := to_host(self)) is None else sheet._following(_compiled(_Values(known, assets))[0])
+        return sheet if (known := to_host(self)) is None else sheet._following(_compiled(known, assets)[0])
 
     def _without_fingerprint(self) -> Self:
         return super()._without_fingerprint()._following(None)
@@ -174,7 +173,7 @@ class TermSheet(Program):
         """The dates after which a stretch of a continuous watch begins."""
         return np.unique([row for each in self._clauses if each.continuous for row in each.rows[:-1]]).astype(int)
 
-    def _on_stand_ins(self, counts: tuple[int, ...]) -> tuple[Contract, list[np.ndarray]]:
+    def _monitored(self, counts: tuple[int, ...]) -> tuple[Contract, list[np.ndarray]]:
         steps = np.ones(len(self.dates), int)
         steps[self._spans()] = counts
         rows, before = np.cumsum(steps) - steps, np.repeat(np.arange(len(steps)), steps)
@@ -200,36 +199,26 @@ class TermSheet(Program):
         events = [] if states is None else events_of(self, history)
         if states is None or not any(isinstance(each.pay, Term) or each.pay for each in events):
             return self._owing(history, payments, None)
-        fields = _fields(Reading(events, DateReader(), questions=False), states)
+        fields = _fields(ParsedEvents(events, DateReader(), questions=False), states)
         return self._owing(history, payments, replaced(self, **fields | {"labels": self.labels}))
 
     def _details(self, valuer: Valuer, model: Any) -> SheetDetails:
         return SheetDetails(to_host(self), float(self._size(np.asarray(model.spot))), valuer, _Tallied)
 
 
-class _Values:
-    """A sheet with known values on so many assets, which is equal to any other with the same."""
-
-    def __init__(self, sheet: TermSheet, assets: int) -> None:
-        self.sheet, self.assets = to_host(sheet._following(None)), assets
-        leaves, structure = jax.tree.flatten(self.sheet)
-        self._key = assets, structure, *((leaf.shape, leaf.tobytes()) for leaf in leaves)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Values) and self._key == other._key
+def _compiled(sheet: TermSheet, assets: int) -> tuple[_Pattern, tuple[Schedule, ...]]:
+    """Of a sheet whose values are known."""
+    return _compiled_once(ByValue(to_host(sheet._following(None))), assets)
 
 
 @functools.lru_cache(maxsize=_REMEMBERED)
 @np.errstate(all="ignore")
-def _compiled(values: _Values) -> tuple[_Pattern, tuple[Schedule, ...]]:
-    sheet: Any = values.sheet
-    form, decide = sheet._form(values.assets), Decisions()
+def _compiled_once(key: ByValue, assets: int) -> tuple[_Pattern, tuple[Schedule, ...]]:
+    sheet: TermSheet = key.tree
+    form, decide = sheet._form(assets), Decisions()
     sheet._validate()
     try:
-        schedules = schedules_of(Machine(sheet, decide, values.assets), values.assets)
+        schedules = schedules_of(Machine(sheet, decide, assets), assets)
     except OffGrid as lack:
         return _Pattern(form, (), str(lack), False), ()
     return _Pattern(form, tuple(decide.taken), None, any(each.needs_nodes for each in schedules)), schedules
@@ -250,11 +239,11 @@ class _Tallied(TermSheet):
 _STATIC = ("_clauses", "_sources", "_start", "_knot_rows", "labels", "continuous")
 
 
-def _fields(reading: Reading, state: Mapping[str, Any] | None) -> dict[str, Any]:
+def _fields(parsed: ParsedEvents, state: Mapping[str, Any] | None) -> dict[str, Any]:
     """Those of a sheet that follow from its events and the states' first values."""
     if state is not None and not isinstance(state, Mapping):
         raise ValueError(f"state must be a dict from the names of states to numbers, not {state!r}.")
-    clauses, numbers = reading.clauses, list(reading.numbers)
+    clauses, numbers = parsed.clauses, list(parsed.numbers)
     names = sorted(set().union(*(each.reads("state") | dict(each.sets).keys() for each in clauses)))
     if len(names) > MAX_STATES:
         raise ValueError(f"There are {len(names)} states, above the limit of {MAX_STATES}. Keep sums, not their terms.")
@@ -268,18 +257,18 @@ def _fields(reading: Reading, state: Mapping[str, Any] | None) -> dict[str, Any]
         numbers.append(value._operands[0])
         return "number", len(numbers) - 1
 
-    start, underlyings = tuple((name, first(name)) for name in names), [each.underlying for each in reading.givens]
+    start, underlyings = tuple((name, first(name)) for name in names), [each.underlying for each in parsed.givens]
     named = sorted((each.source.keys for each in underlyings if each.source.by_label), key=len, reverse=True)  # type: ignore[arg-type]
     return {
-        "dates": reading.dates,
+        "dates": parsed.dates,
         "numbers": tuple(numbers),
         "fixings": tuple(each.fixings for each in underlyings),
         "weights": tuple(each.weights for each in underlyings),
-        "paid": tuple(reading.paid),
+        "paid": tuple(parsed.paid),
         "_clauses": tuple(clauses),
         "_sources": tuple(each.source for each in underlyings),
         "_start": start,
-        "_knot_rows": knot_rows(clauses, to_host(reading.dates)),  # type: ignore[arg-type]
+        "_knot_rows": knot_rows(clauses, to_host(parsed.dates)),  # type: ignore[arg-type]
         "labels": tuple(dict.fromkeys(key for keys in named for key in keys)) or None,  # type: ignore[union-attr]
         "continuous": any(each.continuous for each in clauses),
     }

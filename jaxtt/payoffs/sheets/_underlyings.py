@@ -12,7 +12,7 @@ from ..._core.dataframes import Labels
 from ._terms import Term
 
 
-class Source(NamedTuple):
+class UnderlyingForm(NamedTuple):
     """The form of an underlying.
 
     Attributes:
@@ -39,7 +39,7 @@ class Source(NamedTuple):
 class Underlying(NamedTuple):
     """`weights` are a basket's, or None if they are equal."""
 
-    source: Source
+    source: UnderlyingForm
     fixings: AnyArray
     weights: AnyArray = None
 
@@ -95,7 +95,7 @@ def _by_asset(name: str, value: Any) -> tuple[Labels, AnyArray]:
 
 def _ranked(kind: str, fixings: Any, n: int = 0) -> Term:
     labels, array = _by_asset("fixings", fixings)
-    return Term("price", Given(Underlying(Source(kind, labels, labels is not None, n), array), (fixings, None)))
+    return Term("price", Given(Underlying(UnderlyingForm(kind, labels, labels is not None, n), array), (fixings, None)))
 
 
 def worst(fixings: Any) -> Term:
@@ -124,7 +124,8 @@ def basket(fixings: Any, weights: Any = None) -> Term:
             shares = shares[inputs.positions("weights", own, labels)]
         labels = labels or own
     return Term(
-        "price", Given(Underlying(Source("basket", labels, labels is not None), array, shares), (fixings, weights))
+        "price",
+        Given(Underlying(UnderlyingForm("basket", labels, labels is not None), array, shares), (fixings, weights)),
     )
 
 
@@ -132,5 +133,5 @@ def asset(j: Hashable, fixing: Any = 1) -> Term:
     """S_j / fixing, for the asset at the position `j`, or with that label."""
     require_float64()
     is_position = isinstance(j, numbers.Integral)
-    source = Source("asset", (inputs.count("j", j, 0) if is_position else j,), not is_position)
+    source = UnderlyingForm("asset", (inputs.count("j", j, 0) if is_position else j,), not is_position)
     return Term("price", Given(Underlying(source, inputs.scalar("fixing", fixing)), (fixing, None)))

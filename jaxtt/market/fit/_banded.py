@@ -16,7 +16,7 @@ _RIDGE = 1e-13  # As a share of JᵀJ's diagonal: what keeps round-off from maki
 _WHOLE, _LEAST_DAMPING, _STIFFER, _SOFTER = 0.9, 1e-4, 4.0, 4.0
 
 
-class Chain(NamedTuple):
+class BandedJacobian(NamedTuple):
     """A Jacobian in unknowns of shape (links, size).
 
     Attributes:
@@ -49,13 +49,13 @@ def banded(diagonal: np.ndarray, following: np.ndarray) -> np.ndarray:
     return rows[:, place, place + np.arange(2 * size)].reshape(-1, 2 * size).T
 
 
-class Problem(Protocol):
+class Linearisable(Protocol):
     """A chain's problem at one point."""
 
     @property
     def residuals(self) -> tuple[np.ndarray, np.ndarray]: ...
 
-    def jacobian(self) -> Chain: ...
+    def jacobian(self) -> BandedJacobian: ...
 
     def curvature(self) -> np.ndarray:
         """What to add to the diagonal of JᵀJ, for the second derivatives that it leaves out, (links, size)."""
@@ -68,7 +68,7 @@ class _Search:
     factor of JᵀJ there. In those coordinates the Jacobian is orthogonal, and one iteration does.
     """
 
-    def __init__(self, at: Callable[[np.ndarray], Problem], start: np.ndarray) -> None:
+    def __init__(self, at: Callable[[np.ndarray], Linearisable], start: np.ndarray) -> None:
         self._at, self._origin, self._offset, self._factor = at, start, np.zeros(start.size), np.ones((1, start.size))
         self._last, self._length, self._damping = (self._offset, at(start)), 0.0, 0.0
 
@@ -83,7 +83,7 @@ class _Search:
         step = self._solved(y - self._offset, True)
         return self._origin + np.log(np.where(step > -0.5, 1 + step, -0.25 / np.minimum(step, -0.5)))
 
-    def _problem(self, y: np.ndarray) -> Problem:
+    def _problem(self, y: np.ndarray) -> Linearisable:
         if not np.array_equal(y, self._last[0]):
             self._last = y.copy(), self._at(self.logs(y))
         return self._last[1]
@@ -117,8 +117,8 @@ class _Search:
         return LinearOperator((len(roots) * ends[-1], len(y)), times, transposed_times, dtype=float)
 
 
-def minimise_chain(
-    at: Callable[[np.ndarray], Problem], start: np.ndarray, tolerance: float, evaluations: int
+def minimise_banded(
+    at: Callable[[np.ndarray], Linearisable], start: np.ndarray, tolerance: float, evaluations: int
 ) -> Minimum:
     """The optimum of a chain whose unknowns are logarithms, from the problem `at` each point.
 

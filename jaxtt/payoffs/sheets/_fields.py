@@ -17,13 +17,13 @@ from .._slips import fixing_slips, level_slips
 from ..dated._funded import Funded
 from ._events import naming
 from ._forms import COMPARISONS, LOGIC, Clause, Form, folded, leaves, parts
-from ._underlyings import Source, Underlying
+from ._underlyings import Underlying, UnderlyingForm
 
 #: An event that only sets states brings no knots if its dates are nearer than this, as with a daily knock-in.
 _DAILY = 5 / 365
 
 
-class Program(Funded):
+class SheetFields(Funded):
     """`TermSheet` describes what users give.
 
     Attributes:
@@ -37,7 +37,7 @@ class Program(Funded):
     weights: tuple[Array | None, ...]
     paid: tuple[Array, ...]
     _clauses: tuple[Clause, ...] = eqx.field(static=True)
-    _sources: tuple[Source, ...] = eqx.field(static=True)
+    _sources: tuple[UnderlyingForm, ...] = eqx.field(static=True)
     #: The form of each state's first value.
     _start: tuple[tuple[str, Form], ...] = eqx.field(static=True)
     #: The rows that a model may take for its knots.
@@ -119,7 +119,7 @@ class Program(Funded):
             return self
         known = labels or self.labels
 
-        def placed(index: int, source: Source) -> Source:
+        def placed(index: int, source: UnderlyingForm) -> UnderlyingForm:
             if not source.by_label:
                 return source
             if unknown := [key for key in source.keys or () if key not in known]:
