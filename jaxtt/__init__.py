@@ -1,10 +1,12 @@
 """Multi-asset options and notes by Fourier integration, compressed with tensor trains."""
 
 from . import extend, terms, tt
+from ._api.book.prices import price_book
+from ._api.book.risk import Risk, risk
 from ._api.calibrate import Calibration, calibrate
 from ._api.fair import fair
 from ._api.greeks import Greeks, greeks
-from ._api.pricing import price, price_book, solve
+from ._api.pricing import price, solve
 from ._api.revalue import revalue
 from ._core.cautions import ExtrapolationWarning, FitWarning
 from ._core.disk import keep_kernels
@@ -107,6 +109,7 @@ __all__ = [
     "Quanto",
     "QuasiMonteCarlo",
     "QuotedSmile",
+    "Risk",
     "SheetDetails",
     "Solution",
     "SpreadCall",
@@ -123,6 +126,7 @@ __all__ = [
     "price",
     "price_book",
     "revalue",
+    "risk",
     "solve",
     "terms",
     "tt",

@@ -21,6 +21,7 @@ from .._core.pytree import replaced
 from .._core.solution import ConvergenceError
 from .._core.threads import solving
 from ..dynamics._base import Model
+from ..dynamics._subset import Places, restricted
 from ..methods._base import Method
 from ..payoffs._contract import Contract
 from .coordinates import Coordinates
@@ -82,10 +83,12 @@ class _Point(NamedTuple):
         )
 
 
-@kernel(1)
-def _linearise(x: Array, coordinates: Coordinates, scheme: Scheme, model: Model, option: Contract) -> tuple[Array, ...]:
+@kernel(1, 2)
+def _linearise(
+    x: Array, coordinates: Coordinates, places: Places, scheme: Scheme, model: Model, option: Contract
+) -> tuple[Array, ...]:
     def prices(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, error = estimate(scheme, coordinates.place(model, x), option)
+        value, error = estimate(scheme, restricted(coordinates.place(model, x), places), option)
         return value, (value, error)
 
     jacobian, (value, error) = (jax.jacfwd if len(x) <= math.prod(option.shape) else jax.jacrev)(prices, has_aux=True)(
@@ -109,19 +112,26 @@ class _Objective:
     """Prices the book through one plan for each option, and makes a plan again when it no longer holds."""
 
     def __init__(
-        self, requests: list[Request], coordinates: Coordinates, quotes: np.ndarray, weights: np.ndarray, loss: Callable
+        self,
+        start: Model,
+        requests: list[Request],
+        coordinates: Coordinates,
+        quotes: np.ndarray,
+        weights: np.ndarray,
+        loss: Callable,
     ) -> None:
+        self._start = start
         self._requests, self._coordinates, self._quotes, self._weights = requests, coordinates, quotes, weights
         self._schemes: dict[int, Scheme] = {}
         self._loss, self.plans = loss, 0
 
     def fields(self, x: np.ndarray) -> Model:
-        return self._coordinates.place(self._requests[0].at().model, x)
+        return self._coordinates.place(self._start, x)
 
     def __call__(self, x: np.ndarray) -> _Point:
-        model, store, rows = self.fields(x), {}, []  # type: ignore[var-annotated]
+        model, stores, rows = self.fields(x), {}, []  # type: ignore[var-annotated]
         for number, base in enumerate(self._requests):
-            request = base.at(**vars(model))
+            request, store = base.at(**vars(restricted(model, base.places))), stores.setdefault(base.places, {})
             row = self._through_plan(number, request, x) if number in self._schemes else None
             if row is None:
                 scheme = request.converged_schemes("plans, which give the gradients", store).for_plan()
@@ -140,7 +150,7 @@ class _Objective:
         return _Point(x, value - self._quotes, residuals, weights[:, None] * jacobian, weights * noise)
 
     def _through_plan(self, number: int, request: Request, x: np.ndarray) -> tuple[np.ndarray, ...] | None:
-        linear = _linearise(x, self._coordinates, self._schemes[number], request.model, request.option)
+        linear = _linearise(x, self._coordinates, request.places, self._schemes[number], self._start, request.option)
         value, error, jacobian = fetch(linear)
         allowed = request.target().allowed(value)
         return (value, allowed, jacobian) if np.all(error <= allowed) and np.isfinite(jacobian).all() else None
@@ -236,10 +246,10 @@ def calibrate(
     quotes = _flat("prices", prices, total)
     scales = np.ones(total) if weights is None else _flat("weights", weights, total)
     conditions.enforce([conditions.not_negative("prices", quotes), conditions.positive("weights", scales)])
-    start = to_host(requests[0].model)
+    start = to_host(replaced(model._in_float64(), labels=None)._fingerprinted())
     assert start is not None
     coordinates = Coordinates.of(start, free)
-    objective = _Objective(requests, coordinates, quotes, scales, loss or optax.l2_loss)
+    objective = _Objective(start, requests, coordinates, quotes, scales, loss or optax.l2_loss)
 
     with solving(requests[0].device):
         search = _Search(objective, coordinates.read(start), max_steps)

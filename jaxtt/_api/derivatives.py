@@ -159,7 +159,7 @@ def _compiled(wanted: Wanted, scheme: Scheme, request: Request, solved: tuple[np
 _checked = kernel(0)(checked)
 
 
-def _with_derivatives(request: Request, compute: Callable[[Levels], Tensors]) -> Tensors:
+def with_derivatives(request: Request, compute: Callable[[Levels], Tensors]) -> Tensors:
     """`compute` works on the host, and there its results stay unless JAX is differentiating them."""
 
     def tensors(levels: Levels) -> Tensors:
@@ -172,8 +172,8 @@ def _with_derivatives(request: Request, compute: Callable[[Levels], Tensors]) ->
     return attach(lambda levels, *_: to_device(tensors(levels), request.device), None, leaves)
 
 
-def adaptive(request: Request, outcome: Outcome, greeks: tuple[int, ...] = ()) -> Tensors:
-    """The price of an adaptive solve, and any `greeks`, as functions of the traced parameters."""
+def derivatives_of(request: Request, outcome: Outcome, greeks: tuple[int, ...] = ()) -> Callable[[Levels], Tensors]:
+    """The way to the price of an adaptive solve, any `greeks`, and their derivatives, all on the host."""
     values = request.at()
     price, error = np.asarray(outcome.price), np.asarray(outcome.error)
     solved: Any = price, Accuracy(error, request.target().allowed(price))  # type: ignore[arg-type]
@@ -183,14 +183,19 @@ def adaptive(request: Request, outcome: Outcome, greeks: tuple[int, ...] = ()) -
         if not wanted.derivatives:
             return Checked(solved[0], solved[1], []).tensors(wanted)
         asked, passed = wanted.asked(values.parts), {}  # type: ignore[var-annotated]
-        alternatives = request.schemes(outcome, "derivatives")._alternatives(asked)
+        alternatives = values.schemes(outcome, "derivatives")._alternatives(asked)
         return refined(
             (schemes._for_request(asked) for schemes in alternatives),
             lambda scheme: _known(wanted, scheme, values, solved, passed),
             lambda: wanted.asked(values.parts, gammas=((SPOT,), (SPOT,)) not in passed),
         ).tensors(wanted)
 
-    return _with_derivatives(request, compute)
+    return compute
+
+
+def adaptive(request: Request, outcome: Outcome, greeks: tuple[int, ...] = ()) -> Tensors:
+    """The same as functions of the traced parameters."""
+    return with_derivatives(request, derivatives_of(request, outcome, greeks))
 
 
 def planned(request: Request, plan: Plan, greeks: tuple[int, ...] = ()) -> Tensors:
@@ -209,5 +214,5 @@ def planned(request: Request, plan: Plan, greeks: tuple[int, ...] = ()) -> Tenso
         return _checked(wanted, fine_and_coarse(wanted, scheme, parts), parts, rtol, atol).tensors(wanted)
 
     if request.is_known() and not is_traced(plan):
-        return _with_derivatives(request, known)
+        return with_derivatives(request, known)
     return attach(traced, (plan._scheme, request.rtol, request.atol), leaves)

@@ -14,7 +14,8 @@ from .._core.kernels import kernel
 from .._core.plan import Plan
 from .._core.pytree import Pytree, replaced
 from ..dynamics._base import Model
-from ..methods._base import Method
+from ..dynamics._subset import Places, embedded, spread
+from ..methods._base import Method, Outcome
 from ..payoffs._contract import Contract
 from .buckets import as_fields, totals, unresolved
 from .derivatives import adaptive, planned
@@ -106,7 +107,7 @@ def _places(parts: Parts) -> tuple[int, ...]:
     return tuple(place for place, path in enumerate(paths) if path[0].idx == 0 or path[1].name in parts[1]._times)
 
 
-def _collect(tensors: list, accuracy: Accuracy, gaps: Gaps, parts: Parts, labels: inputs.Labels) -> Greeks:
+def _collect(tensors: list, accuracy: Accuracy, gaps: Gaps, parts: Parts) -> Greeks:
     leaves, places, shape, xp = jax.tree.leaves(parts), _places(parts), parts[1].shape, namespace(tensors[0])
 
     def fields(gradient: Array, gamma: Array, marks: Any = 1.0) -> tuple[Parts, Array, tuple]:
@@ -118,8 +119,7 @@ def _collect(tensors: list, accuracy: Accuracy, gaps: Gaps, parts: Parts, labels
         (model, option), gamma, (vega, rho) = sensitivities
         pairs = None if (corr := getattr(model, "corr", None)) is None else 2 * corr
         theta: Any = sign * sum(getattr(option, name).reshape(*shape, -1).sum(axis=-1) for name in option._times)
-        named = replaced(model, labels=labels)
-        return Greeks(price.reshape(shape), model.spot, gamma, vega, pairs, rho, theta, named, error, labels)
+        return Greeks(price.reshape(shape), model.spot, gamma, vega, pairs, rho, theta, model, error, None)
 
     def widen(gap: Array, value: Array, unit: Array) -> Array:
         gap = xp.where(xp.isnan(value), xp.inf, xp.abs(gap) + _ROUND_OFF * xp.abs(held(value)))
@@ -135,7 +135,7 @@ def _collect(tensors: list, accuracy: Accuracy, gaps: Gaps, parts: Parts, labels
     return arrange(guarded(tensors[0], accuracy), sensitivities, -1, errors)
 
 
-_collect_traced = kernel(4)(_collect)
+_collect_traced = kernel()(_collect)
 
 
 def greeks(
@@ -165,23 +165,36 @@ def greeks(
         model, option._for_theta() if isinstance(option, Contract) else option, method, rtol, atol, plan
     )
     if plan is None:
-        outcome = request.outcome()
-        request.schemes(outcome, "derivatives")
-        request.insist(request.solution(outcome, details_of(request)))
-        tensors, (accuracy, gaps) = adaptive(request, outcome, _places(request.parts))
+        found = greeks_of(request, request.outcome())
     else:
         tensors, (accuracy, gaps) = planned(request, plan, _places(request.parts))
         request.insist(planned_solution(request, plan, tensors[0], accuracy))
+        found = _collected(request, tensors, accuracy, gaps)
+    result = widened(found, model._in_float64(), request.places)
+    return result if is_traced(result) else to_device(result, request.device)
+
+
+def greeks_of(request: Request, outcome: Outcome) -> Greeks:
+    """Those of a solve, on the request's own assets and with no labels. They are on the host unless they are traced."""
+    request.schemes(outcome, "derivatives")
+    request.insist(request.solution(outcome, details_of(request)))
+    tensors, (accuracy, gaps) = adaptive(request, outcome, _places(request.parts))
+    return _collected(request, tensors, accuracy, gaps)
+
+
+def _collected(request: Request, tensors: list, accuracy: Accuracy, gaps: Gaps) -> Greeks:
     if is_traced(tensors):
-        result: Any = _collect_traced(tensors, accuracy, gaps, request.parts, model.labels)
-    else:
-        result = to_device(_collect(tensors, accuracy, gaps, request.at().parts, model.labels), request.device)
-    return _as_given(replaced(result, error=_as_given(result.error, model)), model)
+        return _collect_traced(tensors, accuracy, gaps, request.parts)
+    return _collect(tensors, accuracy, gaps, request.at().parts)
 
 
-def _as_given(result: Greeks, model: Model) -> Greeks:
-    """With `parameters` in the structure of the caller's model, and not of the kernels' copy."""
-    given = jax.tree.structure(model._in_float64())
+def widened(found: Greeks, model: Model, places: Places) -> Greeks:
+    """With the `model`'s structure and labels, and zeros for those of its assets that are not at the `places`."""
+    axes = {"delta": 1, "gamma": 2, "vega": 1, "correlation": 2}
     return replaced(
-        result, parameters=jax.tree.unflatten(given, jax.tree.leaves(result.parameters._without_fingerprint()))
+        found,
+        **{name: spread(getattr(found, name), count, model.assets, places) for name, count in axes.items()},
+        parameters=embedded(found.parameters._without_fingerprint(), model, places),
+        error=found.error and widened(found.error, model, places),
+        labels=model.labels,
     )

@@ -1,13 +1,9 @@
-"""`solve`, `price` and `price_book`."""
+"""`solve` and `price`."""
 
-from collections.abc import Iterable
-
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import progress
-from .._core.arrays import is_traced, to_device, to_host
+from .._core.arrays import is_traced, to_host
 from .._core.plan import Plan
 from .._core.pytree import replaced
 from .._core.solution import Solution
@@ -17,7 +13,7 @@ from ..payoffs._contract import Contract
 from .derivatives import adaptive, planned
 from .details import details_of
 from .frozen import Accuracy, guarded
-from .request import Request, as_book
+from .request import Request
 
 
 def _differentiable(request: Request, outcome: Outcome, solution: Solution) -> Solution:
@@ -26,12 +22,12 @@ def _differentiable(request: Request, outcome: Outcome, solution: Solution) -> S
     return replaced(solution, price=adaptive(request, outcome)[0][0].reshape(request.option.shape))
 
 
-def _price(request: Request, store: dict | None = None) -> Array:
+def insisted(request: Request, store: dict | None = None) -> Outcome:
+    """The solve of a known `request`. As `price` does, it raises if that misses its tolerance."""
     outcome = request.outcome(store)
-    solution = request.solution(outcome, details_of(request))
-    if not outcome.fixed_size:
-        request.insist(solution)
-    return _differentiable(request, outcome, solution).price
+    if not outcome.fixed_size and not request.is_within(np.asarray(outcome.price), np.asarray(outcome.error)):
+        request.insist(request.solution(outcome, details_of(request)))
+    return outcome
 
 
 def planned_solution(request: Request, plan: Plan, value: Array, accuracy: Accuracy) -> Solution:
@@ -103,38 +99,9 @@ def price(
     """
     request = Request.of(model, option, method, rtol, atol, plan)
     if plan is None:
-        return _price(request)
+        outcome = insisted(request)
+        return _differentiable(request, outcome, request.solution(outcome)).price
     (value,), (accuracy, _) = planned(request, plan)
     solution = planned_solution(request, plan, value, accuracy)
     request.insist(solution)
     return solution.price if solution.converged is True else guarded(solution.price, accuracy)
-
-
-def price_book(
-    model: Model,
-    options: Iterable[Contract],
-    method: Method | None = None,
-    *,
-    rtol: float = 1e-4,
-    atol: float | None = None,
-) -> Array:
-    """The prices of many options on the same assets, each within the tolerance, without repeating the cross.
-
-    Strikes and payoffs never need a train of their own. Under `BlackScholes`, `VarianceGamma` and
-    `NormalInverseGaussian` maturities do not either. The result is flat: each option's strikes in turn.
-
-    Example:
-        >>> model = jaxtt.BlackScholes(spot=[100, 100], vol=0.3, corr=0.9, rate=0.05)
-        >>> print(jaxtt.price_book(model, [jaxtt.MinPut(100, 1), jaxtt.MaxPut([100, 0], 1)]).round(2))
-        [11.37  7.34  0.  ]
-    """
-    requests = [Request.of(model, option, method, rtol, atol, None) for option in as_book(options)]
-    store: dict = {}
-    with progress.shown("a book"):
-        prices = []
-        for number, request in enumerate(requests, start=1):
-            progress.retitle(f"trade {number} of {len(requests)}")
-            prices.append(_price(request, store))
-    if is_traced(prices):
-        return jnp.concatenate([value.reshape(-1) for value in prices])
-    return to_device(np.concatenate([np.ravel(np.asarray(value)) for value in prices]), requests[0].device)

@@ -17,6 +17,7 @@ from .._core.solution import ConvergenceError, Solution
 from .._core.statistics import Statistics, Target
 from .._core.threads import solving
 from ..dynamics._base import Model
+from ..dynamics._subset import Places, restricted
 from ..methods._base import Method, Outcome, Problem
 from ..methods._catalogue import default_method, what_gives_schemes, what_would_work
 from ..payoffs._contract import Contract
@@ -33,7 +34,8 @@ class Request(NamedTuple):
     """`model` and `option` are as kernels take them, and may be traced.
 
     `known` holds their values on the host, unless under jit or vmap. `labels` are the assets' names, as the caller's
-    model or else contract has them.
+    model or else contract has them. If the contract names only some of that model's assets, `model` has only those,
+    and `places` says where they stood.
     """
 
     model: Model
@@ -44,16 +46,19 @@ class Request(NamedTuple):
     known: tuple[Model, Contract] | None
     device: Any
     labels: Any
+    places: Places = None
 
     @classmethod
-    def of(cls, model: Model, option: Contract, method: Method | None, rtol: Any, atol: Any, plan: Any) -> "Request":
-        require_float64()
-        _check_types(model, option, method, plan)
-        if np.ndim(model.spot) != 1:
-            raise ValueError(
-                f"model holds spots of shape {np.shape(model.spot)}. Map over a batch of models by jax.vmap."
-            )
-        device, labels = device_of((model, option)), model.labels or option.labels
+    def of(
+        cls, model: Model, option: Contract, method: Method | None, rtol: Any, atol: Any, plan: Any, warns: bool = True
+    ) -> "Request":
+        check_market(model, method)
+        _check_type("option", option, Contract, "jaxtt.MinPut(...). For a list of options, use jaxtt.price_book")
+        _check_type("plan", plan, Plan | None, "jaxtt.solve(model, option).plan")
+        device, places = device_of((model, option)), option._places_among(model.labels)
+        model = model if places is None or is_traced(model) else to_host(model)  # type: ignore[assignment]
+        model = restricted(model, places)
+        labels = model.labels or option.labels
         model, option = model._in_float64(), option._in_float64()._unanchored(model.labels)._in_order_of(model.labels)
         option.check_assets(model.assets)
         if plan is not None:
@@ -65,12 +70,13 @@ class Request(NamedTuple):
             known[0]._validate()
             known[0]._audit()
             known[1]._validate()
+        if known is not None and warns:
             for caution in known[0]._cautions(known[1], labels):
                 warn(caution, ExtrapolationWarning)
             for slip in known[1]._slips(known[0].spot):
                 warn(slip)
         method = default_method() if method is None else method
-        return cls(model, option, method, *checked_tolerances(rtol, atol), known, device, labels)
+        return cls(model, option, method, *checked_tolerances(rtol, atol), known, device, labels, places)
 
     @property
     def parts(self) -> tuple[Model, Contract]:
@@ -157,15 +163,18 @@ class Request(NamedTuple):
         return Plan(to_device(scheme), origin, scheme.statistics(*self.parts))
 
 
-def _check_types(model: Any, option: Any, method: Any, plan: Any) -> None:
-    for name, value, kind, example in (
-        ("model", model, Model, "jaxtt.BlackScholes(...)"),
-        ("option", option, Contract, "jaxtt.MinPut(...). For a list of options, use jaxtt.price_book"),
-        ("method", method, Method | None, "jaxtt.QuasiMonteCarlo(), with its brackets"),
-        ("plan", plan, Plan | None, "jaxtt.solve(model, option).plan"),
-    ):
-        if not isinstance(value, kind):
-            raise ValueError(f"{name} cannot be of type {type(value).__name__}. Pass one such as {example}.")
+def check_market(model: Any, method: Any) -> None:
+    """What can be checked before any contract is seen."""
+    require_float64()
+    _check_type("model", model, Model, "jaxtt.BlackScholes(...)")
+    _check_type("method", method, Method | None, "jaxtt.QuasiMonteCarlo(), with its brackets")
+    if np.ndim(model.spot) != 1:
+        raise ValueError(f"model holds spots of shape {np.shape(model.spot)}. Map over a batch of models by jax.vmap.")
+
+
+def _check_type(name: str, value: Any, kind: Any, example: str) -> None:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} cannot be of type {type(value).__name__}. Pass one such as {example}.")
 
 
 def _refuse(refusal: str | None, name: str, model: Model, option: Contract) -> None:

@@ -11,10 +11,11 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._core import conditions, inputs, progress
-from .._core.arrays import AnyArray, ambient_devices, device_of, is_traced, to_device, to_host
+from .._core.arrays import AnyArray, device_of, is_traced, to_device, to_host
 from .._core.batches import by_rows, in_chunks, mesh_of, padded, replicated, sharded
 from .._core.derivatives import SPOT, Levels, Tensors, attach
 from .._core.kernels import kernel
+from .._core.lanes import devices_for, each_solved
 from .._core.plan import Plan, Scheme
 from .._core.pytree import replaced
 from .._core.solution import ConvergenceError
@@ -24,6 +25,7 @@ from ..methods._base import Method, Problem
 from ..payoffs._contract import Contract
 from .derivatives import NEW_PLAN, Miss, refined
 from .frozen import Checked, Parts, Wanted, checked, fine_and_coarse, for_kernels, guarded
+from .pricing import insisted
 from .request import NEEDS_PLAN, Request
 from .tolerance import target_of
 
@@ -71,6 +73,7 @@ def revalue(
     request = Request.of(model, option, method, rtol, atol, plan)
     home = device_of((model, option, spots))
     spots = _scenarios(spots, model.assets, model.labels, option.labels)
+    spots = spots if request.places is None else spots[:, np.array(request.places)]
     if len(spots) == 0:
         return jnp.zeros((0, *option.shape))
     leaves, structure = jax.tree.flatten(request.parts)
@@ -93,7 +96,7 @@ def revalue(
 
     remedy = "They are prices, not returns."
     conditions.enforce([conditions.finite("spots", known), conditions.positive("spots", known, remedy)])
-    mesh = mesh_of(devices or ([home] if home else ambient_devices() or jax.local_devices()))
+    mesh = mesh_of(devices_for(devices, home))
     home = home or (mesh.devices.flat[0] if devices else None)
 
     def tensors(levels: Levels) -> list[np.ndarray]:
@@ -144,16 +147,12 @@ class _Scenarios:
         """Gives each scenario a solve of its own, if the first shows that to be the faster way."""
         if self._request.option.offers("expand"):
             return False
-        prices = []
-        for row, spot in enumerate(self._spots):
-            progress.retitle(f"scenario {row + 1} of {len(self._spots)}")
-            request = self._request.at(spot=spot)
-            outcome = request.outcome()
-            if not row and not (outcome.schemes and outcome.schemes._solves_each(len(self._spots))):
-                return False
-            request.insist(request.solution(outcome))
-            prices.append(outcome.price)
-        self._keep(self._open, [np.stack(prices)])
+        requests = [self._request.at(spot=self._spots[row]) for row in self._open]
+        first = insisted(requests[0])
+        if not (first.schemes and first.schemes._solves_each(len(requests))):
+            return False
+        rest = each_solved(lambda each: insisted(each).price, requests[1:], list(self._mesh.devices.flat), "scenarios")
+        self._keep(self._open, [np.stack([first.price, *rest])])
         return True
 
     def _error(self, remedy: str) -> ConvergenceError:

@@ -69,6 +69,13 @@ def in_chunks(function: Callable[[AnyArray], Any], rows: AnyArray, size: int) ->
     return joined(by_chunks(function, rows, size), len(rows))
 
 
+def each_row(function: Callable[[Any], Any], mesh: Mesh) -> Callable[[Any], Any]:
+    """`jax.vmap`, with each device taking its share of the rows."""
+    if mesh.size == 1:
+        return jax.vmap(function)
+    return jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=_ROWS, out_specs=_ROWS, check_vma=False)
+
+
 def sharded(function: Callable[[Any, Array], Any], mesh: Mesh, batch: int) -> Callable[[Any, Array], Any]:
     """Each device takes its share of the rows, `batch` at a time."""
 

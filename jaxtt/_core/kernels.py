@@ -36,6 +36,8 @@ _COMPILERS = ThreadPoolExecutor(2, "jaxtt")
 
 _SETTINGS = ("jax_enable_x64", "jax_default_device", "jax_default_prng_impl", "jax_threefry_partitionable")
 _AHEAD = contextvars.ContextVar("ahead", default=False)
+#: If set, it makes the calls in `Kernel._run`'s place, together with those of other solves.
+BATCHER: contextvars.ContextVar[Callable[..., Any] | None] = contextvars.ContextVar("batcher", default=None)
 with jax.core.eval_context():
     _UNTRACED = core.get_opaque_trace_state()
 
@@ -125,6 +127,8 @@ def ready(tree: Tree) -> Tree:
 
 def send(tree: Tree) -> Tree:
     """`tree` with its NumPy arrays on the device, so that they travel once for many calls."""
+    if BATCHER.get() is not None:  # A batch is stacked on the host.
+        return tree
     leaves, structure = jax.tree.flatten(tree)
     sent = jax.device_put([leaf if isinstance(leaf, np.ndarray | np.generic) else None for leaf in leaves])
     return jax.tree.unflatten(structure, [old if new is None else new for old, new in zip(leaves, sent, strict=True)])
@@ -199,7 +203,9 @@ class Kernel(Generic[Result]):
         return known.tree
 
     def _run(self, fixed: tuple, structure: Any, leaves: list) -> Result:
-        kinds = tuple(map(_kind, leaves))
+        if (batcher := BATCHER.get()) is not None:
+            return batcher(self, fixed, structure, leaves)
+        kinds = tuple(map(kind_of, leaves))
         # A `Pending` does not say where it will live, so committed arrays take the plain way.
         ahead = _AHEAD.get() and not any(sharding for *_, sharding in kinds)
         key = (self, fixed, structure, kinds, _settings())
@@ -243,7 +249,7 @@ def is_tracing() -> bool:
     return core.get_opaque_trace_state() != _UNTRACED
 
 
-def _kind(leaf: Any) -> tuple[tuple[int, ...], Any, bool, Any]:
+def kind_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool, Any]:
     """All of an argument that an executable depends on: its shape, its type, whether that is weak, and its sharding."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, leaf.dtype, False, None

@@ -1,9 +1,12 @@
 """What a solve may use, and what a step of it would take."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from . import inputs
+
+_OF_DEVICE = 0.2  # Only memory rests on this. A batch may be padded to four times its calls.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +40,12 @@ class Limits:
             if need > getattr(self, name):
                 return f"{name} {need:.3g}, above Limits({name}={getattr(self, name):g})"
         return None
+
+
+def device_memory(devices: Sequence[Any]) -> float:
+    """The bytes that a batch of solves may work in. JAX does not say how many a CPU has."""
+    sizes = [(each.memory_stats() or {}).get("bytes_limit", 0) for each in devices]
+    return _OF_DEVICE * sum(sizes) if all(sizes) else Limits().memory
 
 
 class Cost(NamedTuple):

@@ -59,9 +59,20 @@ def shown(title: str) -> Iterator[None]:
         display.join()
 
 
-def retitle(title: str) -> None:
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """The work inside is one of many, and shows nothing of its own."""
+    token = _DISPLAY.set(_Display(""))
+    try:
+        yield
+    finally:
+        _DISPLAY.reset(token)
+
+
+def count(done: int, total: int, noun: str) -> None:
+    """Says how many of some problems are solved."""
     if (display := _DISPLAY.get()) is not None:
-        display.title = title
+        display.stage, display.share = f", {done} of {total} {noun}", done / total
 
 
 def report(stage: str) -> None:

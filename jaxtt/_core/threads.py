@@ -61,20 +61,30 @@ def solving(device: Any = None) -> Iterator[None]:
         yield
 
 
-def concurrently(first: Callable[[], One], second: Callable[[], Two]) -> tuple[One, Two]:
-    """Both results. On known values the second is worked out in another thread, so that two cores compile and run."""
-    if is_tracing() or jax.config.jax_disable_jit or _IS_HELPER.get():  # type: ignore[attr-defined]
-        return first(), second()
+def is_helper() -> bool:
+    """Whether this thread works for another, and so starts no further ones."""
+    return _IS_HELPER.get()
+
+
+def helping(function: Callable[[], One]) -> Callable[[], One]:
+    """The `function` as another thread must call it, once, to have this one's settings."""
     context, settings = contextvars.copy_context(), {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
 
-    def helper() -> Two:
+    def helper() -> One:
         _IS_HELPER.set(True)
         with contextlib.ExitStack() as stack:
             for name, value in settings.items():
                 stack.enter_context(getattr(jax, name)(value))
             stack.enter_context(eagerly())
-            return second()
+            return function()
 
+    return functools.partial(context.run, helper)
+
+
+def concurrently(first: Callable[[], One], second: Callable[[], Two]) -> tuple[One, Two]:
+    """Both results. On known values the second is worked out in another thread, so that two cores compile and run."""
+    if is_tracing() or jax.config.jax_disable_jit or is_helper():  # type: ignore[attr-defined]
+        return first(), second()
     with ThreadPoolExecutor(1, "jaxtt") as pool:
-        later = pool.submit(context.run, helper)
+        later = pool.submit(helping(second))
         return first(), later.result()

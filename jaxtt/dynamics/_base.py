@@ -13,7 +13,7 @@ from .._core.arrays import AnyArray, eagerly, namespace, require_float64, rows_a
 from .._core.conditions import Condition, Refusal
 from .._core.functions import TRACE_SIZE
 from .._core.kernels import fetch, kernel
-from .._core.parts import Domain, Part, fingerprinted, is_users, optional
+from .._core.parts import Domain, Part, fingerprinted, is_part, is_users, optional
 from .._core.pytree import replaced
 from ..market._curve import accrued, flat_rates, rate_or_curve
 from ..market._dividends import ex_dates, paying_cash, without_cash
@@ -43,6 +43,8 @@ class Model(Part):
 
     spot: Array
     rate: Any
+    #: The fields that run over the assets, and along how many axes each does.
+    _asset_axes: tuple[tuple[str, int], ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     domains: ClassVar[dict[str, Domain]] = {"spot": Domain.POSITIVE}
     _definitions: ClassVar[tuple[str, ...]] = ("log_characteristic", "exponent", "covariance", "forward")
@@ -150,6 +152,7 @@ class Model(Part):
         require_float64()
         assets = inputs.Assets(max_assets, **vectors, **correlations)
         self.labels = assets.labels
+        self._asset_axes = (*((name, 1) for name in vectors), *((name, 2) for name in correlations))
         readers = {"dividend": dividend_field, "quanto": quanto_field}
         fields = {
             name: readers[name](assets, value) if name in readers else assets.vector(name, value)
@@ -160,6 +163,16 @@ class Model(Part):
             name: (rate_or_curve if name == "rate" else inputs.scalar)(name, value) for name, value in scalars.items()
         }
         self._settle(fields, [*vectors.values(), *correlations.values(), *scalars.values()])
+
+    def _on_assets(self, places: tuple[int, ...]) -> Self:
+        """With only the assets at these places in the fields that run over them. One `Curve` for all stays."""
+
+        def taken(value: Any, axes: int) -> Any:
+            if isinstance(value, tuple):
+                return tuple(value[each] for each in places)
+            return value if value is None or is_part(value) else value[np.ix_(*[places] * axes)]
+
+        return replaced(self, **{name: taken(getattr(self, name), axes) for name, axes in self._asset_axes})
 
     def _before_cash(self) -> Self:
         """The model without the cash dividends by which its prices drop, or itself if it has none."""

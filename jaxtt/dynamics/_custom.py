@@ -1,5 +1,6 @@
 """Dynamics that the user defines by a characteristic function."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -70,6 +71,9 @@ class CustomModel(Model):
             )
         return values.astype(jnp.complex128)
 
+    def _on_assets(self, places: tuple[int, ...]) -> Self:
+        return replaced(super()._on_assets(places), log_cf=_Marginal(self.log_cf, places, self.assets))
+
     def _has_users_exponent(self) -> bool:
         return True
 
@@ -88,6 +92,18 @@ class CustomModel(Model):
 
     def _audit(self, name: str = "log_cf") -> None:
         super()._audit(name)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Marginal:
+    """The `log_cf` of the assets at some `places`, which is the whole one's with frequencies of 0 for the others."""
+
+    log_cf: Callable[[Any, Array, Array], Array]
+    places: tuple[int, ...]
+    assets: int
+
+    def __call__(self, params: Any, u: Array, maturity: Array) -> Array:
+        return self.log_cf(params, u @ np.eye(self.assets)[list(self.places)], maturity)
 
 
 def _is_numeric_list(node: Any) -> bool:

@@ -82,6 +82,7 @@ class LocalVolatility(Model):
         require_float64()
         assets = inputs.Assets(max_assets, spot=spot, smiles=smiles, dividend=dividend, corr=corr, quanto=quanto)
         self.labels = assets.labels
+        self._asset_axes = ("spot", 1), ("smiles", 1), ("corr", 2), ("dividend", 1), ("quanto", 1)
         fields = {
             "spot": assets.vector("spot", spot),
             "rate": rate_or_curve("rate", rate),

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._core.arrays import AnyArray, device_of, is_traced, to_device, to_host
+from .._core.dataframes import are_positions
 from .._core.functions import TRACE_SIZE
 from .._core.jumps import may_jump
 from .._core.parts import Part, fingerprinted, optional
@@ -265,6 +266,16 @@ class Contract(Part):
     def _unexpired(self) -> Self:
         """A surrogate with time left, for a kernel that must also take a contract with none. It undoes `_for_theta`."""
         return self
+
+    def _places_among(self, labels: Any) -> tuple[int, ...] | None:
+        """Where its assets stand among a model's `labels`, if it names only some of those. Else None.
+
+        The numbers that pandas puts in for want of labels name nothing.
+        """
+        own = self.labels
+        if not own or not labels or are_positions(own) or len(set(own)) < len(own) or not set(own) < set(labels):
+            return None
+        return tuple(map(labels.index, own))
 
     def _in_order_of(self, labels: Any) -> Self:
         """Without labels, which kernels would compile anew for, and with its terms in the order of a model's."""

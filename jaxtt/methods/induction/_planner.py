@@ -11,6 +11,7 @@ from ..._core.arrays import rows_at, to_host
 from ..._core.conditions import Refusal
 from ..._core.kernels import fetch, side_by_side
 from ..._core.limits import Cost, Limits
+from ..._core.lockstep import batchable
 from ..._core.plan import DerivativeRequest
 from ..._core.threads import concurrently
 from ...dynamics._bass_tables import TableSize
@@ -130,7 +131,7 @@ class InductionPlanner(Planner):
             tuple(Calendar.of(model, terms, schedule, each) for each in own)
             for schedule, own in zip(terms.schedules, thinned, strict=True)
         ]
-        with side_by_side(False), np.errstate(all="ignore"):
+        with side_by_side(False), batchable(0), np.errstate(all="ignore"):
             dates = [self._dates(schedule, own[0]) for schedule, own in zip(terms.schedules, calendars, strict=True)]
             grows = [self._grows(schedule) for schedule in terms.schedules]
             transitions = [each.transition for each in dates]
@@ -164,7 +165,7 @@ class InductionPlanner(Planner):
         backward = BackwardGrids(*arguments, size, None, dense=True)
         costs = [each.cost(first, each.level, outline) for each in (forward, backward)]
         progress.LOG.info("Induction predicts work of %.1e forward and %.1e backward", *(each.work for each in costs))
-        set_up = _DENSITY_SET_UP * (dates.transition.tables is not None)
+        set_up = _DENSITY_SET_UP * (10 if self._model.assets>3 else 1) * (dates.transition.tables is not None)
         return backward if costs[1].work < costs[0].work + set_up and not costs[1].passes(self._limits, 0) else forward
 
     def _outline(self, schedule: Any, resolution: Resolution) -> Outline:
@@ -273,6 +274,7 @@ class InductionPlanner(Planner):
             components=tuple(components),
             probe=self._choices(settings.monitoring)[0].probe,
             tail_exponent=np.float64(settings.tail_exponent),
+            memory=self.cost(settings).memory + np.array([0, self.remembered(settings)]),
             table_size=self._table_size(settings.tables),
             form=form_of(self._terms.schedules),
             pattern=self._problem.contract._pattern,
@@ -282,7 +284,8 @@ class InductionPlanner(Planner):
     def evaluate(self, scheme: InductionScheme, settings: Settings, contract: Contract) -> tuple[Any, Any]:
         """An error that fell faster than it can is put back. The search would else stop on a chance agreement."""
         is_ladder = all(type(each.grids.fine) is Grid for each in scheme.components)  # Only a density's may be padded.
-        price, errors = self._measured(scheme, contract if is_ladder else self._problem.contract)
+        with scheme.batched(for_derivatives=False):
+            price, errors = self._measured(scheme, contract if is_ladder else self._problem.contract)
         size = scheme.components[0].grids.fine.size
         (earlier, before), self._latest = self._latest, (size, np.nan_to_num(errors[Source.GRID], posinf=0))
         if earlier < size:

@@ -1,5 +1,6 @@
 """The scheme: each of a contract's schedules on its grid, checked against a coarser one."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -16,6 +17,7 @@ from ..._core.arrays import AnyArray, held, is_traced, namespace, rows_at, to_ho
 from ..._core.conditions import Refusal
 from ..._core.derivatives import Levels
 from ..._core.kernels import fetch, is_tracing, side_by_side
+from ..._core.lockstep import batchable
 from ..._core.pytree import replaced
 from ..._core.statistics import Statistics
 from ..._core.threads import concurrently
@@ -70,6 +72,7 @@ class InductionScheme(ItemisedScheme):
 
     Attributes:
         probe: of the law's standard units; None if it is normal.
+        memory: about the bytes that a price works in, and that its gradient does.
         table_size: for a model with smiles.
         form: what the schedules must look like.
         pattern: the contract's.
@@ -80,6 +83,7 @@ class InductionScheme(ItemisedScheme):
     components: tuple[Component, ...]
     probe: AnyArray
     tail_exponent: AnyArray
+    memory: AnyArray
     table_size: TableSize | None = eqx.field(static=True)
     form: Any = eqx.field(static=True)
     pattern: Hashable = eqx.field(static=True)
@@ -99,7 +103,14 @@ class InductionScheme(ItemisedScheme):
         def price(model: Model, contract: Contract, spread: AnyArray) -> AnyArray:
             return Pricing(self, *aged((model, contract)), spread).price(isinstance(model.spot, Taylor))  # type: ignore[call-arg]
 
-        return derivatives(price, self.gammas, kinds, parts, gammas_first=not self.is_coarse)
+        with self.batched(for_derivatives=True):
+            return derivatives(price, self.gammas, kinds, parts, gammas_first=not self.is_coarse)
+
+    def batched(self, for_derivatives: bool) -> contextlib.AbstractContextManager:
+        """Dense sweeps may share their kernels with those of other solves. Trains choose pivots, and so cannot."""
+        if any(each.grids.fine.rank for each in self.components):
+            return contextlib.nullcontext()
+        return batchable(float(self.memory[int(for_derivatives)]))
 
     @property
     def _derivative_safety(self) -> float:

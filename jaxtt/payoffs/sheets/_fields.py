@@ -113,6 +113,10 @@ class SheetFields(Funded):
                         f"{source} {fault}. Give one fixing for each, or name them by label. Positions count from 0."
                     )
 
+    def _places_among(self, labels: inputs.Labels) -> tuple[int, ...] | None:
+        """An underlying that goes by position counts in the whole model."""
+        return super()._places_among(labels) if all(each.by_label for each in self._sources) else None
+
     def _in_order_of(self, labels: inputs.Labels) -> Self:
         """A model with no labels has its assets in the order of an underlying that names them all."""
         if self.labels is None:

@@ -1,0 +1,1 @@
+"""Many trades on one market: their prices, risk, scenarios and exposure."""

@@ -1,0 +1,86 @@
+"""Runs many independent solves: on a CPU a few at a time, and on accelerators in lockstep, as batches."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+from . import progress
+from .arrays import ambient_devices, platform_of
+from .batches import mesh_of
+from .limits import device_memory
+from .lockstep import Lockstep
+from .threads import helping, is_helper, solving
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+#: Only speed and memory rest on these. Past the first figure, threads on a CPU would only wait for Python's lock. The
+#: second is the most solves in lockstep.
+_ON_CPU, _IN_LOCKSTEP = 4, 256
+
+
+def devices_for(devices: Sequence[Any] | None, home: Any) -> list:
+    """Those that were given, or else the inputs' `home`, the user's ambient ones, or all."""
+    return list(devices or ([home] if home else ambient_devices() or jax.local_devices()))
+
+
+def each_solved(
+    function: Callable[[Item], Result], items: Sequence[Item], devices: Sequence[Any], noun: str | None = None
+) -> list[Result]:
+    """The results in their order. The first error is raised, and after any error no further item is begun.
+
+    With a `noun` for the items, their count is the progress that is shown.
+    """
+    if len(items) < 2 or is_helper():
+        return list(map(function, items))
+    with solving(None if list(devices[:1]) == jax.local_devices()[:1] else devices[0]):
+        is_batched = len(devices) > 1 or platform_of() != "cpu"
+        threads = min(len(items), _IN_LOCKSTEP if is_batched else min(_cores(), _ON_CPU))
+        lockstep = Lockstep(threads, mesh_of(devices), device_memory(devices)) if is_batched else None
+        return _Queue(function, items, lockstep, noun).run(threads)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Queue:
+    def __init__(self, function: Callable, items: Sequence, lockstep: Lockstep | None, noun: str | None) -> None:
+        self._function, self._items, self._lockstep, self._noun = function, items, lockstep, noun
+        self._results: dict[int, Any] = {}
+        self._errors: dict[int, BaseException] = {}
+        self._numbers, self._is_stopped = iter(range(len(items))), threading.Event()
+
+    def run(self, threads: int) -> list:
+        with ThreadPoolExecutor(threads, "jaxtt") as pool:
+            try:
+                for lane in [pool.submit(helping(self._lane)) for _ in range(threads)]:
+                    lane.result()
+            finally:  # The caller may have been interrupted.
+                self._is_stopped.set()
+        if self._errors:
+            raise self._errors[min(self._errors)]
+        return [self._results[number] for number in range(len(self._items))]
+
+    def _lane(self) -> None:
+        try:
+            while not self._is_stopped.is_set() and (number := next(self._numbers, None)) is not None:
+                self._solve(number)
+        finally:
+            if self._lockstep is not None:
+                self._lockstep.leave()
+
+    def _solve(self, number: int) -> None:
+        try:
+            with progress.muted(), self._lockstep.member(number) if self._lockstep else contextlib.nullcontext():
+                self._results[number] = self._function(self._items[number])
+        except BaseException as error:
+            self._errors[number] = error
+            self._is_stopped.set()
+        if self._noun:
+            progress.count(len(self._results), len(self._items), self._noun)
