@@ -1,13 +1,17 @@
 """Multi-asset options and notes by Fourier integration, compressed with tensor trains."""
 
 from . import extend, terms, tt
+from ._api.book.explain import Explanation, explain
+from ._api.book.exposure import Exposure, exposure
 from ._api.book.prices import price_book
 from ._api.book.risk import Risk, risk
+from ._api.book.stress import Scenario, Stress, stress
 from ._api.calibrate import Calibration, calibrate
 from ._api.fair import fair
 from ._api.greeks import Greeks, greeks
 from ._api.pricing import price, solve
 from ._api.revalue import revalue
+from ._api.value_function import ValueFunction, value_function
 from ._core.cautions import ExtrapolationWarning, FitWarning
 from ._core.disk import keep_kernels
 from ._core.limits import Limits
@@ -82,6 +86,8 @@ __all__ = [
     "Dividends",
     "Event",
     "Exercise",
+    "Explanation",
+    "Exposure",
     "ExtrapolationWarning",
     "FitWarning",
     "FullGrid",
@@ -110,14 +116,19 @@ __all__ = [
     "QuasiMonteCarlo",
     "QuotedSmile",
     "Risk",
+    "Scenario",
     "SheetDetails",
     "Solution",
     "SpreadCall",
     "SpreadPut",
     "Statistics",
+    "Stress",
     "TermSheet",
+    "ValueFunction",
     "VarianceGamma",
     "calibrate",
+    "explain",
+    "exposure",
     "extend",
     "fair",
     "greeks",
@@ -128,7 +139,9 @@ __all__ = [
     "revalue",
     "risk",
     "solve",
+    "stress",
     "terms",
     "tt",
+    "value_function",
     "years",
 ]

@@ -12,6 +12,10 @@ from .._core.arrays import AnyArray, namespace
 from ..dynamics._base import Model
 from ..market._curve import Curve, in_parallel
 from ..market._quoted import QuotedSmile
+from ..market._smile import Smile
+
+#: The manual states it. In a book's risk, a single quote, point or parameter has so many times the usual tolerance.
+_LENIENCE = 10
 
 
 def _is_bucketed(node: Any) -> bool:
@@ -38,7 +42,8 @@ def totals(model: Model, gradient: Model) -> tuple[AnyArray, AnyArray]:
 
 def unresolved(gradient: Model) -> list[str]:
     """The names of the curves and quoted smiles whose known derivatives hold NaN."""
-    nodes = jax.tree.leaves_with_path(gradient, is_leaf=_is_bucketed)
+    risks = jax.tree.map(lambda leaf, is_layout: None if is_layout else leaf, gradient, gradient._is_layout())
+    nodes = jax.tree.leaves_with_path(risks, is_leaf=_is_bucketed)
     return [
         jax.tree_util.keystr(path).lstrip(".")
         for path, node in nodes
@@ -46,18 +51,24 @@ def unresolved(gradient: Model) -> list[str]:
     ]
 
 
-def excess_of_totals(model: Model, own: AnyArray, vega: AnyArray, rho: AnyArray) -> AnyArray:
-    """The excess (prices, fields) by which each field counts: its `own`, or for buckets that of their total.
+def beside_totals(
+    model: Model, places: tuple[int, ...], own: AnyArray, vega: AnyArray, rho: AnyArray, is_lenient: bool
+) -> tuple[AnyArray, AnyArray]:
+    """Each field's excess (prices, fields), and that by which it counts: for buckets, that of their total will do.
 
-    The model's fields come first. The buckets of a curve other than the rate have no total, and so do not count.
+    The fields are the leaves at these `places`, and have their `own` excess. The buckets of a curve other than the rate
+    have no total, and so do not count. If it `is_lenient`, only the totals of smiles and curves keep their tolerance.
     """
-    xp, columns = namespace(own, rho), list(own.T)
-    number = 0
-    for path, node in jax.tree.leaves_with_path(model, is_leaf=_is_bucketed):
-        count = len(jax.tree.leaves(node))
-        if _is_bucketed(node):
-            is_rate = path[0].name == "rate" and isinstance(node, Curve)
-            total = rho if is_rate else vega if isinstance(node, QuotedSmile) and vega is not None else 0.0
-            columns[number : number + count] = [xp.minimum(each, total) for each in columns[number : number + count]]
-        number += count
-    return xp.stack(columns, axis=1)
+    xp, totals = namespace(own, rho), []
+    for path, node in jax.tree.leaves_with_path(model, is_leaf=lambda node: isinstance(node, Curve | Smile)):
+        is_rate = path[0].name == "rate" and isinstance(node, Curve)
+        total = rho if is_rate else vega if isinstance(node, Smile) and vega is not None else 0.0
+        totals += [(total if isinstance(node, Curve | Smile) else None, _is_bucketed(node))] * len(
+            jax.tree.leaves(node)
+        )
+    found = []
+    for excess, place in zip(own.T, places, strict=True):
+        total, is_bucket = totals[place] if place < len(totals) else (None, False)
+        excess = xp.maximum(excess / _LENIENCE, total) if is_lenient and total is not None else excess
+        found.append((excess, xp.minimum(excess, total) if is_bucket else excess))
+    return tuple(xp.stack(each, axis=1) for each in zip(*found, strict=True))

@@ -25,6 +25,7 @@ Result = TypeVar("Result")
 _PROGRESS = 0.7  # A finer scheme must leave less than this share of the error,
 _PATIENCE = 2  # or after this many that do not, the derivative is given up. Only refusals rest on these.
 
+PRICES = Wanted()
 NEW_PLAN = "Make the plan at a tighter rtol than the call's and nearer to these parameters, or leave it out"
 _LOOSEN = (
     "Loosen rtol, raise the method's limits, or differentiate only in the fields that you need. If corr is singular, "
@@ -172,14 +173,14 @@ def with_derivatives(request: Request, compute: Callable[[Levels], Tensors]) -> 
     return attach(lambda levels, *_: to_device(tensors(levels), request.device), None, leaves)
 
 
-def derivatives_of(request: Request, outcome: Outcome, greeks: tuple[int, ...] = ()) -> Callable[[Levels], Tensors]:
-    """The way to the price of an adaptive solve, any `greeks`, and their derivatives, all on the host."""
+def derivatives_of(request: Request, outcome: Outcome, base: Wanted = PRICES) -> Callable[[Levels], Tensors]:
+    """The way to the price of an adaptive solve, any Greeks of the `base`, and their derivatives, on the host."""
     values = request.at()
     price, error = np.asarray(outcome.price), np.asarray(outcome.error)
     solved: Any = price, Accuracy(error, request.target().allowed(price))  # type: ignore[arg-type]
 
     def compute(levels: Levels) -> Tensors:
-        wanted = Wanted(levels, greeks)
+        wanted = base._replace(levels=levels)
         if not wanted.derivatives:
             return Checked(solved[0], solved[1], []).tensors(wanted)
         asked, passed = wanted.asked(values.parts), {}  # type: ignore[var-annotated]
@@ -193,9 +194,9 @@ def derivatives_of(request: Request, outcome: Outcome, greeks: tuple[int, ...] =
     return compute
 
 
-def adaptive(request: Request, outcome: Outcome, greeks: tuple[int, ...] = ()) -> Tensors:
+def adaptive(request: Request, outcome: Outcome, base: Wanted = PRICES) -> Tensors:
     """The same as functions of the traced parameters."""
-    return with_derivatives(request, derivatives_of(request, outcome, greeks))
+    return with_derivatives(request, derivatives_of(request, outcome, base))
 
 
 def planned(request: Request, plan: Plan, greeks: tuple[int, ...] = ()) -> Tensors:

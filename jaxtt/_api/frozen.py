@@ -21,7 +21,7 @@ from .._core.threads import concurrently
 from ..dynamics._base import Model
 from ..market._curve import aged
 from ..payoffs._contract import Contract
-from .buckets import as_fields, excess_of_totals, totals
+from .buckets import as_fields, beside_totals, totals
 from .tolerance import UNBOUNDED, allowed_by_field, largest_by_field, target_of, to_entries
 
 Parts = tuple[Model, Contract]
@@ -34,10 +34,12 @@ class Wanted(NamedTuple):
     Attributes:
         levels: those by which JAX differentiates the call.
         greeks: the places of the leaves in which the call itself returns first derivatives, beside the gammas.
+        is_lenient: whether the fields of smiles and curves have a book's looser tolerance among those.
     """
 
     levels: Levels = ()
     greeks: tuple[int, ...] = ()
+    is_lenient: bool = False
 
     @property
     def derivatives(self) -> tuple[Levels, ...]:
@@ -198,7 +200,8 @@ def judge(
         worst = largest_by_field(gap, levels, units)
         needed = excess = over_tolerance(largest_by_field(held(tensor), levels, units), worst)
         if levels == (wanted.greeks,) and not wanted.levels:
-            needed = excess_of_totals(model, excess, *of_totals(held(tensor), gap))
+            vega, rho = of_totals(held(tensor), gap)
+            excess, needed = beside_totals(model, wanted.greeks, excess, vega, rho, wanted.is_lenient)
         marked = tensor * to_entries(xp.where(needed <= 1, 1.0, np.nan), levels, units)
         return Verdict(marked, gap, excess, needed, (excess > 1) & (worst > UNBOUNDED * size))
 

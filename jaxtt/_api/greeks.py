@@ -20,7 +20,7 @@ from ..payoffs._contract import Contract
 from .buckets import as_fields, totals, unresolved
 from .derivatives import adaptive, planned
 from .details import details_of
-from .frozen import Accuracy, Gaps, Parts, guarded
+from .frozen import Accuracy, Gaps, Parts, Wanted, guarded
 from .pricing import planned_solution
 from .request import Request
 from .tolerance import to_entries
@@ -101,14 +101,15 @@ def _table(greeks: Greeks) -> Iterator[str]:
         yield f"In parameters, {', '.join(buckets)} missed the tolerance and are NaN. A looser rtol gives them."
 
 
-def _places(parts: Parts) -> tuple[int, ...]:
-    """The leaves that the Greeks are taken in: all of the model's, and the contract's times."""
-    paths = [path for path, _ in jax.tree.leaves_with_path(parts)]
-    return tuple(place for place, path in enumerate(paths) if path[0].idx == 0 or path[1].name in parts[1]._times)
+def _places(parts: Parts, with_layout: bool = True) -> tuple[int, ...]:
+    """The leaves that the Greeks are taken in: the model's, and the contract's times."""
+    paths, is_layout = [path for path, _ in jax.tree.leaves_with_path(parts)], jax.tree.leaves(parts[0]._is_layout())
+    own = [place for place, flag in enumerate(is_layout) if with_layout or not flag]
+    return *own, *(place for place, path in enumerate(paths) if path[0].idx and path[1].name in parts[1]._times)
 
 
-def _collect(tensors: list, accuracy: Accuracy, gaps: Gaps, parts: Parts) -> Greeks:
-    leaves, places, shape, xp = jax.tree.leaves(parts), _places(parts), parts[1].shape, namespace(tensors[0])
+def _collect(places: tuple[int, ...], tensors: list, accuracy: Accuracy, gaps: Gaps, parts: Parts) -> Greeks:
+    leaves, shape, xp = jax.tree.leaves(parts), parts[1].shape, namespace(tensors[0])
 
     def fields(gradient: Array, gamma: Array, marks: Any = 1.0) -> tuple[Parts, Array, tuple]:
         """The derivatives in each field times their `marks`, the gammas, and vega and rho."""
@@ -135,7 +136,7 @@ def _collect(tensors: list, accuracy: Accuracy, gaps: Gaps, parts: Parts) -> Gre
     return arrange(guarded(tensors[0], accuracy), sensitivities, -1, errors)
 
 
-_collect_traced = kernel()(_collect)
+_collect_traced = kernel(0)(_collect)
 
 
 def greeks(
@@ -165,27 +166,38 @@ def greeks(
         model, option._for_theta() if isinstance(option, Contract) else option, method, rtol, atol, plan
     )
     if plan is None:
-        found = greeks_of(request, request.outcome())
+        found = greeks_of(request, request.outcome(), in_book=False)
     else:
         tensors, (accuracy, gaps) = planned(request, plan, _places(request.parts))
         request.insist(planned_solution(request, plan, tensors[0], accuracy))
-        found = _collected(request, tensors, accuracy, gaps)
+        found = _collected(request, _places(request.parts), tensors, accuracy, gaps)
     result = widened(found, model._in_float64(), request.places)
     return result if is_traced(result) else to_device(result, request.device)
 
 
-def greeks_of(request: Request, outcome: Outcome) -> Greeks:
-    """Those of a solve, on the request's own assets and with no labels. They are on the host unless they are traced."""
+def greeks_of(request: Request, outcome: Outcome, in_book: bool) -> Greeks:
+    """Those of a solve, on the request's own assets and with no labels. They are on the host unless they are traced.
+
+    Derivatives in the model's layout, such as its knots, may need far finer grids. `in_book` they are NaN.
+    """
     request.schemes(outcome, "derivatives")
     request.insist(request.solution(outcome, details_of(request)))
-    tensors, (accuracy, gaps) = adaptive(request, outcome, _places(request.parts))
-    return _collected(request, tensors, accuracy, gaps)
+    places = _places(request.parts, with_layout=not in_book)
+    tensors, (accuracy, gaps) = adaptive(request, outcome, Wanted((), places, in_book))
+    found = _collected(request, places, tensors, accuracy, gaps)
+    return _without_layout(found) if in_book else found
 
 
-def _collected(request: Request, tensors: list, accuracy: Accuracy, gaps: Gaps) -> Greeks:
+def _without_layout(found: Greeks) -> Greeks:
+    own = found.parameters
+    parameters = jax.tree.map(lambda leaf, is_layout: leaf * np.nan if is_layout else leaf, own, own._is_layout())
+    return replaced(found, parameters=parameters, error=found.error and _without_layout(found.error))
+
+
+def _collected(request: Request, places: tuple[int, ...], tensors: list, accuracy: Accuracy, gaps: Gaps) -> Greeks:
     if is_traced(tensors):
-        return _collect_traced(tensors, accuracy, gaps, request.parts)
-    return _collect(tensors, accuracy, gaps, request.at().parts)
+        return _collect_traced(places, tensors, accuracy, gaps, request.parts)
+    return _collect(places, tensors, accuracy, gaps, request.at().parts)
 
 
 def widened(found: Greeks, model: Model, places: Places) -> Greeks:

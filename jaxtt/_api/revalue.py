@@ -21,6 +21,7 @@ from .._core.pytree import replaced
 from .._core.solution import ConvergenceError
 from .._core.threads import solving
 from ..dynamics._base import Model
+from ..dynamics._subset import Places
 from ..methods._base import Method, Problem
 from ..payoffs._contract import Contract
 from .derivatives import NEW_PLAN, Miss, refined
@@ -72,8 +73,7 @@ def revalue(
     """
     request = Request.of(model, option, method, rtol, atol, plan)
     home = device_of((model, option, spots))
-    spots = _scenarios(spots, model.assets, model.labels, option.labels)
-    spots = spots if request.places is None else spots[:, np.array(request.places)]
+    spots = scenario_rows(spots, model.assets, model.labels, option.labels, request.places)
     if len(spots) == 0:
         return jnp.zeros((0, *option.shape))
     leaves, structure = jax.tree.flatten(request.parts)
@@ -110,13 +110,19 @@ def revalue(
     return prices.reshape(len(spots), *option.shape)
 
 
-def _scenarios(spots: Any, assets: int, labels: inputs.Labels, weights: inputs.Labels) -> AnyArray:
-    """A model with no labels has its assets in the order of the `weights`."""
+def scenario_rows(spots: Any, assets: int, labels: inputs.Labels, weights: inputs.Labels, places: Places) -> AnyArray:
+    """The columns of the assets at these `places`. A table with labels may hold those alone.
+
+    A model with no labels has its assets in the order of the `weights`.
+    """
     found = inputs.labels_of(spots)
+    if places is not None and found is not None and len(found) == len(places):
+        return scenario_rows(spots, len(places), weights, weights, None)
     array = inputs.floats("spots", spots if labels else inputs.by_asset("spots", spots, weights))
     if array.ndim != 2 or array.shape[1] != assets:
         raise ValueError(f"spots must have shape (n, {assets}), one scenario a row, not {array.shape}.")
-    return array if found is None or labels is None else array[:, inputs.positions("spots", found, labels)]
+    array = array if found is None or labels is None else array[:, inputs.positions("spots", found, labels)]
+    return array if places is None else array[:, np.array(places)]
 
 
 class _Scenarios:
@@ -144,10 +150,14 @@ class _Scenarios:
         return self._tensors
 
     def _solved_each(self) -> bool:
-        """Gives each scenario a solve of its own, if the first shows that to be the faster way."""
+        """Reads what it can from one ladder. Then gives each other scenario a solve, if the first shows that to be faster."""
         if self._request.option.offers("expand"):
             return False
-        requests = [self._request.at(spot=self._spots[row]) for row in self._open]
+        request = self._request
+        self._keep_finite(request.method._ladder(self._problem(), self._spots))
+        if not len(self._open):
+            return True
+        requests = [request.at(spot=self._spots[row]) for row in self._open]
         first = insisted(requests[0])
         if not (first.schemes and first.schemes._solves_each(len(requests))):
             return False
@@ -190,21 +200,28 @@ class _Scenarios:
             whole[rows] = part
         self._open = np.setdiff1d(self._open, rows, assume_unique=True)
 
+    def _keep_finite(self, prices: np.ndarray | None) -> None:
+        if prices is not None:
+            rows = np.flatnonzero(np.isfinite(prices).all(axis=1))
+            self._keep(rows, [prices[rows]])
+
+    def _problem(self) -> Problem:
+        """Its `atol` has a row for each scenario."""
+        model, option = self._request.parts
+        sizes = option.size(self._spots.T)[:, None]
+        return Problem(model, option, target_of(sizes, self._request.rtol, self._request.atol))
+
     def _take_shortcut(self, scheme: Scheme) -> None:
         """Keeps the prices that the method's shortcut vouches for, unless one of them fails the audit."""
         request = self._request
-        target = target_of(request.option.size(self._spots.T)[:, None], request.rtol, request.atol)
         settled = _settle(for_kernels(scheme, request.parts), request.parts)
-        prices = request.method.scenarios(
-            settled, Problem(request.model, request.option, target), self._spots, self._mesh
-        )
+        prices = request.method.scenarios(settled, self._problem(), self._spots, self._mesh)
         if prices is None:
             return
         audited = audit_rows(self._spots)
         direct, (error, allowed), _ = self._direct(scheme, audited)
         if not np.any((error <= allowed) & (abs(prices[audited] - direct) > allowed)):
-            rows = np.flatnonzero(np.isfinite(prices).all(axis=1))
-            self._keep(rows, [prices[rows]])
+            self._keep_finite(prices)
 
 
 def audit_rows(spots: np.ndarray) -> np.ndarray:

@@ -1,9 +1,11 @@
 """Runs many independent solves: on a CPU a few at a time, and on accelerators in lockstep, as batches."""
 
 import contextlib
+import contextvars
+import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -22,6 +24,7 @@ Result = TypeVar("Result")
 #: Only speed and memory rest on these. Past the first figure, threads on a CPU would only wait for Python's lock. The
 #: second is the most solves in lockstep.
 _ON_CPU, _IN_LOCKSTEP = 4, 256
+_ADMITTING: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("admitting", default=None)
 
 
 def devices_for(devices: Sequence[Any] | None, home: Any) -> list:
@@ -41,17 +44,54 @@ def each_solved(
     with solving(None if list(devices[:1]) == jax.local_devices()[:1] else devices[0]):
         is_batched = len(devices) > 1 or platform_of() != "cpu"
         threads = min(len(items), _IN_LOCKSTEP if is_batched else min(_cores(), _ON_CPU))
-        lockstep = Lockstep(threads, mesh_of(devices), device_memory(devices)) if is_batched else None
-        return _Queue(function, items, lockstep, noun).run(threads)
+        memory = device_memory(devices)
+        room = Lockstep(threads, mesh_of(devices), memory) if is_batched else _Room(memory)
+        return _Queue(function, items, room, noun).run(threads)
+
+
+@contextlib.contextmanager
+def beside_others(memory: float) -> Iterator[None]:
+    """The work inside takes about this much `memory`, and its kernels may be batched with those of other solves."""
+    if (admitting := _ADMITTING.get()) is None:
+        yield
+        return
+    token = _ADMITTING.set(None)
+    try:
+        with admitting(memory):
+            yield
+    finally:
+        _ADMITTING.reset(token)
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class _Room:
+    """Lets solves run at once while they fit in this much `memory`. One that needs more runs alone."""
+
+    def __init__(self, memory: float) -> None:
+        self._memory, self._taken, self._changed = memory, {}, threading.Condition()  # type: ignore[var-annotated]
+
+    @contextlib.contextmanager
+    def admitting(self, solve: int, size: float) -> Iterator[None]:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._taken or sum(self._taken.values()) + size <= self._memory)
+            self._taken[solve] = size
+        try:
+            yield
+        finally:
+            with self._changed:
+                del self._taken[solve]
+                self._changed.notify_all()
+
+    def leave(self) -> None:
+        """No thread waits for another to end."""
+
+
 class _Queue:
-    def __init__(self, function: Callable, items: Sequence, lockstep: Lockstep | None, noun: str | None) -> None:
-        self._function, self._items, self._lockstep, self._noun = function, items, lockstep, noun
+    def __init__(self, function: Callable, items: Sequence, room: Lockstep | _Room, noun: str | None) -> None:
+        self._function, self._items, self._room, self._noun = function, items, room, noun
         self._results: dict[int, Any] = {}
         self._errors: dict[int, BaseException] = {}
         self._numbers, self._is_stopped = iter(range(len(items))), threading.Event()
@@ -72,12 +112,12 @@ class _Queue:
             while not self._is_stopped.is_set() and (number := next(self._numbers, None)) is not None:
                 self._solve(number)
         finally:
-            if self._lockstep is not None:
-                self._lockstep.leave()
+            self._room.leave()
 
     def _solve(self, number: int) -> None:
+        _ADMITTING.set(functools.partial(self._room.admitting, number))
         try:
-            with progress.muted(), self._lockstep.member(number) if self._lockstep else contextlib.nullcontext():
+            with progress.muted():
                 self._results[number] = self._function(self._items[number])
         except BaseException as error:
             self._errors[number] = error

@@ -6,9 +6,7 @@ which calls share a batch depends on the problems alone and never on a clock.
 """
 
 import contextlib
-import contextvars
 import dataclasses
-import functools
 import math
 import threading
 from collections.abc import Hashable, Iterator
@@ -80,29 +78,24 @@ class Lockstep:
         self._reserved: dict[int, float] = {}
         self._lock = threading.Lock()
 
-    @contextlib.contextmanager
-    def member(self, solve: int) -> Iterator[None]:
-        """The work of one solve. Their numbers decide who is first."""
-        token = _MEMBER.set((self, solve))
-        try:
-            yield
-        finally:
-            _MEMBER.reset(token)
-
     def leave(self) -> None:
         """Each thread's last step."""
         self._stopped(None)
 
-    def call(self, solve: int, function: Kernel, fixed: tuple, structure: Any, leaves: list) -> Any:
-        kinds = tuple(kind_of(leaf)[:2] for leaf in leaves)
-        return self._waited(_Wait(solve, (function, fixed, structure, kinds), leaves))
-
     @contextlib.contextmanager
-    def reserving(self, solve: int, size: float) -> Iterator[None]:
+    def admitting(self, solve: int, size: float) -> Iterator[None]:
+        """Once there is room for so many bytes, the solve's kernels join those of the others. Low numbers go first."""
+
+        def call(function: Kernel, fixed: tuple, structure: Any, leaves: list) -> Any:
+            kinds = tuple(kind_of(leaf)[:2] for leaf in leaves)
+            return self._waited(_Wait(solve, (function, fixed, structure, kinds), leaves))
+
         self._waited(_Wait(solve, bytes=size))
+        token = BATCHER.set(call)
         try:
             yield
         finally:
+            BATCHER.reset(token)
             del self._reserved[solve]
 
     def _waited(self, wait: _Wait) -> Any:
@@ -172,24 +165,6 @@ class Lockstep:
         for stack in filter(None, dict.fromkeys(stacks)):
             found = _merged(found, stack.array, numbers, np.array([each is stack for each in stacks]))
         return found
-
-
-_MEMBER: contextvars.ContextVar[tuple[Lockstep, int] | None] = contextvars.ContextVar("member", default=None)
-
-
-@contextlib.contextmanager
-def batchable(memory: float) -> Iterator[None]:
-    """The kernels inside may join those of other solves. Their arrays take about this much `memory`."""
-    if (member := _MEMBER.get()) is None or BATCHER.get() is not None:
-        yield
-        return
-    lockstep, solve = member
-    with lockstep.reserving(solve, memory):
-        token = BATCHER.set(functools.partial(lockstep.call, solve))
-        try:
-            yield
-        finally:
-            BATCHER.reset(token)
 
 
 @kernel(0, 1, 2, 3, shared=ON_EVERY_DATE)

@@ -103,6 +103,8 @@ class Part(_Base):
     domains: ClassVar[dict[str, Domain]] = {}
     #: The hooks that say what the part is. Its other capabilities are further ways to say the same.
     _definitions: ClassVar[tuple[str, ...]] = ()
+    #: The fields that only say where its other numbers stand or how they count, so that no market moves them.
+    _layout: ClassVar[tuple[str, ...]] = ()
 
     def offers(self, hook: str) -> bool:
         """Whether a method may call this optional hook.
@@ -176,6 +178,14 @@ class Part(_Base):
             return leaf._units() if is_part(leaf) else namespace(leaf).maximum(abs(leaf), 1.0)
 
         return jax.tree.map(unit, self, is_leaf=lambda node: node is not self and is_part(node))
+
+    def _is_layout(self) -> Self:
+        """For each leaf, whether it is in one of the `_layout` fields, its own or those of a part that it holds."""
+
+        def flags(path: tuple, node: Any) -> Any:
+            return node._is_layout() if is_part(node) else path[0].name in self._layout
+
+        return jax.tree.map_with_path(flags, self, is_leaf=lambda node: node is not self and is_part(node))
 
     def _trace_conditions(self) -> list:
         return [holds for holds, _ in self.conditions()]

@@ -1,6 +1,6 @@
 """What every model offers to the methods."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -189,6 +189,14 @@ class Model(Part):
     def _along(self, dates: np.ndarray, observed: np.ndarray) -> tuple[Self, np.ndarray]:
         """On the host: the model for the paths of a contract with these times, and further times for them."""
         return self, np.zeros(0)
+
+    def _shared_by(self, contracts: Sequence[Any]) -> Self:
+        """On the host, with dates of its own that no longer depend on which of these contracts it prices."""
+        return self
+
+    def _with_dates_of(self, shared: Any) -> Self:
+        """With those of such a model, which may have further assets."""
+        return self
 
     def _own_dates(self, dates: AnyArray, end: AnyArray) -> AnyArray:
         """The model's own dates for a contract with these `dates`, then the `end` of what that observes; or None."""

@@ -1,7 +1,7 @@
 """Each asset on its own smile."""
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -32,6 +32,7 @@ from ._timeline import Timeline, pool
 from ._transition import TIMES, PriceTables, Transition, log_forwards
 
 TOP_LEVEL = 3  # Of the tables. Only refusals rest on it.
+_SHARED_GAP = 28 / 365  # The manual states it: the knots of a book are about this far apart at the least.
 _FEWEST_DAYS = 3  # One or two knots may well be whole numbers of years from seven on.
 
 
@@ -61,6 +62,7 @@ class LocalVolatility(Model):
     knots: Array | None
     quanto: tuple | None = eqx.field(default=None, kw_only=True)
 
+    _layout: ClassVar[tuple[str, ...]] = ("knots",)
     domains: ClassVar[dict[str, Domain]] = Model.domains | {
         "smiles": Domain.POSITIVE,
         "corr": Domain.CORRELATION,
@@ -164,6 +166,22 @@ class LocalVolatility(Model):
         for asset, (smile, k) in enumerate(zip(self.smiles, levels.T, strict=True)):
             for caution in smile._cautions(maturity, k[np.isfinite(k)]) if isinstance(smile, Smile) else ():
                 yield f"{f'The smile of {labels[asset]}' if labels else f'smiles[{asset}]'} {caution}."
+
+    def _shared_by(self, contracts: Sequence[Any]) -> Self:
+        """The contracts' dates are merged, but no more closely than one of them has its own."""
+        own = [np.zeros(0) if self.knots is not None else np.asarray(each._knots) for each in contracts]
+        gap = min([_SHARED_GAP, *(np.diff(each).min() for each in own if len(each) > 1)]) - inputs.SAME_DATE
+        knots = [] if self.knots is None else list(self.knots)
+        offered, given = np.unique(np.concatenate([*own, [each.observed.max() for each in contracts]])), len(knots)
+        for time in offered[offered > max(knots, default=0) + inputs.SAME_DATE]:
+            if len(knots) == given or time - knots[-1] >= max(gap, inputs.SAME_DATE):
+                knots.append(time)
+        if len(knots) > given and knots[-1] < offered[-1]:
+            knots[-1 if len(contracts) > 1 else len(knots) :] = [offered[-1]]
+        return replaced(self, knots=np.array(knots)) if knots else self
+
+    def _with_dates_of(self, shared: Any) -> Self:
+        return replaced(self, knots=shared.knots)
 
     def _own_dates(self, dates: AnyArray, end: AnyArray) -> AnyArray:
         knots = dates if self.knots is None else self.knots

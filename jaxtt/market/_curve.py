@@ -1,7 +1,7 @@
 """Term structures of rates and yields."""
 
 import abc
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -29,6 +29,8 @@ class TermStructure(Part):
 
     times: Array
 
+    _layout: ClassVar[tuple[str, ...]] = ("times",)
+
     @abc.abstractmethod
     def _accrued(self, time: AnyArray) -> AnyArray:
         """Its integral up to each `time`."""
@@ -36,6 +38,10 @@ class TermStructure(Part):
     @abc.abstractmethod
     def _later(self, time: AnyArray) -> Self:
         """As it was this much `time` ago."""
+
+    @abc.abstractmethod
+    def _rolled(self, time: float) -> Any:
+        """On the host, as it will be after this much `time`."""
 
 
 class Curve(TermStructure):
@@ -113,6 +119,16 @@ class Curve(TermStructure):
         yield conditions.in_years("times", times, ~are_days)
         yield conditions.fraction("rates", _beside_lumps(times, self.rates), MAX_RATE)
 
+    def _rolled(self, time: float) -> Self:
+        """It has the same forward rates on the same days. Points that have passed stay on, before the next."""
+        left = self.times - time
+        passed = int(np.sum(left <= inputs.SAME_DATE))
+        spare = left[passed] * np.arange(1, passed + 1) / (passed + 1) if passed < len(left) else self.times
+        times = np.concatenate([spare, left[passed:]])
+        return replaced(
+            self, times=times, rates=(self._accrued(times + time) - self._accrued(np.float64(time))) / times
+        )
+
     def _accrued(self, time: AnyArray) -> AnyArray:
         return accumulated(self.times, self.rates, time)
 
@@ -188,11 +204,19 @@ def rate_or_curve(name: str, value: Any) -> Any:
 
 def aged(tree: Any, time: AnyArray) -> Any:
     """`tree` with each of its curves and dividends as it was this much `time` ago."""
+    return _on_term_structures(lambda each: each._later(time), tree)
 
+
+def rolled(tree: Any, time: float) -> Any:
+    """On the host, the same as they will be after this much `time`."""
+    return _on_term_structures(lambda each: each._rolled(time), tree) if time else tree
+
+
+def _on_term_structures(function: Callable[[TermStructure], Any], tree: Any) -> Any:
     def has_times(node: Any) -> bool:
         return isinstance(node, TermStructure)
 
-    return jax.tree.map(lambda node: node._later(time) if has_times(node) else node, tree, is_leaf=has_times)
+    return jax.tree.map(lambda node: function(node) if has_times(node) else node, tree, is_leaf=has_times)
 
 
 def in_parallel(gradient: Any) -> AnyArray:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -80,6 +81,11 @@ class Dividends(TermStructure):
 
     def _later(self, time: AnyArray) -> Self:
         return replaced(self, times=self.times + time)
+
+    def _rolled(self, time: float) -> Any:
+        left = self.times > time + SAME_DATE
+        fields = {"times": self.times - time, "cash": self.cash, "proportional": self.proportional}
+        return replaced(self, **jax.tree.map(lambda each: each[left], fields)) if left.any() else self.repo
 
 
 def paying_cash(dividend: Any) -> dict[int, Dividends]:

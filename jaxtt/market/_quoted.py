@@ -103,6 +103,7 @@ class QuotedSmile(Smile):
     _keeper: _Keeper = eqx.field(static=True, repr=False)
     extrapolation: str = eqx.field(static=True)
 
+    _layout: ClassVar[tuple[str, ...]] = ("strikes", "maturities", "forwards", "smoothing", "spreads", "_optima")
     domains: ClassVar[dict[str, Domain]] = dict.fromkeys(
         (*Quotes._fields, "smoothing", "spreads", "_optima"), Domain.GIVEN
     )

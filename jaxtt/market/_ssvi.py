@@ -42,6 +42,7 @@ class SSVI(Smile):
     eta: Array
     maturities: Array | None
 
+    _layout: ClassVar[tuple[str, ...]] = ("maturities",)
     domains: ClassVar[dict[str, Domain]] = {
         "vol": Domain.POSITIVE,
         "rho": Domain.UNIT,

@@ -47,6 +47,7 @@ class SVI(Smile):
     sigma: Array
     extrapolation: str = eqx.field(static=True)
 
+    _layout: ClassVar[tuple[str, ...]] = ("maturities",)
     domains: ClassVar[dict[str, Domain]] = {
         "maturities": Domain.GIVEN,
         "b": Domain.POSITIVE,

@@ -93,6 +93,10 @@ class Automatic(Method):
     def _takes(self, origin: Origin) -> bool:
         return True
 
+    def _ladder(self, problem: Problem, spots: np.ndarray) -> np.ndarray | None:
+        ladders = (each._ladder(problem, spots) for each in self._field(problem.model, problem.contract))
+        return next((prices for prices in ladders if prices is not None), None)
+
     def scenarios(self, scheme: Scheme, problem: Problem, spots: np.ndarray, mesh: Mesh) -> np.ndarray | None:
         shortcuts = (each.scenarios(scheme, problem, spots, mesh) for each in self.methods or _built_in())
         return next((prices for prices in shortcuts if prices is not None), None)

@@ -115,6 +115,10 @@ class Method(Pytree):
         """Whether a caller may name it beside a plan."""
         return isinstance(self, origin.method) or issubclass(origin.method, type(self))
 
+    def _ladder(self, problem: Problem, spots: np.ndarray) -> np.ndarray | None:
+        """As `scenarios`, for a method that needs no scheme, and no audit."""
+        return None
+
     def scenarios(self, scheme: Scheme, problem: Problem, spots: np.ndarray, mesh: Mesh) -> np.ndarray | None:
         """Prices (n, prices) for very many `spots` (n, d) by a shortcut, if the method has one.
 

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, ClassVar, Protocol, Self
 
 import equinox as eqx
@@ -17,8 +17,8 @@ from .._core.functions import TRACE_SIZE
 from .._core.jumps import may_jump
 from .._core.parts import Part, fingerprinted, optional
 from .._core.pytree import replaced
-from ._dates import UNAGED, Anchor, day_text, today_of
-from ._history import History
+from ._dates import IN_YEARS, UNAGED, Anchor, day_text, today_of
+from ._history import Assumed, History
 
 
 class Valuer(Protocol):
@@ -128,6 +128,28 @@ class Contract(Part):
         device, columns = device_of(self), closes.today.columns or anchor.columns
         found = replaced(found, _anchor=Anchor(day, columns))
         return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else to_device(np.asarray(leaf), device), found)
+
+    def _after(self, time: float, assets: int, first: AnyArray = None, later: AnyArray = None) -> "Contract":
+        """On the host, a contract in years as it stands after this much `time`, on an `Assumed` history."""
+        own = replaced(self._without_fingerprint(), _anchor=IN_YEARS)
+        return replaced(own._aged(Assumed(time, assets, first, later)), _anchor=None)
+
+    def _from(self, time: float, assets: int) -> "Contract":
+        """Without its dates before this `time`, which must not be past its last. Its times still count from today."""
+        if self.observed.min() >= time:
+            return self._without_fingerprint()
+        raise ValueError(f"{type(self).__name__} cannot be aged, so it has a value function only up to its first date.")
+
+    def _in_state(self, state: dict[str, Any], time: float) -> "Contract":
+        """As it would be if its dates before this `time` had left this `state`."""
+        return self._with_states(state, ())
+
+    def _with_states(self, state: dict[str, Any], names: Sequence[str]) -> Self:
+        """Itself, unless the `state` holds any other than these `names`."""
+        for name in (each for each in state if each not in names):
+            own = f"its states are {list(names)}" if names else "it has none"
+            raise ValueError(f"state holds {name!r}, which is no state of this {type(self).__name__}: {own}.")
+        return self
 
     def _aged(self, history: History) -> "Contract":
         """`as_of`, but for its anchor."""

@@ -40,21 +40,25 @@ class Continuous:
 class Anchor(NamedTuple):
     """The day from which a contract's times count, as days since 1970.
 
-    `columns` are those of the history that a contract with no labels has read by position.
+    `columns` are those of the history that a contract with no labels has read by position. A contract in years is aged
+    by the same means, on a calendar with far more days `per_year`.
     """
 
     day: int
     columns: Labels = None
+    per_year: int = DAYS
 
     def days(self, times: AnyArray) -> np.ndarray:
         """The calendar days of some known `times`."""
-        return self.day + np.round(np.asarray(to_host(times)) * DAYS).astype(int)
+        return self.day + np.round(np.asarray(to_host(times)) * self.per_year).astype(int)
 
     def times(self, days: np.ndarray) -> np.ndarray:
-        return (days - self.day) / DAYS
+        return (days - self.day) / self.per_year
 
 
 UNAGED = Anchor(0)
+#: Its days are far shorter than `SAME_DATE`, and far longer than the round-off in a time.
+IN_YEARS = Anchor(0, None, 10**12)
 
 
 def day_text(day: AnyArray) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core import calendar
 from .._core.dataframes import MISREAD, Frame, Labels, are_positions, is_series, labels_of
-from ._dates import UNAGED, Anchor, day_text
+from ._dates import IN_YEARS, UNAGED, Anchor, day_text
 
 #: A watch at every instant needs a close at least every so many days. No exchange's holidays are longer.
 _LONGEST_GAP = 11
@@ -26,6 +26,9 @@ class History:
         today: the anchor of the aged contract. Its own day is not past. It notes any columns read by position.
         opening: the day from which a `Continuous` with no start of its own is watched.
     """
+
+    #: Whether past dates decide anything. If not, the contract's state stays as it is.
+    replays = True
 
     def __init__(self, table: Any, today: int, labels: Labels, assets: int | None, opening: int | None = None) -> None:
         self._table, self._labels, self._assets, self._day, self._opening = table, labels, assets, today, opening
@@ -128,3 +131,20 @@ class History:
         marks = np.concatenate([[start - 1], days, [end + 1]])
         missing = marks[:-1][np.diff(marks) > _LONGEST_GAP + 1] + _LONGEST_GAP + 1
         return np.union1d(days, missing if self._table is not None else [start])
+
+
+class Assumed(History):
+    """The past of a contract in years, up to some `time`. Today closes at the `first` prices, and any later date at the
+    `later` ones. With none, nothing happens on the dates that pass."""
+
+    def __init__(self, time: float, assets: int, first: Any = None, later: Any = None) -> None:
+        super().__init__(None, int(IN_YEARS.days(np.float64(time))), None, assets)
+        self.today, self.replays = IN_YEARS._replace(day=self._day), first is not None
+        self._first, self._later = first, later
+
+    def close(self, asset: Any, day: int, is_watch: bool = False) -> float:
+        return float((self._later if day else self._first)[asset])
+
+    def watched(self, start: int, end: int) -> np.ndarray:
+        end = min(end, self._day - 1)
+        return np.unique([start, end]) if start <= end else np.zeros(0, int)

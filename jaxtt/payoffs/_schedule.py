@@ -179,13 +179,6 @@ class Choices(Pytree):
     depth: int = eqx.field(static=True)
 
 
-class Unpaid(NamedTuple):
-    """Cash that is fixed, but not yet paid: when, and how much."""
-
-    times: AnyArray
-    amounts: AnyArray
-
-
 class Schedule(Pytree):
     """Paths in a few states, each with a weight. On each date they earn cash, and then the moves refill the states.
 
@@ -203,6 +196,7 @@ class Schedule(Pytree):
         cuts, payouts, choices: what only a dense backward sweep can follow, if any.
         spread: over the rate, by which cash with several payments on a date is discounted too. A number or a `Curve`.
         early: how many of the regions, and of the payouts, any date but the last needs. By default that is all.
+        read_only: which rows are there only for the value to be read on them, if any.
     """
 
     times: AnyArray
@@ -221,6 +215,7 @@ class Schedule(Pytree):
     choices: Choices | None = None
     spread: Any = None
     early: tuple[int, int] | None = eqx.field(static=True, default=None)
+    read_only: AnyArray = None
 
     @property
     def needs_nodes(self) -> bool:
@@ -255,7 +250,19 @@ class Schedule(Pytree):
 
     def _by_date(self, function: Callable[[AnyArray], AnyArray]) -> Self:
         """With a `function` applied to each array whose first axis runs over the dates."""
-        names = "times", "live", "lower", "upper", "gains", "cash", "monitoring", "cuts", "payouts", "choices"
+        names: tuple[str, ...] = (
+            "times",
+            "live",
+            "lower",
+            "upper",
+            "gains",
+            "cash",
+            "monitoring",
+            "cuts",
+            "payouts",
+            "choices",
+        )
+        names += ("read_only",)
         fields = jax.tree.map(function, {name: getattr(self, name) for name in names})
         return replaced(self, **fields, right=self.right and self.right.by_date(function))
 
@@ -305,6 +312,7 @@ class Average(Pytree):
     moves: ClassVar[tuple[Move, ...]] = (Move(0, 0, 0),)
     cash: ClassVar[None] = None
     right: ClassVar[None] = None
+    read_only: ClassVar[None] = None
     monitoring: ClassVar[None] = None
     chooses: ClassVar[None] = None
     needs_nodes: ClassVar[bool] = False

@@ -1,7 +1,7 @@
 """What is left of a contract that has ended."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,13 @@ from .._core.pytree import replaced
 from ..market._curve import accrued, aged
 from ._contract import Contract
 from ._history import History
+
+
+class Unpaid(NamedTuple):
+    """Cash that is fixed, but not yet paid: when, and how much."""
+
+    times: AnyArray
+    amounts: AnyArray
 
 
 class Settled(Contract):
@@ -49,6 +56,9 @@ class Settled(Contract):
 
     def _intrinsic(self, model: Any) -> Array:
         return Contract._intrinsic(self._unexpired(), model)
+
+    def _unpaid(self) -> Unpaid:
+        return Unpaid(self.times, self.amounts * funded(self.funding_spread, self.times))
 
     def _for_theta(self) -> Self:
         return replaced(self, _time=np.zeros(()))

@@ -79,7 +79,9 @@ class Risk:
             )
         if not self.converged.any():
             raise ConvergenceError("Every trade failed, so there is nothing to add up. `failures` has the reasons.")
-        return to_device(functools.reduce(_added, map(self._held, np.flatnonzero(self.converged).tolist())), self._device)
+        return to_device(
+            functools.reduce(_added, map(self._held, np.flatnonzero(self.converged).tolist())), self._device
+        )
 
     def _held(self, number: int) -> Greeks:
         found, amount = self._greeks(number), self.positions[number]
@@ -184,7 +186,7 @@ def entries_of(requests: dict[int, Request], runs: list[list[int]], devices: Seq
         try:
             outcome = insisted(requests[number], store)
             found = Entry(np.asarray(outcome.price).item(), np.asarray(outcome.error).item())
-            greeks = greeks_of(requests[number], outcome)
+            greeks = greeks_of(requests[number], outcome, in_book=True)
             return found._replace(greeks=jax.tree.map(np.asarray, _as_users_know(greeks)))
         except Exception as error:
             return found._replace(reason=reason_of(error))

@@ -36,14 +36,14 @@ class Book(NamedTuple):
         if len(set(names)) < len(names):
             twice = next(name for place, name in enumerate(names) if name in names[:place])
             raise ValueError(f"trades holds the name {twice!r} twice. Give each trade its own.")
-        return cls(names, [trade for _, trade in pairs], _positions(positions, names))
+        return cls(names, [trade for _, trade in pairs], _positions(positions, names, hasattr(trades, "items")))
 
 
-def _positions(positions: Any, names: tuple[Hashable, ...]) -> np.ndarray:
-    """Labels decide, if the trades have names."""
+def _positions(positions: Any, names: tuple[Hashable, ...], are_named: bool) -> np.ndarray:
+    """Labels decide, if the trades have names. The numbers that pandas puts in for want of any need not."""
     labels = tuple(positions) if isinstance(positions, Mapping) else None
-    if is_series(positions) and not are_positions(names) and not are_positions(inputs.labels_of(positions)):
-        labels = inputs.labels_of(positions)
+    if is_series(positions) and (own := inputs.labels_of(positions)) is not None:
+        labels = own if are_named and (set(own) == set(names) or not are_positions(own)) else None
     values = list(positions.values()) if isinstance(positions, Mapping) else 1.0 if positions is None else positions
     amounts = np.asarray(inputs.floats("positions", values))
     if labels is not None:
@@ -64,12 +64,13 @@ def require_one_price(trade: Any) -> None:
 
 
 @contextmanager
-def naming(name: Hashable) -> Iterator[None]:
-    """Adds a trade's name to any error."""
+def naming(name: Hashable, kind: str = "trade") -> Iterator[None]:
+    """Adds the name of a trade or a scenario to any error."""
     try:
         yield
     except Exception as error:
-        error.add_note(f"This is about the trade {name!r}.")
+        if name is not None:
+            error.add_note(f"This is about the {kind} {name!r}.")
         raise
 
 

@@ -10,8 +10,8 @@ from ..._core.kernels import fetch, kernel
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...dynamics._transition import discounts
-from ...payoffs._schedule import Cash, Unpaid
-from ...payoffs._settled import funded
+from ...payoffs._schedule import Cash
+from ...payoffs._settled import Unpaid, funded
 
 
 def discounted(model: Model, schedule: Any) -> Any:

@@ -53,32 +53,20 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
     is_whole = is_read or is_tracing() or by_state or schedule.choices is not None
     links = None if is_whole else links_of(schedule, np.asarray(held(start)), later - 1)
     blocks = Blocks.whole(schedule) if links is None else Blocks.padded(schedule, links)
-    rows = dates.rows(grid, first, blocks.regions, _terms(model, dates, later[-1], blocks.regions))
+    rows = dates.rows(grid, first, blocks.regions, date_terms(model, dates, later[-1], blocks.regions))
     frame = Frame(dates.law(coarse), dates.horizon, schedule.ending.option if is_read else None, grid.rotation)
     by_series = isinstance(spot, Taylor) and len(spot.derivatives) > 1 and rows.tables is not None
     log_forwards, closing = rows.log_forward, _closing(dates, today, rows) if by_state else ()
     if by_series:
         rows, (model, frame) = with_series(frame, rows, grid.size), held((model, frame))
     rows = located(frame, dates, rows, is_value=True)
-    shared = Shared(frame, grid, chooser, held(spot))
-    if grid.is_fixed and not grid.rank and dates.probe is not None:
-        shared = shared._replace(exponent=_exponent(frame, grid, rows_at(rows._replace(terms=None), first)))
-    if chooser.side < 0 and schedule.ending is not None:
-        shared = shared._replace(puts=(schedule.ending.holding, discounts(model, schedule.ending.option.dates)[0]))
+    run = Run(schedule, blocks, rows, start, later[-1], chooser.side > 0, grid.rank > 0)
+    shared, values = started(model, held(spot), held(dates) if by_series else dates, grid, frame, run, links, first)
 
     # The steps between dates, from the last back, and then that from today or from the question's date.
-    run = _Run(schedule, blocks, rows, start, later[-1], chooser.side > 0, grid.rank > 0)
     if is_read:  # The first call reads the payoff on the last date, and takes no step.
-        values = {0: _nothing(blocks.width, grid)}
         steps = later[::-1], namespace(later).append(later[-1], later[:0:-1]), None if live is None else live[::-1]
     else:
-        last = rows_at(rows._replace(terms=None), later[-1])
-        if schedule.needs_nodes:
-            values = _last_values(held(dates) if by_series else dates, shared, run, list(links[-1]) if links else [0])
-        else:
-            option = schedule.ending and schedule.ending.option
-            values = {0: _payoff(blocks.width, frame, grid, last, option, shared.puts)}
-        shared = shared._replace(puts=None)
         steps = earlier[:0:-1], later[:0:-1], None if live is None else (live & (earlier > 0))[:0:-1]
     step = retreat_series if by_series else retreat_train if grid.rank else retreat_array
     values = {block: series_of(each) for block, each in values.items()} if by_series else values
@@ -111,11 +99,37 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
     return Valuation(price, np.zeros((len(Source), count)), np.zeros(1), checks, np.zeros(count), np.ones(()))
 
 
+def started(
+    model: Model,
+    spot: AnyArray,
+    dates: Dates,
+    grid: ValueGrid,
+    frame: Frame,
+    run: "Run",
+    links: list[Links] | None,
+    first: AnyArray,
+) -> tuple[Shared, dict[int, Any]]:
+    """What all calls of a sweep share, and each block's value at its start. `first` is the row of its first date."""
+    schedule, rows = dates.schedule, run.rows._replace(terms=None)
+    shared = Shared(frame, grid, Chooser.of(schedule, ALARM * grid.size), spot)
+    if grid.is_fixed and not grid.rank and dates.probe is not None:
+        shared = shared._replace(exponent=_exponent(frame, grid, rows_at(rows, first)))
+    puts = None
+    if not run.apart and schedule.ending is not None:
+        puts = schedule.ending.holding, discounts(model, schedule.ending.option.dates)[0]
+    if run.apart or run.is_train:
+        return shared._replace(puts=puts), {0: _nothing(run.blocks.width, grid)}
+    if schedule.needs_nodes:
+        return shared, _last_values(dates, shared, run, list(links[-1]) if links else [0])
+    option = schedule.ending and schedule.ending.option
+    return shared, {0: _payoff(run.blocks.width, frame, grid, rows_at(rows, run.last), option, puts)}
+
+
 def _opened(schedule: Schedule, today: AnyArray, spot: AnyArray, chooser: Chooser) -> tuple[AnyArray, AnyArray]:
     return (schedule.start, None) if chooser.side > 0 else opened(schedule, today, spot)
 
 
-def _terms(model: Model, dates: Dates, last: AnyArray, regions: int) -> DateTerms:
+def date_terms(model: Model, dates: Dates, last: AnyArray, regions: int) -> DateTerms:
     right, cash, ones = dates.schedule.right, dates.schedule.cash, np.ones(len(dates.own) + 1)
     discount = ones if cash is None else dates.discounts(model, cash.paid)
     offer = Offer(0 * ones, ones, ones, namespace(last).arange(len(ones)) == last)
@@ -126,7 +140,7 @@ def _terms(model: Model, dates: Dates, last: AnyArray, regions: int) -> DateTerm
     return DateTerms(offer, discount, NodeTerms.of(dates, regions, early[1]) if dates.schedule.needs_nodes else None)
 
 
-def _last_values(dates: Dates, shared: Shared, run: "_Run", own: list[int]) -> dict[int, Array]:
+def _last_values(dates: Dates, shared: Shared, run: "Run", own: list[int]) -> dict[int, Array]:
     """Each of the `own` blocks' values on the last date, which may have more regions and payouts than any other."""
     schedule, last = dates.schedule, run.last[None]
     blocks = run.blocks._replace(inputs=1, regions=schedule.lower.shape[1])
@@ -170,7 +184,7 @@ def _settled_today(
     return (row.start @ jnp.where(is_today, before, values))[None]
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
     """What the sweeps of one schedule have in common. Unless its states are `apart`, their values add up.
 
     What a sweep keeps is summed over the states too, unless it is wanted `by_state`.

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._core.limits import Cost, Limits
 from ...payoffs._expansion import Outline
-from ...payoffs._schedule import Average
+from ...payoffs._schedule import Average, Schedule
 from .._base import EXPONENTIAL
 from .._common._planner import Settings
 from .._common._series import Box
@@ -31,7 +31,7 @@ MOST_DENSE = 4  # Axes.
 _SIZES: tuple[int, ...] = (10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 42)
 _SIZES += tuple(size << 2 * n for n in range(9) for size in (48, 56, 64, 72, 84, 96, 112, 128, 144, 168))
 _NEAREST = 0.93  # Where every size is taken, the first guess is the nearest one, and not the next above.
-_FEWEST_NODES, _FEWEST_SHARED = 16, 36
+_FEWEST_NODES, _FEWEST_SHARED = 16, {3: 36, 4: 24}  # The latter by the number of axes.
 _DEEPER = 0.9  # A value's tail exponent is this much above a density's: its nodes are set by its kinks.
 # The widths over which kinks are rounded. On more axes their errors average out along the boundary, and less will do.
 _WIDTH_OF_FEW, _WIDTH_OF_MANY = 1.0, 0.42
@@ -70,7 +70,7 @@ _SERIES_ARRAYS = 6  # The same for each term of a series in the spots, with thos
 
 
 class BackwardGrids(ForwardGrids):
-    """`size` is the contract's. `reach` gives the range of the starts that its question asks for, on a grid's axes."""
+    """`size` is the contract's. Any `reach` gives the range of the starts at which it is read, on a grid's axes."""
 
     def __init__(
         self,
@@ -92,13 +92,13 @@ class BackwardGrids(ForwardGrids):
         if assets > 1 and isinstance(law, NormalTruncation) and law.is_linear and self._is_option:
             self._rotation = _rotation(assets) if dense else np.eye(assets)
             law = NormalTruncation(law.law.whitened(self._rotation))
-        asked = schedule.right is not None and schedule.right.question is not None
+        asked = reach is not None
         is_normal = dense and not (law.is_linear or law.probe is not None or asked)
         self._by_scores = is_normal and (law.drops or not (self._is_option or grows))
         self._drops = law.drops
         law = law.driver if self._by_scores else law  # type: ignore[attr-defined]
         self._reach = Box(np.zeros(assets), np.zeros(assets))
-        if reach and asked:
+        if reach is not None:
             unit = Box(-np.ones((1, assets)), np.ones((1, assets)))
             self._reach = reach(ValueGrid(unit, np.ones(_FEWEST_NODES - 1), 0, False, grows, rotation=self._rotation))
         self._steps = dates.spacing(own=True)
@@ -137,14 +137,19 @@ class BackwardGrids(ForwardGrids):
     def is_rival(schedule: Any, law: Truncation) -> bool:
         """Whether a schedule with no right might be cheaper backward.
 
-        On more assets a density's train wins. On fewer its array does, unless it must compile the tables' quadratures.
+        On more assets a density's train wins, and on fewer its array. On smiles those must compile the tables'
+        quadratures, and their gammas take a sweep for each pair of assets.
         """
         fewest = MOST_DENSE - 1 - schedule.has_spans if law.is_linear else 1
-        if isinstance(schedule, Average) or not fewest <= len(law.scale) < MOST_DENSE or law.probe is not None:
+        most = MOST_DENSE - law.is_linear
+        if isinstance(schedule, Average) or not fewest <= len(law.scale) <= most or law.probe is not None:
             return False
-        if law.scale.min() < _LEAST_SCALE or len(set(schedule.moves)) < len(schedule.moves):
-            return False
-        if schedule.cash is not None and schedule.cash.slots is not None:
+        return law.scale.min() >= _LEAST_SCALE and BackwardGrids.can_hold(schedule)
+
+    @staticmethod
+    def can_hold(schedule: Schedule) -> bool:
+        """Whether a dense value can follow a schedule that has no right, and needs no nodes."""
+        if len(set(schedule.moves)) < len(schedule.moves) or (schedule.cash and schedule.cash.slots is not None):
             return False
         ending = schedule.ending
         return ending is None or (ending.holding.size == 1 and ending.option.offers("_given_others"))
@@ -198,7 +203,14 @@ class BackwardGrids(ForwardGrids):
     @property
     def _stride(self) -> int:
         """Through the sizes."""
-        return 2 if self._few or (self._dense and self._assets < MOST_DENSE and not self._is_option) else 1
+        is_shared = self._assets < MOST_DENSE or self._is_rival_of_a_train
+        return 2 if self._few or (self._dense and is_shared and not self._is_option) else 1
+
+    @property
+    def _is_rival_of_a_train(self) -> bool:
+        """Whether it was chosen on the most axes only because all such notes can share its kernels."""
+        schedule = self._dates.schedule
+        return self._assets == MOST_DENSE and schedule.right is None and not schedule.needs_nodes
 
     def _lengths(self, way: tuple[int, bool]) -> np.ndarray:
         """Those of the first guess's boxes without their margins, (dates, d)."""
@@ -220,9 +232,10 @@ class BackwardGrids(ForwardGrids):
             # A value that grows jumps where the box wraps round, and a train's shifted grids feel that ring.
             jump = np.exp(np.max(self._law.scale * box.high[0])) if self._grows and is_train else 1.0
             nodes = max(nodes, 2 * self._resolving(self._first_exponent, way, jump))
-        is_shared = self._stride > 1 and not self._few
-        nodes = min(max(nodes / _COARSE_SHARE, _FEWEST_SHARED if is_shared else _FEWEST_NODES), self._limits.grid / 4)
-        numbers, least = range(3, len(_SIZES), self._stride), nodes * (_NEAREST if self._stride == 1 else 1)
+        fewest = _FEWEST_SHARED[self._assets] if self._stride > 1 and not self._few else _FEWEST_NODES
+        nodes = min(max(nodes / _COARSE_SHARE, fewest), self._limits.grid / 4)
+        numbers = range(_SIZES.index(fewest), len(_SIZES), self._stride)
+        least = nodes * (_NEAREST if self._stride == 1 or self._is_rival_of_a_train else 1)
         return next((number for number in numbers if _SIZES[number] >= least), numbers[-1])
 
     def _first_size(self, way: tuple[int, bool], is_train: bool) -> int:
@@ -254,6 +267,8 @@ class BackwardGrids(ForwardGrids):
         if self._assets in _CHEAP_STEPS:
             return _CHEAP_STEPS[self._assets]
         arguments = self._way, False
+        if self._is_rival_of_a_train:
+            return 0
         if self._flattens and self._assets < MOST_DENSE:
             nodes = (_SERIES_NODES if with_series else _GRADIENT_NODES) * self._accuracy**-0.25
             sizes = _SIZES[self._first_size(*arguments) :: self._stride]
@@ -263,15 +278,19 @@ class BackwardGrids(ForwardGrids):
     def holds_series(self, settings: Settings) -> bool:
         if not self._dense or self._assets == 1 or self._dates.schedule.choices is not None:
             return False
+        return not self._limits.passed(memory=self.series_memory(settings))
+
+    def series_memory(self, settings: Settings) -> float:
         arrays = math.comb(self._assets + 2, 2) * (_SERIES_ARRAYS + 2 * self._alive)
-        return not self._limits.passed(memory=arrays * self._block_bytes(self._shapes(settings, 0)[0]))
+        return arrays * self._block_bytes(self._shapes(settings, 0)[0])
 
     def _block_bytes(self, shape: Shape) -> float:
         return self._dtype(shape).itemsize * self._blocks.width * float(2 * shape.modes + 2) ** self._assets
 
     def _number(self, settings: Settings, way: tuple[int, bool], level: int) -> int:
         first = self._first_size(way, level > 0)
-        return min(max(first + self._stride * settings.grid, 3), len(_SIZES) - 1)
+        lowest = _SIZES.index(_FEWEST_SHARED[MOST_DENSE]) if self._is_rival_of_a_train else 3
+        return min(max(first + self._stride * settings.grid, lowest), len(_SIZES) - 1)
 
     def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
         return Shape(*way, _SIZES[self._number(settings, way, level)] // 2 - 1, RANKS[level], settings.single)

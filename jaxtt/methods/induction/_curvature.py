@@ -45,14 +45,24 @@ def series_of(value: AnyArray) -> Series:
 def with_series(frame: Frame, rows: Date, size: int) -> Date:
     """From `rows` that are Taylor arrays, known ones with the series of the `ends` and `starts` in their terms."""
     count, assets = rows.log_forward.shape
-    found = joined(by_chunks(functools.partial(_moved_nodes, size, frame), rows._replace(terms=None), TIMES), count)
     own = [pairs_of(assets).index((axis, axis)) for axis in range(assets)]
+
+    def at_once(leaf: AnyArray) -> AnyArray:
+        """An axis feels its own asset's spot alone, so one direction in which all move serves every axis."""
+        return (
+            Taylor(leaf.value, np.asarray(leaf.derivatives)[own].sum(axis=0)[None])
+            if isinstance(leaf, Taylor)
+            else leaf
+        )
 
     def series(moved: Taylor) -> np.ndarray:
         """(dates, 3, d, size)."""
-        derivatives = np.asarray(moved.derivatives)[own, :, :, range(assets)].transpose(2, 1, 0, 3)
-        return np.concatenate([np.asarray(moved.value)[:, None], derivatives], axis=1)
+        return np.concatenate(
+            [np.asarray(moved.value)[:, None], np.asarray(moved.derivatives)[0].swapaxes(0, 1)], axis=1
+        )
 
+    frame, plain = jax.tree.map(at_once, (frame, rows._replace(terms=None)))
+    found = joined(by_chunks(functools.partial(_moved_nodes, size, frame), plain, TIMES), count)
     return held(rows)._replace(terms=held(rows.terms)._replace(ends=series(found[0]), starts=series(found[1])))
 
 

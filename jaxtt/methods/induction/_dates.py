@@ -16,7 +16,8 @@ from ...dynamics._timeline import Timeline, pool
 from ...dynamics._transition import PriceTables, Transition, discounts
 from ...payoffs._contract import Contract
 from ...payoffs._expansion import FAR
-from ...payoffs._schedule import Average, Schedule, Unpaid, schedules_of
+from ...payoffs._schedule import Average, Schedule, schedules_of
+from ...payoffs._settled import Unpaid
 from .._common._payments import discounted
 from .._common._series import Box
 from ._flattening import Reach
@@ -156,7 +157,7 @@ class Dates(NamedTuple):
         xp, fits = namespace(timeline.rows), timeline.holds(held(times), schedule.live)
         transition = transition._replace(error=namespace(fits).where(fits, transition.error, np.inf))
         own, source = timeline.rows <= count, xp.minimum(timeline.rows, count) - 1
-        schedule = _idle_except(schedule._at(source), own)
+        schedule = idle_except(schedule._at(source), own)
         schedule = replaced(schedule, times=rows_at(times, timeline.rows), live=np.ones(len(own), bool))
         restarts = ~(np.arange(len(own))[:, None] == timeline.between[None]).any(axis=1)
         return cls(schedule, transition, own, restarts, rows_at(insets, source) * own, None)
@@ -231,9 +232,12 @@ class Dates(NamedTuple):
         if isinstance(schedule, Average):  # Its steps are taken in reverse.
             elapsed = 1 - xp.concatenate([np.zeros(1), elapsed[:-1]])[::-1]
             return Spacing(elapsed, schedule.live[::-1], _MEAN_VARIANCE * elapsed)
-        live = schedule.live & (elapsed > 0) & (self.own | (not own))
+        has_terms = self.own if schedule.read_only is None else self.own & ~schedule.read_only
+        live = schedule.live & (elapsed > 0) & (has_terms | (not own))
         marks = xp.concatenate([np.zeros(1), xp.where(live, elapsed, 0)[:-1]])
         since = np.maximum.accumulate(marks) if xp is np else jax.lax.cummax(marks)
+        if own and schedule.read_only is not None:  # Whoever reads values judges the step to the first date locally.
+            since = xp.where(since > 0, since, xp.minimum(elapsed - 1 / max(live.sum(), 1), 0))
         return Spacing(elapsed, live, elapsed - since)
 
     def steps(self, origin: AnyArray = 0.0) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -295,7 +299,7 @@ def widened(rows: AnyArray, regions: int, spare: float) -> AnyArray:
     return namespace(rows).concatenate([rows[:, :regions], more], axis=1)
 
 
-def _idle_except(schedule: Schedule, own: AnyArray) -> Schedule:
+def idle_except(schedule: Schedule, own: AnyArray) -> Schedule:
     """On a date that is only the model's, nothing happens."""
 
     def kept(values: AnyArray, otherwise: AnyArray) -> AnyArray:

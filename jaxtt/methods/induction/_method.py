@@ -1,19 +1,28 @@
 """The method itself."""
 
+import dataclasses
 from typing import ClassVar
 
 import jax
+import numpy as np
 
+from ..._core.conditions import Refusal
 from ..._core.parts import is_users
 from ...dynamics._base import Model
 from ...payoffs._contract import Contract
 from ...payoffs._schedule import Average, lacks_schedules
 from ...payoffs.dated._asian import Asian
-from .._base import Problem
+from .._base import USUAL_PRICE, Problem
 from .._common._method import Adaptive
+from .._common._payments import owed
 from .._common._planner import Planner, Settings
 from ._backward_grids import MOST_DENSE
+from ._future import is_shifted_by_spots, lacks_values, values_at
 from ._planner import InductionPlanner
+
+#: Only speed rests on these: the fewest spots that make a ladder, and the limit on its work for each, past which solves
+#: of their own are cheaper.
+_FEWEST_RUNGS, _RUNG_WORK = 8, 5e9
 
 
 class Induction(Adaptive):
@@ -52,6 +61,26 @@ class Induction(Adaptive):
         if model.offers("independent_increments") or model._has_users_exponent():
             return None
         return f"the increments of {type(model).__name__} are not independent"
+
+    def _ladder(self, problem: Problem, spots: np.ndarray) -> np.ndarray | None:
+        """One backward sweep holds the price at all spots, if those only shift the law."""
+        model, contract, (rtol, atol) = problem.model, problem.contract, problem.target
+        if contract.shape or len(spots) < _FEWEST_RUNGS or contract.observed.max() <= 0:
+            return None
+        if not is_shifted_by_spots(model) or self.refusal(model, contract) or lacks_values(model, contract):
+            return None
+        size, fixed = float(contract._size(model.spot)), owed(model, contract._unpaid())
+        least = np.broadcast_to(atol, (len(spots), 1))[:, 0]
+
+        def allowed(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+            return np.maximum(rtol * abs(values + fixed), least[rows])
+
+        accuracy = max(float(rtol) * min(contract._usual_price * USUAL_PRICE, 1), least.min() / size)
+        limits = dataclasses.replace(self.limits, work=min(self.limits.work, _RUNG_WORK * len(spots)))
+        try:
+            return values_at(problem, 0.0, spots, allowed, accuracy, limits)[:, None] + fixed
+        except Refusal:
+            return None
 
     def _planner(self, problem: Problem, first: Settings, accuracy: float) -> Planner:
         return InductionPlanner(problem, first, accuracy, self.seed, self.limits)

@@ -10,8 +10,8 @@ from ..._core import progress
 from ..._core.arrays import rows_at, to_host
 from ..._core.conditions import Refusal
 from ..._core.kernels import fetch, side_by_side
+from ..._core.lanes import beside_others
 from ..._core.limits import Cost, Limits
-from ..._core.lockstep import batchable
 from ..._core.plan import DerivativeRequest
 from ..._core.threads import concurrently
 from ...dynamics._bass_tables import TableSize
@@ -25,7 +25,8 @@ from .._common._smiles import table_limits
 from .._common._tally import Source
 from ._axes import Frame
 from ._backward import reach_of
-from ._backward_grids import BackwardGrids
+from ._backward_grids import MOST_DENSE, BackwardGrids
+from ._continuation import row_at
 from ._continuous import monitoring_dates
 from ._dates import Calendar, Dates, Terms
 from ._error import KINK_ORDER, gap, has_linear_exponent
@@ -52,8 +53,9 @@ _LEAST_SHARE = 0.3  # Of the tolerance. A smaller gap between two passes is not 
 #: each step.
 _PERIODS, _MORE_PERIODS = 0.08, 2.0
 _CHEAP_DATES = {1: 2}  # On so few assets a continuous watch starts with this many times more.
-#: With tables, a density takes about this much more work to compile than the value's array, which all notes share.
-_DENSITY_SET_UP = 3e10
+#: With tables, a density takes about this much more work to compile than the value's array, which all notes share. A
+#: train takes the second figure, with what its gammas would.
+_DENSITY_SET_UP, _TRAIN_SET_UP = 3e10, 1.5e11
 #: One compiled loop prices scenarios sooner than a solve for each only if a solve is less work, and they are more.
 _SLOW_SOLVE, _FEW_SCENARIOS = 1e9, 500
 
@@ -81,7 +83,7 @@ class InductionPlanner(Planner):
         self._problem, self._accuracy, self._seed, self._limits = problem, aim * accuracy, seed, limits
         if passed := limits.passed(memory=_SCHEDULE_BYTES * model.assets * len(problem.contract.observed)):
             raise Refusal(f"Its schedule alone needs {passed}. Observe fewer assets or dates, or sample it.")
-        self._terms: Terms = to_host(Terms.of(problem.contract, model.assets))  # type: ignore[assignment]
+        self._terms = self._terms_of(problem)
         endings = [each.expanded for each in self._terms.schedules if each.expanded]
         resolution = first_resolution(endings[0].option, model.assets, accuracy) if endings else Resolution()
         # Round-off goes with the contract's size, so a price that is a small share of that needs double precision.
@@ -94,6 +96,9 @@ class InductionPlanner(Planner):
         grids = [choice.grids for choice in self._choices(first.monitoring)[1]]
         single = single and any(each.bears_single for each in grids)
         self.first = self.first._replace(level=max(each.level for each in grids), single=single)
+
+    def _terms_of(self, problem: Problem) -> Terms:
+        return to_host(Terms.of(problem.contract, problem.model.assets))  # type: ignore[return-value]
 
     def _table_size(self, level: int) -> TableSize | None:
         return None if self._knots is None else TableSize.of(self._knots, level)
@@ -131,7 +136,7 @@ class InductionPlanner(Planner):
             tuple(Calendar.of(model, terms, schedule, each) for each in own)
             for schedule, own in zip(terms.schedules, thinned, strict=True)
         ]
-        with side_by_side(False), batchable(0), np.errstate(all="ignore"):
+        with side_by_side(False), beside_others(0), np.errstate(all="ignore"):
             dates = [self._dates(schedule, own[0]) for schedule, own in zip(terms.schedules, calendars, strict=True)]
             grows = [self._grows(schedule) for schedule in terms.schedules]
             transitions = [each.transition for each in dates]
@@ -156,7 +161,8 @@ class InductionPlanner(Planner):
         size = float(self._problem.contract._size(self._model.spot))
         arguments = dates, law, grows, first, self._accuracy, self._limits
         if schedule.right is not None or schedule.needs_nodes:
-            return BackwardGrids.best(*arguments, size, functools.partial(_reach, dates))
+            question = schedule.right and schedule.right.question
+            return BackwardGrids.best(*arguments, size, question and functools.partial(reach_at, dates, *question))
         outline = self._outline(schedule, first.resolution)
         forward = ForwardGrids(*arguments, outline)
         # Dividends put paths near the low end of a value's box, where one that grows wraps round with a great jump.
@@ -165,7 +171,7 @@ class InductionPlanner(Planner):
         backward = BackwardGrids(*arguments, size, None, dense=True)
         costs = [each.cost(first, each.level, outline) for each in (forward, backward)]
         progress.LOG.info("Induction predicts work of %.1e forward and %.1e backward", *(each.work for each in costs))
-        set_up = _DENSITY_SET_UP * (10 if self._model.assets>3 else 1) * (dates.transition.tables is not None)
+        set_up = (_TRAIN_SET_UP if forward.level else _DENSITY_SET_UP) * (dates.transition.tables is not None)
         return backward if costs[1].work < costs[0].work + set_up and not costs[1].passes(self._limits, 0) else forward
 
     def _outline(self, schedule: Any, resolution: Resolution) -> Outline:
@@ -222,7 +228,7 @@ class InductionPlanner(Planner):
                 return [settings._replace(grid=settings.grid + steps, tail_exponent=settings.tail_exponent + steps)]
             # A price's last step is often owed to its checks on each date, which derivatives do without.
             earlier = settings._replace(grid=max(steps, settings.grid - 1), tables=max(settings.tables - 1, 0))
-            return [earlier] * self._staggers(settings)
+            return [earlier] * (self._staggers(settings) or self._model.assets == MOST_DENSE)
         if asked.only_spots or not settings.level:
             most = 0
         else:
@@ -246,7 +252,8 @@ class InductionPlanner(Planner):
         law, choices = self._choices(settings.monitoring)
         if not law.is_linear:
             # A barrier that is shifted for fewer dates moves with the spots, which a series takes to be fixed.
-            fit = (len(each.calendars) == 1 and each.grids.holds_series(settings) for each in choices)
+            own = self._for_gammas(settings) if self._model.assets == MOST_DENSE else settings
+            fit = (len(each.calendars) == 1 and each.grids.holds_series(own) for each in choices)
             return Gammas.BY_SERIES if all(fit) else Gammas.THROUGHOUT
         if any(isinstance(choice.grids, BackwardGrids) for choice in choices):
             return Gammas.AT_THE_START
@@ -259,22 +266,37 @@ class InductionPlanner(Planner):
     def remembered(self, settings: Settings) -> float:
         return sum(choice.passes() * choice.grids.remembered(settings, level) for choice, level in self._each(settings))
 
+    def _for_gammas(self, settings: Settings) -> Settings:
+        """Their tolerance is looser, so where they are dear they take a smaller grid."""
+        assets = self._model.assets
+        if assets < _LEAST_DEAR or not self.refines_grid_first(settings) or self._staggers(settings):
+            return settings
+        is_dear = assets == MOST_DENSE or self._gammas(settings) == Gammas.THROUGHOUT
+        return settings._replace(grid=settings.grid - 1) if is_dear else settings
+
+    def _derivatives_memory(self, settings: Settings) -> float:
+        by_series = self._gammas(settings) == Gammas.BY_SERIES
+        series = [
+            choice.grids.series_memory(self._for_gammas(settings)) for choice, _ in self._each(settings) if by_series
+        ]  # type: ignore[attr-defined]
+        return max([self.remembered(settings), *series])
+
     def steepest(self, source: Source) -> float:
         return KINK_ORDER if source == Source.GRID and self._terms.schedules[0].chooses is not None else np.inf
 
     def build(self, settings: Settings) -> InductionScheme:
-        components, smaller = [], self.refines_grid_first(settings) and self._gammas(settings) == Gammas.THROUGHOUT
+        components = []
         for choice, level in self._each(settings):
             grids = for_gammas = choice.grids.grids(settings, level, self._seed)
-            if smaller and self._model.assets > 2 and not self._staggers(settings):
-                for_gammas = choice.grids.grids(settings._replace(grid=settings.grid - 1), level, self._seed)
+            if (smaller := self._for_gammas(settings)) != settings:
+                for_gammas = choice.grids.grids(smaller, level, self._seed)
             components.append(Component(choice.calendars, choice.extrapolation, grids, for_gammas))
         return InductionScheme(
             resolution=settings.resolution._replace(tilted=False),
             components=tuple(components),
             probe=self._choices(settings.monitoring)[0].probe,
             tail_exponent=np.float64(settings.tail_exponent),
-            memory=self.cost(settings).memory + np.array([0, self.remembered(settings)]),
+            memory=self.cost(settings).memory + np.array([0, self._derivatives_memory(settings)]),
             table_size=self._table_size(settings.tables),
             form=form_of(self._terms.schedules),
             pattern=self._problem.contract._pattern,
@@ -331,10 +353,8 @@ def _is_brownian(model: Any, horizon: np.ndarray, tail_exponent: float) -> bool:
     return is_mixture and model.mixture_size(float(horizon), tail_exponent) == 1
 
 
-def _reach(dates: Dates, grid: ValueGrid) -> Any:
-    """The range of the starts that a schedule's question asks for, along a grid's axes."""
-    schedule = dates.schedule
-    row = 1 + np.argmax(dates.today(schedule.right.question.time))
-    date = rows_at(dates.rows(grid, row, schedule.lower.shape[1], None), row)
-    frame = Frame(dates.law(), dates.horizon, None, grid.rotation)
-    return fetch(reach_of(frame, date, schedule.right.question.log_prices))
+def reach_at(dates: Dates, time: float, log_prices: np.ndarray, grid: ValueGrid) -> Any:
+    """The range of the starts from these `log_prices` (d, count) on a date, along a grid's axes."""
+    row = 1 + row_at(dates.schedule, time)  # type: ignore[operator]
+    date = rows_at(dates.rows(grid, np.int64(row), dates.schedule.lower.shape[1], None), row)
+    return fetch(reach_of(Frame(dates.law(), dates.horizon, None, grid.rotation), date, log_prices))

@@ -28,6 +28,7 @@ from ._values import (
     at_points,
     blended,
     indicators,
+    near_points,
     on_each_axis,
     outer,
     stepped,
@@ -227,7 +228,7 @@ def _cross(
 
 
 def _at_starts(
-    is_traced: bool, shared: Shared, earlier: Date, later: Date, own: Call, inputs: tuple
+    is_traced: bool, shared: Shared, earlier: Date, later: Date, own: Call, inputs: tuple, nearby: bool = False
 ) -> tuple[Any, Array]:
     """The continuation values (states, count) at a question's prices, or else at today's."""
     grid, axes, step = step_from(is_traced, shared, earlier, later, own)
@@ -236,9 +237,16 @@ def _at_starts(
     if grid.rank:
         values = inputs[0].expected(step, starts, grid)
     else:
-        values = before_moves(shared, later, own, inputs)
-        values = at_points(stepped(values, step, grid, shared.exponent), step.box, starts)
+        values = stepped(before_moves(shared, later, own, inputs), step, grid, shared.exponent)
+        if nearby and later.reach is not None:
+            starts = jnp.clip(starts, *(end[:, None] for end in later.reach.starts))
+        values = (near_points if nearby else at_points)(values, step.box, starts)
     return inputs[0], values * own.weights[:, None]
 
 
+def _near_starts(*arguments: Any) -> tuple[Any, Array]:
+    return _at_starts(*arguments, nearby=True)  # type: ignore[misc]
+
+
 retreat_array, retreat_train, expect = date_kernel(_retreat), date_kernel(_cross, True), date_kernel(_at_starts)
+expect_nearby = date_kernel(_near_starts)

@@ -17,7 +17,7 @@ from ..._core.arrays import AnyArray, held, is_traced, namespace, rows_at, to_ho
 from ..._core.conditions import Refusal
 from ..._core.derivatives import Levels
 from ..._core.kernels import fetch, is_tracing, side_by_side
-from ..._core.lockstep import batchable
+from ..._core.lanes import beside_others
 from ..._core.pytree import replaced
 from ..._core.statistics import Statistics
 from ..._core.threads import concurrently
@@ -110,7 +110,7 @@ class InductionScheme(ItemisedScheme):
         """Dense sweeps may share their kernels with those of other solves. Trains choose pivots, and so cannot."""
         if any(each.grids.fine.rank for each in self.components):
             return contextlib.nullcontext()
-        return batchable(float(self.memory[int(for_derivatives)]))
+        return beside_others(float(self.memory[int(for_derivatives)]))
 
     @property
     def _derivative_safety(self) -> float:

@@ -16,6 +16,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ..._core.arrays import held
+from ..._core.batches import block
 from ..._core.normal import normal_cdf, normal_density
 from ...payoffs._expansion import FAR
 from .._common._series import Box
@@ -29,6 +30,7 @@ POINTS = 256  # Only speed and memory rest on this: at how many points a value i
 # The order of the error rests on these. A level is smoothed by a normal kernel of this many cells, corrected so that
 # its moments below twice this order vanish. It passes what the grid resolves, and nothing that would alias.
 _STEP_WIDTH, _STEP_ORDER, _STEP_REACH = 1.25, 8, 12.0
+_STENCIL, _NEAR_NUMBERS = 6, 1 << 16  # Only speed rests on these: the nearest nodes on an axis, and how many at once.
 _PAST_THE_BOX = 6  # Cells over which a smoothed level is still felt.
 
 
@@ -161,6 +163,27 @@ def at_points(values: Array, box: Box, points: Array) -> Array:
     """Read at `points` (d, count): (states, count)."""
     weights = interpolation(box, values.shape[1], points).swapaxes(0, 1)
     return jax.lax.map(functools.partial(summed, values), weights, batch_size=POINTS).T
+
+
+def near_points(values: Array, box: Box, points: Array) -> Array:
+    """The same by Lagrange's polynomial through the nearest nodes. A point outside the box is read at its edge."""
+    size, others = values.shape[1], ~np.eye(_STENCIL, dtype=bool)
+    places = jnp.clip((points - box.low[:, None]) * (size / box.length)[:, None] - 0.5, MARGIN, size - 1 - MARGIN)
+    corners = jnp.clip(jnp.floor(places).astype(int) - (_STENCIL // 2 - 1), MARGIN, size - MARGIN - _STENCIL)
+    own = np.arange(_STENCIL)
+    gaps = (places - corners)[:, :, None] - own[None, None]
+    factors = (
+        gaps[:, :, np.flatnonzero(row)].prod(axis=2) / np.prod(node - own[row]) for node, row in enumerate(others)
+    )
+    weights = apart(as_precise(values, jnp.stack(list(factors), axis=2).swapaxes(0, 1)))
+
+    def one(point: tuple[Array, Array]) -> Array:
+        near = jax.lax.dynamic_slice(values, (0, *point[0]), (len(values), *(_STENCIL,) * len(points)))
+        return functools.reduce(
+            lambda left, row: jnp.sum(left * row.reshape((1,) * (left.ndim - 1) + (-1,)), -1), point[1][::-1], near
+        )
+
+    return jax.lax.map(one, (corners.T, weights), batch_size=max(block(_NEAR_NUMBERS) // _STENCIL ** len(points), 1)).T
 
 
 def _as_transformed(rows: Array) -> Any:

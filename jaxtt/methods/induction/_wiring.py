@@ -110,7 +110,7 @@ def gathered(
     gains = namespace(schedule.gains).concatenate([schedule.gains, np.zeros((count, 1))], axis=1)
     usual = rows_at(gains.reshape(-1), rows[:, None, None, None] * (moves + 1) + numbers)
 
-    final = padded(_terminal_amounts(schedule))[sources[:, None], places[None, :, None]]
+    final = padded(terminal_amounts(schedule))[sources[:, None], places[None, :, None]]
     final = final[..., None] * (np.arange(targets.shape[1]) == 0)[None, None, None]
     cash = np.zeros((count, states, regions + 1)) if schedule.cash is None else schedule.cash.amounts
     numbers = (rows[:, None, None] * (states + 1) + sources[:, :, None]) * (regions + 2) + places[None, None]
@@ -125,7 +125,7 @@ def gathered(
     return xp.where(is_last[:, None, None, None], final, usual), cash, further
 
 
-def _terminal_amounts(schedule: Schedule) -> AnyArray:
+def terminal_amounts(schedule: Schedule) -> AnyArray:
     ending, amounts = schedule.ending, np.zeros((len(schedule.start), schedule.lower.shape[1] + 1))
     if ending is not None and ending.amounts is None:
         amounts[0, 0 if ending.sides else -1] = 1

@@ -106,6 +106,20 @@ class Autocallable(NoteTerms):
     def _aged(self, history: History) -> Contract:
         return aged_note(self, history)
 
+    def _in_state(self, state: dict[str, Any], time: float) -> Contract:
+        """`missed` counts the last dates before the `time` that had no coupon, as for an `Exercise`."""
+        self._with_states(state, ("knocked_in", *(("missed_coupons", "missed") if self.memory else ())))
+        if {"missed", "missed_coupons"} <= set(state):
+            raise ValueError("state holds both missed and missed_coupons. Give the count or the sum.")
+        owed = inputs.scalar("missed_coupons", state.get("missed_coupons", self.missed_coupons))
+        if "missed" in state:
+            past = (
+                np.sum(self.dates < time - inputs.SAME_DATE) - 1 - np.arange(inputs.count("missed", state["missed"], 0))
+            )
+            owed = self._each(self.coupon)[np.maximum(past, 0)].sum()
+        is_knocked = inputs.flag("knocked_in", state.get("knocked_in", self.knocked_in))
+        return replaced(self, missed_coupons=np.asarray(owed), knocked_in=is_knocked)
+
     def _stretches(self) -> np.ndarray:
         return np.diff(self._watch_dates) if self._is_watched_always else np.zeros(0)
 

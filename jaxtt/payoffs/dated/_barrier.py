@@ -98,6 +98,12 @@ class Barrier(OnOption):
         dates, continuous = self._left(self.dates, history)
         return replaced(self, option=option, dates=dates, continuous=continuous)
 
+    def _in_state(self, state: dict[str, Any], time: float) -> Contract:
+        self._with_states(state, (name := f"knocked_{self.knock}",))
+        if not state.get(name):
+            return self
+        return self.option if self.knock == "in" else Settled(np.zeros(0), np.zeros(0))  # type: ignore[call-arg]
+
     def _corridor(self, assets: int) -> tuple[AnyArray, AnyArray]:
         """The log prices strictly between which a path survives."""
         ones = np.ones(assets)

@@ -126,9 +126,20 @@ class Dated(Contract):
         vectors = (getattr(self, name) for name in self._by_asset)
         return next((len(each) for each in vectors if each is not None and each.ndim), None)
 
+    def _from(self, time: float, assets: int) -> Contract:
+        if is_users(type(self), "cash_flows") or not len(self.observed) or self.observed.min() >= time:
+            return super()._from(time, assets)
+        later = self._after(time, assets)
+        if not isinstance(later, Dated):  # No event that is left pays anything.
+            return replaced(later, times=later.times + time)  # type: ignore[attr-defined]
+        spread = {"funding_spread": self.funding_spread} if hasattr(self, "funding_spread") else {}
+        return replaced(later._later(np.float64(time)), **spread)
+
     def _past(self, times: AnyArray, history: History) -> np.ndarray:
         """The past days of a field that may be `continuous`."""
         days = self._days(times)
+        if not history.replays:
+            return days[:0]
         return history.watched(*days) if self.continuous else days[days < history.today.day]
 
     def _left(self, times: AnyArray, history: History) -> tuple[np.ndarray, bool]:

@@ -15,8 +15,7 @@ from ...market._curve import aged, rate_or_curve
 from .._contract import Contract
 from .._dates import DateReader
 from .._history import History
-from .._schedule import Unpaid
-from .._settled import funded, settled
+from .._settled import Unpaid, funded, settled
 from ._base import Dated
 
 _WIDEST_SPREAD = 0.5  # A wider one is taken for a percentage.

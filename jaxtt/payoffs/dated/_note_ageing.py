@@ -17,7 +17,7 @@ def aged_note(note: NoteTerms, history: History) -> Contract:
     fixed: list[tuple[int, AnyArray]] = []
     barriers, calls = known._each(known.coupon_barrier), known._each(known.autocall)
 
-    for number in range(past):
+    for number in range(past * history.replays):
         closes, coupon = history.closes([days[number]])[0], note._each(note.coupon)[number]
         if _reaches(known, closes, barriers[number]):
             fixed.append((paid[number], coupon + missed))

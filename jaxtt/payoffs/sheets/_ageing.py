@@ -19,7 +19,7 @@ def replay(sheet: SheetFields, history: History) -> tuple[dict[str, Any] | None,
     """The states after the past dates, or None if it has ended; and each payment's day and amount."""
     clauses, days, numbers = sheet._clauses, sheet._days(sheet.dates), sheet._numbers
     due: dict[int, list[tuple[int, int]]] = {}
-    for number in (each for each in as_applied(clauses) if not clauses[each].choice):
+    for number in (each for each in as_applied(clauses) if history.replays and not clauses[each].choice):
         own = days[list(clauses[number].rows)]
         past = history.watched(own[0], own[-1]) if clauses[number].continuous else own[own < history.today.day]
         for place, day in enumerate(past.tolist()):

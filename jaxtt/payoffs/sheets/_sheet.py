@@ -202,6 +202,13 @@ class TermSheet(SheetFields):
         fields = _fields(ParsedEvents(events, DateReader(), questions=False), states)
         return self._owing(history, payments, replaced(self, **fields | {"labels": self.labels}))
 
+    def _in_state(self, state: dict[str, Any], time: float) -> Contract:
+        if not state:
+            return self
+        self._with_states(state, list(self.state))
+        fields = _fields(ParsedEvents(events_of(self), DateReader(), questions=False), self.state | state)
+        return replaced(self._without_fingerprint(), **fields | {"labels": self.labels})
+
     def _details(self, valuer: Valuer, model: Any) -> SheetDetails:
         return SheetDetails(to_host(self), float(self._size(np.asarray(model.spot))), valuer, _Tallied)
 
