@@ -38,11 +38,15 @@ POSITIONS = {"put": -3, "long": 10, "b": 0.5, "short": -4}
 def built(names):
     """Each kind of model on these assets."""
     spot, vol, corr = SPOT[names], VOL[names], CORR.loc[names, names]
-    dividends = pd.Series({"A": jaxtt.Curve([1], [0.02]), "B": 0.01, "C": jaxtt.Dividends([0.4], proportional=0.02), "D": 0})
+    dividends = pd.Series(
+        {"A": jaxtt.Curve([1], [0.02]), "B": 0.01, "C": jaxtt.Dividends([0.4], proportional=0.02), "D": 0}
+    )
     jumps = {"jump_intensity": 0.5, "jump_mean": -vol / 3, "jump_vol": vol / 2, "jump_corr": 0.4}
     return {
         "Merton": lambda: jaxtt.Merton(spot, vol, corr, rate=0.03, dividend=dividends[names], **jumps),
-        "smiles": lambda: jaxtt.LocalVolatility(spot, vol.map(lambda each: jaxtt.SSVI(each, -0.5, 0.8)), corr, knots=[1, 2, 3, 4]),
+        "smiles": lambda: jaxtt.LocalVolatility(
+            spot, vol.map(lambda each: jaxtt.SSVI(each, -0.5, 0.8)), corr, knots=[1, 2, 3, 4]
+        ),
         "Bates": lambda: models.Bates(spot, 1, 2, 1, 0.5, -vol, corr=corr, vol=vol, **jumps),
         "custom": lambda: jaxtt.CustomModel(spot, normal, {"cov": corr * np.outer(vol, vol)}),
     }
@@ -126,9 +130,16 @@ def test_the_gradient_of_a_book_is_its_risk(found):
 
 
 def test_a_trade_that_fails_stops_no_other():
-    book = {"put": put("B"), "typo": jaxtt.Put(1, 1, pd.Series({"Z": 1})), "text": "a note", "ladder": jaxtt.Put([1, 2], 1, put("B").weights)}
+    book = {
+        "put": put("B"),
+        "typo": jaxtt.Put(1, 1, pd.Series({"Z": 1})),
+        "text": "a note",
+        "ladder": jaxtt.Put([1, 2], 1, put("B").weights),
+    }
     book["dear"] = note("ABC")
-    found = jaxtt.risk(MARKET, book, method=jaxtt.Automatic([jaxtt.DensityTrain(), jaxtt.Induction(limits=jaxtt.Limits(work=1))]))
+    found = jaxtt.risk(
+        MARKET, book, method=jaxtt.Automatic([jaxtt.DensityTrain(), jaxtt.Induction(limits=jaxtt.Limits(work=1))])
+    )
     assert found.converged.tolist() == [True] + [False] * 4 and np.isnan(found.price[1:]).all()
     for name, words in (("typo", "'Z'"), ("text", "type str"), ("ladder", "each strike"), ("dear", "Limits")):
         assert words in found.failures[name] == found.to_frame()["reason"][name]
@@ -150,7 +161,10 @@ def test_vega_by_quote_is_the_sum_of_the_trades():
 
     def value(sign):
         smile = jaxtt.QuotedSmile(**quotes | {"vols": quotes["vols"] + sign * move})
-        return jaxtt.price_book(jaxtt.LocalVolatility(SPOT[["A", "B"]], [smile, 0.3], 0.5), book, rtol=1e-5, devices=HERE) @ positions
+        return (
+            jaxtt.price_book(jaxtt.LocalVolatility(SPOT[["A", "B"]], [smile, 0.3], 0.5), book, rtol=1e-5, devices=HERE)
+            @ positions
+        )
 
     assert by_quote.sum() == pytest.approx(float(total.vega[0])) and np.isnan(total.parameters.smiles[0].strikes).all()
     assert abs(np.sum(by_quote * move) - (value(1) - value(-1)) / 2) < 0.05 * np.linalg.norm(by_quote * move)
@@ -182,7 +196,11 @@ def test_positions_follow_the_index_of_a_sorted_table():
 @pytest.mark.long
 def test_trades_of_one_shape_share_their_calls_and_the_devices(monkeypatch):
     """Their dates differ, so they fall into step only by waiting for each other."""
-    book, batches, batch = [note("CA", 3 + n % 3, 0.01 + n / 500, issuer_call=True) for n in range(8)], [], lockstep._batch
+    book, batches, batch = (
+        [note("CA", 3 + n % 3, 0.01 + n / 500, issuer_call=True) for n in range(8)],
+        [],
+        lockstep._batch,
+    )
     alone = jaxtt.risk(MARKET, book, rtol=1e-3, devices=HERE)
 
     def noted(function, fixed, structure, mesh, leaves):
@@ -198,7 +216,11 @@ def test_trades_of_one_shape_share_their_calls_and_the_devices(monkeypatch):
 
 
 def test_an_error_in_one_lane_of_a_batch_leaves_the_others_whole():
-    book = [note("A", issuer_call=True), note("B", 160, issuer_call=True, memory=True, knocked_in=True), note("C", issuer_call=True)]
+    book = [
+        note("A", issuer_call=True),
+        note("B", 160, issuer_call=True, memory=True, knocked_in=True),
+        note("C", issuer_call=True),
+    ]
     method, devices = jaxtt.Induction(limits=jaxtt.Limits(work=1e9)), jax.local_devices(backend="cpu")
     with pytest.raises(ValueError, match=r"(?s)Limits.*trade 1"):
         jaxtt.price_book(MARKET, book, method, rtol=1e-2, devices=devices)
@@ -233,8 +255,17 @@ def test_two_dask_workers_give_the_same_numbers_though_one_is_killed(monkeypatch
     from distributed import Client, LocalCluster
 
     book = [note("ABCD"[n % 4], 2 + n % 5, 0.01 + n / 1000, issuer_call=True) for n in range(12)]
-    local, count, killed = jaxtt.risk(MARKET, book, np.arange(12), rtol=1e-3, devices=HERE), jaxtt._core.progress.count, []
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    local, count, killed = (
+        jaxtt.risk(MARKET, book, np.arange(12), rtol=1e-3, devices=HERE),
+        jaxtt._core.progress.count,
+        [],
+    )
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "threads_per_worker": 1,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         client.run(lambda: jax.config.update("jax_disable_most_optimizations", True))
 
@@ -256,17 +287,26 @@ CURVE = jaxtt.Curve([0.2, 1, 3], [0.02, 0.03, 0.04])
 def test_a_scenario_moves_every_part_of_the_market():
     paying = jaxtt.Dividends([0.1, 0.6], proportional=[0.05, 0.02])
     model = jaxtt.BlackScholes(SPOT, VOL, CORR, CURVE, [paying, 0.01, CURVE, jaxtt.Dividends([0.2], 1.0)])
-    moved = Scenario(spot={"C": -0.1}, vol=pd.Series({"B": 0.02, "A": 0.01}), corr=0.1, rate=0.01, time=0.5).applied(model)
+    moved = Scenario(spot={"C": -0.1}, vol=pd.Series({"B": 0.02, "A": 0.01}), corr=0.1, rate=0.01, time=0.5).applied(
+        model
+    )
     np.testing.assert_allclose(moved.vol, [0.21, 0.32, 0.25, 0.35])
     np.testing.assert_allclose(moved.corr[0], [1, 0.45, 0.5, 0.55])
     for time in (0.05, 0.3, 4.0):
-        assert moved.discount(time) == pytest.approx(float(model.discount(0.5 + time) / model.discount(0.5)) * np.exp(-0.01 * time))
+        assert moved.discount(time) == pytest.approx(
+            float(model.discount(0.5 + time) / model.discount(0.5)) * np.exp(-0.01 * time)
+        )
         growth = model.forward(0.5 + time) / model.forward(0.5) * np.exp(0.01 * time)
         np.testing.assert_allclose(moved.forward(time), np.array([100, 50, 72, 20]) * growth)
 
 
 def test_a_scenario_moves_a_smiles_level():
-    smiles = [jaxtt.SSVI(0.2, -0.5, 1), jaxtt.QuotedSmile(**models.dax_quotes()), jaxtt.SABR(0.3 * 80**0.5, 0.5, -0.3, 0.4), 0.35]
+    smiles = [
+        jaxtt.SSVI(0.2, -0.5, 1),
+        jaxtt.QuotedSmile(**models.dax_quotes()),
+        jaxtt.SABR(0.3 * 80**0.5, 0.5, -0.3, 0.4),
+        0.35,
+    ]
     model = jaxtt.LocalVolatility(SPOT, smiles, CORR)
     moved = Scenario(vol=0.02).applied(model)
     for old, new in zip(smiles[:3], moved.smiles, strict=False):
@@ -275,7 +315,10 @@ def test_a_scenario_moves_a_smiles_level():
 
 
 def test_time_pays_what_falls_due_and_compiles_nothing_anew():
-    trade, lower = note("CA", 6, issuer_call=True, memory=False), jaxtt.BlackScholes(0.9 * SPOT, VOL + 0.01, CORR, 0.03, 0.01)
+    trade, lower = (
+        note("CA", 6, issuer_call=True, memory=False),
+        jaxtt.BlackScholes(0.9 * SPOT, VOL + 0.01, CORR, 0.03, 0.01),
+    )
     moves = {"down": Scenario(-0.1, 0.01, time=0.3), "up": Scenario(0.1, time=0.3)}
     found = jaxtt.stress(MARKET, {"note": trade}, moves, [10], rtol=1e-3, devices=HERE)
     aged = jaxtt.Autocallable(np.arange(2, 7) / 4 - 0.3, 1.02 * SPOT[NAMES], 0.02, 0.7, 1, 0.6, issuer_call=True)
@@ -292,16 +335,28 @@ def test_a_days_profit_is_explained_to_the_third_order():
     book = {"put": put("AD"), "b": put("B"), "gone": jaxtt.Call(0.9, 0, 1 / SPOT[["A"]])}
     found = jaxtt.explain(before, after, book, {"put": 100, "b": -30, "gone": 0}, rtol=1e-6, devices=HERE)
     total, frame = found.total, found.to_frame()
-    assert frame["profit"]["b"] == pytest.approx(-30 * float(jaxtt.price(after, jaxtt.MinPut(1, 364 / 365, 1 / SPOT[["B"]]), rtol=1e-6) - jaxtt.price(before, put("B"), rtol=1e-6)))
+    assert frame["profit"]["b"] == pytest.approx(
+        -30
+        * float(
+            jaxtt.price(after, jaxtt.MinPut(1, 364 / 365, 1 / SPOT[["B"]]), rtol=1e-6)
+            - jaxtt.price(before, put("B"), rtol=1e-6)
+        )
+    )
     np.testing.assert_allclose(frame.drop(columns="profit").sum(axis=1), frame["profit"], atol=1e-12)
-    assert all(abs(total[name]) > 2 * abs(total["remainder"]) for name in ("delta", "vega", "correlation", "rho", "theta"))
+    assert all(
+        abs(total[name]) > 2 * abs(total["remainder"]) for name in ("delta", "vega", "correlation", "rho", "theta")
+    )
     assert total["dividends"] == total["other"] == 0
 
 
 @pytest.mark.long
 def test_new_quotes_are_explained_at_the_old_ones():
     quotes = models.dax_quotes()
-    later = quotes | {name: quotes[name][:-1] for name in ("maturities", "forwards")} | {"vols": quotes["vols"][:-1] + 0.004}
+    later = (
+        quotes
+        | {name: quotes[name][:-1] for name in ("maturities", "forwards")}
+        | {"vols": quotes["vols"][:-1] + 0.004}
+    )
     before, after = (jaxtt.LocalVolatility(100, jaxtt.QuotedSmile(**each)) for each in (quotes, later))
     total = jaxtt.explain(before, after, jaxtt.Put(95, 0.5), time=0).total
     assert abs(total["remainder"]) < 0.02 * total["vega"]

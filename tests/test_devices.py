@@ -8,11 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 import jaxtt
 import models
+from jaxtt._core import batches, lockstep
 from jaxtt._core.arrays import held
 from jaxtt._core.kernels import Kernel, ready
 
@@ -78,8 +80,26 @@ def use_everything():
     jaxtt.PathOption(jnp.mean, [1]).size(np.ones((1, 1)))
     use_smiles(put, barrier)
     use_sheets()
+    use_books(pair)
     use_rights(one, jaxtt.Bermudan(put, [0.5, 1]))
     return jaxtt.solve(models.correlated_normal(four), put, jaxtt.DensityTrain(), rtol=1e-2).plan
+
+
+def use_books(pair):
+    note = jaxtt.Autocallable([0.5, 1], 100, 0.02, knock_in=0.6, knock_in_dates=jaxtt.Continuous(1))
+    jaxtt.exposure(jaxtt.BlackScholes(100, 0.2), note, [0.7], rtol=1e-2, paths=512)
+    jaxtt.stress(pair, jaxtt.MinPut(100, 0.1), jaxtt.Scenario(time=0.2), rtol=1e-2, devices=jax.devices()[:1])
+    bates = models.Bates(pd.Series({"A": 1, "B": 1}), 0.04, 1, 0.04, 0.2, -0.5, corr=0.5, **JUMPS)
+    jaxtt.price(bates, jaxtt.Put(1, 1, pd.Series({"A": 1})), rtol=1e-2)
+    ones, mesh = np.ones((2, 3)), batches.mesh_of(jax.devices()[:1])
+    lockstep._merged(ones, ones, np.arange(2), np.ones(2, bool))
+    lockstep._batch(
+        lockstep._merged,
+        (),
+        jax.tree.structure([0, 0, 0, 0]),
+        mesh,
+        [ones[None], ones[None], np.zeros((1, 2), int), ones[:1, :2] > 0],
+    )
 
 
 def use_sheets():

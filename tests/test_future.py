@@ -128,7 +128,9 @@ def test_a_puts_profile_has_its_closed_form():
         exact = {"mean": mean, "positive": positive, "negative": mean - positive}
         for name, each in (exact | {"quantiles": value(-stats.norm.ppf(levels), time)}).items():
             error = getattr(found.error, name)[..., number]
-            assert np.all(abs(getattr(found, name)[..., number] - each) <= error) and np.all(error < 0.3 + 0.02 * abs(each))
+            assert np.all(abs(getattr(found, name)[..., number] - each) <= error) and np.all(
+                error < 0.3 + 0.02 * abs(each)
+            )
     assert found.mean[-1] == 0 and found.paid[-1] == pytest.approx(value(0, 0), abs=0.02)
     assert list(found.to_frame()) == ["mean", "positive", "negative", "quantile 0.05", "quantile 0.95", "paid"]
 

@@ -11,8 +11,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._core import conditions, inputs, progress
-from .._core.arrays import AnyArray, device_of, is_traced, to_device, to_host
-from .._core.batches import by_rows, in_chunks, mesh_of, padded, replicated, sharded
+from .._core.arrays import AnyArray, device_of, first_rung, is_traced, to_device, to_host
+from .._core.batches import by_rows, in_chunks, is_accelerated, mesh_of, padded, replicated, sharded
 from .._core.derivatives import SPOT, Levels, Tensors, attach
 from .._core.kernels import kernel
 from .._core.lanes import devices_for, each_solved
@@ -33,6 +33,7 @@ from .tolerance import target_of
 # Only speed and memory rest on these.
 _MANY = 3000  # Scenarios from which a method's shortcut repays its making.
 _TERMS_IN_BATCH, _LARGEST_BATCH = 4096, 32
+_WIDER_BATCH = 64  # On an accelerator a batch may be so many times larger.
 _STEPS = 8  # Batches in one call of the direct kernel.
 # The trust in a shortcut rests on these. Its audit takes each asset's two extremes, this many of the scenarios that
 # are furthest out, and at least this many more at even steps, up to a whole multiple.
@@ -150,7 +151,7 @@ class _Scenarios:
         return self._tensors
 
     def _solved_each(self) -> bool:
-        """Reads what it can from one ladder. Then gives each other scenario a solve, if the first shows that to be faster."""
+        """Reads what it can from one ladder. Each other scenario gets a solve, if the first shows that to be faster."""
         if self._request.option.offers("expand"):
             return False
         request = self._request
@@ -237,6 +238,8 @@ def _direct(wanted: Wanted, scheme: Scheme, parts: Parts, rtol: Any, atol: Any, 
     """Each scenario by a contraction of its own."""
     terms = max(scheme.statistics(*parts).terms, 1)
     batch = min(1 << max((_TERMS_IN_BATCH // terms).bit_length() - 1, 0), _LARGEST_BATCH)
+    if is_accelerated():
+        batch = min(_WIDER_BATCH * batch, first_rung(math.ceil(len(spots) / (_STEPS * mesh.size)), batch, 4))
     schemes = fine_and_coarse(wanted, scheme, parts)
     shared = (tuple(_settle(each, parts) for each in schemes) if wanted.only_spots else schemes, parts, rtol, atol)
     if is_traced((shared, spots)):

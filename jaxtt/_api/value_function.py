@@ -10,7 +10,7 @@ from jax import Array
 from .._core import conditions, inputs, progress
 from .._core.arrays import is_traced, to_device
 from .._core.inputs import SAME_DATE
-from .._core.limits import Limits
+from .._core.limits import Limits, usual_limits
 from .._core.parts import is_users
 from .._core.threads import solving
 from ..dynamics._base import Model
@@ -119,5 +119,5 @@ def value_function(
     request = request.at()
     require_values(*request.parts)
     return ValueFunction(
-        request.at(**vars(request.model._shared_by([request.option]))), model, contract, limits or Limits()
+        request.at(**vars(request.model._shared_by([request.option]))), model, contract, limits or usual_limits()
     )

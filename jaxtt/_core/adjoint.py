@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import AnyArray, Carrier, held
+from .batches import is_accelerated
 from .compiler import ON_EVERY_DATE, release_memory
 from .kernels import Kernel, kernel
 
@@ -305,5 +306,5 @@ def _second_order(function: Kernel, fixed: tuple, arguments: list, derivatives: 
     if len(jax.tree.leaves(derivatives)[0]) == 1:
         result, found = along(jax.tree.map(lambda leaf: leaf[0], derivatives))
         return result, [each[None] for each in found]
-    results, found = jax.lax.map(along, derivatives)
+    results, found = jax.vmap(along)(derivatives) if is_accelerated() else jax.lax.map(along, derivatives)
     return jax.tree.map(lambda leaf: leaf[0], results), found

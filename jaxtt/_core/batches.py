@@ -16,11 +16,23 @@ from .kernels import fetch
 _AXIS = "scenarios"
 _ROWS = PartitionSpec(_AXIS)
 _ACCELERATOR_BLOCK = 1 << 23  # Only speed and memory rest on it.
+#: A low guess, from the ratio of memory bandwidths. Limits and the choice of method rest on it, and no error does.
+_SPEED_UP = 16
+
+
+def is_accelerated() -> bool:
+    """Whether kernels run on anything but a CPU."""
+    return platform_of() != "cpu"
 
 
 def block(on_cpu: int) -> int:
     """The numbers to work on at once: so many on a CPU, to fit a core's cache, and far more on an accelerator."""
-    return on_cpu if platform_of() == "cpu" else _ACCELERATOR_BLOCK
+    return _ACCELERATOR_BLOCK if is_accelerated() else on_cpu
+
+
+def speed_up() -> int:
+    """How many times faster than two CPU cores the device does bulk arithmetic."""
+    return _SPEED_UP if is_accelerated() else 1
 
 
 def mesh_of(devices: Any) -> Mesh:

@@ -22,6 +22,9 @@ _UNAFFECTED = frozenset({"dot_general", "reshape", "squeeze", "broadcast_in_dim"
 
 # Two modules keep two cores busy. XLA's own 32 cost a kernel twice the memory maps.
 _ON_CPU: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
+# A GPU would else add up a scatter in any order, and a gradient's last bits would not repeat.
+_ON_GPU: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
+_REFUSED: set[str] = set()
 # The older emitters compile in half the time. JAX 0.11 has only the newer, whose code for long chains of arithmetic is
 # up to twice as fast. They are for kernels that repay optimising this many times over, as those of sampling do.
 _OLDER_EMITTERS, _LONG_RUNNING = jax.__version_info__ < (0, 11), 1000
@@ -54,8 +57,20 @@ class Size(NamedTuple):
 def compilation(traced: Any, platform: str, shared: int) -> tuple[Callable[[], Any], float]:
     """The step from a traced function to its executable that needs no Python, and the bytes that this holds."""
     size, lowered = Size.of(traced.jaxpr), traced.lower()
-    options = _cpu_options(size, shared) if platform == "cpu" else None
-    return lambda: lowered.compile(options), _BYTES + _BYTES_PER_OPERATION * size.operations
+    options = _cpu_options(size, shared) if platform == "cpu" else _ON_GPU if platform in ("gpu", "cuda") else {}
+    return lambda: _compiled(lowered, options), _BYTES + _BYTES_PER_OPERATION * size.operations
+
+
+def _compiled(lowered: Any, options: dict[str, Any]) -> Any:
+    """XLA's options come and go. One that it refuses by name is left out, here and from then on."""
+    known = {name: value for name, value in options.items() if name not in _REFUSED}
+    try:
+        return lowered.compile(known or None)
+    except jax.errors.JaxRuntimeError as error:
+        if not (refused := [name for name in known if name in str(error)]):
+            raise
+        _REFUSED.update(refused)
+        return _compiled(lowered, known)
 
 
 def _cpu_options(size: Size, shared: int) -> dict[str, Any]:

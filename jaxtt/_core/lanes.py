@@ -12,11 +12,11 @@ from typing import Any, TypeVar
 import jax
 
 from . import progress
-from .arrays import ambient_devices, platform_of
-from .batches import mesh_of
+from .arrays import ambient_devices
+from .batches import is_accelerated, mesh_of
 from .limits import device_memory
 from .lockstep import Lockstep
-from .threads import helping, is_helper, solving
+from .threads import helping, solving
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,6 +24,8 @@ Result = TypeVar("Result")
 #: Only speed and memory rest on these. Past the first figure, threads on a CPU would only wait for Python's lock. The
 #: second is the most solves in lockstep.
 _ON_CPU, _IN_LOCKSTEP = 4, 256
+_IS_SHARDED = contextvars.ContextVar("is_sharded", default=False)
+_IS_LANE = contextvars.ContextVar("is_lane", default=False)
 _ADMITTING: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("admitting", default=None)
 
 
@@ -39,14 +41,23 @@ def each_solved(
 
     With a `noun` for the items, their count is the progress that is shown.
     """
-    if len(items) < 2 or is_helper():
+    if _IS_LANE.get():
         return list(map(function, items))
     with solving(None if list(devices[:1]) == jax.local_devices()[:1] else devices[0]):
-        is_batched = len(devices) > 1 or platform_of() != "cpu"
-        threads = min(len(items), _IN_LOCKSTEP if is_batched else min(_cores(), _ON_CPU))
-        memory = device_memory(devices)
-        room = Lockstep(threads, mesh_of(devices), memory) if is_batched else _Room(memory)
-        return _Queue(function, items, room, noun).run(threads)
+        token, memory = _IS_SHARDED.set(len(devices) > 1), device_memory(devices)
+        try:
+            if len(items) < 2:
+                return list(map(function, items))
+            threads = min(len(items), _IN_LOCKSTEP if is_batched() else min(_cores(), _ON_CPU))
+            room = Lockstep(threads, mesh_of(devices), memory) if is_batched() else _Room(memory)
+            return _Queue(function, items, room, noun).run(threads)
+        finally:
+            _IS_SHARDED.reset(token)
+
+
+def is_batched() -> bool:
+    """Whether the solve at hand would go through its kernels together with any others."""
+    return _IS_SHARDED.get() or is_accelerated()
 
 
 @contextlib.contextmanager
@@ -108,6 +119,7 @@ class _Queue:
         return [self._results[number] for number in range(len(self._items))]
 
     def _lane(self) -> None:
+        _IS_LANE.set(True)
         try:
             while not self._is_stopped.is_set() and (number := next(self._numbers, None)) is not None:
                 self._solve(number)

@@ -4,7 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+
 from . import inputs
+from .arrays import ambient_devices
+from .batches import is_accelerated, speed_up
 
 _OF_DEVICE = 0.2  # Only memory rests on this. A batch may be padded to four times its calls.
 
@@ -12,6 +16,8 @@ _OF_DEVICE = 0.2  # Only memory rests on this. A batch may be padded to four tim
 @dataclasses.dataclass(frozen=True)
 class Limits:
     """What one solve may use. A step that would pass a limit is not started.
+
+    These defaults are a CPU's. On an accelerator, a method that is given no limits allows itself more memory and work.
 
     Attributes:
         rank: of a train.
@@ -43,9 +49,17 @@ class Limits:
 
 
 def device_memory(devices: Sequence[Any]) -> float:
-    """The bytes that a batch of solves may work in. JAX does not say how many a CPU has."""
+    """The bytes that solves may work in. JAX does not say how many a CPU has."""
     sizes = [(each.memory_stats() or {}).get("bytes_limit", 0) for each in devices]
     return _OF_DEVICE * sum(sizes) if all(sizes) else Limits().memory
+
+
+def usual_limits() -> Limits:
+    """For a caller who has set none. An accelerator does more work in the same time, and may have more memory."""
+    if not is_accelerated():
+        return Limits()
+    memory = max(device_memory((ambient_devices() or jax.local_devices())[:1]), Limits().memory)
+    return Limits(memory=memory, work=speed_up() * Limits().work)
 
 
 class Cost(NamedTuple):

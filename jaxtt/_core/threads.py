@@ -7,8 +7,9 @@ matrices this small, and take the cores from XLA and from other processes.
 import contextlib
 import contextvars
 import functools
+import itertools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -32,6 +33,19 @@ def _libraries() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
+def _set_threads(counts: Iterable[int]) -> list[int]:
+    """Gives each library so many, and returns those that it had.
+
+    In recent versions of threadpoolctl only the first thread to set a count may set it again, until it lets go.
+    """
+    before = []
+    for library, count in zip(_libraries().lib_controllers, counts, strict=False):
+        before.append(library.get_num_threads())
+        library.set_num_threads(count)
+        getattr(library, "clear_controlling_thread", lambda: None)()
+    return before
+
+
 class _OneThread:
     """The limit is the whole process's. So of solves that overlap, the first sets it and the last restores it."""
 
@@ -41,14 +55,14 @@ class _OneThread:
     def __enter__(self) -> None:
         with self._lock:
             if self._solves == 0:
-                self._limit = _libraries().limit(limits=1)
+                self._before = _set_threads(itertools.repeat(1))
             self._solves += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._solves -= 1
             if self._solves == 0:
-                self._limit.restore_original_limits()
+                _set_threads(self._before)
 
 
 _ONE_THREAD = _OneThread()
@@ -59,11 +73,6 @@ def solving(device: Any = None) -> Iterator[None]:
     """`eagerly`, on one BLAS thread. Kernels run ahead of the host, so read their results before leaving."""
     with _ONE_THREAD, eagerly(device):
         yield
-
-
-def is_helper() -> bool:
-    """Whether this thread works for another, and so starts no further ones."""
-    return _IS_HELPER.get()
 
 
 def helping(function: Callable[[], One]) -> Callable[[], One]:
@@ -83,7 +92,7 @@ def helping(function: Callable[[], One]) -> Callable[[], One]:
 
 def concurrently(first: Callable[[], One], second: Callable[[], Two]) -> tuple[One, Two]:
     """Both results. On known values the second is worked out in another thread, so that two cores compile and run."""
-    if is_tracing() or jax.config.jax_disable_jit or is_helper():  # type: ignore[attr-defined]
+    if is_tracing() or jax.config.jax_disable_jit or _IS_HELPER.get():  # type: ignore[attr-defined]
         return first(), second()
     with ThreadPoolExecutor(1, "jaxtt") as pool:
         later = pool.submit(helping(second))

@@ -110,11 +110,12 @@ class HestonPaths(Paths):
         # Its distance from the mean, over vol_of_vol: by the square of a normal, or by an exponential with an atom.
         small = jnp.minimum(ratio, _SWITCH)
         divisor = 2 - small + jnp.sqrt(2 * (2 - small))
-        root = jnp.sqrt(small / divisor)
+        is_square = ratio <= _SWITCH
+        root = jnp.where(is_square, vol_of_vol * jnp.sqrt(spread / divisor) / mean, 0)
         by_square = jnp.sqrt(spread / divisor) * (2 * normal + root * (normal**2 - 1)) / (1 + root**2)
         positive = 2 / (ratio + 1)
         exponential = jnp.maximum(jnp.log(2 * positive / jax.lax.erfc(normal * 0.5**0.5)), 0) / positive
-        surprise = jnp.where(ratio <= _SWITCH, by_square, mean * (exponential - 1) / vol_of_vol)
+        surprise = jnp.where(is_square, by_square, mean * (exponential - 1) / jnp.where(is_square, 1, vol_of_vol))
 
         weight = jnp.tanh(kappa * step / 2) / kappa
         area = theta * step + (variance - theta) * duration + weight * vol_of_vol * surprise

@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 from jax.sharding import Mesh
 
+from .._core.batches import speed_up
 from .._core.plan import DerivativeRequest, Origin, Scheme, Schemes
 from .._core.pytree import replaced
 from .._core.solution import ConvergenceError
@@ -102,9 +103,13 @@ class Automatic(Method):
         return next((prices for prices in shortcuts if prices is not None), None)
 
 
-@functools.cache
 def _built_in() -> tuple[Method, ...]:
-    return DensityTrain(), Induction(), BasketQuadrature(), QuasiMonteCarlo(strict=True)._within(_SAMPLING_WORK)
+    return _with_sampling_work(speed_up() * _SAMPLING_WORK)
+
+
+@functools.cache
+def _with_sampling_work(work: float) -> tuple[Method, ...]:
+    return DensityTrain(), Induction(), BasketQuadrature(), QuasiMonteCarlo(strict=True)._within(work)
 
 
 class _Choices(Schemes):

@@ -71,6 +71,8 @@ class Method(Pytree):
 
     #: Whether it knows that a contract with a right or `Continuous` dates is not the mean of its `cash_flows`.
     _weighs_rights: ClassVar[bool] = False
+    #: Whether its time goes to chains of small steps, which an accelerator takes no faster than a CPU.
+    _is_sequential: ClassVar[bool] = False
     #: What a unit of its work counts for in the default's choice, where that is not 1 as it is for a train.
     _weights: ClassVar[dict[Purpose, float]] = {}
     #: Whether its plans take only one kind of contract, or only nearby parameters.

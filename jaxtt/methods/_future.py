@@ -7,7 +7,16 @@ from ..payoffs._settled import Settled
 from .induction import Induction, OnPaths, PathValuer, is_shifted_by_spots, lacks_values, values_at
 from .sampling import SCRAMBLES, MarketPaths
 
-__all__ = ["SCRAMBLES", "MarketPaths", "OnPaths", "PathValuer", "is_shifted_by_spots", "require_paths", "require_values", "values_at"]
+__all__ = [
+    "SCRAMBLES",
+    "MarketPaths",
+    "OnPaths",
+    "PathValuer",
+    "is_shifted_by_spots",
+    "require_paths",
+    "require_values",
+    "values_at",
+]
 
 
 def require_values(model: Model, contract: Contract) -> None:

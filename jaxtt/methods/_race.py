@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 
 from .._core import progress
 from .._core.attempts import Forecast
+from .._core.batches import speed_up
 from .._core.conditions import Refusal
 from ._base import Method, Outcome, Problem, Purpose
 
@@ -51,6 +52,7 @@ class Runner:
         """What is left, weighted for a purpose. Once it has converged, its last step stands for its schemes' work."""
         left, spent, hopeful = self.forecast
         burden = self.method._weights.get(purpose, 1) * (left + _SUNK * spent) * (1 if hopeful else _BEYOND_LIMITS)
+        burden *= speed_up() if self.method._is_sequential else 1
         return max(burden, _FLEXIBLE_PLAN) if purpose == Purpose.PLANS and self.method._has_rigid_plans else burden
 
     def failure(self) -> str:

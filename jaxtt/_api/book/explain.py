@@ -18,7 +18,6 @@ from ...market._curve import Curve, accrued
 from ...market._quoted import QuotedSmile
 from ...market._smile import Smile
 from ...methods._base import Method
-from ..greeks import Greeks
 from ..request import check_market
 from .risk import risk
 from .stress import Repricing
@@ -138,7 +137,7 @@ def _move(old: Any, new: Any, time: float) -> Any:
     return jax.tree.unflatten(jax.tree.structure(old), [two - one for one, two in zip(leaves, others, strict=True)])
 
 
-def _terms(greeks: Greeks, moves: dict[str, Any], time: float, profit: float) -> dict[str, float]:
+def _terms(greeks: Any, moves: dict[str, Any], time: float, profit: float) -> dict[str, float]:
     spots, terms = moves["spot"], dict.fromkeys(_TERMS, 0.0)
     terms |= {"delta": greeks.delta @ spots, "gamma": spots @ greeks.gamma @ spots / 2, "theta": greeks.theta * time}
     for name in moves.keys() - {"spot"}:

@@ -11,7 +11,7 @@ from ..._core import conditions, inputs, progress
 from ..._core.arrays import device_of, is_traced, to_host
 from ..._core.inputs import SAME_DATE
 from ..._core.lanes import devices_for, each_solved
-from ..._core.limits import Limits
+from ..._core.limits import Limits, usual_limits
 from ..._core.pytree import replaced
 from ..._core.threads import solving
 from ...dynamics._base import Model
@@ -106,7 +106,7 @@ def exposure(
             requests.append(Request.of(model, trade, None, rtol, None, None).at())
             require_values(*requests[-1].parts)
     with solving(home), progress.shown("exposure"):
-        netting = _Netting(to_host(model), book, requests, times, limits or Limits())  # type: ignore[arg-type]
+        netting = _Netting(to_host(model), book, requests, times, limits or usual_limits())  # type: ignore[arg-type]
         fine, coarse = netting.totals(count, inputs.count("seed", seed, 0), devices_for(devices, home))
 
     whole = _statistics(fine, levels)
@@ -115,7 +115,8 @@ def exposure(
         _STANDARD_ERRORS * each.std(axis=-1, ddof=1) / SCRAMBLES**0.5 + _SAFETY * abs(own - other) + netting.floor
         for own, each, other in zip(whole, scrambles, _statistics(coarse, levels), strict=True)
     )
-    return Exposure(times, levels, *whole, Exposure(times, levels, *errors))  # type: ignore[arg-type, misc]
+    found, error = (Exposure(times, levels, *each) for each in (whole, errors))  # type: ignore[arg-type]
+    return dataclasses.replace(found, error=error)
 
 
 def _check(times: np.ndarray, levels: np.ndarray, count: int) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..._core import conditions, inputs, progress
-from ..._core.arrays import device_of, eagerly, is_traced, to_host
+from ..._core.arrays import AnyArray, device_of, eagerly, is_traced, to_host
 from ..._core.dataframes import is_series
 from ..._core.kernels import fetch, kernel
 from ..._core.lanes import devices_for, each_solved
@@ -207,7 +207,7 @@ class Repricing:
         return np.reshape(each_solved(value, cases, self._devices, "prices"), (len(markets), -1))  # type: ignore[arg-type]
 
 
-def _paid(contract: Contract, time: float, first: np.ndarray, later: np.ndarray) -> float:
+def _paid(contract: Contract, time: float, first: AnyArray, later: AnyArray) -> float:
     """Before this `time`, on the history that `_after` assumes."""
     observed, is_paid = contract.observed, IN_YEARS.days(contract.payments) < IN_YEARS.days(np.float64(time))
     if not is_paid.any() or (observed.min() >= time and contract._unpaid() is None):

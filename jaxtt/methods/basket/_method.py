@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._core.batches import block
+from ..._core.arrays import first_rung
+from ..._core.batches import block, is_accelerated
 from ..._core.conditions import Refusal
 from ..._core.limits import Cost
 from ...dynamics._base import Model
@@ -83,8 +84,7 @@ class _BasketPlanner(Planner):
         (a, b, c), orders = _FIRST_ERROR, np.array([rung.order for rung in self._ladder])
         errors = shares @ (a * curvatures[:, None] ** b * np.minimum(c * curvatures[:, None], 1) ** (orders[None] / 2))
         level = min(int(np.sum(errors > accuracy)), self.top_level)
-        most = 1 << max(block(_NUMBERS) // model.assets, 1).bit_length() - 1
-        self._chunk = min(most, _POINTS_OF_PAIR << model.assets - 2)
+        self._chunk = min(self._points_in(_NUMBERS), _POINTS_OF_PAIR << model.assets - 2)
         # A chunk costs the same however much of it is used.
         level = sum(rung.points <= self._padded(level) for rung in self._ladder) - 1
         self.first = first._replace(level=level, resolution=Resolution(LIVE_STEPS + (accuracy < _ANOTHER_STEP)))
@@ -104,6 +104,16 @@ class _BasketPlanner(Planner):
         roots = np.stack(list(map(frame_of, mixture.corr, scale, forwards)))
         return roots, curvature_of(forwards, scale[:, :, None] * roots)
 
+    def _points_in(self, numbers: int) -> int:
+        return 1 << max(numbers // self._model.assets, 1).bit_length() - 1
+
+    def _at_once(self, level: int) -> int:
+        """An accelerator takes many chunks at once. That changes neither the rule, nor the work that is charged."""
+        if not is_accelerated():
+            return self._chunk
+        most = self._points_in(block(_NUMBERS) // self._option._padded().strike.size)
+        return max(min(first_rung(self._padded(level), self._chunk, 2), most), self._chunk)
+
     def _padded(self, level: int) -> int:
         return self._chunk * math.ceil(self._ladder[level].points / self._chunk)
 
@@ -116,7 +126,7 @@ class _BasketPlanner(Planner):
         return Cost(0, 0, memory, work, int(laws * points), int(laws * points))
 
     def build(self, settings: Settings) -> BasketScheme:
-        shape = self._model.assets - 1, settings.level, self._chunk
+        shape = self._model.assets - 1, settings.level, self._at_once(settings.level)
         return BasketScheme(
             resolution=settings.resolution,
             roots=self._frames(settings.tail_exponent, settings.mixture)[0],

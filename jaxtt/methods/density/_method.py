@@ -1,6 +1,6 @@
 """The method itself: what it takes, and which planner serves it."""
 
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from jax.sharding import Mesh
@@ -37,6 +37,8 @@ class DensityTrain(Adaptive):
         11.37
     """
 
+    _is_sequential: ClassVar[bool] = True
+
     def refusal(self, model: Model, contract: Contract) -> str | None:
         if (lack := contract.lacks("expand")) or not model.offers("_laws"):
             return lack or (None if model.offers("mixture") else model.lacks("exponent"))
@@ -47,11 +49,11 @@ class DensityTrain(Adaptive):
         model, option = problem.model, cast(Option, problem.contract)
         first = first._replace(resolution=first_resolution(option, model.assets, accuracy))
         planner = next(planner for hook, planner in _PLANNERS.items() if model.offers(hook))
-        return planner(model, option, first, accuracy, self.seed, self.limits, problem.store)
+        return planner(model, option, first, accuracy, self.seed, self._limits, problem.store)
 
     def _takes(self, origin: Origin) -> bool:
         """Programs that name it beside a plan of the default's go on working, whichever method that took."""
         return origin.chosen or super()._takes(origin)
 
     def scenarios(self, scheme: Scheme, problem: Problem, spots: np.ndarray, mesh: Mesh) -> np.ndarray | None:
-        return by_surface(scheme, problem, spots, mesh, self.seed, self.limits)
+        return by_surface(scheme, problem, spots, mesh, self.seed, self._limits)

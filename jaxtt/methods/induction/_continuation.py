@@ -20,7 +20,7 @@ from ._axes import Axes, Frame, located
 from ._backward import Run, date_terms, started
 from ._dates import Date, Dates, idle_except
 from ._error import ALARM
-from ._grid import ValueGrid
+from ._grid import Grid, ValueGrid
 from ._retreat import expect, expect_nearby, retreat_array
 from ._wiring import Blocks, links_of
 
@@ -112,7 +112,7 @@ def continuations(
     return found
 
 
-def with_shifted_barrier(schedule: Schedule, dates: Dates, grid: ValueGrid) -> Schedule:
+def with_shifted_barrier(schedule: Schedule, dates: Dates, grid: Grid) -> Schedule:
     """A `schedule` on the same thinned `dates`, with the ends of its regions where a sweep puts them."""
     if not dates.insets.any() or not (regions := schedule.lower.shape[1]):
         return schedule

@@ -215,6 +215,10 @@ class ForwardGrids:
         """Whether its gammas on smiles can be taken `BY_SERIES`, within the limits."""
         return False
 
+    def series_memory(self, settings: Settings) -> float:
+        """That of a Taylor series in the spots. A density carries none."""
+        return 0.0
+
     def remembered(self, settings: Settings, level: int) -> float:
         _, _, modes, rank, _ = self._shapes(settings, level)[0]
         size = 2 * modes + 1

@@ -34,9 +34,9 @@ from ._planner import InductionPlanner, reach_at
 from ._scheme import Pricing
 from ._truncation import Truncation
 
-# The error estimate rests on these. The tails get about one part in the first figure of the tolerance. A point's gap may
-# vanish by chance, so it is also taken at two others, so many cells of the coarse grid to each side. Where the step to
-# the next date leaves a level as sharp as the grid has it, the error beside that is so many more times the gap.
+# The error estimate rests on these. The tails get about one part in the first figure of the tolerance. A point's gap
+# may vanish by chance, so it is also taken at two others, so many cells of the coarse grid to each side. Where the step
+# to the next date leaves a level as sharp as the grid has it, the error beside that is so many more times the gap.
 _TAIL_MARGIN, _PROBE_CELLS, _SAFETY_OF_EDGES = 60.0, 0.6, 4.0
 _RINGING = 0.1  # Only refusals rest on this. Past this |φ| a series rings far from a level, where a stencil does not.
 _GAP_SHARE = 0.4  # Only speed rests on this: of the tolerance, for the gap between two passes' means on paths.
@@ -66,7 +66,7 @@ def on_grid(contract: Contract) -> Contract:
 
 
 class _Planner(InductionPlanner):
-    """Of dense backward sweeps with rows at some `times`. Their boxes also hold any `corners` (d, count) on the first."""
+    """Of dense backward sweeps with rows at some `times`. On the first, its box holds any `corners` (d, count)."""
 
     def __init__(
         self, problem: Problem, accuracy: float, limits: Limits, times: np.ndarray, corners: np.ndarray | None
@@ -83,7 +83,7 @@ class _Planner(InductionPlanner):
         terms = super()._terms_of(problem)
         return terms._replace(schedules=tuple(with_rows_at(each, self._times) for each in terms.schedules))
 
-    def _cheapest(self, dates: Dates, law: Truncation, grows: bool) -> BackwardGrids:
+    def _cheapest(self, dates: Dates, law: Truncation, grows: bool, for_batches: bool) -> BackwardGrids:
         is_asked = self._corners is not None and row_at(dates.schedule, self._times[0]) is not None
         reach = functools.partial(reach_at, dates, self._times[0], self._corners) if is_asked else None
         return BackwardGrids(dates, law, grows, self.first, self._accuracy, self._limits, self.size, reach, dense=True)
@@ -157,7 +157,12 @@ class _Attempt:
 
         with side_by_side(False), np.errstate(all="ignore"):
             known = bounds(dates, component.grids, False, self.scheme.tail_exponent, planner.size)
-        error = known.safety * (1 + _SAFETY_OF_EDGES * roughness) * abs(weights[0]) * largest(thinned[:1] - coarser).max(axis=0)
+        error = (
+            known.safety
+            * (1 + _SAFETY_OF_EDGES * roughness)
+            * abs(weights[0])
+            * largest(thinned[:1] - coarser).max(axis=0)
+        )
         error += (
             largest(np.tensordot(component.extrapolation.errors, thinned, 1)).sum(axis=0) if len(thinned) > 1 else 0
         )

@@ -18,6 +18,8 @@ from ..._core.derivatives import SPOT, Levels
 
 #: The prices (prices,) from a model, a contract, and a covariance that is added to the first step or None.
 Price = Callable[[Any, Any, AnyArray], AnyArray]
+#: Applies a function to each of some items, which may be sweeps of one shape.
+Each = Callable[[Callable[[Any], Any], list], list]
 GAMMAS: Levels = ((SPOT,), (SPOT,))
 
 
@@ -38,7 +40,7 @@ class Gammas(enum.Enum):
 
 
 def derivatives(
-    price: Price, gammas: Gammas, kinds: Sequence[Levels], parts: tuple, gammas_first: bool
+    price: Price, gammas: Gammas, kinds: Sequence[Levels], parts: tuple, gammas_first: bool, each: Each
 ) -> list[np.ndarray]:
     """A tensor for each of the `kinds`, which are gradients or the gammas.
 
@@ -54,7 +56,7 @@ def derivatives(
     for is_turn_of_gammas in (gammas_first, not gammas_first):
         if is_turn_of_gammas and wants_gammas and not by_variance:
             progress.report("the gammas")
-            curvature = _curvature(price, parts, together=gammas != Gammas.THROUGHOUT)
+            curvature = _curvature(price, parts, gammas != Gammas.THROUGHOUT, each)
         elif places and not is_turn_of_gammas:
             progress.report("the gradient")
             found = _gradient(price, parts, places, by_variance)
@@ -92,7 +94,7 @@ def pairs_of(assets: int) -> list[tuple[int, int]]:
     return list(itertools.combinations_with_replacement(range(assets), 2))
 
 
-def _curvature(price: Price, parts: tuple, together: bool) -> np.ndarray:
+def _curvature(price: Price, parts: tuple, together: bool, each: Each) -> np.ndarray:
     """S_i·S_j·∂²V/∂S_i∂S_j, (prices, d, d), from second derivatives along each asset and each pair.
 
     Unless all directions go `together`, each has a sweep of its own, which bounds the memory.
@@ -100,10 +102,12 @@ def _curvature(price: Price, parts: tuple, together: bool) -> np.ndarray:
     (leaves, structure), spot = jax.tree.flatten(parts), parts[0].spot
     pairs, units = pairs_of(len(spot)), np.eye(len(spot))
     directions = np.array([[spot * np.maximum(units[one], units[two]), 0 * spot] for one, two in pairs])
-    along = []
-    for group in [directions] if together else directions[:, None]:
+
+    def swept(group: np.ndarray) -> np.ndarray:
         prices = price(*jax.tree.unflatten(structure, [Taylor(spot, group), *leaves[1:]]), None)  # type: ignore[call-arg]
-        along += list(np.asarray(prices.derivatives)[:, 1])
+        return np.asarray(prices.derivatives)[:, 1]
+
+    along = np.concatenate(each(swept, [directions] if together else list(directions[:, None])))
     second, found = dict(zip(pairs, along, strict=True)), np.empty((len(along[0]), len(spot), len(spot)))
     for one, two in pairs:
         mixed = (second[one, two] - second[one, one] - second[two, two]) / 2

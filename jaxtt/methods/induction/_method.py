@@ -76,14 +76,14 @@ class Induction(Adaptive):
             return np.maximum(rtol * abs(values + fixed), least[rows])
 
         accuracy = max(float(rtol) * min(contract._usual_price * USUAL_PRICE, 1), least.min() / size)
-        limits = dataclasses.replace(self.limits, work=min(self.limits.work, _RUNG_WORK * len(spots)))
+        limits = dataclasses.replace(self._limits, work=min(self._limits.work, _RUNG_WORK * len(spots)))
         try:
             return values_at(problem, 0.0, spots, allowed, accuracy, limits)[:, None] + fixed
         except Refusal:
             return None
 
     def _planner(self, problem: Problem, first: Settings, accuracy: float) -> Planner:
-        return InductionPlanner(problem, first, accuracy, self.seed, self.limits)
+        return InductionPlanner(problem, first, accuracy, self.seed, self._limits)
 
 
 def _averages(contract: Contract, assets: int) -> bool:

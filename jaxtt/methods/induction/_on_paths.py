@@ -4,7 +4,7 @@ Once any choice is made, that value is linear in the values after the date and i
 gradient in those is the path's new weight in each state, and its cash.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,7 @@ class DateRules:
         left_out = dict.fromkeys(("ending", "right", "monitoring", "spread", "read_only"))
         self._schedule = replaced(schedule, cash=cash, **left_out)
 
-    def crossed(self, row: int, log_prices: np.ndarray, weights: np.ndarray, continuation: np.ndarray) -> Crossing:
+    def crossed(self, row: Any, log_prices: np.ndarray, weights: np.ndarray, continuation: np.ndarray) -> Crossing:
         """Paths at `log_prices` (d, count), with these `weights` and values (states, count)."""
         offer, count = Offer._make(each[row] for each in self._offers), log_prices.shape[1]
         shared = self._schedule._at(np.array([row])), self._chooser, offer, self._terminal, self._discounts[row]

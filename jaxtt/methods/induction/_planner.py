@@ -10,7 +10,7 @@ from ..._core import progress
 from ..._core.arrays import rows_at, to_host
 from ..._core.conditions import Refusal
 from ..._core.kernels import fetch, side_by_side
-from ..._core.lanes import beside_others
+from ..._core.lanes import beside_others, is_batched
 from ..._core.limits import Cost, Limits
 from ..._core.plan import DerivativeRequest
 from ..._core.threads import concurrently
@@ -56,6 +56,8 @@ _CHEAP_DATES = {1: 2}  # On so few assets a continuous watch starts with this ma
 #: With tables, a density takes about this much more work to compile than the value's array, which all notes share. A
 #: train takes the second figure, with what its gammas would.
 _DENSITY_SET_UP, _TRAIN_SET_UP = 3e10, 1.5e11
+#: A dense value factorises nothing, so it batches where a train does not. That is worth this many times the work.
+_BATCH_GAIN = 4.0
 #: One compiled loop prices scenarios sooner than a solve for each only if a solve is less work, and they are more.
 _SLOW_SOLVE, _FEW_SCENARIOS = 1e9, 500
 
@@ -91,9 +93,9 @@ class InductionPlanner(Planner):
         tail_exponent = first.tail_exponent - _SHALLOWER - math.log(aim)
         self.first = first._replace(tail_exponent=tail_exponent, resolution=resolution, single=single)
         self._knots: np.ndarray | None = None
-        self._choices = functools.cache(self._choices)  # type: ignore[method-assign]
+        self._is_batched, self._chosen = is_batched(), functools.cache(self._chosen)  # type: ignore[method-assign]
         self._latest: tuple[int, Any] = 0, 0.0  # The size that was last measured, and its error.
-        grids = [choice.grids for choice in self._choices(first.monitoring)[1]]
+        grids = [choice.grids for choice in self._choices(self.first)[1]]
         single = single and any(each.bears_single for each in grids)
         self.first = self.first._replace(level=max(each.level for each in grids), single=single)
 
@@ -129,7 +131,11 @@ class InductionPlanner(Planner):
         found = thinnings(schedule, model._ex_dates(), periods) if may_shift and monitoring is not None else None
         return found or ((None,), NO_EXTRAPOLATION)
 
-    def _choices(self, monitoring: int | None) -> tuple[Truncation, list[_Choice]]:
+    def _choices(self, settings: Settings) -> tuple[Truncation, list[_Choice]]:
+        """A plan is for `vmap` too."""
+        return self._chosen(settings.monitoring, self._is_batched or settings.movable)
+
+    def _chosen(self, monitoring: int | None, for_batches: bool) -> tuple[Truncation, list[_Choice]]:
         model, terms, first = self._model, self._terms, self.first
         thinned, extrapolations = zip(*(self._thinned(each, monitoring) for each in terms.schedules), strict=True)
         calendars = [
@@ -152,11 +158,12 @@ class InductionPlanner(Planner):
                     "function of u, with no logarithm of φ itself, or give the model `paths` and sample them."
                 )
             grids = [
-                self._cheapest(each._replace(probe=law.probe), law, own) for each, own in zip(dates, grows, strict=True)
+                self._cheapest(each._replace(probe=law.probe), law, own, for_batches)
+                for each, own in zip(dates, grows, strict=True)
             ]
             return law, list(map(_Choice, calendars, extrapolations, grids))
 
-    def _cheapest(self, dates: Dates, law: Truncation, grows: bool) -> ForwardGrids:
+    def _cheapest(self, dates: Dates, law: Truncation, grows: bool, for_batches: bool) -> ForwardGrids:
         schedule, first = dates.schedule, self.first
         size = float(self._problem.contract._size(self._model.spot))
         arguments = dates, law, grows, first, self._accuracy, self._limits
@@ -172,7 +179,8 @@ class InductionPlanner(Planner):
         costs = [each.cost(first, each.level, outline) for each in (forward, backward)]
         progress.LOG.info("Induction predicts work of %.1e forward and %.1e backward", *(each.work for each in costs))
         set_up = (_TRAIN_SET_UP if forward.level else _DENSITY_SET_UP) * (dates.transition.tables is not None)
-        return backward if costs[1].work < costs[0].work + set_up and not costs[1].passes(self._limits, 0) else forward
+        bearable = costs[0].work * (_BATCH_GAIN if for_batches and forward.level else 1) + set_up
+        return backward if costs[1].work < bearable and not costs[1].passes(self._limits, 0) else forward
 
     def _outline(self, schedule: Any, resolution: Resolution) -> Outline:
         if not schedule.expanded:
@@ -192,7 +200,7 @@ class InductionPlanner(Planner):
 
     def _each(self, settings: Settings) -> list[tuple[_Choice, int]]:
         """Each schedule's choice, and the level of its rank."""
-        choices = self._choices(settings.monitoring)[1]
+        choices = self._choices(settings)[1]
         return [(each, each.grids.level and (settings.level or each.grids.level)) for each in choices]
 
     def cost(self, settings: Settings) -> Cost:
@@ -215,14 +223,14 @@ class InductionPlanner(Planner):
             return settings
         if all(len(choice.calendars) == 1 for choice, _ in self._each(settings)):
             return settings._replace(monitoring=settings.monitoring and None)
-        level = max(choice.grids.level for choice in self._choices(None)[1])
+        level = max(choice.grids.level for choice in self._choices(settings._replace(monitoring=None))[1])
         return settings._replace(monitoring=None, grid=0, level=level)
 
     def for_derivatives(self, settings: Settings, asked: DerivativeRequest) -> list[Settings]:
         """A second attempt would compile for many seconds, so the first is finer than the price's. Theta and the edge
         of an exercise region need the finest grid, and correlations the most rank."""
         if self.refines_grid_first(settings):
-            with_series = asked.has_gammas and not self._choices(settings.monitoring)[0].is_linear
+            with_series = asked.has_gammas and not self._choices(settings)[0].is_linear
             steps = max(choice.grids.steps_for_derivatives(with_series) for choice, _ in self._each(settings))
             if self._model.assets < _LEAST_DEAR:
                 return [settings._replace(grid=settings.grid + steps, tail_exponent=settings.tail_exponent + steps)]
@@ -249,7 +257,7 @@ class InductionPlanner(Planner):
         return work > _SLOW_SOLVE or scenarios < _FEW_SCENARIOS
 
     def _gammas(self, settings: Settings) -> Gammas:
-        law, choices = self._choices(settings.monitoring)
+        law, choices = self._choices(settings)
         if not law.is_linear:
             # A barrier that is shifted for fewer dates moves with the spots, which a series takes to be fixed.
             own = self._for_gammas(settings) if self._model.assets == MOST_DENSE else settings
@@ -278,7 +286,7 @@ class InductionPlanner(Planner):
         by_series = self._gammas(settings) == Gammas.BY_SERIES
         series = [
             choice.grids.series_memory(self._for_gammas(settings)) for choice, _ in self._each(settings) if by_series
-        ]  # type: ignore[attr-defined]
+        ]
         return max([self.remembered(settings), *series])
 
     def steepest(self, source: Source) -> float:
@@ -294,7 +302,7 @@ class InductionPlanner(Planner):
         return InductionScheme(
             resolution=settings.resolution._replace(tilted=False),
             components=tuple(components),
-            probe=self._choices(settings.monitoring)[0].probe,
+            probe=self._choices(settings)[0].probe,
             tail_exponent=np.float64(settings.tail_exponent),
             memory=self.cost(settings).memory + np.array([0, self._derivatives_memory(settings)]),
             table_size=self._table_size(settings.tables),
@@ -353,7 +361,7 @@ def _is_brownian(model: Any, horizon: np.ndarray, tail_exponent: float) -> bool:
     return is_mixture and model.mixture_size(float(horizon), tail_exponent) == 1
 
 
-def reach_at(dates: Dates, time: float, log_prices: np.ndarray, grid: ValueGrid) -> Any:
+def reach_at(dates: Dates, time: float, log_prices: Any, grid: ValueGrid) -> Any:
     """The range of the starts from these `log_prices` (d, count) on a date, along a grid's axes."""
     row = 1 + row_at(dates.schedule, time)  # type: ignore[operator]
     date = rows_at(dates.rows(grid, np.int64(row), dates.schedule.lower.shape[1], None), row)

@@ -14,10 +14,11 @@ import numpy as np
 
 from ..._core.adjoint import Taylor
 from ..._core.arrays import AnyArray, held, is_traced, namespace, rows_at, to_host
+from ..._core.batches import is_accelerated
 from ..._core.conditions import Refusal
 from ..._core.derivatives import Levels
 from ..._core.kernels import fetch, is_tracing, side_by_side
-from ..._core.lanes import beside_others
+from ..._core.lanes import beside_others, devices_for, each_solved
 from ..._core.pytree import replaced
 from ..._core.statistics import Statistics
 from ..._core.threads import concurrently
@@ -104,7 +105,18 @@ class InductionScheme(ItemisedScheme):
             return Pricing(self, *aged((model, contract)), spread).price(isinstance(model.spot, Taylor))  # type: ignore[call-arg]
 
         with self.batched(for_derivatives=True):
-            return derivatives(price, self.gammas, kinds, parts, gammas_first=not self.is_coarse)
+            return derivatives(price, self.gammas, kinds, parts, not self.is_coarse, self._each)
+
+    def _each(self, sweep: Callable[[Any], Any], items: list) -> list:
+        """On accelerators, dense sweeps go through their kernels together."""
+
+        def one(item: Any) -> Any:
+            with self.batched(for_derivatives=True):
+                return sweep(item)
+
+        if is_accelerated() and not any(each.grids.fine.rank for each in self.components):
+            return each_solved(one, items, devices_for(None, None))
+        return list(map(sweep, items))
 
     def batched(self, for_derivatives: bool) -> contextlib.AbstractContextManager:
         """Dense sweeps may share their kernels with those of other solves. Trains choose pivots, and so cannot."""

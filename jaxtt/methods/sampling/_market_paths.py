@@ -39,7 +39,7 @@ class _Observer(Contract):
 class MarketPaths:
     """Scrambled Sobol paths, `count` in all and each scramble's together.
 
-    Only what is `needed` is kept: for each trade, its assets' places and its times. `accuracy` is that of the paths' law.
+    Only what is `needed` is kept: for each trade, its assets' places and its times. The law has this `accuracy`.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class MarketPaths:
         self._times = times = times[np.diff(times, prepend=-1) > SAME_DATE]
         is_needed = np.zeros((len(times), model.assets), bool)
         for places, own in needed:
-            is_needed[np.ix_(self._rows(own), places)] = True
+            is_needed[np.ix_(self._rows(own), np.array(places))] = True
         self._numbers, limit = np.cumsum(is_needed).reshape(is_needed.shape) - 1, Limits().memory
         if (memory := 8.0 * is_needed.sum() * count) > limit:
             raise Refusal(

@@ -14,7 +14,7 @@ from jax import Array
 from ..._core.arrays import AnyArray
 from ..._core.conditions import Refusal
 from ..._core.derivatives import Levels, Tensors, attach, differentiate
-from ..._core.limits import Limits
+from ..._core.limits import usual_limits
 from ..._core.pytree import Pytree, replaced
 from ...payoffs._contract import Contract
 from ._draws import Draws
@@ -40,7 +40,7 @@ class Points(Pytree):
 
     @classmethod
     def of(cls, dimension: int, seed: int, rigour: Rigour, at_once: int, samples: int, most: int) -> "Points":
-        block = min(at_once, FIRST // rigour.scrambles)
+        block = min(at_once, max(FIRST, min(at_once, samples)) // rigour.scrambles)
         net, batch = net_of(dimension, rigour.scrambles, block, seed), min(at_once // block, rigour.scrambles)
         return cls(net, np.int64(short(seed)), np.int64(samples // net.size), np.int64(most // net.size), rigour, batch)
 
@@ -98,7 +98,7 @@ def means_of(draws: Draws, contract: Contract, normals: Array, key: Array) -> tu
 
 
 def require_memory(numbers: int) -> None:
-    if (needed := 8.0 * _COPIES * numbers) > Limits().memory:
+    if (needed := 8.0 * _COPIES * numbers) > usual_limits().memory:
         raise Refusal(
             f"These derivatives need {needed / 1e9:.1f} GB from sampling. Take them for fewer strikes at a time, or "
             "differentiate only in the fields that you need."

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..._core import inputs
+from ..._core.arrays import first_rung
 from ..._core.attempts import Attempt, Forecast, finish
 from ..._core.kernels import kernel, send
 from ..._core.plan import DerivativeRequest, Scheme, Schemes
@@ -30,6 +31,7 @@ from ._shared import Sample, Sampling, work_of_draws
 _ROUND_OFF = 1e-13  # Of the largest terms, in a sum of many. The error estimate rests on it.
 # Only speed rests on the rest.
 _FEWEST_IN_BLOCK, _MOST_IN_BLOCK = 1 << 10, 1 << 20  # Over all scrambles.
+_BLOCK_STEP = 8  # As the points double, their blocks grow by this factor at a time, so that few shapes are compiled.
 _BIAS_SHARE, _TOP_LEVEL = 0.4, 6  # Time steps are halved, so many times at most, while their bias takes this share.
 _BEST_RATE, _USUAL_RATE = 1.0, 0.7  # The error falls at most, and usually, as these powers of the number of points.
 #: For `cost`: after n points the relative error is about this, times the assets up to so many, over n. From worst-ofs
@@ -131,15 +133,19 @@ class QuasiMonteCarlo(Sampling):
     def _at_level(self, problem: Problem, level: int) -> Attempt[Outcome | None]:
         """None if the time steps prove too long."""
         target, sample, rigour = problem.target, Sample(problem, spread=True, level=level), self._rigour
-        draws, each, block = sample.draws, work_of_draws(problem, 1), max(self._block(sample) // rigour.scrambles, 1)
-        net, most = net_of(draws.dimension, rigour.scrambles, block, self.seed), self._most(each)
-        round_off, blocks, sums = _ROUND_OFF * problem.contract.bound(sample.forward), 0, 0.0
-        shared = send((draws, sample.padded, net, short(self.seed)))
+        draws, each, largest = sample.draws, work_of_draws(problem, 1), max(self._block(sample), rigour.scrambles)
+        round_off, samples, sums = _ROUND_OFF * problem.contract.bound(sample.forward), 0, 0.0
+        shared, most = send((draws, sample.padded)), self._most(each)
         while True:
-            more = max(2 * blocks, FIRST // net.size, 1)
-            sums = sums + sample.own(_sums(*shared, blocks, more))
-            blocks, samples = more, more * net.size
-            found = SampleMean.of(np.transpose(sums) / (blocks * block), rigour)
+            # A block is never more than is wanted, so an accelerator takes no more points than a CPU.
+            size = min(first_rung(samples // _BLOCK_STEP + 1, FIRST, _BLOCK_STEP), largest)
+            net, more = (
+                net_of(draws.dimension, rigour.scrambles, size // rigour.scrambles, self.seed),
+                max(2 * samples, FIRST),
+            )
+            sums = sums + sample.own(_sums(*shared, net, short(self.seed), samples // size, more // size))
+            samples = more
+            found = SampleMean.of(np.transpose(sums) / (samples // rigour.scrambles), rigour)
             allowed = target.allowed(found.value)
             if np.any(found.sure_bias > _BIAS_SHARE * allowed) and level < _TOP_LEVEL:
                 return None

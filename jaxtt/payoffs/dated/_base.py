@@ -133,7 +133,7 @@ class Dated(Contract):
         if not isinstance(later, Dated):  # No event that is left pays anything.
             return replaced(later, times=later.times + time)  # type: ignore[attr-defined]
         spread = {"funding_spread": self.funding_spread} if hasattr(self, "funding_spread") else {}
-        return replaced(later._later(np.float64(time)), **spread)
+        return replaced(later._later(time), **spread)  # type: ignore[arg-type]
 
     def _past(self, times: AnyArray, history: History) -> np.ndarray:
         """The past days of a field that may be `continuous`."""
