@@ -334,6 +334,37 @@ def scenarios(device: str, way: str, count: int) -> Contender:
     return contender
 
 
+def note_futures(device: str, way: str, what: str) -> Contender:
+    """The manual's note on three stocks: a "ladder" of 1,000 scenarios, or its "exposure" on 12 dates."""
+    if way == "price":
+        return note(device, "default", 3)
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market, spots = fresh_market(rng, 3), 100 * rng.lognormal(0, 0.1, (1000, 3))
+        if what == "ladder":
+            return Timed(lambda: jaxtt.revalue(market, models.phoenix(), spots))
+        return Timed(lambda: jaxtt.exposure(market, models.phoenix(), np.arange(1, 13) / 4 - 0.1).mean)
+
+    return contender
+
+
+def book(device: str, way: str, with_greeks: bool) -> Contender:
+    """Forty notes on up to three of ten stocks, at 1e-3. The way "a loop" takes them one by one."""
+    trades = list(models.trade_table(40, TEN).apply(models.note_of, axis=1))
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = models.desk_market(TEN, rng.uniform(98, 102, len(TEN)))
+        if way == "a loop":
+            return Timed(
+                lambda: [(jaxtt.greeks if with_greeks else jaxtt.price)(market, each, rtol=1e-3) for each in trades]
+            )
+        if with_greeks:
+            return Timed(lambda: jaxtt.risk(market, trades, rtol=1e-3).total)
+        return Timed(lambda: jaxtt.price_book(market, trades, METHODS[way], rtol=1e-3))
+
+    return contender
+
+
 def _finite(result: Any) -> Result:
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
         raise RuntimeError("The plan did not hold at the moved parameters, so its time means nothing.")

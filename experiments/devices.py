@@ -59,6 +59,12 @@ def _scenarios(move: float) -> dict[str, tuple[jax.Array, int]]:
     return {"prices": (jaxtt.revalue(_stocks(5, move), _put(), spots, rtol=_RTOL), 0)}
 
 
+def _book(move: float) -> dict[str, tuple[jax.Array, int]]:
+    trades = models.trade_table(64).apply(models.note_of, axis=1)
+    total = jaxtt.risk(models.desk_market(spots=100 * move), trades, rtol=_RTOL).total
+    return {"price": (total.price, 0), "delta": (total.delta, 1), "vega": (total.vega, 1), "gamma": (total.gamma, 2)}  # type: ignore[dict-item]
+
+
 def _put() -> jaxtt.MinPut:
     return jaxtt.MinPut(100, 1)
 
@@ -86,6 +92,7 @@ def _cases() -> dict[str, Case]:
         "2 stocks, daily barrier": _price(stocks(2), lambda: jaxtt.Barrier(_put(), days, down=70, knock="in")),
         "3 stocks, quarterly note, Greeks": _greeks(stocks(3), lambda: _note(quarters, autocall=1)),
         "5 stocks, quarterly note": _price(stocks(5), lambda: _note(quarters, autocall=1)),
+        "5 stocks, risk of 64 notes": _book,
         "3 smiles, monthly issuer's call": _price(_smiles, lambda: _note(_MONTHS, issuer_call=True)),
         "3 smiles, quarterly issuer's call, Greeks": _greeks(_smiles, lambda: _note(quarters, issuer_call=True)),
     }

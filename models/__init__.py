@@ -2,6 +2,7 @@
 
 from .altiplano import Altiplano
 from .bates import Bates
+from .book import desk_market, note_of, trade_table
 from .chains import CHAIN_SPOT, CHAIN_TODAY, chain_prices, option_chain
 from .cross_checked import CrossChecked
 from .custom import cgmy, correlated_normal, fixed_jumps, kou
@@ -34,11 +35,13 @@ __all__ = [
     "chain_prices",
     "correlated_normal",
     "dax_quotes",
+    "desk_market",
     "factor_market",
     "fixed_jumps",
     "kou",
     "max_call",
     "max_call_market",
+    "note_of",
     "option_chain",
     "paper_market",
     "paper_option",
@@ -49,5 +52,6 @@ __all__ = [
     "snowball",
     "stock_market",
     "stock_parameters",
+    "trade_table",
     "twin_win",
 ]

@@ -11,6 +11,7 @@ import pytest
 
 from experiments import (
     benchmark,
+    book,
     chain,
     demo,
     devices,
@@ -102,6 +103,13 @@ def test_smiles(quick):
     records = quick(smiles)
     assert column(records, "value", kind="skew") < column(records, "value", kind="flat")
     assert abs(column(records, "value", kind="Hagan")).max() < 0.005
+
+
+@pytest.mark.long
+def test_book(quick):
+    records = quick(book)
+    today, ladder = column(records, "value", kind="mean", x=0)[0], column(records, "value", kind="ladder")
+    assert today == pytest.approx(ladder[5], rel=3e-3) and column(records, "value", kind="95%")[-1] == 0
 
 
 def test_chain(quick):

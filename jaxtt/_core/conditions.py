@@ -14,6 +14,8 @@ MAX_VOL = 5.0  # A larger volatility is taken for a percentage.
 WEEK = 7  # Whole numbers from this one on, or this far apart, look like days.
 _MONTH = 30
 _EIGENVALUE_SLACK = 1e-12  # For each row: how far below zero round-off may push an eigenvalue.
+#: Only speed rests on this. So small a matrix is checked by plain elimination, which needs no call to a GPU's library.
+_MOST_ELIMINATED = 4
 
 
 class Refusal(ValueError):
@@ -128,8 +130,13 @@ def semidefinite(matrix: AnyArray, message: Callable[[float], str]) -> Condition
     if xp is np:
         smallest = np.linalg.eigvalsh(matrix)[0]
         return Condition(smallest >= -slack, lambda: message(smallest))
-    factor = jnp.linalg.cholesky(jax.lax.stop_gradient(matrix) + 2 * slack * jnp.eye(len(matrix)))
-    return Condition(jnp.isfinite(factor), str)
+    matrix, pivots = jax.lax.stop_gradient(matrix) + 2 * slack * jnp.eye(len(matrix)), []
+    if len(matrix) > _MOST_ELIMINATED:
+        return Condition(jnp.isfinite(jnp.linalg.cholesky(matrix)), str)
+    for _ in range(len(matrix)):
+        pivots.append(matrix[0, 0])
+        matrix = matrix[1:, 1:] - jnp.outer(matrix[1:, 0], matrix[0, 1:]) / pivots[-1]
+    return Condition(jnp.stack(pivots) > 0, str)
 
 
 def correlation(name: str, matrix: AnyArray) -> Iterable[Condition]:

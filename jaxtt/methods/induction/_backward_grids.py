@@ -296,7 +296,7 @@ class BackwardGrids(ForwardGrids):
         return Shape(*way, _SIZES[self._number(settings, way, level)] // 2 - 1, RANKS[level], settings.single)
 
     def _dtype(self, shape: Shape) -> np.dtype:
-        is_large = float(2 * shape.modes + 2) ** self._assets >= _LEAST_SINGLE_NODES
+        is_large = float(2 * shape.modes + 2) ** self._assets >= _LEAST_SINGLE_NODES or self._is_rival_of_a_train
         return np.dtype(np.float32 if shape.single and is_large and self.bears_single else np.float64)
 
     def _shapes(self, settings: Settings, level: int) -> tuple[Shape, Shape]:
