@@ -17,7 +17,7 @@ def desk_market(names: Any = FIVE, spots: Any = 100.0) -> jaxtt.BlackScholes:
 
 
 def trade_table(count: int = 6, names: Any = FIVE, most_stocks: int = 3, seed: int = 0) -> Any:
-    """A DataFrame with a row for each quarterly note. The desk has sold most of them, so their notionals are negative."""
+    """A DataFrame with a row for each quarterly note. Those that the desk has sold have negative notionals."""
     import pandas as pd
 
     rng, rows = np.random.default_rng(seed), []

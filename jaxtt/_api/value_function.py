@@ -108,8 +108,8 @@ def value_function(
 
     Example:
         >>> value = jaxtt.value_function(jaxtt.BlackScholes(spot=100, vol=0.2), jaxtt.Put(strike=100, maturity=2))
-        >>> value(1.0, [[90], [110]]).round(1).tolist()
-        [13.6, 4.3]
+        >>> print(value(1.0, [[90], [110]]).round(1))
+        [13.6  4.3]
     """
     request = Request.of(model, contract, None, rtol, None, None)
     if is_traced((request.parts, request.rtol)):

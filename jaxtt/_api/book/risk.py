@@ -154,8 +154,8 @@ def risk(
         >>> import pandas as pd
         >>> model = jaxtt.BlackScholes(pd.Series({"A": 100, "B": 50, "C": 80}), vol=0.2, corr=0.5)
         >>> trades = {"put": jaxtt.Put(100, 1, pd.Series({"A": 1})), "call": jaxtt.Call(80, 1, pd.Series({"C": 1}))}
-        >>> jaxtt.risk(model, trades, positions={"put": 10, "call": -5}).total.delta.round(2).tolist()
-        [-4.6, 0.0, -2.7]
+        >>> print(jaxtt.risk(model, trades, positions={"put": 10, "call": -5}).total.delta.round(2))
+        [-4.6  0.  -2.7]
     """
     check_market(model, method)
     book, home = Book.of(trades, positions), device_of(model)
