@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import jaxtt
+from jaxtt._core.conditions import Refusal
+from jaxtt.methods._common._refinement import Supply
 from jaxtt.methods._common._series import Box
 from jaxtt.methods.induction import _backward_grids
 from jaxtt.methods.induction._operators import nodes
@@ -79,3 +81,37 @@ def test_the_gamma_of_a_call_whose_edge_runs_along_the_nodes():
     with pytest.warns(UserWarning, match="fixings holds 0.02 for an asset whose spot is 1"):
         among_three = gamma(3)
     assert among_three == pytest.approx(gamma(1), rel=0.03)
+
+
+@pytest.mark.long
+def test_theta_when_each_date_comes_a_day_after_a_knot():
+    """So short a step leaves the series ringing. Flat smiles are Black–Scholes, which has no knots."""
+    market = np.ones(3), [0.25, 0.3, 0.35], 0.4, 0.04
+    contract = jaxtt.Autocallable(
+        np.arange(5) / 4 + 1 / 365, [0.9] * 3, 0.02, coupon_barrier=0.6, autocall=1.3, knock_in=0.6
+    )
+    model = jaxtt.LocalVolatility(*market, knots=np.arange(1, 6) / 4)
+    found = jaxtt.risk(model, [contract], method=jaxtt.Induction(limits=jaxtt.Limits(grid=64)), rtol=1e-3).total
+    exact = jaxtt.greeks(jaxtt.BlackScholes(*market), contract)
+    np.testing.assert_allclose([found.theta, found.rho], [exact.theta, exact.rho], rtol=1e-2)
+
+
+@pytest.mark.long
+def test_derivatives_that_a_value_on_four_axes_cannot_settle_are_taken_forward(monkeypatch):
+    contract, own, ranks = jaxtt.Autocallable([0.5, 1], np.ones(4), 0.02, knock_in=0.7), Supply._for_request, []
+
+    def only_by_trains(supply, asked):
+        ranks.append(supply.best.cost.rank)
+        if not ranks[-1]:
+            raise Refusal("It is too large.")
+        yield from own(supply, asked)
+
+    def deltas(kind):
+        return jax.grad(lambda spot: jaxtt.price(kind(spot, 0.3, 0.5), contract, jaxtt.Induction(), rtol=1e-3))(
+            np.ones(4)
+        )
+
+    exact = deltas(jaxtt.BlackScholes)
+    monkeypatch.setattr(Supply, "_for_request", only_by_trains)
+    np.testing.assert_allclose(deltas(jaxtt.LocalVolatility), exact, rtol=1e-2)
+    assert ranks[0] == 0 < ranks[1]

@@ -14,6 +14,7 @@ import jax
 from . import progress
 from .arrays import ambient_devices
 from .batches import is_accelerated, mesh_of
+from .compiler import release_memory
 from .limits import device_memory
 from .lockstep import Lockstep
 from .threads import helping, solving
@@ -24,6 +25,8 @@ Result = TypeVar("Result")
 #: Only speed and memory rest on these. Past the first figure, threads on a CPU would only wait for Python's lock. The
 #: second is the most solves in lockstep.
 _ON_CPU, _IN_LOCKSTEP = 4, 256
+_CPU_SHARE = 0.5  # Of the limit on memory, for a CPU's working arrays. A book's compiled kernels take the rest.
+_LARGE = 1e8  # Only memory rests on this: after a solve with so many bytes, free pages go back to the system.
 _IS_SHARDED = contextvars.ContextVar("is_sharded", default=False)
 _IS_LANE = contextvars.ContextVar("is_lane", default=False)
 _ADMITTING: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("admitting", default=None)
@@ -49,7 +52,7 @@ def each_solved(
             if len(items) < 2:
                 return list(map(function, items))
             threads = min(len(items), _IN_LOCKSTEP if is_batched() else min(_cores(), _ON_CPU))
-            room = Lockstep(threads, mesh_of(devices), memory) if is_batched() else _Room(memory)
+            room = Lockstep(threads, mesh_of(devices), memory) if is_batched() else _Room(_CPU_SHARE * memory)
             return _Queue(function, items, room, noun).run(threads)
         finally:
             _IS_SHARDED.reset(token)
@@ -92,6 +95,8 @@ class _Room:
         try:
             yield
         finally:
+            if size > _LARGE:
+                release_memory()
             with self._changed:
                 del self._taken[solve]
                 self._changed.notify_all()

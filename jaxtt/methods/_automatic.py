@@ -132,7 +132,7 @@ class _Choices(Schemes):
 
     def _alternatives(self, asked: DerivativeRequest) -> Iterator[Schemes]:
         purpose = Purpose.HESSIANS if asked.has_gammas else Purpose.PRICE if asked.only_spots else Purpose.GRADIENTS
-        return (schemes for _, schemes in self._in_order(purpose))
+        return (each for _, schemes in self._in_order(purpose) for each in schemes._alternatives(asked))
 
     @functools.cached_property
     def _for_plans(self) -> tuple[Runner, Schemes]:

@@ -250,19 +250,8 @@ class Schedule(Pytree):
 
     def _by_date(self, function: Callable[[AnyArray], AnyArray]) -> Self:
         """With a `function` applied to each array whose first axis runs over the dates."""
-        names: tuple[str, ...] = (
-            "times",
-            "live",
-            "lower",
-            "upper",
-            "gains",
-            "cash",
-            "monitoring",
-            "cuts",
-            "payouts",
-            "choices",
-        )
-        names += ("read_only",)
+        names = "times", "live", "read_only", "lower", "upper", "gains", "cash", "monitoring"
+        names = *names, "cuts", "payouts", "choices"  # type: ignore[assignment]
         fields = jax.tree.map(function, {name: getattr(self, name) for name in names})
         return replaced(self, **fields, right=self.right and self.right.by_date(function))
 

@@ -1,4 +1,4 @@
-"""SlopeLaws of k = log(S / F), given by the slope of their quantiles k(z) against the normal score z.
+"""Laws of k = log(S / F), given by the slope of their quantiles k(z) against the normal score z.
 
 That slope is the deviation σ√T for a lognormal law. Here it passes smoothly from its value at one of the `CENTRES` to
 that at the next, and is constant beyond them. Any positive slopes give a law, so there is no butterfly arbitrage.

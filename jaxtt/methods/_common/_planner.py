@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..._core.limits import Cost
 from ..._core.plan import DerivativeRequest
 from ...payoffs._expansion import Resolution
 from ...payoffs._option import Option
+from .._base import Problem
 from ._regularisation import Regularisation
 from ._scheme import ItemisedScheme
 from ._tally import Source
@@ -31,6 +33,7 @@ class Settings(NamedTuple):
         tables: the same for a model's smiles.
         monitoring: the same for the dates that stand for those of a barrier. None keeps the true ones.
         single: whether large arrays may be held in single precision.
+        differentiated: whether the scheme serves for derivatives alone.
         movable: whether the scheme must follow changes of every parameter.
         regularisation: how far the model is moved off the edges of its domain.
     """
@@ -44,6 +47,7 @@ class Settings(NamedTuple):
     tables: int = 0
     monitoring: int | None = 0
     single: bool = False
+    differentiated: bool = False
     movable: bool = False
     regularisation: Regularisation = Regularisation()
 
@@ -91,6 +95,10 @@ class Planner(abc.ABC):
     def for_derivatives(self, settings: Settings, asked: DerivativeRequest) -> list[Settings]:
         """Where derivatives should start if the limits allow, best first, when a price's `settings` will not do."""
         return []
+
+    def second_choice(self) -> Callable[[Problem, Settings, float], "Planner"] | None:
+        """Makes a planner that goes another way, for derivatives that this one's schemes cannot settle."""
+        return None
 
     def free_gammas(self) -> bool:
         """Whether its schemes' gammas come with a gradient."""

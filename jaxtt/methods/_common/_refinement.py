@@ -240,6 +240,18 @@ class Supply(Schemes):
     def for_derivatives(self, effort: float) -> Iterator[Scheme]:
         return self._for_request(DerivativeRequest(effort, effort))
 
+    def _alternatives(self, asked: DerivativeRequest) -> Iterator[Schemes]:
+        yield self
+        if (planner := self._refinement.planner.second_choice()) is None:
+            return
+        setup = self._setup._replace(planner=planner)
+        try:
+            refinement = Refinement(self._problem, setup)
+            found = finish(solved(refinement, self._problem, setup))
+        except Refusal:
+            return
+        yield Supply(self._problem, setup, refinement, *found)
+
     def _for_request(self, asked: DerivativeRequest) -> Generator[Scheme, Shortfall | None, None]:
         refinement, planner = self._refinement, self._refinement.planner
         effort = asked.free_effort if planner.free_gammas() else asked.effort
@@ -247,7 +259,9 @@ class Supply(Schemes):
             yield from self._ridged(effort)
             return
         step = self.best if planner.differentiable else self._with_room(movable=True)
-        settings = step.settings._replace(regularisation=Regularisation(np.float64(DERIVATIVE_STEP)))
+        settings = step.settings._replace(
+            regularisation=Regularisation(np.float64(DERIVATIVE_STEP)), differentiated=True
+        )
         settings = planner.with_true_dates(settings) if asked.moves_dates else settings
         refinement.require_room(settings, effort)
         ahead = next(

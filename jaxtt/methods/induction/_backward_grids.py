@@ -203,25 +203,28 @@ class BackwardGrids(ForwardGrids):
     @property
     def _stride(self) -> int:
         """Through the sizes."""
-        is_shared = self._assets < MOST_DENSE or self._is_rival_of_a_train
+        is_shared = self._assets < MOST_DENSE or self.is_rival_of_a_train
         return 2 if self._few or (self._dense and is_shared and not self._is_option) else 1
 
     @property
-    def _is_rival_of_a_train(self) -> bool:
+    def is_rival_of_a_train(self) -> bool:
         """Whether it was chosen on the most axes only because all such notes can share its kernels."""
         schedule = self._dates.schedule
         return self._assets == MOST_DENSE and schedule.right is None and not schedule.needs_nodes
 
     def _lengths(self, way: tuple[int, bool]) -> np.ndarray:
         """Those of the first guess's boxes without their margins, (dates, d)."""
-        box, flattening = self._boxes(self._first_exponent, way[0]), self._flattening(self._first_exponent, 0, False)
+        box, flattening = (
+            self._boxes(self._first_exponent, way[0]),
+            self._flattening(self._first_exponent, 0, False, False),
+        )
         grid = self._grid(box, Shape(*way, _FEWEST_NODES // 2 - 1, 0), flattening=flattening)
         return self._dates.boxes(grid).length * (1 - MARGIN / grid.size)
 
-    def _flattening(self, tail_exponent: float, steps: int, is_coarse: bool) -> Flattening | None:
+    def _flattening(self, tail_exponent: float, steps: int, is_coarse: bool, damps: bool) -> Flattening | None:
         if not self._flattens:
             return None
-        return Flattening.of(self._dates.last_quantiles(), tail_exponent + _DEEPER, steps, is_coarse)
+        return Flattening.of(self._dates.last_quantiles(), tail_exponent + _DEEPER, steps, is_coarse, damps)
 
     def _for_kinks(self, way: tuple[int, bool], is_train: bool) -> int:
         """The number of the first guess among the sizes, if no step is short."""
@@ -235,7 +238,7 @@ class BackwardGrids(ForwardGrids):
         fewest = _FEWEST_SHARED[self._assets] if self._stride > 1 and not self._few else _FEWEST_NODES
         nodes = min(max(nodes / _COARSE_SHARE, fewest), self._limits.grid / 4)
         numbers = range(_SIZES.index(fewest), len(_SIZES), self._stride)
-        least = nodes * (_NEAREST if self._stride == 1 or self._is_rival_of_a_train else 1)
+        least = nodes * (_NEAREST if self._stride == 1 or self.is_rival_of_a_train else 1)
         return next((number for number in numbers if _SIZES[number] >= least), numbers[-1])
 
     def _first_size(self, way: tuple[int, bool], is_train: bool) -> int:
@@ -267,7 +270,7 @@ class BackwardGrids(ForwardGrids):
         if self._assets in _CHEAP_STEPS:
             return _CHEAP_STEPS[self._assets]
         arguments = self._way, False
-        if self._is_rival_of_a_train:
+        if self.is_rival_of_a_train:
             return 0
         if self._flattens and self._assets < MOST_DENSE:
             nodes = (_SERIES_NODES if with_series else _GRADIENT_NODES) * self._accuracy**-0.25
@@ -289,14 +292,14 @@ class BackwardGrids(ForwardGrids):
 
     def _number(self, settings: Settings, way: tuple[int, bool], level: int) -> int:
         first = self._first_size(way, level > 0)
-        lowest = _SIZES.index(_FEWEST_SHARED[MOST_DENSE]) if self._is_rival_of_a_train else 3
+        lowest = _SIZES.index(_FEWEST_SHARED[MOST_DENSE]) if self.is_rival_of_a_train else 3
         return min(max(first + self._stride * settings.grid, lowest), len(_SIZES) - 1)
 
     def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
         return Shape(*way, _SIZES[self._number(settings, way, level)] // 2 - 1, RANKS[level], settings.single)
 
     def _dtype(self, shape: Shape) -> np.dtype:
-        is_large = float(2 * shape.modes + 2) ** self._assets >= _LEAST_SINGLE_NODES or self._is_rival_of_a_train
+        is_large = float(2 * shape.modes + 2) ** self._assets >= _LEAST_SINGLE_NODES or self.is_rival_of_a_train
         return np.dtype(np.float32 if shape.single and is_large and self.bears_single else np.float64)
 
     def _shapes(self, settings: Settings, level: int) -> tuple[Shape, Shape]:
@@ -360,7 +363,7 @@ class BackwardGrids(ForwardGrids):
         def grid(shape: Shape, is_coarse: bool) -> ValueGrid:
             if not shape.rank:
                 bends = None if self._few or self._rotation is not None else np.maximum(self._width, _WIDTH_OF_BENDS)
-                flattening = self._flattening(settings.tail_exponent, settings.grid, is_coarse)
+                flattening = self._flattening(settings.tail_exponent, settings.grid, is_coarse, settings.differentiated)
                 width = np.float64(self._width)
                 return self._grid(boxes, shape, width=width, bends=bends, copula=copula, flattening=flattening)
             fields: dict[str, Any] = {

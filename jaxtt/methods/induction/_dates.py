@@ -21,7 +21,7 @@ from ...payoffs._settled import Unpaid
 from .._common._payments import discounted
 from .._common._series import Box
 from ._flattening import Reach
-from ._grid import Grid, as_coordinates
+from ._grid import MARGIN, Grid, as_coordinates
 from ._monitoring import Thinning
 from ._steps import StepLaw, step_law
 
@@ -193,8 +193,10 @@ class Dates(NamedTuple):
         whole = Box(*(ones * end[None] for end in flattening.whole(known._levels(law))))
         low, high = as_coordinates(whole, elapsed, scores)
         spreads = flattening.spreads(whole, elapsed, steps.sharpness * steps.live)
-        boxes = grid.boxes_at(elapsed, scores, Box(low - spreads.low, high + spreads.high))
-        return boxes, Reach(as_coordinates(flattening.own(whole), elapsed, scores), whole)
+        cell = (high - low + sum(spreads)) / (grid.size - MARGIN)
+        spreads, ringing = flattening.with_room_to_damp(spreads, cell, steps.sharpness * steps.live)
+        reach = Reach(as_coordinates(flattening.own(whole), elapsed, scores), whole, ringing)
+        return grid.boxes_at(elapsed, scores, Box(low - spreads.low, high + spreads.high)), reach
 
     def last_quantiles(self) -> Table:
         """On the host, from normal scores to log(S / F) on the last date. The steps must be normal."""

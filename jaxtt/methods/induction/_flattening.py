@@ -28,13 +28,20 @@ _SHORTEST, _STEP = Box(2.5, 1.3), Box(0.25, 0.35)
 _PAST_THE_LOWEST = 1.0  # The fine pass reaches at least this far below every level.
 #: Where p is at least the first figure, Φ(−p) is below exp(−p² / 2) over the second.
 _LEAST_SPREAD, _MILLS = 3.0, 7.5
+#: Only speed rests on these. A step rings in full if it leaves this much of the highest frequency, and its box then
+#: goes at least so many cells past the reach.
+_RINGING, _SPARE_CELLS = 0.01, 2.5
 
 
 class Reach(NamedTuple):
-    """On one date: where the step to it `starts`, in the coordinates, and the fine pass's `whole` reach."""
+    """On one date: where the step to it `starts`, in the coordinates, and the fine pass's `whole` reach.
+
+    `ringing` (d,) goes from 0 to 1 as that step becomes too short to damp the grid's highest frequency.
+    """
 
     starts: Box
     whole: Box
+    ringing: AnyArray
 
 
 class Flattening(NamedTuple):
@@ -43,15 +50,17 @@ class Flattening(NamedTuple):
     below: how far the fine pass reaches below the start at the least, (d,).
     above: how far it reaches above the start and the levels.
     is_coarse: 1 for the coarse pass, which has the fine one's box and a shorter reach. Else 0.
+    damps: 1 if the value is to be differentiated, and so its ringing damped. Else 0.
     """
 
     tail_exponent: AnyArray
     below: AnyArray
     above: AnyArray
     is_coarse: AnyArray
+    damps: AnyArray
 
     @classmethod
-    def of(cls, quantiles: Table, tail_exponent: float, steps: int, is_coarse: bool) -> "Flattening":
+    def of(cls, quantiles: Table, tail_exponent: float, steps: int, is_coarse: bool, damps: bool) -> "Flattening":
         """After so many `steps` of the grid. `quantiles` lead from normal scores to log(S / F) on the last date."""
         from scipy.special import ndtr
 
@@ -60,7 +69,7 @@ class Flattening(NamedTuple):
         above = -statistics.NormalDist().inv_cdf(math.exp(-tail_exponent)) - _SAVED_ABOVE
         ends = zip((below, above), _SHORTEST, _STEP, strict=True)
         below, above = (np.maximum(first + step * steps, least) + step for first, least, step in ends)
-        return cls(np.float64(tail_exponent), below, above, np.float64(is_coarse))
+        return cls(np.float64(tail_exponent), below, above, np.float64(is_coarse), np.float64(damps))
 
     def whole(self, levels: Box) -> Box:
         """The fine pass's reach, for a contract with these lowest and highest `levels`, (d,) each."""
@@ -85,3 +94,15 @@ class Flattening(NamedTuple):
             return xp.sqrt(xp.maximum(squared, _LEAST_SPREAD**2) * xp.where(taken, steps[:, None], 1))
 
         return Box(*map(spread, whole))
+
+    def with_room_to_damp(self, spreads: Box, cell: AnyArray, steps: AnyArray) -> tuple[Box, AnyArray]:
+        """The `spreads`, wider where a step rings on nodes that are a `cell` apart; and the `ringing`, (dates, d).
+
+        A series rings at its highest frequency. That averages out, unless one point's value is continued flat over a
+        wide range, and a derivative in a drift or a short step's length magnifies it. So for derivatives the end of the
+        reach is read as a mean with its neighbours, which must lie clear of the place where the box wraps round.
+        """
+        xp = namespace(*spreads, *self, cell, steps)
+        left = xp.exp(-steps[:, None] * (np.pi / cell) ** 2 / 2) * (steps > 0)[:, None]
+        ringing = self.damps * xp.minimum(left / _RINGING, 1)
+        return Box(*(xp.hypot(each, _SPARE_CELLS * cell * ringing) for each in spreads)), ringing

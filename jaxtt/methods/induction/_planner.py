@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,8 +80,12 @@ class InductionPlanner(Planner):
     top_level = len(RANKS) - 1
     differentiable = True
 
-    def __init__(self, problem: Problem, first: Settings, accuracy: float, seed: int, limits: Limits) -> None:
+    def __init__(
+        self, problem: Problem, first: Settings, accuracy: float, seed: int, limits: Limits, forward: bool = False
+    ) -> None:
+        """If `forward`, it goes that way wherever it may."""
         model = self._model = problem.model
+        self._is_forward = forward
         aim = float(np.clip((_USUAL_ASSETS / model.assets) ** 2, _LOWEST_AIM, 1))
         self._problem, self._accuracy, self._seed, self._limits = problem, aim * accuracy, seed, limits
         if passed := limits.passed(memory=_SCHEDULE_BYTES * model.assets * len(problem.contract.observed)):
@@ -173,7 +178,7 @@ class InductionPlanner(Planner):
         outline = self._outline(schedule, first.resolution)
         forward = ForwardGrids(*arguments, outline)
         # Dividends put paths near the low end of a value's box, where one that grows wraps round with a great jump.
-        if not BackwardGrids.is_rival(schedule, law) or (grows and law.drops):
+        if self._is_forward or not BackwardGrids.is_rival(schedule, law) or (grows and law.drops):
             return forward
         backward = BackwardGrids(*arguments, size, None, dense=True)
         costs = [each.cost(first, each.level, outline) for each in (forward, backward)]
@@ -266,6 +271,13 @@ class InductionPlanner(Planner):
         if any(isinstance(choice.grids, BackwardGrids) for choice in choices):
             return Gammas.AT_THE_START
         return Gammas.BY_VARIANCE if law.scale.min() > _NARROW else Gammas.THROUGHOUT
+
+    def second_choice(self) -> Callable[[Problem, Settings, float], Planner] | None:
+        """On four axes a dense value soon meets the limits, where a train can go on."""
+        grids = [choice.grids for choice, _ in self._each(self.first)]
+        if not any(isinstance(each, BackwardGrids) and each.is_rival_of_a_train for each in grids):
+            return None
+        return functools.partial(InductionPlanner, seed=self._seed, limits=self._limits, forward=True)
 
     def free_gammas(self) -> bool:
         """Sweeps for gammas keep no tape, so only their work counts, and a series takes about a gradient's."""

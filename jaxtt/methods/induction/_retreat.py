@@ -37,6 +37,7 @@ from ._values import (
 _FURTHEST = 12.0  # A normal score past which a node has no weight in a check.
 #: Where a value is flattened, the weights of a check taper off so far inside the fine pass's reach, over this width.
 _TAPER_MIDDLE, _TAPER_WIDTH = 0.5, 0.25
+_DAMPED_CELLS = 2.0  # Only speed rests on this: over so many cells before the end of a reach, its ringing is damped.
 
 
 class Shared(NamedTuple):
@@ -142,8 +143,11 @@ def reading_at(step: BackStep, size: int, earlier: Date, later: Date, starts: Ar
     """The matrices that read a stepped value where the earlier date's nodes have their `starts`."""
     if later.reach is not None:
         low, high = (end[:, None] for end in held(later.reach.starts))
-        starts = jnp.where(earlier.time > 0, jnp.clip(starts, low, high), starts)
-    elif later.tables is not None:  # A dividend may take the lowest nodes out of the box, where it wraps round.
+        inside = held(jnp.minimum(starts - low, high - starts) * size / step.box.length[:, None])
+        damped = held(later.reach.ringing)[:, None] * jnp.clip(1 - inside / _DAMPED_CELLS, 0, 1) * (earlier.time > 0)
+        rows = interpolation(step.box, size, jnp.where(earlier.time > 0, jnp.clip(starts, low, high), starts))
+        return blended(rows + damped[:, :, None] * (jnp.roll(rows, 1, 2) + jnp.roll(rows, -1, 2) - 2 * rows) / 4)
+    if later.tables is not None:  # A dividend may take the lowest nodes out of the box, where it wraps round.
         lowest = nodes(step.box, size)[:, MARGIN, None]
         starts = jnp.where(earlier.time > 0, jnp.maximum(starts, lowest), starts)
     return blended(interpolation(step.box, size, starts))
