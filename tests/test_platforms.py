@@ -48,7 +48,7 @@ def test_sampling_takes_the_same_points_in_larger_blocks(monkeypatch):
         jaxtt.solve(model, option, jaxtt.QuasiMonteCarlo(), rtol=1e-2).statistics.evaluations
         == few.statistics.evaluations
     )
-    assert found.plan._scheme.points.blocks == blocks / 64 >= 1
+    assert found.plan._scheme.points.blocks == blocks / 32 >= 1  # Memory allows no more on 20 assets.
 
 
 def test_limits_follow_the_platform_unless_they_are_given(monkeypatch):
