@@ -349,8 +349,11 @@ def note_futures(device: str, way: str, what: str) -> Contender:
 
 
 def book(device: str, way: str, with_greeks: bool) -> Contender:
-    """Forty notes on up to three of ten stocks, at 1e-3. The way "a loop" takes them one by one."""
-    trades = list(models.trade_table(40, TEN).apply(models.note_of, axis=1))
+    """Forty notes on up to three of ten stocks, at 1e-3. The way "a loop" takes them one by one.
+
+    None has an issuer's call, which paths could only bound.
+    """
+    trades = list(models.trade_table(40, TEN).assign(callable=False).apply(models.note_of, axis=1))
 
     def contender(rng: np.random.Generator) -> Timed:
         market = models.desk_market(TEN, rng.uniform(98, 102, len(TEN)))

@@ -1,7 +1,8 @@
 """Contracts on some of a market's assets, and whole books of them."""
 
 import pickle
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
+from time import sleep
 
 import jax
 import numpy as np
@@ -213,6 +214,23 @@ def test_trades_of_one_shape_share_their_calls_and_the_devices(monkeypatch):
     jax.tree.map(lambda *both: np.testing.assert_allclose(*both, rtol=1e-6, atol=1e-10), together.total, alone.total)
     assert [4, 4] in batches and all(one == two for one, two in batches)
     assert np.mean([one for one, _ in batches]) > 3
+
+
+def test_threads_read_a_sharded_batch_one_at_a_time():
+    """JAX raises an IndexError now and then if two of them bring one array to the host."""
+    readings = []
+
+    class Sharded:
+        shape, dtype = (8, 2), np.dtype(float)
+
+        def __array__(self, *_, **__):
+            sleep(0.02)
+            readings.append(1)
+            return np.arange(16.0).reshape(8, 2)
+
+    with ThreadPoolExecutor(8) as pool:
+        rows = list(pool.map(lockstep._Stack(Sharded()).row, range(8)))
+    assert len(readings) == 1 and np.ravel(rows).tolist() == list(range(16))
 
 
 def test_an_error_in_one_lane_of_a_batch_leaves_the_others_whole():

@@ -25,6 +25,8 @@ from .kernels import BATCHER, Kernel, Pending, kernel, kind_of
 
 _STEP = 4  # Only speed rests on this: each device's share of a batch is padded to 1, 4, 16, ... calls.
 _SMALL = 1 << 12  # Only speed rests on this. Rows with fewer numbers come to the host all at once.
+#: Two threads must not read sharded arrays at once: JAX lists an array's shards lazily, and with no lock of its own.
+_READING = threading.Lock()
 
 
 class _Stack:
@@ -35,10 +37,11 @@ class _Stack:
         self.is_small, self._on_host = math.prod(array.shape[1:]) < _SMALL, None
 
     def row(self, number: int) -> np.ndarray:
-        if not self.is_small:
-            return np.asarray(_row(self.array, np.int64(number)))
-        if self._on_host is None:
-            self._on_host = np.asarray(self.array)  # type: ignore[assignment]
+        with _READING:
+            if not self.is_small:
+                return np.asarray(_row(self.array, np.int64(number)))
+            if self._on_host is None:
+                self._on_host = np.asarray(self.array)  # type: ignore[assignment]
         return np.asarray(self._on_host[number])  # type: ignore[index]
 
 
