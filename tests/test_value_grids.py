@@ -8,8 +8,10 @@ import jaxtt
 from jaxtt._core.conditions import Refusal
 from jaxtt.methods._common._refinement import Supply
 from jaxtt.methods._common._series import Box
+from jaxtt.methods._common._tally import Source
 from jaxtt.methods.induction import _backward_grids
 from jaxtt.methods.induction._operators import nodes
+from jaxtt.methods.induction._planner import InductionPlanner
 from jaxtt.methods.induction._values import blended, nudges
 
 THREE = jaxtt.BlackScholes(np.ones(3), [0.2, 0.25, 0.3], 0.8, rate=0.03)
@@ -97,7 +99,7 @@ def test_theta_when_each_date_comes_a_day_after_a_knot():
 
 
 @pytest.mark.long
-def test_derivatives_that_a_value_on_four_axes_cannot_settle_are_taken_forward(monkeypatch):
+def test_what_a_value_on_four_axes_cannot_settle_is_taken_forward(monkeypatch):
     contract, own, ranks = jaxtt.Autocallable([0.5, 1], np.ones(4), 0.02, knock_in=0.7), Supply._for_request, []
 
     def only_by_trains(supply, asked):
@@ -115,3 +117,14 @@ def test_derivatives_that_a_value_on_four_axes_cannot_settle_are_taken_forward(m
     monkeypatch.setattr(Supply, "_for_request", only_by_trains)
     np.testing.assert_allclose(deltas(jaxtt.LocalVolatility), exact, rtol=1e-2)
     assert ranks[0] == 0 < ranks[1]
+
+    evaluate = InductionPlanner.evaluate
+
+    def never_settled(planner, scheme, settings, contract):
+        if planner.cost(settings).rank:
+            return evaluate(planner, scheme, settings, contract)
+        return np.zeros(1), np.eye(len(Source))[Source.ROUND_OFF, :, None]
+
+    monkeypatch.setattr(InductionPlanner, "evaluate", never_settled)
+    found = jaxtt.solve(jaxtt.LocalVolatility(np.ones(4), 0.3, 0.5), contract, jaxtt.Induction(), rtol=1e-3)
+    assert found.converged and found.statistics.rank > 0

@@ -55,4 +55,5 @@ class Adaptive(Method):
         yield Forecast(cost.work * refinement.planner.optimism(), hopeful=not cost.passes(setup.limits, 0))
         search, best = yield from solved(refinement, problem, setup)
         supply = Supply(problem, setup, refinement, search, best)
-        return Outcome(best.price, best.errors.sum(axis=0), search.statistics(best), supply)
+        other = (yield from supply.second_choice()) if best.excess > 1 else None
+        return (other if other is not None and other.best.excess < best.excess else supply).outcome()

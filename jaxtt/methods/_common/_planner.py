@@ -97,7 +97,7 @@ class Planner(abc.ABC):
         return []
 
     def second_choice(self) -> Callable[[Problem, Settings, float], "Planner"] | None:
-        """Makes a planner that goes another way, for derivatives that this one's schemes cannot settle."""
+        """Makes a planner that goes another way, for what this one's schemes cannot settle."""
         return None
 
     def free_gammas(self) -> bool:

@@ -18,7 +18,7 @@ from ..._core.limits import Cost, Limits
 from ..._core.plan import DerivativeRequest, Scheme, Schemes, Shortfall
 from ..._core.search import Discretisation, Search, Step
 from ...payoffs._expansion import Resolution
-from .._base import USUAL_PRICE, Problem
+from .._base import USUAL_PRICE, Outcome, Problem
 from ._planner import Planner, Settings
 from ._regularisation import DERIVATIVE_STEP, FLOOR, Regularisation
 from ._scheme import ItemisedScheme
@@ -240,17 +240,24 @@ class Supply(Schemes):
     def for_derivatives(self, effort: float) -> Iterator[Scheme]:
         return self._for_request(DerivativeRequest(effort, effort))
 
-    def _alternatives(self, asked: DerivativeRequest) -> Iterator[Schemes]:
-        yield self
+    def outcome(self) -> Outcome:
+        return Outcome(self.best.price, self.best.errors.sum(axis=0), self._search.statistics(self.best), self)
+
+    def second_choice(self) -> Attempt["Supply | None"]:
+        """The search by the planner's second choice, if it has one that can start."""
         if (planner := self._refinement.planner.second_choice()) is None:
-            return
+            return None
         setup = self._setup._replace(planner=planner)
         try:
             refinement = Refinement(self._problem, setup)
-            found = finish(solved(refinement, self._problem, setup))
+            return Supply(self._problem, setup, refinement, *(yield from solved(refinement, self._problem, setup)))
         except Refusal:
-            return
-        yield Supply(self._problem, setup, refinement, *found)
+            return None
+
+    def _alternatives(self, asked: DerivativeRequest) -> Iterator[Schemes]:
+        yield self
+        if (other := finish(self.second_choice())) is not None:
+            yield other
 
     def _for_request(self, asked: DerivativeRequest) -> Generator[Scheme, Shortfall | None, None]:
         refinement, planner = self._refinement, self._refinement.planner
