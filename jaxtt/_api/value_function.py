@@ -32,7 +32,7 @@ class ValueFunction:
         self._request, self._limits = request, limits
         self._columns = model.assets, model.labels, contract.labels
 
-    def __call__(self, time: Any, spots: Any, state: Mapping[str, Any] | None = None) -> Array:
+    def __call__(self, time: Any, spots: Any, state: Mapping[str, Any] | None = None, *, variance: Any = None) -> Array:
         """The values (count,), in that time's money. What the contract does at that very time is still to come.
 
         Args:
@@ -41,22 +41,25 @@ class ValueFunction:
             state: what the earlier dates have left, where it differs from today's. For an `Autocallable` that is
                 `knocked_in`, and `missed_coupons` or their count `missed`; for a `Barrier`, `knocked_in` or
                 `knocked_out`; and for a `TermSheet`, its own states.
+            variance: under a stochastic variance, its value at that time: one number, or one for each row of `spots`.
         """
         request, time = self._request, inputs.scalar("time", time, "Call it once for each.")
         spots = scenario_rows(spots, *self._columns, request.places)
-        if is_traced((time, spots, state)):
+        if is_traced((time, spots, state, variance)):
             raise ValueError("A value function reads known values, so it cannot run under jit, vmap or grad.")
         if not isinstance(state, Mapping | None):
             raise ValueError(f"state must be a dict from the names of states to their values, not {state!r}.")
         remedy = "They are prices, not returns."
         conditions.enforce([conditions.finite("time", time), conditions.not_negative("time", time)])
         conditions.enforce([conditions.finite("spots", spots), conditions.positive("spots", spots, remedy)])
+        variances = request.model._variances(variance, (len(spots),), is_today=bool(time == 0))
         with solving(request.device), progress.shown("a value function"):
-            return to_device(
-                self._values(on_a_date(request.option, float(time)), spots, dict(state or {})), request.device
-            )
+            values = self._values(on_a_date(request.option, float(time)), spots, dict(state or {}), variances)
+            return to_device(values, request.device)
 
-    def _values(self, time: float, spots: np.ndarray, state: dict[str, Any]) -> np.ndarray:
+    def _values(
+        self, time: float, spots: np.ndarray, state: dict[str, Any], variances: np.ndarray | None
+    ) -> np.ndarray:
         model, whole = self._request.parts
         own = whole._in_state(state, time)
         if 0 < time <= own.observed.max() and _starts_afresh(model, own):  # Its grid then spans only what is left.
@@ -71,7 +74,7 @@ class ValueFunction:
         accuracy = _TOLERANCE * float(self._request.rtol)
         allowed = accuracy * float(whole._size(model.spot)) * money
         problem = Problem(model, own, self._request.target())
-        return (values_at(problem, time, spots, lambda *_: allowed, accuracy, self._limits) + fixed) / money
+        return (values_at(problem, time, spots, lambda *_: allowed, accuracy, self._limits, variances) + fixed) / money
 
 
 def _starts_afresh(model: Model, contract: Contract) -> bool:
@@ -102,6 +105,8 @@ def value_function(
     model: Model, contract: Contract, *, rtol: float = 1e-4, limits: Limits | None = None
 ) -> ValueFunction:
     """`f(time, spots, state=None)`: what the contract is worth at that time, if it is still alive.
+
+    Under a stochastic variance it takes `variance=` too, at any time but 0.
 
     The model stays as it is today. A value is within 10·rtol of the contract's natural size, or NaN where a grid within
     the `limits` cannot say. The contract may have up to four assets, and must be one that a backward `Induction` holds.

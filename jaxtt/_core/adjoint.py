@@ -30,6 +30,7 @@ SAVE_CHOICES = jax.checkpoint_policies.save_only_these_names(CHOICES)
 
 #: The highest order of the derivatives for which the kernel at hand is being traced.
 _ORDER = contextvars.ContextVar("order", default=0)
+_LARGE = 1 << 16  # Only memory rests on this: the terms of a larger cotangent are added up as they come.
 _REARRANGING = {np.concatenate, np.stack, np.broadcast_to, np.swapaxes, np.reshape}
 
 
@@ -178,7 +179,8 @@ class Tape:
         def add(variables: Sequence[Any], cotangents: Sequence[AnyArray]) -> None:
             for variable, cotangent in zip(variables, cotangents, strict=True):
                 if isinstance(variable, Variable):
-                    terms.setdefault(id(variable), []).append(cotangent)
+                    own = terms.setdefault(id(variable), [])
+                    own.append(own.pop() + cotangent if own and variable.size > _LARGE else cotangent)
 
         def total(variable: Variable) -> AnyArray:
             found = terms.pop(id(variable), None) or [np.zeros(variable.shape, variable.dtype)]

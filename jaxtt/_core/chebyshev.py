@@ -33,3 +33,17 @@ def _polynomials_jvp(count: int, primals: tuple, tangents: tuple) -> tuple[Array
     values = polynomials(primals[0], count)
     derivatives = np.polynomial.chebyshev.chebder(np.eye(count + 1))[:, :count].T
     return values, jnp.tensordot(derivatives, values, axes=1) * tangents[0][None]
+
+
+@functools.cache
+def lobatto(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rising points with both ends among them, and the maps from values there to their series and their derivatives."""
+    points = -np.cos(np.pi * np.arange(count) / (count - 1))
+    values = np.polynomial.chebyshev.chebvander(points, count - 1)
+    to_series = np.linalg.inv(values)
+    return points, to_series, values[:, :-1] @ np.polynomial.chebyshev.chebder(to_series)
+
+
+def lobatto_weights(x: Array, count: int) -> Array:
+    """Those (count, ...) by which values at the points of `lobatto` give their polynomial at `x`."""
+    return jnp.tensordot(lobatto(count)[1].T, polynomials(x, count), axes=1)

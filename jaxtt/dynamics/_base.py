@@ -22,6 +22,7 @@ from ._cash_dividends import transition_with_cash
 from ._formulas import covariance
 from ._laws import Mixture, Paths, Sampler
 from ._transition import Transition, log_forwards, users_transition
+from ._variance import Variance, variances_for
 
 MAX_ASSETS = 1000
 _PROBES = (0.0, 0.3, -0.3, 2.0, -2.0)  # Frequencies at which a user's characteristic function is checked.
@@ -185,6 +186,15 @@ class Model(Part):
     @optional
     def _is_normal(self) -> None:
         """Offering this promises that the log prices are Brownian motions with the volatilities `vol`."""
+
+    @property
+    def _variance(self) -> Variance | None:
+        """The stochastic variance that its assets share, if they have one."""
+        return None
+
+    def _variances(self, given: Any, shape: tuple[int, ...], is_today: bool) -> np.ndarray | None:
+        """Those that a caller has `given` beside spots of this `shape`."""
+        return variances_for(self, given, shape, is_today)
 
     def _along(self, dates: np.ndarray, observed: np.ndarray) -> tuple[Self, np.ndarray]:
         """On the host: the model for the paths of a contract with these times, and further times for them."""

@@ -1,4 +1,4 @@
-"""The transition of a model with independent increments whose prices drop by cash on their ex-dates.
+"""The transition of a model whose prices drop by cash on their ex-dates.
 
 Between ex-dates, log(S / F) moves as it does without dividends. On one, the tables take the cash off, and the
 coordinate restarts from the price that is left. That price may be 0, which no logarithm holds. So the drop is rounded
@@ -61,7 +61,9 @@ def transition_with_cash(model: Any, driver: Any, times: AnyArray, level: int, c
 
 @kernel()
 def _drift(driver: Any) -> Array:
-    """The mean of each log(S / F) after a year."""
+    """What a coordinate takes off each log(S / F) in a year: its mean, unless the variance is stochastic."""
+    if driver._variance is not None:
+        return jnp.zeros(driver.assets)
     year = jnp.ones(())
     phases = driver.log_characteristic(_FLAT * jnp.eye(driver.assets), year).imag
     return phases / _FLAT - jnp.log(driver.forward(year) / driver.spot)
@@ -144,14 +146,15 @@ def _from_series(driver: Any, times: Array) -> Array:
     """From each log price's density, by a Fourier series that is smoothed over a few of its cells."""
     year, axes, half = jnp.ones(()), jnp.eye(driver.assets), len(_SCORES) // 2
     variance = -2 * driver.log_characteristic(_CURVED * axes, year).real / _CURVED**2
-    mean = driver.log_characteristic(_FLAT * axes, year).imag / _FLAT
+    drift = _drift(driver)
     turns, chances = np.arange(_POINTS // 2 + 1), _log_chances(_SERIES_REACH * _SCORES[: half + 1])
 
     def at(time: Array) -> Array:
         length = jnp.maximum(_DEVIATIONS * jnp.sqrt(variance * time), _SHORTEST_BOX)[:, None]
         u = 2 * np.pi * turns[None] / length
-        exponent = driver.log_characteristic(u[:, :, None] * axes[:, None], year) - 1j * u * mean[:, None]
-        series = jnp.exp(time * exponent.conj() - 36 * (turns[None] / turns[-1]) ** 2)
+        mean = jnp.log(driver.forward(time) / driver.spot) + time * drift
+        exponent = driver.log_characteristic(u[:, :, None] * axes[:, None], time) - 1j * u * mean[:, None]
+        series = jnp.exp(exponent.conj() - 36 * (turns[None] / turns[-1]) ** 2)
         masses = jnp.maximum(jnp.fft.fftshift(jnp.fft.irfft(series), axes=1), 1e-18)
         points = length * (np.arange(_POINTS)[None] + 0.5 - _POINTS // 2) / _POINTS
 

@@ -11,11 +11,12 @@ from .._core import conditions
 from .._core.conditions import Condition
 from .._core.parts import Domain
 from ._base import MAX_ASSETS, Diffusion
-from ._formulas import linear, log1p_ratio, quadratic
+from ._formulas import linear, quadratic
 from ._heston_paths import HestonPaths
 from ._laws import Paths
+from ._variance import Variance, is_variance
 
-_MAX_VARIANCE, _MAX_VOL_OF_VOL = 16.0, 20.0  # Larger values are taken for percentages.
+_MAX_VOL_OF_VOL = 20.0  # A larger one is taken for a percentage.
 
 
 class Heston(Diffusion):
@@ -76,12 +77,7 @@ class Heston(Diffusion):
         yield from super().conditions()
         for name, variance in (("v0", self.v0), ("theta", self.theta)):
             yield conditions.not_negative(name, variance)
-            yield Condition(
-                variance * self.vol**2 < _MAX_VARIANCE,
-                lambda name=name: (
-                    f"{name} gives a volatility above 400%. It is a variance, not a percentage: 20% is 0.04."
-                ),  # type: ignore[misc]
-            )
+            yield is_variance(name, variance, self.vol)
         yield conditions.positive("kappa", self.kappa, "For no mean reversion, use a tiny value such as 1e-10.")
         yield conditions.not_negative("vol_of_vol", self.vol_of_vol)
         yield conditions.fraction("vol_of_vol", self.vol_of_vol, _MAX_VOL_OF_VOL)
@@ -102,15 +98,18 @@ class Heston(Diffusion):
         return HestonPaths.of(self, times, level)
 
     def exponent(self, u: Array, maturity: Array) -> Array:
-        # With the decaying exponential the logarithm stays on its principal branch at any maturity (Albrecher et
-        # al., 2007). Nothing divides by vol_of_vol where it is small, so zero is allowed.
-        load = quadratic(u, self.covariance()) + 1j * linear(u, self.vol**2)
-        pull = self.kappa - 1j * self.vol_of_vol * linear(u, self.vol * self.rho)
-        square = self.vol_of_vol**2
-        root = jnp.sqrt(pull**2 + square * load)
-        aligned = (pull * root.conj()).real >= 0
-        limit = jnp.where(aligned, -load, pull - root) / jnp.where(aligned, pull + root, square)
-        duration = -jnp.expm1(-root * maturity) / root
-        excess = square * limit * duration / 2
-        level = self.kappa * self.theta * limit * (maturity - duration * log1p_ratio(excess))
-        return 1j * linear(u, self.carry(maturity)) + level - self.v0 * load * duration / (2 * (1 + excess))
+        level, rate = self._variance.riccati(*self._loads(u), maturity)
+        return 1j * linear(u, self.carry(maturity)) + level + self.v0 * rate
+
+    @property
+    def _variance(self) -> Variance:
+        return Variance(self.v0, self.kappa, self.theta, self.vol_of_vol)
+
+    def _loads(self, u: Array) -> tuple[Array, Array]:
+        """The first two arguments of `Variance.riccati`."""
+        return quadratic(u, self.covariance()) + 1j * linear(u, self.vol**2), linear(u, self.vol * self.rho)
+
+    def _beside_variance(self, u: Array, maturity: Array) -> Array:
+        """What a subclass adds to the exponent of the prices over their forwards, such as jumps."""
+        growth = jnp.log(self.forward(maturity) / self.spot) - self.carry(maturity)
+        return self.log_characteristic(u, maturity) - Heston.exponent(self, u, maturity) - 1j * linear(u, growth)

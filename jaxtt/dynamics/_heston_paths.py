@@ -16,6 +16,7 @@ from .._core.loops import scan
 from .._core.pytree import replaced
 from ._laws import Paths
 from ._split import Split
+from ._variance import Variance
 
 # The estimate of the bias rests on these: longer steps have one that need not fall when they are halved. At level 0,
 # a step is at most this many years, and this share of the time to the last date. It is also at most this share of the
@@ -25,20 +26,14 @@ _MOST_STEPS = 1 << 10  # That the variance alone may ask for.
 _SWITCH = 1.5  # Of the next variance's squared coefficient of variation. Above it that variance may be zero.
 
 
-def _mean_area(model: Any, time: AnyArray) -> AnyArray:
-    """E ∫ v dt."""
-    return model.theta * time - (model.v0 - model.theta) * namespace(time).expm1(-model.kappa * time) / model.kappa
-
-
 class HestonPaths(Paths):
     """Attributes:
     ends: how many of the `substeps` have passed on each date. Each is even.
-    variance: v0, kappa, theta and vol_of_vol.
     paired: whether two steps are taken as one.
     """
 
     ends: AnyArray
-    variance: tuple
+    variance: Variance
     carry: AnyArray
     vol: AnyArray
     rho: AnyArray
@@ -48,7 +43,7 @@ class HestonPaths(Paths):
     @classmethod
     def of(cls, model: Any, times: np.ndarray, level: int) -> "HestonPaths":
         horizon, steps = times[-1], np.diff(times, prepend=0)
-        speed = max(model.kappa, model.vol_of_vol**2 * horizon / max(_mean_area(model, horizon), 1e-100))
+        speed = max(model.kappa, model.vol_of_vol**2 * horizon / max(model._variance.mean_area(horizon), 1e-100))
         longest = min(_LONGEST, _OF_HORIZON * horizon, max(_OF_VARIANCE / speed, horizon / _MOST_STEPS))
         counts = 2 * np.ceil(steps / (2 * longest) - 1e-9).clip(1).astype(int) << level
         carry = np.array([np.asarray(model.carry(time)) for time in times])
@@ -60,10 +55,10 @@ class HestonPaths(Paths):
     ) -> "HestonPaths":
         xp, tied = namespace(carry), model.vol * model.rho
         return cls(
-            held(model.vol * xp.sqrt(xp.maximum(_mean_area(model, horizon), 0))),
+            held(model.vol * xp.sqrt(xp.maximum(model._variance.mean_area(horizon), 0))),
             substeps,
             ends,
-            (model.v0, model.kappa, model.theta, model.vol_of_vol),
+            model._variance,
             xp.diff(carry, axis=0, prepend=0.0).T,
             model.vol,
             model.rho,
@@ -82,19 +77,29 @@ class HestonPaths(Paths):
     def coarser(self) -> "HestonPaths":
         return replaced(self, paired=True)
 
-    def __call__(self, normals: Array, driver: Array) -> tuple[Array, Array]:
+    def _variances(self, driver: Array) -> Array:
+        return self._walk(driver)[0]
+
+    def _walk(self, driver: Array) -> tuple[Array, Array, Array]:
+        """The variance on each date, and ∫ v dt and ∫ √v dZ since the one before, (dates, batch) each."""
         steps, ends = self.substeps, self.ends
         if self.paired:
             steps, ends, driver = 2 * steps[::2], ends // 2, (driver[::2] + driver[1::2]) * 0.5**0.5
 
-        def step(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-            variance, *gains = self._next(state[0], *inputs)
-            totals = state[1] + jnp.stack(gains)
-            return (variance, totals), totals
+        def step(state: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+            variance, area, noise = self._next(state[0], *inputs)
+            return ((variance, state[1] + area, state[2] + noise),) * 2
 
-        start = jnp.full(driver.shape[1], self.variance[0]), jnp.zeros((2, driver.shape[1]))
-        totals = scan(step, start, (steps, driver))[1][ends - 1]
-        area, noise = jnp.diff(totals, axis=0, prepend=0.0).transpose(1, 0, 2)
+        zeros = jnp.zeros(driver.shape[1])
+        variances, *totals = (
+            each[ends - 1] for each in scan(step, (zeros + self.variance.v0, zeros, zeros), (steps, driver))[1]
+        )
+        return variances, jnp.diff(totals[0], axis=0, prepend=0.0), jnp.diff(totals[1], axis=0, prepend=0.0)
+
+    def __call__(self, normals: Array, driver: Array) -> tuple[Array, Array]:
+        return self._returns(normals, *self._walk(driver)[1:])
+
+    def _returns(self, normals: Array, area: Array, noise: Array) -> tuple[Array, Array]:
         vol, root = self.vol[:, None, None], jnp.sqrt(jnp.maximum(area, 1e-100))
         drift = self.carry[:, :, None] - vol**2 * area[None] / 2 + vol * self.rho[:, None, None] * noise[None]
         return drift + root[None] * jnp.tensordot(self.split.components, normals, axes=1), self.split.common * root

@@ -94,6 +94,10 @@ class Paths(Extensible):
         """The same normals' paths at other parameters and dates, which may be traced."""
         raise NotImplementedError
 
+    def _variances(self, driver: Array) -> Array:
+        """Under a stochastic variance, its value on each date, (dates, batch)."""
+        raise NotImplementedError
+
     def _weight(self, normals: Callable[[], Array]) -> Array:
         """Of each path, once `_moved`, from the `normals` of its dates."""
         return jnp.ones(())

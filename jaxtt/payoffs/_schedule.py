@@ -72,7 +72,10 @@ class Cash(NamedTuple):
 
 
 class Question(NamedTuple):
-    """In place of today's value, what a right gains at this `time`, at each of these `log_prices` (d, count)."""
+    """In place of today's value, what a right gains at this `time`, at each of these `log_prices` (d, count).
+
+    Under a stochastic variance they have a further row for that.
+    """
 
     time: AnyArray
     log_prices: AnyArray

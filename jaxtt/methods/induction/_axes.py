@@ -17,13 +17,17 @@ from ..._core.batches import by_chunks, joined
 from ..._core.kernels import kernel
 from ..._core.tables import Table
 from ...dynamics._transition import TIMES
+from ...dynamics._variance import VarianceAxis
 from ...payoffs._expansion import FAR
 from .._common._law import CERTAIN
 from ._dates import Date, Dates, widened, with_today
-from ._steps import StepLaw
+from ._layers import Layer, each_layer
+from ._steps import StepLaw, Stochastic
 
 #: The values stay as they are, and each step of Newton's method makes one more order of their derivatives exact.
 _NEWTON_STEPS, _LEAST_SLOPE = 2, 1e-9
+#: Only speed rests on these. The variance gains half its drift on average over a step, of (inset / 0.58)² years.
+_GAINED, _LEAST_VARIANCE = 1.5, 1e-30
 _HIGHEST = 200.0  # Caps a log price in the corner of a box, so that a product of them stays finite.
 
 
@@ -88,22 +92,41 @@ class Axes:
         """
         barrier, insets = (each.swapaxes(0, 1).reshape(-1, each.shape[2]).T for each in (barrier, insets))
         own = jnp.hstack([self.date.lower.T, self.date.upper.T])
-        moved = self._moving.log_prices(self._moving.positions(barrier) + insets / jnp.sqrt(self._horizon))
+        moved = self._moving.log_prices(self._moving.positions(barrier) + self.paced(insets) * self._diffusion)
         ends, moved = jnp.split(self.positions(jnp.hstack([own, moved])), 2, axis=1)
         inwards = np.repeat([1, -1], len(self.date.lower))[None]
         found = jnp.where((insets != 0) & ((own == barrier) | (inwards * (moved - ends) > 0)), moved, ends)
         return tuple(jnp.split(found.T, 2))  # type: ignore[return-value]
 
+    def paced(self, insets: Array) -> Array:
+        """A barrier's `insets`, times the root of the layer's variance if there is one.
+
+        Near 0 the variance moves much within a step, whose length is about the square of the inset.
+        """
+        if self.date.variance is None:
+            return insets
+        _, kappa, theta, vol_of_vol = self._moving.law.variance  # type: ignore[attr-defined]
+        gained = _GAINED * (kappa * theta + vol_of_vol**2 / 4) * insets**2
+        return insets * jnp.sqrt(self.date.variance + gained + _LEAST_VARIANCE)
+
+    @property
+    def _diffusion(self) -> Array:
+        """The deviation of each coordinate over a year, (d, 1), at a variance of 1 if that is stochastic."""
+        law: Any = self._moving.law
+        if isinstance(law, Stochastic):
+            return (law.driver.vol / stop_gradient(law.scale))[:, None]
+        return jnp.ones_like(self._scale) / jnp.sqrt(self._moving._horizon)
+
     @property
     def unit_corr(self) -> Array:
-        """The correlations of normal steps."""
+        """The correlations of steps with no jumps."""
         return self._moving.law.corr  # type: ignore[attr-defined]
 
     def deviations(self, at: Array) -> Array:
         """Of each log price over a year, if it moved as it does `at` these points."""
         moving, ends = self._moving, self.ends(at)
         at = at if ends is None else ends * self._scale / moving._scale
-        return jax.jvp(moving.log_prices, (at,), (jnp.ones_like(at),))[1] / jnp.sqrt(moving._horizon)
+        return jax.jvp(moving.log_prices, (at,), (jnp.ones_like(at),))[1] * self._diffusion
 
     def factors(self, at: Array) -> Array:
         """The prices at a node are the products of these over the axes, (d, points, assets)."""
@@ -130,8 +153,10 @@ def value_axes(frame: Frame, date: Date, follows_law: bool) -> Axes:
     return _PinnedLinear(frame, date, follows_law) if date.tables is None else _PinnedTables(frame, date)
 
 
-def located(frame: Frame, dates: Dates, rows: Date, is_value: bool, exact: bool = False) -> Date:
-    """The `rows` with their regions' ends as positions on a value's axes or a density's."""
+def located(
+    frame: Frame, dates: Dates, rows: Date, axis: VarianceAxis | None, is_value: bool, exact: bool = False
+) -> Date:
+    """The `rows` with their regions' ends as positions on a value's axes or a density's, with this variance `axis`."""
     count, regions, assets = rows.lower.shape
     if not regions:
         return rows
@@ -139,15 +164,24 @@ def located(frame: Frame, dates: Dates, rows: Date, is_value: bool, exact: bool 
     if (monitoring := dates.schedule.monitoring) is not None:
         moves = dates.insets[:, None, None, None] * held(monitoring.moves)
         barrier, insets = (with_today(widened(each, regions, 0.0), 0.0) for each in (monitoring.barrier, moves))
-    locate = functools.partial(_locate, is_value, exact, frame)
-    lower, upper = joined(by_chunks(locate, (rows._replace(terms=None), barrier, insets), TIMES), count)
-    return rows._replace(lower=lower, upper=upper)
+    axis = None if monitoring is None and rows.layers is None else axis
+    locate = functools.partial(_locate, is_value, exact, frame, axis)
+    (lower, upper), own = joined(by_chunks(locate, (rows._replace(terms=None), barrier, insets), TIMES), count)
+    layers = None if own is None else (rows.layers or Layer())._replace(lower=own[0], upper=own[1])
+    return rows._replace(lower=lower, upper=upper, layers=layers)
 
 
 @kernel(0, 1)
-def _locate(is_value: bool, exact: bool, frame: Frame, rows: tuple[Date, Array, Array]) -> tuple[Array, Array]:
-    def one(date: Date, barrier: Array, insets: Array) -> tuple[Array, Array]:
-        return (value_axes(frame, date, False) if is_value else Axes(frame, date, exact)).regions(barrier, insets)
+def _locate(is_value: bool, exact: bool, frame: Frame, axis: VarianceAxis | None, rows: tuple) -> tuple[tuple, Any]:
+    """The ends, and any for each layer. With layers, the former are those at the date's mean variance."""
+
+    def one(date: Date, barrier: Array, insets: Array) -> tuple[tuple, Any]:
+        def ends(date: Date) -> tuple[Array, Array]:
+            return (value_axes(frame, date, False) if is_value else Axes(frame, date, exact)).regions(barrier, insets)
+
+        if axis is None:
+            return ends(date), None
+        return ends(date._replace(variance=frame.law.variance.mean(date.time))), each_layer(axis, ends, date)  # type: ignore[attr-defined]
 
     return jax.vmap(one)(*rows)
 

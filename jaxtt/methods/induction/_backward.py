@@ -24,6 +24,7 @@ from ._curvature import as_taylor, retreat_series, series_of, with_series
 from ._dates import Date, Dates, opened, with_today
 from ._error import ALARM, Valuation, date_checks
 from ._grid import ValueGrid
+from ._layers import Propagators, each_layer, mixing_of
 from ._nodes import NodeTerms, at_spot, further_amounts
 from ._retreat import Call, DateTerms, Shared, before_moves, expect, retreat_array, retreat_train
 from ._sweep import Calls, sweep
@@ -31,11 +32,14 @@ from ._value_trains import ValueTrain
 from ._values import (
     exponent_on,
     extreme_payoff,
+    transformed_frequencies,
 )
 from ._wiring import Blocks, Links, gathered, links_of
 
 
-def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse: bool) -> Valuation:
+def backward(
+    model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse: bool, propagators: Propagators
+) -> Valuation:
     """If the transition has no tables, the `model`'s own spots must have no derivatives, and `spot` has them.
 
     The `checks` are what each date adds to the value's mean, so that two passes are compared date by date.
@@ -59,8 +63,8 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
     log_forwards, closing = rows.log_forward, _closing(dates, today, rows) if by_state else ()
     if by_series:
         rows, (model, frame) = with_series(frame, rows, grid.size), held((model, frame))
-    rows = located(frame, dates, rows, is_value=True)
-    run = Run(schedule, blocks, rows, start, later[-1], chooser.side > 0, grid.rank > 0)
+    rows = located(frame, dates, rows, grid.variance, is_value=True)
+    run = Run(schedule, blocks, rows, start, later[-1], chooser.side > 0, grid.rank > 0, propagators)
     shared, values = started(model, held(spot), held(dates) if by_series else dates, grid, frame, run, links, first)
 
     # The steps between dates, from the last back, and then that from today or from the question's date.
@@ -72,9 +76,7 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
     values = {block: series_of(each) for block, each in values.items()} if by_series else values
     values, means = run.swept(step, shared, *steps, links and links[:0:-1], values)
     present = 0 * first if question is None else 1 + namespace(today).argmax(today)
-    shared = shared._replace(
-        spot=spot if rows.tables is None else shared.spot, log_prices=question and question.log_prices
-    )
+    shared = shared._replace(spot=spot if rows.tables is None else shared.spot).at(question and question.log_prices)
     final = expect if grid.rank or question else step
     run = run._replace(start=np.ones(len(start)), by_state=True) if by_state else run
     value = run.swept(final, shared, present[None], first[None], None, links and links[:1], values)[1][0]
@@ -88,7 +90,7 @@ def backward(model: Model, spot: AnyArray, dates: Dates, grid: ValueGrid, coarse
         weights = start if chooser.side > 0 else start.sum(axis=0)[None]
         if question is not None:
             value = _advantage(
-                chooser, terms.offer, question.log_prices, value, weights, discounts(model, question.time[None])[0]
+                chooser, terms.offer, shared.log_prices, value, weights, discounts(model, question.time[None])[0]
             )
         else:
             value = _closed(chooser, terms, today.any(), cash, log_forward, shared.spot, time, value, weights)
@@ -114,6 +116,10 @@ def started(
     shared = Shared(frame, grid, Chooser.of(schedule, ALARM * grid.size), spot)
     if grid.is_fixed and not grid.rank and dates.probe is not None:
         shared = shared._replace(exponent=_exponent(frame, grid, rows_at(rows, first)))
+    if grid.variance is not None:
+        shared = shared._replace(
+            mixing=mixing_of(frame.law, grid.variance, transformed_frequencies(grid), False, False)
+        )
     puts = None
     if not run.apart and schedule.ending is not None:
         puts = schedule.ending.holding, discounts(model, schedule.ending.option.dates)[0]
@@ -146,14 +152,15 @@ def _last_values(dates: Dates, shared: Shared, run: "Run", own: list[int]) -> di
     blocks = run.blocks._replace(inputs=1, regions=schedule.lower.shape[1])
     payouts = 0 if schedule.payouts is None else schedule.payouts.amounts.shape[3]
     terms = run.rows.terms._replace(nodes=NodeTerms.of(dates, blocks.regions, payouts), ends=None, starts=None)
-    rows = located(shared.frame, dates, dates.rows(shared.grid, run.last, blocks.regions, terms), is_value=True)
+    rows = dates.rows(shared.grid, run.last, blocks.regions, terms)
+    rows = located(shared.frame, dates, rows, shared.grid.variance, is_value=True)
     date, further = rows_at(rows, run.last), further_amounts(schedule, payouts)
 
     def value(block: np.ndarray) -> Array:
         moves, cash, more = rows_at(
             gathered(schedule, blocks, last - 1, np.zeros(1, bool), block, block[None], further), 0
         )
-        return _at_the_end(shared, date, Call(moves, cash, None, None, more))
+        return _at_the_end(shared._replace(mixing=None), date, Call(moves, cash, None, None, more))
 
     return {block: value(np.array([block])) for block in own}
 
@@ -161,7 +168,8 @@ def _last_values(dates: Dates, shared: Shared, run: "Run", own: list[int]) -> di
 @kernel(shared=True)
 def _at_the_end(shared: Shared, date: Date, own: Call) -> Array:
     grid = shared.grid
-    return before_moves(shared, date, own, (jnp.zeros((len(own.cash), *(grid.size,) * grid.assets), grid.dtype),))
+    nothing = jnp.zeros((len(own.cash), *(grid.size,) * grid.assets), grid.dtype)
+    return each_layer(grid.variance, lambda date: before_moves(shared, date, own, (nothing,)), date)
 
 
 def _closing(dates: Dates, today: AnyArray, rows: Date) -> tuple:
@@ -197,6 +205,7 @@ class Run(NamedTuple):
     last: AnyArray
     apart: bool
     is_train: bool
+    propagators: Propagators
     by_state: bool = False
 
     def swept(
@@ -235,7 +244,7 @@ class Run(NamedTuple):
         states = np.minimum(np.array(own)[:, None] * width + np.arange(width)[None], len(self.start))
         weights = namespace(self.start).concatenate([self.start, np.zeros(1)])[states]
         calls = Calls(earlier, later, Call(moves, cash, weights, earlier, further), live, np.array(sources))
-        found, kept = sweep(step, is_tracing(), shared, self.rows, calls, first, list(ids.values()))
+        found, kept = sweep(step, is_tracing(), shared, self.rows, calls, first, list(ids.values()), self.propagators)
         if not (self.apart or self.by_state):
             kept = kept.sum(axis=1)[:, None]
         if len(index) > index[-1] + 1:
@@ -247,17 +256,21 @@ class Run(NamedTuple):
         return dict(zip(ids, found, strict=True)), kept
 
 
+def _shape(states: int, grid: ValueGrid) -> tuple[int, ...]:
+    """Of a block's dense value."""
+    return *([] if grid.variance is None else [grid.variance.count]), states, *(grid.size,) * grid.assets
+
+
 @kernel(0)
 def _nothing(states: int, grid: ValueGrid) -> Any:
-    return ValueTrain.nothing(states, grid) if grid.rank else jnp.zeros((states, *(grid.size,) * grid.assets))
+    return ValueTrain.nothing(states, grid) if grid.rank else jnp.zeros(_shape(states, grid))
 
 
 @kernel(0, shared=True)
 def _payoff(states: int, frame: Frame, grid: ValueGrid, date: Date, option: Any, puts: Any) -> Array:
     """The discounted terminal payoff, as the first state of a block."""
-    shape = (states, *(grid.size,) * grid.assets)
     if option is None:
-        return jnp.zeros(shape, grid.dtype)
+        return jnp.zeros(_shape(states, grid), grid.dtype)
     terms = (
         option.asset_weights(grid.assets),
         option.strikes[0],
@@ -265,8 +278,12 @@ def _payoff(states: int, frame: Frame, grid: ValueGrid, date: Date, option: Any,
         option._place(grid.assets) == grid.assets,
         option._sign,
     )
-    payoff = extreme_payoff(*terms, value_axes(frame, date, False), held(date.box), grid.size)
-    return jnp.broadcast_to((puts[0].sum() * puts[1] * payoff).astype(grid.dtype)[None], shape)
+
+    def payoff(date: Date) -> Array:
+        return extreme_payoff(*terms, value_axes(frame, date, False), held(date.box), grid.size)[None]
+
+    found = puts[0].sum() * puts[1] * each_layer(grid.variance, payoff, date)
+    return jnp.broadcast_to(found.astype(grid.dtype), _shape(states, grid))
 
 
 @kernel()
@@ -313,5 +330,5 @@ def _advantage(
 def reach_of(frame: Frame, date: Date, log_prices: Array) -> Box:
     """The range of the starts that a question asks for on its `date`."""
     axes = value_axes(frame, date, False)
-    starts = axes.restarted(axes.positions(log_prices))
+    starts = axes.restarted(axes.positions(log_prices[: len(date.log_forward)]))
     return Box(starts.min(axis=1), starts.max(axis=1))

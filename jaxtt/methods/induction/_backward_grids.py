@@ -54,7 +54,7 @@ _CHEAP_STEPS = {1: 4, 2: 2}
 _GRADIENT_NODES, _SERIES_NODES = 6.0, 8.0
 _UNEVEN = 0.15  # The boxes' lengths differ by up to this share, so that no ridge S_i = S_j runs along the nodes.
 _COPULA_RIDGE = 0.05  # The checks' correlations shrink by this share, so that every grid resolves their weights.
-_LEAST_SCALE = 0.01  # An asset that moves less is left to a density, which can decide its levels exactly.
+LEAST_SCALE = 0.01  # An asset that moves less is left to a density, which can decide its levels exactly.
 
 # A train's rank is about the first figure, times the root of the axes, over this power of the accuracy.
 _RANK, _RANK_POWER, _HIGHEST_FIRST_RANK = 2.0, 0.3, 64
@@ -144,7 +144,7 @@ class BackwardGrids(ForwardGrids):
         most = MOST_DENSE - law.is_linear
         if isinstance(schedule, Average) or not fewest <= len(law.scale) <= most or law.probe is not None:
             return False
-        return law.scale.min() >= _LEAST_SCALE and BackwardGrids.can_hold(schedule)
+        return law.scale.min() >= LEAST_SCALE and BackwardGrids.can_hold(schedule)
 
     @staticmethod
     def can_hold(schedule: Schedule) -> bool:

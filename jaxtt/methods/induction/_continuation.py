@@ -21,6 +21,7 @@ from ._backward import Run, date_terms, started
 from ._dates import Date, Dates, idle_except
 from ._error import ALARM
 from ._grid import Grid, ValueGrid
+from ._layers import Propagators
 from ._retreat import expect, expect_nearby, retreat_array
 from ._wiring import Blocks, links_of
 
@@ -71,7 +72,8 @@ def continuations(
     """On the host, each state's value after the moves of a date and before its right, in today's money.
 
     `log_prices` (d, count) are given for some times that have a row, and the values are (states, count). If `nearby`,
-    each is read from the nearest nodes alone, which is less exact and far faster.
+    each is read from the nearest nodes alone, which is less exact and far faster. With a variance axis the log prices
+    have a further row, of variances.
     """
     schedule, (earlier, later, _) = dates.schedule, dates.steps(-1.0)
     states, chooser = len(schedule.start), Chooser.of(schedule, ALARM * grid.size)
@@ -87,8 +89,8 @@ def continuations(
     first = later[np.argmax(schedule.times[later - 1] > 0)]
     rows = dates.rows(grid, first, blocks.regions, date_terms(model, dates, later[-1], blocks.regions))
     frame = Frame(dates.law(), dates.horizon, schedule.ending.option if chooser.side > 0 else None, grid.rotation)
-    rows = located(frame, dates, rows, is_value=True)
-    run = Run(schedule, blocks, rows, schedule.start, later[-1], chooser.side > 0, False)
+    rows = located(frame, dates, rows, grid.variance, is_value=True)
+    run = Run(schedule, blocks, rows, schedule.start, later[-1], chooser.side > 0, False, Propagators())
     shared, values = started(model, model.spot, dates, grid, frame, run, links, first)
     if chooser.side > 0:
         values = run.swept(retreat_array, shared, later[-1:], later[-1:], None, None, values)[0]
@@ -105,7 +107,7 @@ def continuations(
                 points: np.ndarray, own: tuple = (earlier[step], later[step], None, [{block: sources}], values)
             ) -> Any:
                 kernel = expect_nearby if nearby else expect
-                return reader.swept(kernel, shared._replace(log_prices=points.T), *own)[1][0].T
+                return reader.swept(kernel, shared.at(points.T), *own)[1][0].T
 
             own = found[places[place]][block * blocks.width : (block + 1) * blocks.width]
             own[:] = joined(by_chunks(read, logs.T, chunk_of(logs.shape[1])), logs.shape[1]).T[: len(own)]
@@ -117,7 +119,7 @@ def with_shifted_barrier(schedule: Schedule, dates: Dates, grid: Grid) -> Schedu
     if not dates.insets.any() or not (regions := schedule.lower.shape[1]):
         return schedule
     frame = Frame(dates.law(), dates.horizon)
-    rows = located(frame, dates, dates.rows(grid, np.int64(1), regions, None), is_value=False)
+    rows = located(frame, dates, dates.rows(grid, np.int64(1), regions, None), None, is_value=False)
     own = 1 + np.searchsorted(dates.schedule.times, schedule.times - SAME_DATE)
     ends = joined(by_chunks(lambda chunk: _ends(frame, chunk), rows_at(rows, own), TIMES), len(own))
     is_moved = (dates.insets[own - 1] != 0)[:, None, None]

@@ -123,7 +123,7 @@ def _retreat_series(
     level = level_of(value)
     values = {term: settle(*(one[term] for one in inputs)) if term else value - level for term in inputs[0]}
     values = _read(values, reading, later.terms.ends, is_identity=True)
-    values = {term: stepped(each, step, grid, shared.exponent) for term, each in values.items()}
+    values = {term: stepped(each, step, grid, shared.exponent, None) for term, each in values.items()}
     at_starts = functools.partial(reading_at, step, grid.size, earlier, later)
     values = _read(values, at_starts, earlier.terms.starts, is_identity=False)
 

@@ -22,6 +22,7 @@ from .._common._payments import discounted
 from .._common._series import Box
 from ._flattening import Reach
 from ._grid import MARGIN, Grid, as_coordinates
+from ._layers import Layer
 from ._monitoring import Thinning
 from ._steps import StepLaw, step_law
 
@@ -111,6 +112,8 @@ class Date(NamedTuple):
         lower, upper: the regions' ends, (regions, d): log prices, and positions on the axes once they are `located`.
         terms: what the direction of the sweep needs besides.
         reach: if the value is flattened.
+        layers: what differs along a variance axis.
+        variance: in a kernel, that of the layer at hand.
     """
 
     time: AnyArray
@@ -122,6 +125,8 @@ class Date(NamedTuple):
     upper: AnyArray
     terms: Any = None
     reach: Reach | None = None
+    layers: Layer | None = None
+    variance: AnyArray = None
 
 
 class Dates(NamedTuple):

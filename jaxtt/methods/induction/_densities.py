@@ -20,6 +20,7 @@ from ...tt._matrix import matmul
 from ...tt._product import Nested, cross_product
 from .._common._series import Box
 from ._grid import Grid
+from ._layers import Mixing
 from ._operators import Operator
 from ._steps import StepLaw, quadratic_on_grid
 
@@ -40,12 +41,16 @@ class Moves(NamedTuple):
 
 
 class Increment(NamedTuple):
-    """The step to the next date: its share of the time, its box, its number, and any covariance added to it."""
+    """The step to the next date: its share of the time, its box, its number, and any covariance added to it.
+
+    With a variance axis it has a `mixing` too.
+    """
 
     share: Array
     box: Box
     number: Array
     added: Array | None
+    mixing: Mixing | None = None
 
 
 class Densities(eqx.Module):
@@ -87,7 +92,8 @@ class DensityArrays(Densities):
             by_region: dict[int | None, Any] = {}
             for move, gain in moves.into(target):
                 by_region[move.region] = by_region.get(move.region, 0) + gain * self.states[move.source]
-            return _folded(phi * sum(_on_each_axis(moves.operators[key], part) for key, part in by_region.items()))
+            moved = phi * sum(_on_each_axis(moves.operators[key], part) for key, part in by_region.items())
+            return _folded(moved if step.mixing is None else step.mixing.mixed(moved))
 
         return DensityArrays(tuple(map(state, range(len(self.states)))))
 

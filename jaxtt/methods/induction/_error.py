@@ -21,7 +21,7 @@ from .._common._tally import ROUND_OFF_UNITS, Source
 from ._dates import Dates, Spacing
 from ._grid import Grids, ValueGrid, epoch_of
 from ._steps import StepLaw, is_linear
-from ._truncation import tail_exponents
+from ._truncation import log_moduli, tail_exponents, tilted
 
 #: Two prices may agree by chance. So the gap is at least this share of the root sum of squares of their parts' gaps.
 _PARTS_SHARE = 0.5
@@ -37,6 +37,7 @@ _SAFETY_OF_CORNERS = 3.5
 #: A kink's error falls at its full order only once it is rounded over less than this share of each step's deviation.
 #: Past that the factor grows with the square of the share, up to the second figure, which suits the first order.
 _SETTLED_REACH, _SAFETY_OF_WIDE_KINKS = 0.6, 4.0
+LAYERS_SAFETY = 1.5  # The same for the gap between two counts of the variance's nodes.
 #: The factor for a value's derivatives, whose error falls at least with the square of the spacing.
 DERIVATIVE_SAFETY = 1.5
 KINK_ORDER = 4  # The error of a rounded kink is not believed to fall faster than this power of the spacing.
@@ -141,17 +142,21 @@ def bounds(dates: Dates, grids: Grids, oscillates: bool, tail_exponent: AnyArray
     tails = tails * (1 + (_REFLECTION - 1) * (every.live.sum() > 1))
     tails = tails if flattening is None else tails + xp.exp(-flattening.tail_exponent)
     tails = tails * wave_gain(tail_exponent) + xp.exp(-tail_exponent) if oscillates else tails
+    if (axis := fine.variance) is not None:
+        law = fetch(law)
+        tails = tails + tilted(law.driver, fine.grows).escape(dates.horizon, axis.low, axis.high)
     own = {
         Source.TAILS: tails,
         Source.ROUND_OFF: ROUND_OFF_UNITS * EPSILON * xp.sqrt(every.live.sum()),
         Source.MARGINALS: dates.transition.error,
     }
     errors = errors + sum(from_source(source, xp.reshape(error, 1))[:, 0] for source, error in own.items())
-    if not dates.transition.driver.offers("independent_increments"):
-        errors = xp.where(has_linear_exponent(dates, law.scale), errors, np.inf)
+    errors = xp.where(has_linear_exponent(dates, law.scale), errors, np.inf)
     if not isinstance(fine, ValueGrid):
         return Bounds(errors, 0.0, safety)
     decay = rows_at(decay, epochs) * (rows_at(fine.boxes, epochs).length / boxes.length) ** 2
+    if axis is not None:
+        decay = _decays(law, steps, np.pi * fine.size / boxes.length)
     short = short_steps(dates, steps, boxes.length / fine.size, decay, law.scale, fine.jumps, size)
     safety = xp.maximum(safety, _SAFETY_OF_JUMPS if fine.jumps else _SAFETY)
     if dates.schedule.cuts is not None:
@@ -163,6 +168,14 @@ def bounds(dates: Dates, grids: Grids, oscillates: bool, tail_exponent: AnyArray
         squared = xp.max(xp.where(steps.live, reach**2 / xp.where(steps.live, steps.sharpness, 1), 0))
         safety = xp.maximum(safety, xp.minimum(_SAFETY * squared / _SETTLED_REACH**2, _SAFETY_OF_WIDE_KINKS))
     return Bounds(errors, short, safety, (fine.dtype == np.float32) * single_round_off(every.live.sum()))
+
+
+def _decays(law: Any, steps: Spacing, tops: AnyArray) -> AnyArray:
+    """Under a stochastic variance, log |φ| of each step at each axis' highest frequency, over its share of the time."""
+    xp = namespace(tops, steps.live)
+    share = xp.where(steps.live, steps.sharpness, 1)[:, None]
+    start = xp.maximum(steps.elapsed[:, None] - share, 0)
+    return log_moduli(law.driver, tops / law.scale[None], start * law.horizon, share * law.horizon) / share
 
 
 def _has_corners(schedule: Schedule) -> AnyArray:
@@ -178,9 +191,11 @@ def _edges(schedule: Schedule) -> tuple[AnyArray, AnyArray]:
 
 
 def has_linear_exponent(dates: Dates, scale: AnyArray) -> AnyArray:
-    clock = dates.transition.clock
+    driver, clock = dates.transition[:2]
+    if driver.offers("independent_increments") or (driver._variance is not None and not driver._has_users_law()):
+        return np.True_
     count = len(clock) if is_tracing() else first_rung(len(clock), 16, 4)
-    return fetch(is_linear(dates.transition.driver, clock[np.minimum(np.arange(count), len(clock) - 1)], scale))
+    return fetch(is_linear(driver, clock[np.minimum(np.arange(count), len(clock) - 1)], scale))
 
 
 def short_steps(
@@ -265,6 +280,6 @@ def _safety(law: StepLaw, share: Array, top: Array, fewer: Array) -> Array:
     """
     axes, (one, two) = jnp.diag(top), np.triu_indices(len(top), 1)
     points = jnp.concatenate([axes, axes[one] + axes[two], axes[one] - axes[two]])
-    fine, coarse = (share * law.exponent(jnp.concatenate([points, fewer * points])).real).reshape(2, -1).max(axis=1)
+    fine, coarse = law.log_modulus(share, jnp.concatenate([points, fewer * points])).reshape(2, -1).max(axis=1)
     left = fewer * jnp.exp(jnp.minimum(fine - coarse, 0))
     return jnp.maximum(left / (1 - left), 1)

@@ -29,6 +29,7 @@ from ._dates import Date, Dates, opened, with_today
 from ._densities import Densities, DensityArrays, DensityTrains, Increment, Moves
 from ._error import Valuation
 from ._grid import Grid
+from ._layers import Mixing, Propagators, mixing_of, weights_at
 from ._operators import Convolutions, Matrices, masses, nodes
 from ._sweep import Calls, date_kernel, sweep
 from ._terminal import LinearLast, TabulatedLast, terminal_value
@@ -72,6 +73,7 @@ class _Shared(NamedTuple):
     grid: Grid
     exponent: Array | None
     spread: Array | None
+    mixing: Mixing | None
 
 
 class _Terms(NamedTuple):
@@ -90,7 +92,7 @@ class _Own(NamedTuple):
     from_today: AnyArray
 
 
-def forward(model: Model, dates: Dates, grid: Grid, options: Options) -> Valuation:
+def forward(model: Model, dates: Dates, grid: Grid, options: Options, propagators: Propagators) -> Valuation:
     schedule, frame = dates.schedule, Frame(dates.law(options.coarse), dates.horizon)
     form, kind = _Form(schedule.moves, not options.coarse), DensityTrains if grid.rank else DensityArrays
     if isinstance(schedule, Average):
@@ -108,7 +110,7 @@ def forward(model: Model, dates: Dates, grid: Grid, options: Options) -> Valuati
         if cash is not None:
             terms = _Terms(terms.gains, with_today(cash.amounts, 0.0), dates.discounts(model, cash.paid))
         rows, from_today = dates.rows(grid, later[_first(live)], schedule.lower.shape[1], terms), earlier == 0
-        rows = located(frame, dates, rows, is_value=False, exact=form.exact)
+        rows = located(frame, dates, rows, grid.variance, is_value=False, exact=form.exact)
         mixed = rows.tables is not None and (is_tracing() or not dates.restarts.all())
         form = form._replace(mixed=mixed)
 
@@ -118,8 +120,12 @@ def forward(model: Model, dates: Dates, grid: Grid, options: Options) -> Valuati
         seeks = np.arange(len(later) + 1) == 0
         calls = calls._replace(own=calls.own._replace(number=calls.own.number - seeks, seeks=seeks))
     exponent = _exponent(frame.law, grid) if grid.is_fixed and not grid.rank and dates.probe is not None else None
-    shared, origin = _Shared(frame, grid, exponent, options.spread), _at_origin(kind, start, grid)
-    (densities,), paid = sweep(_advance_train if grid.rank else _advance_array, form, shared, rows, calls, [origin])
+    mixing, at_first, at_last = _layers(frame, grid, form.averages)
+    shared, origin = _Shared(frame, grid, exponent, options.spread, mixing), _at_origin(kind, start, grid, at_first)
+    (densities,), paid = sweep(
+        _advance_train if grid.rank else _advance_array, form, shared, rows, calls, [origin], None, propagators
+    )
+    densities = densities if mixing is None else _summed(densities, at_last)
 
     zeros = np.zeros(options.prices)
     found = Valuation(zeros, np.zeros((len(Source), len(zeros))), np.zeros(1), zeros[:, None], zeros, np.ones(()))
@@ -133,7 +139,10 @@ def forward(model: Model, dates: Dates, grid: Grid, options: Options) -> Valuati
         found = found._replace(price=price, cash=held(paid).sum(axis=(1, 2)))
     if schedule.ending is None:
         return found
-    last, discount = rows_at(rows._replace(terms=None), later[-1]), discounts(model, schedule.ending.option.dates)[0]
+    last, discount = (
+        rows_at(rows._replace(terms=None, layers=None), later[-1]),
+        discounts(model, schedule.ending.option.dates)[0],
+    )
     arguments = schedule.ending, discount, options.tail_exponent, options.spread, options.guide
     past = None
     if form.averages and schedule.past is not None:
@@ -203,9 +212,29 @@ def _exponent(law: Any, grid: Grid) -> Array:
     return law.on_grid(Box(*(end[0] for end in held(grid.boxes))).frequencies(grid.modes))
 
 
+def _layers(frame: Frame, grid: Grid, averages: bool) -> tuple[Mixing | None, AnyArray, AnyArray]:
+    """How they meet, and their weights at the start of the sweep and at its end.
+
+    A mean is taken from the last date back. So each of its layers is a law given that variance, and mixes as a value.
+    """
+    if grid.variance is None:
+        return None, None, None
+    law: Any = frame.law
+    frequencies = list(Box(*(end[0] for end in held(grid.boxes))).frequencies(grid.modes))
+    ends = weights_at(grid.variance, law.variance.v0), np.ones(grid.variance.count)
+    return mixing_of(law, grid.variance, frequencies, not averages, True), ends[averages], ends[not averages]
+
+
 @kernel(0)
-def _at_origin(kind: type[Densities], weights: Array, grid: Grid) -> Densities:
-    return kind.at_origin(weights, held(grid))
+def _at_origin(kind: type[Densities], weights: Array, grid: Grid, layers: Array | None) -> Densities:
+    if layers is None:
+        return kind.at_origin(weights, held(grid))
+    return jax.vmap(lambda layer: kind.at_origin(layer * weights, held(grid)))(layers)
+
+
+@kernel()
+def _summed(densities: Densities, layers: Array) -> Densities:
+    return jax.tree.map(lambda each: jnp.tensordot(layers, each, 1), densities)
 
 
 def _advance(form: _Form, shared: _Shared, earlier: Date, later: Date, own: _Own, inputs: tuple) -> tuple[Any, Array]:
@@ -214,7 +243,9 @@ def _advance(form: _Form, shared: _Shared, earlier: Date, later: Date, own: _Own
     (old, new), scale = held((earlier.box, later.box)), frame.law.scale
     axes, share = Axes(frame, earlier), (later.time - earlier.time) / frame.horizon
     added = None if shared.spread is None else stop_gradient(own.from_today) * shared.spread / jnp.outer(scale, scale)
-    increment = Increment(jnp.where(share > 0, share, share - stop_gradient(share)), new, own.number.astype(int), added)
+    increment = Increment(
+        jnp.where(share > 0, share, share - stop_gradient(share)), new, own.number.astype(int), added, shared.mixing
+    )
 
     def stepped(gains: Array, operator: Any) -> Densities:
         moves = Moves(form.moves, gains, {region: operator(region) for region in {move.region for move in form.moves}})

@@ -103,7 +103,7 @@ class ForwardGrids:
         spacing = dates.spacing(own=False)
         self._elapsed, sharpness = spacing.elapsed[spacing.live], spacing.sharpness[spacing.live]
         self._is_graded = dates.schedule.has_spans
-        least = 0 if self._is_graded else np.median(sharpness) / _RARE_STEP
+        least = 0 if self._is_graded and not law.is_layered else np.median(sharpness) / _RARE_STEP
         self._sharpness = np.append(sharpness[0], np.maximum(sharpness[1:], least))
         finest = float(self._sharpness.min())
         slow = law.bandwidth(accuracy / 100, finest).max() > _SLOW * law.bandwidth(accuracy, finest).max()

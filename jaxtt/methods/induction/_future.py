@@ -29,6 +29,7 @@ from ._continuation import continuations, row_at, with_rows_at, with_shifted_bar
 from ._dates import Dates, Terms
 from ._error import bounds
 from ._grid import Grids
+from ._layered_grids import LayeredBackward
 from ._on_paths import DateRules
 from ._planner import InductionPlanner, reach_at
 from ._scheme import Pricing
@@ -66,12 +67,21 @@ def on_grid(contract: Contract) -> Contract:
 
 
 class _Planner(InductionPlanner):
-    """Of dense backward sweeps with rows at some `times`. On the first, its box holds any `corners` (d, count)."""
+    """Of dense backward sweeps with rows at some `times`. On the first, its box holds any `corners` (d, count).
+
+    Its variance axis then holds the `variances`. With no corners it serves paths.
+    """
 
     def __init__(
-        self, problem: Problem, accuracy: float, limits: Limits, times: np.ndarray, corners: np.ndarray | None
+        self,
+        problem: Problem,
+        accuracy: float,
+        limits: Limits,
+        times: np.ndarray,
+        corners: np.ndarray | None,
+        variances: np.ndarray | None = None,
     ) -> None:
-        self._times, self._corners = times, corners
+        self._times, self._corners, self._asked = times, corners, variances
         problem = dataclasses.replace(problem, contract=on_grid(problem.contract))
         self.size = float(problem.contract._size(problem.model.spot))
         highest = problem.model.spot if corners is None else np.exp(corners.max(axis=1))
@@ -83,10 +93,18 @@ class _Planner(InductionPlanner):
         terms = super()._terms_of(problem)
         return terms._replace(schedules=tuple(with_rows_at(each, self._times) for each in terms.schedules))
 
+    def _variances(self) -> np.ndarray | None:
+        return self._asked
+
+    def _may_shift(self) -> bool:
+        """Paths read one barrier, and not one for each variance."""
+        return super()._may_shift() and (self._corners is not None or self._model._variance is None)
+
     def _cheapest(self, dates: Dates, law: Truncation, grows: bool, for_batches: bool) -> BackwardGrids:
         is_asked = self._corners is not None and row_at(dates.schedule, self._times[0]) is not None
         reach = functools.partial(reach_at, dates, self._times[0], self._corners) if is_asked else None
-        return BackwardGrids(dates, law, grows, self.first, self._accuracy, self._limits, self.size, reach, dense=True)
+        kind = LayeredBackward if law.is_layered else BackwardGrids
+        return kind(dates, law, grows, self.first, self._accuracy, self._limits, self.size, reach, dense=True)
 
     def attempts(self, count: int, work: float, with_dates: bool) -> Iterator["_Attempt"]:
         """Ever finer ones, while each takes at most this much `work`. Only `with_dates` has a watch more of those."""
@@ -94,6 +112,7 @@ class _Planner(InductionPlanner):
             settings = self.first._replace(
                 grid=step * (1 + (self._model.assets == 1)),
                 tail_exponent=self.first.tail_exponent + step / 2,
+                basis=step,
                 tables=min(step // 2, self.top_tables),
                 monitoring=step * with_dates,
             )
@@ -129,6 +148,7 @@ class _Attempt:
         component, schedule, planner = self.scheme.components[number], self.schedules[number], self._planner
         (fine, coarse), dates, count = component.grids, self._dates(number, 0, False), logs.shape[1]
         move, roughness = self._probe(dates, component.grids, time)
+        move = np.pad(move, (0, len(logs) - len(move)))
         probes = np.hstack([logs + side * move[:, None] for side in (0, 1, -1)])
 
         def read(calendar: int, grid: Any, is_coarse: bool) -> np.ndarray:
@@ -234,12 +254,15 @@ def values_at(
     allowed: Callable[[np.ndarray, np.ndarray], np.ndarray],
     accuracy: float,
     limits: Limits,
+    variances: np.ndarray | None,
 ) -> np.ndarray:
     """In today's money, at `spots` (count, d) on or before the contract's first date, without its unpaid cash.
 
-    A value is NaN unless its error is `allowed`, which is a function of some rows' numbers and their values.
+    A value is NaN unless its error is `allowed`, which is a function of some rows' numbers and their values. Under a
+    stochastic variance each row has one of the `variances`.
     """
     model, logs, found = problem.model, np.log(spots).T, np.full(len(spots), np.nan)
+    points = logs if variances is None else np.vstack([logs, variances])
     left, work = np.arange(len(spots)), _WORK_SHARE * limits.work
     forward = np.log(fetch(model.forward(np.float64(time)))) if time > 0 else np.log(model.spot)
     for _ in range(_MOST_SETS if is_shifted_by_spots(model) else 1):
@@ -251,7 +274,8 @@ def values_at(
         while True:
             ends = np.stack([logs[:, rows].min(axis=1), logs[:, rows].max(axis=1)], axis=1)
             corners = np.array(np.meshgrid(*ends)).reshape(len(ends), -1)
-            attempts = _Planner(own, accuracy, limits, np.array([time]), corners).attempts(_ATTEMPTS, work, True)
+            asked = None if variances is None else variances[rows]
+            attempts = _Planner(own, accuracy, limits, np.array([time]), corners, asked).attempts(_ATTEMPTS, work, True)
             nearer = rows[distances[rows] < distances[rows].max() / 2]
             if (attempt := next(attempts, None)) or not len(nearer):
                 break
@@ -260,7 +284,7 @@ def values_at(
         if attempt is None:
             break
         while attempt is not None and len(rows):
-            values, errors = attempt.at(time, logs[:, rows])
+            values, errors = attempt.at(time, points[:, rows])
             is_settled = errors <= allowed(rows, values)
             found[rows[is_settled]], rows = values[is_settled], rows[~is_settled]
             attempt = next(attempts, None) if len(rows) else None
@@ -296,7 +320,8 @@ class PathValuer:
     def along(self, logs_at: Callable[[float], np.ndarray]) -> tuple[OnPaths, OnPaths] | None:
         """The values from a fine pass, and what they would be if they were off by as much as they may be.
 
-        None if it has no dates left. `logs_at` gives the log prices (d, paths) at a time.
+        None if it has no dates left. `logs_at` gives the log prices (d, paths) at a time, and in a
+        further row any variance.
         """
         if (attempt := self._first) is None:
             return None

@@ -9,6 +9,7 @@ import numpy as np
 from ..._core.arrays import AnyArray, namespace, rows_at
 from ..._core.pytree import Pytree
 from ..._core.tables import Table, crossing
+from ...dynamics._variance import VarianceAxis
 from ...tt._product import Nested
 from .._common._series import Box
 from ._flattening import Flattening
@@ -34,6 +35,7 @@ class Grid(Pytree):
             The `index` counts from frequency 0. In even places it moves the pivot that `parent` names instead.
         regulariser: the covariance (d, d) of a faint normal step, which a train adds to the law's. Without it, a train
             of independent assets would have no room for the derivative in their correlation.
+        variance: the nodes of a stochastic variance, if there is one.
     """
 
     boxes: Box
@@ -44,6 +46,7 @@ class Grid(Pytree):
     order: AnyArray = None
     fresh: Nested | None = None
     regulariser: AnyArray = None
+    variance: VarianceAxis | None = None
 
     @property
     def modes(self) -> int:
@@ -161,6 +164,11 @@ class Grids(NamedTuple):
 
     fine: Grid
     coarse: Grid
+
+    @property
+    def rival(self) -> Grid:
+        """The coarse grid on the fine one's variance axis, so that the errors of the two are told apart."""
+        return dataclasses.replace(self.coarse, variance=self.fine.variance)
 
 
 def as_coordinates(box: Box, elapsed: AnyArray, scores: Table | None) -> Box:

@@ -18,6 +18,7 @@ from .._common._payments import owed
 from .._common._planner import Planner, Settings
 from ._backward_grids import MOST_DENSE
 from ._future import is_shifted_by_spots, lacks_values, values_at
+from ._layered_grids import MOST_LAYERED
 from ._planner import InductionPlanner
 
 #: Only speed rests on these: the fewest spots that make a ladder, and the limit on its work for each, past which solves
@@ -47,6 +48,8 @@ class Induction(Adaptive):
             return (
                 f"baskets, choices and amounts that follow the prices need a dense grid, of at most {MOST_DENSE} assets"
             )
+        if model._variance is not None and model.assets > MOST_LAYERED:
+            return f"a stochastic variance needs a dense grid, of at most {MOST_LAYERED} assets"
         has_cash, model = model._before_cash() is not model, model._before_cash()
         if has_cash and model.offers("transition"):
             return f"the `transition` of {type(model).__name__} knows no cash dividends"
@@ -58,7 +61,7 @@ class Induction(Adaptive):
         if lack := model.lacks("exponent"):
             return lack
         # A user's exponent promises nothing, and is checked on the contract's dates.
-        if model.offers("independent_increments") or model._has_users_exponent():
+        if model.offers("independent_increments") or model._has_users_exponent() or model._variance is not None:
             return None
         return f"the increments of {type(model).__name__} are not independent"
 
@@ -77,8 +80,9 @@ class Induction(Adaptive):
 
         accuracy = max(float(rtol) * min(contract._usual_price * USUAL_PRICE, 1), least.min() / size)
         limits = dataclasses.replace(self._limits, work=min(self._limits.work, _RUNG_WORK * len(spots)))
+        variances = model._variances(None, (len(spots),), is_today=True)
         try:
-            return values_at(problem, 0.0, spots, allowed, accuracy, limits)[:, None] + fixed
+            return values_at(problem, 0.0, spots, allowed, accuracy, limits, variances)[:, None] + fixed
         except Refusal:
             return None
 

@@ -24,7 +24,7 @@ from .._common._series import Box
 from ._axes import Axes
 from ._dates import Date, Dates, widened
 from ._operators import nodes
-from ._steps import Normal
+from ._steps import Normal, Stochastic
 from ._values import apart, as_precise, blended, extreme_payoff, indicators, outer, smooth_step
 
 _TINY = 1e-30  # Stands for a side of a cut that has no term. Its square is a number in single precision too.
@@ -91,7 +91,8 @@ def at_nodes(axes: Axes, date: Date, size: int, own: Any, values: Array, kinks: 
     prices, regions = _across(as_precise(values, rows)), outer(as_precise(values, indicators(date, size)))
     if terms.cuts is not None:
         cell, spreads = _across(as_precise(values, held(rows * slopes * box.length[:, None] / size))), None
-        if terms.insets is not None and isinstance(axes.law, Normal):
+        if terms.insets is not None and isinstance(axes.law, Normal | Stochastic):
+            terms = terms._replace(insets=axes.paced(terms.insets))
             spreads = as_precise(values, (axes.unit_corr, _across(rows * axes.deviations(at))))
         above = jax.vmap(jax.vmap(functools.partial(_above_cut, prices, cell, spreads)))
         regions = functools.reduce(

@@ -69,6 +69,7 @@ class DateRules:
         """Paths at `log_prices` (d, count), with these `weights` and values (states, count)."""
         offer, count = Offer._make(each[row] for each in self._offers), log_prices.shape[1]
         shared = self._schedule._at(np.array([row])), self._chooser, offer, self._terminal, self._discounts[row]
+        log_prices = log_prices[: self._schedule.lower.shape[2]]  # A row of variances may follow.
         chunks = by_chunks(
             lambda own: _crossed(*shared, *own), (log_prices.T, weights.T, continuation.T), chunk_of(count)
         )

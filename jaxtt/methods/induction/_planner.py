@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -28,12 +28,13 @@ from ._axes import Frame
 from ._backward import reach_of
 from ._backward_grids import MOST_DENSE, BackwardGrids
 from ._continuation import row_at
-from ._continuous import monitoring_dates
+from ._continuous import SMOOTH_CORNER, monitoring_dates
 from ._dates import Calendar, Dates, Terms
 from ._error import KINK_ORDER, gap, has_linear_exponent
 from ._forward_grids import LOWEST_LEVEL, RANKS, ForwardGrids
 from ._greeks import Gammas
 from ._grid import Grid, ValueGrid
+from ._layered_grids import LayeredBackward, LayeredForward
 from ._monitoring import NO_EXTRAPOLATION, Extrapolation, Thinning, thinnings
 from ._scheme import Component, InductionScheme, Pricing, form_of
 from ._truncation import Truncation, truncation
@@ -79,6 +80,7 @@ class InductionPlanner(Planner):
     lowest_level = LOWEST_LEVEL
     top_level = len(RANKS) - 1
     differentiable = True
+    names: ClassVar[dict[Source, str]] = {Source.BASIS: "the nodes of the variance"}
 
     def __init__(
         self, problem: Problem, first: Settings, accuracy: float, seed: int, limits: Limits, forward: bool = False
@@ -107,6 +109,12 @@ class InductionPlanner(Planner):
     def _terms_of(self, problem: Problem) -> Terms:
         return to_host(Terms.of(problem.contract, problem.model.assets))  # type: ignore[return-value]
 
+    def _variances(self) -> np.ndarray | None:
+        """Those at which a question asks for the value, if the model has one."""
+        right = self._terms.schedules[0].right
+        is_asked = right and right.question and len(right.question.log_prices) > self._model.assets
+        return right.question.log_prices[-1] if is_asked else None
+
     def _table_size(self, level: int) -> TableSize | None:
         return None if self._knots is None else TableSize.of(self._knots, level)
 
@@ -125,14 +133,18 @@ class InductionPlanner(Planner):
             self.top_tables, self.hint = table_limits(model, laws, knots)
         return Dates.of(model, self._terms, schedule, calendar, self._table_size(0), False)
 
+    def _may_shift(self) -> bool:
+        return _is_brownian(self._model, self._terms.end, self.first.tail_exponent)
+
     def _thinned(self, schedule: Any, monitoring: int | None) -> tuple[tuple[Thinning | None, ...], Extrapolation]:
         """The sets of dates on which a schedule is priced. None stands for its own."""
         model, periods = self._model, _PERIODS / self._accuracy**0.5 * _MORE_PERIODS ** (monitoring or 0)
-        may_shift = schedule.monitoring is not None and _is_brownian(model, self._terms.end, self.first.tail_exponent)
+        may_shift = schedule.monitoring is not None and self._may_shift()
+        corner = _corner_power(model, schedule)
         if schedule.has_spans:
-            return monitoring_dates(
-                schedule, model._ex_dates(), model.spot, periods * _CHEAP_DATES.get(model.assets, 1), may_shift
-            )
+            periods *= _CHEAP_DATES.get(model.assets, 1)
+            return monitoring_dates(schedule, model._ex_dates(), model.spot, periods, may_shift, corner)
+        may_shift = may_shift and (corner is None or corner >= SMOOTH_CORNER)
         found = thinnings(schedule, model._ex_dates(), periods) if may_shift and monitoring is not None else None
         return found or ((None,), NO_EXTRAPOLATION)
 
@@ -152,13 +164,14 @@ class InductionPlanner(Planner):
             grows = [self._grows(schedule) for schedule in terms.schedules]
             transitions = [each.transition for each in dates]
             drops, store = model._before_cash() is not model, self._problem.store
-            law = truncation(transitions, dates[0].horizon, first.tail_exponent, any(grows), drops, store)
+            law = truncation(
+                transitions, dates[0].horizon, first.tail_exponent, any(grows), drops, store, self._variances()
+            )
             driver = transitions[0].driver
-            if not driver.offers("independent_increments") and not all(
-                has_linear_exponent(each, law.scale) for each in dates
-            ):
+            if not all(has_linear_exponent(each, law.scale) for each in dates):
+                subject = "What {} adds to Heston's exponent" if law.is_layered else "The exponent of {}"
                 raise Refusal(
-                    f"The exponent of {type(driver).__name__} is not proportional to time, so its increments are not "
+                    f"{subject.format(type(driver).__name__)} is not proportional to time, so its increments are not "
                     "independent and its law on each date says too little of its paths. Write it as maturity times a "
                     "function of u, with no logarithm of φ itself, or give the model `paths` and sample them."
                 )
@@ -174,8 +187,15 @@ class InductionPlanner(Planner):
         arguments = dates, law, grows, first, self._accuracy, self._limits
         if schedule.right is not None or schedule.needs_nodes:
             question = schedule.right and schedule.right.question
-            return BackwardGrids.best(*arguments, size, question and functools.partial(reach_at, dates, *question))
+            reach = question and functools.partial(reach_at, dates, *question)
+            if law.is_layered:
+                return LayeredBackward(*arguments, size, reach, dense=True)
+            return BackwardGrids.best(*arguments, size, reach)
         outline = self._outline(schedule, first.resolution)
+        if law.is_layered:
+            if LayeredBackward.is_rival(schedule, law):
+                return LayeredBackward(*arguments, size, None, dense=True)
+            return LayeredForward(*arguments, outline)
         forward = ForwardGrids(*arguments, outline)
         # Dividends put paths near the low end of a value's box, where one that grows wraps round with a great jump.
         if self._is_forward or not BackwardGrids.is_rival(schedule, law) or (grows and law.drops):
@@ -234,6 +254,12 @@ class InductionPlanner(Planner):
     def for_derivatives(self, settings: Settings, asked: DerivativeRequest) -> list[Settings]:
         """A second attempt would compile for many seconds, so the first is finer than the price's. Theta and the edge
         of an exercise region need the finest grid, and correlations the most rank."""
+        if self._choices(settings)[0].is_layered:
+            return [
+                settings._replace(
+                    tail_exponent=settings.tail_exponent + 1, grid=settings.grid + 1, basis=settings.basis + 1
+                )
+            ]
         if self.refines_grid_first(settings):
             with_series = asked.has_gammas and not self._choices(settings)[0].is_linear
             steps = max(choice.grids.steps_for_derivatives(with_series) for choice, _ in self._each(settings))
@@ -250,13 +276,14 @@ class InductionPlanner(Planner):
         return [settings._replace(grid=settings.grid + 1, level=level) for level in levels]
 
     def refines_grid_first(self, settings: Settings) -> bool:
-        return all(isinstance(choice.grids, BackwardGrids) and not level for choice, level in self._each(settings))
+        is_dense = all(isinstance(choice.grids, BackwardGrids) and not level for choice, level in self._each(settings))
+        return is_dense and not self._choices(settings)[0].is_layered
 
     def _staggers(self, settings: Settings) -> bool:
         return any(choice.grids.staggers for choice, _ in self._each(settings))
 
     def is_same(self, one: Settings, two: Settings) -> bool:
-        return (one.grid, one.level) == (two.grid, two.level)
+        return (one.grid, one.level, one.basis) == (two.grid, two.level, two.basis)
 
     def solves_each(self, work: float, scenarios: int) -> bool:
         return work > _SLOW_SOLVE or scenarios < _FEW_SCENARIOS
@@ -343,7 +370,8 @@ class InductionPlanner(Planner):
         allowed = self._problem.target.allowed(price)
         if np.all(errors.sum(axis=0) <= allowed):
             return price, errors
-        for number, ((_, _, (fine, coarse), _), known) in enumerate(zip(scheme.components, passes, strict=True)):
+        for number, (component, known) in enumerate(zip(scheme.components, passes, strict=True)):
+            fine, coarse = component.grids.fine, component.grids.rival
             source, further = Source.RANK if fine.rank else Source.GRID, functools.partial(pricing.valuation, number, 0)
             if scheme.table_size is not None and np.any(errors[source] > _LEAST_SHARE * allowed):
                 # A coarse pass on the fine tables splits the gap in two. Those may cancel, so each gets its share.
@@ -365,12 +393,22 @@ def _blame(errors: np.ndarray, source: Source, cause: Source, share: np.ndarray)
 
 
 def _is_brownian(model: Any, horizon: np.ndarray, tail_exponent: float) -> bool:
-    """Whether the coordinates are Brownian motions in calendar time, as the shift of a barrier needs."""
+    """Whether the coordinates are diffusions with a known variance, as the shift of a barrier needs."""
     if model.offers("_tables"):
         return True
     model = model._before_cash()
+    if model._variance is not None:
+        return not (model._has_users_law() or model.offers("transition"))
     is_mixture = model.offers("independent_increments") and model.offers("mixture") and not model.offers("transition")
     return is_mixture and model.mixture_size(float(horizon), tail_exponent) == 1
+
+
+def _corner_power(model: Any, schedule: Any) -> float | None:
+    """Under a stochastic variance, the lowest `Variance.corner_power` of a schedule's barriers."""
+    if model._variance is None or (watch := schedule.monitoring) is None:
+        return None
+    rhos = (-np.sign(watch.moves) * model.rho)[watch.moves != 0] if watch.cuts is None else -abs(model.rho)
+    return min(map(model._variance.corner_power, np.unique(rhos)), default=np.inf)
 
 
 def reach_at(dates: Dates, time: float, log_prices: Any, grid: ValueGrid) -> Any:

@@ -16,6 +16,7 @@ from ._axes import Axes, Frame, value_axes
 from ._dates import Date
 from ._error import ALARM
 from ._grid import MARGIN, ValueGrid
+from ._layers import Mixing, weights_at
 from ._nodes import NodeTerms, at_nodes
 from ._operators import interpolation, nodes
 from ._steps import quadratic_on_grid
@@ -48,6 +49,7 @@ class Shared(NamedTuple):
         exponent: ψ on a grid that is the same on all dates, if that is worth keeping.
         puts: for the train of a note, the discounted holding of its terminal option.
         log_prices: at which a question asks for the value, (d, count).
+        mixing: if the grid has a variance axis.
     """
 
     frame: Frame
@@ -57,6 +59,14 @@ class Shared(NamedTuple):
     exponent: Array | None = None
     puts: tuple[AnyArray, AnyArray] | None = None
     log_prices: AnyArray = None
+    mixing: Mixing | None = None
+
+    def at(self, points: AnyArray) -> "Shared":
+        """For a question at these `points`: the log prices, and with a variance axis a further row for that."""
+        if self.mixing is None or points is None:
+            return self._replace(log_prices=points)
+        weights = weights_at(self.grid.variance, points[-1])
+        return self._replace(log_prices=points[:-1], mixing=self.mixing._replace(weights=weights))
 
 
 class DateTerms(NamedTuple):
@@ -201,7 +211,7 @@ def _retreat(
     with_bends = is_traced or derivative_order() > 1
     values = before_moves(shared, later, own, inputs, with_bends)
     level = level_of(values)
-    values = stepped(values - level, step, grid, shared.exponent)
+    values = stepped(values - level, step, grid, shared.exponent, shared.mixing)
     if not grid.is_fixed or earlier.tables is not None:
         values = on_each_axis(reading_at(step, grid.size, earlier, later, axes.starts(at)), values)
     values = decided(shared, axes, earlier, values + level, with_bends)
@@ -241,7 +251,7 @@ def _at_starts(
     if grid.rank:
         values = inputs[0].expected(step, starts, grid)
     else:
-        values = stepped(before_moves(shared, later, own, inputs), step, grid, shared.exponent)
+        values = stepped(before_moves(shared, later, own, inputs), step, grid, shared.exponent, shared.mixing)
         if nearby and later.reach is not None:
             starts = jnp.clip(starts, *(end[:, None] for end in later.reach.starts))
         values = (near_points if nearby else at_points)(values, step.box, starts)

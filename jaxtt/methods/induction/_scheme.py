@@ -32,10 +32,11 @@ from .._common._series import Box
 from .._common._tally import Source
 from ._backward import backward
 from ._dates import Calendar, Dates, Terms
-from ._error import COARSE_BOX, DERIVATIVE_SAFETY, Valuation, bounds, from_source, gap
+from ._error import COARSE_BOX, DERIVATIVE_SAFETY, LAYERS_SAFETY, Valuation, bounds, from_source, gap
 from ._forward import Options, forward
 from ._greeks import GAMMAS, Gammas, derivatives
 from ._grid import Grid, Grids, ValueGrid
+from ._layers import Propagators
 from ._monitoring import Extrapolation
 
 #: A scenario of `revalue` counts for so many terms that it is priced on its own: a batch would only miss the cache.
@@ -205,9 +206,17 @@ class Pricing:
         found = Dates.of(*(parts if moving else held(parts)), own, scheme.table_size, coarse_tables)  # type: ignore[call-arg]
         return found._replace(probe=scheme.probe)
 
-    def valuation(self, number: int, calendar: int, grid: Grid, coarse_tables: bool, moving: bool = False) -> Valuation:
-        """One sweep. It has derivatives only if `moving`."""
-        scheme = self._scheme
+    def valuation(
+        self,
+        number: int,
+        calendar: int,
+        grid: Grid,
+        coarse_tables: bool,
+        moving: bool = False,
+        propagators: Propagators | None = None,
+    ) -> Valuation:
+        """One sweep. It has derivatives only if `moving`, and may share its `propagators` with others."""
+        scheme, propagators = self._scheme, propagators or Propagators()
         coarse_tables, moving = coarse_tables and scheme.table_size is not None, moving or not is_tracing()
         dates, model, spot = (
             self._dates(number, calendar, coarse_tables, moving),
@@ -217,12 +226,12 @@ class Pricing:
         model, spot = (model, spot) if moving else held((model, spot))
         with side_by_side(False), np.errstate(all="ignore"):
             if isinstance(grid, ValueGrid):
-                return backward(model, spot, dates, grid, scheme.is_coarse)
+                return backward(model, spot, dates, grid, scheme.is_coarse, propagators)
             options = self._options
             if coarse_tables and not scheme.is_coarse:  # Two passes can be compared part by part on one quadrature.
                 tables: Any = self._dates(number, calendar, False, not is_tracing()).transition.tables
                 options = options._replace(guide=rows_at(tables._prices, -1))
-            return forward(model, dates, grid, options)
+            return forward(model, dates, grid, options, propagators)
 
     def price(self, for_gammas: bool = False) -> AnyArray:
         """For derivatives, with no estimate of its error. A coarse scheme extrapolates from further apart."""
@@ -263,11 +272,16 @@ class Pricing:
     def _component(self, number: int, bound: AnyArray, size: AnyArray) -> tuple[AnyArray, AnyArray, Passes]:
         scheme, schedule = self._scheme, self._terms.schedules[number]
         component = scheme.components[number]
-        (fine, coarse), weights = component.grids, component.weights(False)
+        fine, rival, weights = component.grids.fine, component.grids.rival, component.weights(False)
+        others = [rival, *rival.shifted()] + [component.grids.coarse] * (fine.variance is not None)
         sweep = functools.partial(self.valuation, number)
+
+        def on_calendar(propagators: Propagators, calendar: int) -> Valuation:
+            return sweep(calendar, fine, False, calendar in weights, propagators)
+
         thinned, coarser = concurrently(
-            lambda: [sweep(each, fine, False, each in weights) for each in range(len(component.calendars))],
-            lambda: [held(sweep(0, each, True)) for each in (coarse, *coarse.shifted())],
+            lambda: list(map(functools.partial(on_calendar, Propagators()), range(len(component.calendars)))),
+            lambda: [held(sweep(0, each, True)) for each in others],
         )
         price, first = sum(thinned[each].price * weight for each, weight in weights.items()), held(thinned[0])
         xp = namespace(first.price)
@@ -280,8 +294,10 @@ class Pricing:
                 self._dates(number, 0, False, not is_tracing()), component.grids, oscillates, scheme.tail_exponent, size
             )
         safety = known.safety * weights[0]
-        gaps = safety * xp.stack([gap(first, other) for other in coarser])
         errors = weights[0] * (first.errors + known.errors[:, None] * bound[None])
+        if fine.variance is not None:
+            errors += from_source(Source.BASIS, weights[0] * LAYERS_SAFETY * gap(coarser[0], coarser.pop()))
+        gaps = safety * xp.stack([gap(first, other) for other in coarser])
         errors += from_source(Source.RANK if fine.rank else Source.GRID, gaps[0])
         errors += from_source(Source.GRID, gaps.max(axis=0) - gaps[0] + known.short_steps * size)
         errors += from_source(Source.ROUND_OFF, weights[0] * known.single * (size + abs(first.price)))

@@ -4,18 +4,23 @@ A step of a share s of the whole time has the characteristic function exp(s·ψ)
 """
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from ..._core.arrays import AnyArray, held, namespace
+from ..._core.conditions import symmetric
 from ..._core.kernels import kernel
 from ..._core.normal import normal_cdf
+from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...dynamics._formulas import quadratic
+from ...dynamics._variance import Variance
 from .._common._comebacks import comebacks
 from .._common._law import StandardisedLaw, unfrozen
 from .._common._probes import FLOOR
@@ -37,7 +42,7 @@ class StepLaw(eqx.Module):
     scale: the unit of each log price.
     """
 
-    drift: Array
+    drift: AnyArray
     scale: Array
 
     @abc.abstractmethod
@@ -58,6 +63,10 @@ class StepLaw(eqx.Module):
         points = rows[:, None, None] + along[None, :, None] + columns[None, None]
         own = self.exponent(points.reshape(-1, rows.shape[1])).reshape(points.shape[:-1])
         return share * own + _quadratic_on_sums(added, rows, along, columns)
+
+    def log_modulus(self, share: Array, points: Array) -> Array:
+        """log |φ| of a step of this `share`."""
+        return share * self.exponent(points).real
 
     def returns(self, share: Array, start: Array) -> Array:
         """What the returns of a step's φ past the frequencies `start` may add to a probability."""
@@ -187,8 +196,66 @@ class Levy(StepLaw):
         return jnp.sum(found.weights(1)) / jnp.sqrt(share)
 
 
+class Stochastic(StepLaw):
+    """That of a `driver` with a stochastic variance. Its axes keep their mean, and have no derivatives.
+
+    ψ is only what does not follow the variance, such as jumps. The rest of a step is a matrix on the variance axis.
+
+    Attributes:
+        whole: the law at the `horizon`, for its tails.
+        stretch: as for a `Levy` law.
+    """
+
+    driver: Any
+    horizon: AnyArray
+    whole: Levy
+    stretch: AnyArray
+
+    @property
+    def variance(self) -> Variance:
+        return self.driver._variance
+
+    @property
+    def corr(self) -> Array:
+        return symmetric(self.driver.corr)
+
+    def without_start(self) -> "Stochastic":
+        """With no derivative in today's variance, which no step depends on."""
+        return replaced(self, driver=replaced(self.driver, v0=held(self.driver.v0)))
+
+    def loads(self, points: Array) -> tuple[Array, Array]:
+        return self.driver._loads(points / stop_gradient(self.scale)[None])
+
+    def exponent(self, points: Array) -> Array:
+        u = points / stop_gradient(self.scale)[None]
+        noise = -(FLOOR**2) / 2 * jnp.sum(u**2, axis=1)
+        if not self.driver._has_users_law():
+            return noise
+        return noise + self.stretch * self.driver._beside_variance(u, self.horizon / self.stretch)
+
+    def seen_by(self, matrix: Array) -> "Stochastic":
+        """Axes that do not follow the law differ from these in nothing."""
+        return self
+
+    def outside(self, low: Array, high: Array, share: Array, grows: bool) -> Array:
+        """At the horizon, whatever the `share`."""
+        mean = self.whole.drift / self.scale
+        return self.whole.outside(low - mean, high - mean, jnp.ones(()), grows)
+
+    def log_modulus(self, share: Array, points: Array) -> Array:
+        """The larger of the first step's and the last one's."""
+        length = share * self.horizon
+        level, rate = self.variance.riccati(*self.loads(points), length)
+        starts = (self.variance.log_transform(rate, time).real for time in (0.0, self.horizon - length))
+        return level.real + jnp.maximum(*starts) + share * self.exponent(points).real
+
+
 def step_law(model: Model, horizon: AnyArray, probe: AnyArray, coarse: bool = False) -> StepLaw:
     """The law is normal if there is no `probe`. A `coarse` one serves to check derivatives."""
+    if model._variance is not None:
+        whole: Any = _levy_law(*held((model, horizon)), probe, False)
+        driver, stretch = replaced(model, spot=held(model.spot)), np.float64(_STRETCH if coarse else 1)
+        return Stochastic(np.zeros(model.assets), whole.scale, driver, horizon, whole, stretch)
     return _normal_law(model, horizon, coarse) if probe is None else _levy_law(model, horizon, probe, coarse)
 
 
@@ -214,13 +281,18 @@ def _carry(model: Model, time: AnyArray) -> AnyArray:
 
 @kernel()
 def is_linear(model: Model, times: Array, scale: Array) -> Array:
-    """Whether log φ of the prices over their forwards is proportional to time, at the `times` up to the last."""
+    """Whether log φ of the prices over their forwards is proportional to time, at the `times` up to the last.
+
+    Under a stochastic variance that is asked only of what a subclass adds.
+    """
     turns = np.array([np.ones(model.assets), (-1.0) ** np.arange(model.assets)])
     directions = np.vstack([np.eye(model.assets), turns])
     u = (directions[:, None] * _LINEAR_RADII[None, :, None]).reshape(-1, model.assets) / scale[None]
 
     def at(time: Array) -> tuple[Array, Array]:
         whole = model.log_characteristic(u, time)
+        if model._variance is not None:
+            return model._beside_variance(u, time), abs(whole)  # type: ignore[attr-defined]
         return whole - 1j * (u @ _carry(model, time)), abs(whole)
 
     values, sizes = jax.lax.map(at, jnp.where(times > 0, times, times[-1]))

@@ -16,10 +16,11 @@ from jax import Array
 
 from ..._core import progress
 from ..._core.adjoint import SAVE_CHOICES, checkpointed
-from ..._core.arrays import AnyArray, Carrier, namespace
+from ..._core.arrays import AnyArray, Carrier, held, namespace
 from ..._core.compiler import ON_EVERY_DATE
 from ..._core.kernels import Kernel, fetch, is_tracing, send
 from ..._core.loops import scan
+from ._layers import Propagators, over_layers
 
 #: Only speed and memory rest on this. A tape keeps this many bytes of values; past that it works most out again.
 KEPT_BYTES = 1.5e8
@@ -65,21 +66,41 @@ class _Packing(NamedTuple):
 def date_kernel(function: Callable[..., tuple[Any, Array]], chooses: bool = False) -> Kernel:
     """The kernel of a `function(static, shared, earlier, later, own, inputs)` that gives a value and an array to keep.
 
-    It gets the rows of the dates and its own as floats. It `chooses` if it picks pivots.
+    It gets the rows of the dates and its own as floats. It `chooses` if it picks pivots. With a variance axis it gets
+    one layer at a time.
     """
 
     @functools.wraps(function)
-    def on_packed_rows(static: Any, packings: tuple, shared: Any, rows: tuple, inputs: tuple) -> tuple[Any, Array]:
+    def on_packed_rows(
+        static: Any, packings: tuple, shared: Any, rows: tuple, inputs: tuple, matrices: Any = None
+    ) -> tuple[Any, Array]:
+        earlier, later, own = map(_Packing.unpacked, packings, rows)
+
+        def call(shared: Any, earlier: Any, later: Any, inputs: tuple) -> tuple[Any, Array]:
+            return function(static, shared, earlier, later, own, inputs)
+
         with jax.default_matmul_precision("highest"):  # A GPU would multiply single precision with only ten bits.
-            return function(static, shared, *map(_Packing.unpacked, packings, rows), inputs)
+            if shared.mixing is None:
+                return call(shared, earlier, later, inputs)
+            return over_layers(call, shared, earlier, later, inputs, matrices)
 
     return Kernel(on_packed_rows, (0, 1), shared=ON_EVERY_DATE, chooses=chooses)
 
 
 def sweep(
-    step: Kernel, static: Any, shared: Any, dates: Any, calls: Calls, first: list, wanted: list[int] | None = None
+    step: Kernel,
+    static: Any,
+    shared: Any,
+    dates: Any,
+    calls: Calls,
+    first: list,
+    wanted: list[int] | None,
+    propagators: Propagators,
 ) -> tuple[list, AnyArray]:
-    """The values with the `wanted` numbers, by default the last, and what the calls keep, stacked."""
+    """The values with the `wanted` numbers, or else the last, and what the calls keep, stacked.
+
+    Sweeps that have the same `propagators` share the matrices of their steps.
+    """
     count = len(calls.later)
     (by_date, date_rows), (by_call, own_rows) = _Packing.of(dates, len(dates.time)), _Packing.of(calls.own, count)
     call = functools.partial(step, static, (by_date, by_date, by_call))
@@ -91,13 +112,17 @@ def sweep(
     last_use = np.arange(-len(first), count)
     np.maximum.at(last_use, sources, np.arange(count)[:, None])
     last_use[wanted] = count
+    times = np.asarray(held(dates.time))
 
     def run(numbers: range, shared: Any, date_rows: AnyArray, own_rows: AnyArray, values: dict) -> tuple[dict, Any]:
         values, kept = dict(values), []
         date_rows, own_rows = (rows.rows() if isinstance(rows, Carrier) else rows for rows in (date_rows, own_rows))
         for number, own in zip(numbers, own_rows, strict=True):
             rows = date_rows[calls.earlier[number]], date_rows[calls.later[number]], own
-            values[len(first) + number], result = call(shared, rows, tuple(values[each] for each in sources[number]))
+            length = times[calls.later[number]] - times[calls.earlier[number]]
+            matrices = None if shared.mixing is None else propagators(shared.mixing.generator, length)
+            inputs = tuple(values[each] for each in sources[number])
+            values[len(first) + number], result = call(shared, rows, inputs, matrices)
             kept.append(result)
             for each in (*sources[number], len(first) + number):
                 if last_use[each] <= number:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..._core.arrays import held
+from ..._core.arrays import AnyArray, held, namespace
 from ..._core.batches import block
 from ..._core.normal import normal_cdf, normal_density
 from ...payoffs._expansion import FAR
@@ -23,6 +23,7 @@ from .._common._series import Box
 from ._axes import Axes
 from ._dates import Date
 from ._grid import MARGIN, ValueGrid
+from ._layers import Mixing
 from ._operators import cis, interpolation, nodes
 from ._steps import StepLaw
 
@@ -131,6 +132,12 @@ def exponent_on(law: StepLaw, box: Box, grid: ValueGrid) -> Array:
     return law.on_grid(apart(_as_transformed(box.frequencies(grid.modes))))
 
 
+def transformed_frequencies(grid: ValueGrid) -> list[AnyArray]:
+    """Those on each axis of a grid whose box is fixed. It runs on the host too."""
+    box = held(grid).boxes_at(np.ones(1))
+    return _as_transformed(Box(box.low[0], box.high[0]).frequencies(grid.modes))
+
+
 def nudges(box: Box, size: int, ends: Array) -> Array:
     """The matrices (d, size, size) that read a value at `ends`, which differ from its nodes only in a derivative.
 
@@ -145,7 +152,7 @@ def nudges(box: Box, size: int, ends: Array) -> Array:
     return matrices + missed[:, :, None] * (unit[-MARGIN - 1] - unit[MARGIN])[None, None]
 
 
-def stepped(values: Array, step: BackStep, grid: ValueGrid, exponent: Array | None) -> Array:
+def stepped(values: Array, step: BackStep, grid: ValueGrid, exponent: Array | None, mixing: Mixing | None) -> Array:
     """The mean of the `values` after the step from each of their own nodes. `exponent` is `exponent_on`, if known."""
     if step.ends is not None:
         for axis, matrix in enumerate(apart(nudges(step.box, grid.size, step.ends)), start=1):
@@ -156,7 +163,7 @@ def stepped(values: Array, step: BackStep, grid: ValueGrid, exponent: Array | No
     phi = functools.reduce(operator.mul, jnp.meshgrid(*apart(shifts), indexing="ij", sparse=True))
     axes = range(1, values.ndim)
     spectrum = jnp.fft.rfftn(values, axes=axes) * (phi * jnp.exp(as_precise(values, step.share * exponent)))[None]
-    return jnp.fft.irfftn(spectrum, values.shape[1:], axes)
+    return jnp.fft.irfftn(spectrum if mixing is None else mixing.mixed(spectrum), values.shape[1:], axes)
 
 
 def at_points(values: Array, box: Box, points: Array) -> Array:
@@ -186,9 +193,10 @@ def near_points(values: Array, box: Box, points: Array) -> Array:
     return jax.lax.map(one, (corners.T, weights), batch_size=max(block(_NEAR_NUMBERS) // _STENCIL ** len(points), 1)).T
 
 
-def _as_transformed(rows: Array) -> Any:
+def _as_transformed(rows: AnyArray) -> Any:
     """Rows over the frequencies in the order of a real array's transform, with 0 at its highest."""
-    whole = jnp.fft.ifftshift(jnp.pad(rows, [(0, 0), (1, 0)]), axes=1)
+    xp = namespace(rows)
+    whole = xp.fft.ifftshift(xp.pad(rows, [(0, 0), (1, 0)]), axes=1)
     return [*whole[:-1], whole[-1, : whole.shape[1] // 2 + 1]]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -40,6 +41,7 @@ class MarketPaths:
     """Scrambled Sobol paths, `count` in all and each scramble's together.
 
     Only what is `needed` is kept: for each trade, its assets' places and its times. The law has this `accuracy`.
+    A stochastic variance is kept as one more asset.
     """
 
     def __init__(
@@ -47,23 +49,24 @@ class MarketPaths:
     ) -> None:
         times = np.unique(np.concatenate([np.zeros(1), *(own for _, own in needed)]))
         self._times = times = times[np.diff(times, prepend=-1) > SAME_DATE]
-        is_needed = np.zeros((len(times), model.assets), bool)
+        start = np.append(np.log(model.spot), [] if model._variance is None else model._variance.v0)
+        is_needed, self._further = np.zeros((len(times), len(start)), bool), list(range(model.assets, len(start)))
         for places, own in needed:
-            is_needed[np.ix_(self._rows(own), np.array(places))] = True
+            is_needed[np.ix_(self._rows(own), np.array([*places, *self._further]))] = True
         self._numbers, limit = np.cumsum(is_needed).reshape(is_needed.shape) - 1, Limits().memory
         if (memory := 8.0 * is_needed.sum() * count) > limit:
             raise Refusal(
                 f"The paths would take {memory:.1e} bytes, above the limit of {limit:.0e}. Ask for fewer paths."
             )
         if len(times) == 1:
-            self._logs = np.log(model.spot)[is_needed[0], None] * np.ones(count)
+            self._logs = start[is_needed[0], None] * np.ones(count)
             return
         problem = Problem(model, _Observer(times), Target(np.float64(accuracy), np.float64(0)))  # type: ignore[call-arg]
-        sample = Sample(problem, spread=True, level=0, sparing=False)
+        sample = Sample(problem, spread=True, level=len(self._further), sparing=False)
         block = min(max(sample.block(_FEWEST_IN_BLOCK), SCRAMBLES), count) // SCRAMBLES
         net = net_of(sample.draws.dimension, SCRAMBLES, block, seed)
         shared, self._logs = (
-            send((sample.draws, net, short(seed), np.flatnonzero(is_needed))),
+            send((sample.draws, net, short(seed), np.flatnonzero(is_needed), start[model.assets :])),
             np.empty((is_needed.sum(), count)),
         )
         by_scramble = self._logs.reshape(-1, SCRAMBLES, count // SCRAMBLES)
@@ -74,12 +77,16 @@ class MarketPaths:
         return np.searchsorted(self._times, times - SAME_DATE)
 
     def log_prices(self, places: Sequence[int], time: float) -> np.ndarray:
-        """(assets, count)."""
-        return self._logs[self._numbers[self._rows(np.float64(time)), list(places)]]
+        """(assets, count), and in a further row any variance."""
+        return self._logs[self._numbers[self._rows(np.float64(time)), [*places, *self._further]]]
 
 
 @kernel()
-def _drawn(draws: Any, net: Net, seed: Array, kept: Array, number: Array) -> Array:
+def _drawn(draws: Any, net: Net, seed: Array, kept: Array, variance: Array, number: Array) -> Array:
     normals = normal_quantile(net.block(number)).reshape(len(net.first), net.size)
-    logs = draws.log_prices(normals, jax.random.fold_in(jax.random.key(seed), number))[0][0]
+    key = jax.random.fold_in(jax.random.key(seed), number)
+    logs = draws.log_prices(normals, key)[0][0]
+    if len(variance):
+        later = draws.paths._variances(draws._steps(normals, key)[1])
+        logs = jnp.hstack([logs, jnp.concatenate([0 * later[:1] + variance[0], later])[draws.observed, None]])
     return logs.reshape(-1, net.size)[kept].reshape(-1, *net.first.shape[1:])

@@ -168,7 +168,7 @@ class CallableDetails(Exercise):
 
     def __init__(self, contract: Any, model: Any, valuer: Valuer) -> None:
         super().__init__(contract, model, valuer.price, valuer.labels)
-        self._model, self._valuer = model, valuer
+        self._valuer = valuer
 
     @functools.cached_property
     def _ends(self) -> NoteDetails:

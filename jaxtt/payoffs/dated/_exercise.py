@@ -30,10 +30,16 @@ class Exercise:
 
     def __init__(self, contract: Any, model: Any, price: Callable[[Contract], np.ndarray], labels: Any = None) -> None:
         self._contract, self._price, self._labels = contract, price, labels or model.labels
-        self._assets, self._size = model.assets, float(contract._size(np.asarray(model.spot)))
+        self._model, self._assets, self._size = model, model.assets, float(contract._size(np.asarray(model.spot)))
 
     def advantage(
-        self, date: float, spots: Any, *, knocked_in: bool | None = None, missed: int | None = None
+        self,
+        date: float,
+        spots: Any,
+        *,
+        knocked_in: bool | None = None,
+        missed: int | None = None,
+        variance: Any = None,
     ) -> np.ndarray:
         """The exercise value less the continuation value, for the side that chooses, in money of that date.
 
@@ -44,20 +50,29 @@ class Exercise:
             spots: the assets' prices on it, (..., d).
             knocked_in: for a note with `knock_in_dates`, whether that has happened, on this date or before.
             missed: for a note with memory, how many of its dates in a row have had no coupon, up to and with this one.
+            variance: under a stochastic variance, its value on that date: one number, or one for each row of `spots`.
         """
         contract, points = self._contract, self._points(spots)
         number, flat = self._number(date), points.reshape(-1, self._assets)
+        variances = self._model._variances(variance, points.shape[:-1], is_today=contract.observed[number] == 0)
+        rows = np.log(flat) if variances is None else np.column_stack([np.log(flat), variances])
         count = first_rung(len(flat), _FEWEST_POINTS, _POINTS_STEP)
-        question = Question(np.asarray(contract.observed[number]), np.log(np.resize(flat, (count, self._assets))).T)
+        question = Question(np.asarray(contract.observed[number]), np.resize(rows, (count, rows.shape[1])).T)
         state = contract._state(number, knocked_in, missed) / self._size
         gains = self._price(Decision(contract, question, state, np.float64(self._size)))  # type: ignore[call-arg]
         return self._size * gains.reshape(count, -1)[: len(flat)].reshape(points.shape[:-1] + contract.shape)
 
     def exercise(
-        self, date: float, spots: Any, *, knocked_in: bool | None = None, missed: int | None = None
+        self,
+        date: float,
+        spots: Any,
+        *,
+        knocked_in: bool | None = None,
+        missed: int | None = None,
+        variance: Any = None,
     ) -> np.ndarray:
         """Whether the `advantage` is positive. Where it is within its error of zero, either choice is as good."""
-        return self.advantage(date, spots, knocked_in=knocked_in, missed=missed) > 0
+        return self.advantage(date, spots, knocked_in=knocked_in, missed=missed, variance=variance) > 0
 
     def _points(self, spots: Any) -> np.ndarray:
         points = inputs.floats("spots", inputs.by_asset("spots", spots, self._labels))
