@@ -1,7 +1,7 @@
 """Bermudan options and callable notes, backward over the dated oracles' nodes. It shares no code with the library.
 
 The nodes break at every level but not at the edge of the exercise region, so the error falls only with the square of
-their spacing, and unevenly.
+their spacing, and unevenly. Under Heston every note is priced so, on one asset.
 """
 
 import functools
@@ -11,6 +11,7 @@ import numpy as np
 
 from . import oracles
 from .dated_oracles import SAME, log_of, walk_over
+from .heston_oracles import HestonWalk
 from .oracles import Array
 
 #: By the number of assets, how many times denser the nodes are than a contract with no kinks needs. A mixture's
@@ -20,6 +21,10 @@ _MIXTURES = "Merton", "NormalInverseGaussian"
 #: For the range and the common factor. Three assets can afford less, and are judged only at loose tolerances.
 _WALK_EFFORTS = {1: 1.0, 2: 1.2, 3: 0.7}
 _BUMP = 2e-3  # Of the spots, in deviations of the first step.
+
+
+def serves(market: Any, terms: Any) -> bool:
+    return has_right(terms) or (market.kind == "Heston" and hasattr(terms, "fixings"))
 
 
 def has_right(terms: Any) -> bool:
@@ -50,6 +55,11 @@ def _dates(
     market: Any, terms: Any, times: Array, levels: Array, effort: float, moves: Array | None
 ) -> list[tuple[float, Array, Any]]:
     """From the last to the first: each one's time, its prices (..., d), and the way back to the one before."""
+    if market.kind == "Heston":
+        heston, steps = HestonWalk(market, times, levels, effort), np.diff(times, prepend=0)
+        return [
+            (time, heston.prices, heston.back(step, time == step)) for time, step in zip(times, steps, strict=True)
+        ][::-1]
     (walk, times), found = walk_over(market, terms, times, _WALK_EFFORTS[len(market.spot)] * effort), []
     density, steps = _DENSITIES[len(market.spot)] ** (0.5 if market.kind in _MIXTURES else 1), np.diff(times, prepend=0)
     if moves is not None:
@@ -58,7 +68,13 @@ def _dates(
         # Beside a short step the nodes are dense already.
         walk.density = effort * max(density * min(steps[number : number + 2].min() / steps.mean(), 1) ** 0.5, 1)
         kernels = walk.step(levels)
-        found.append((time, np.exp(np.stack(np.meshgrid(*walk.nodes, indexing="ij"), axis=-1)), kernels))
+        found.append(
+            (
+                time,
+                np.exp(np.stack(np.meshgrid(*walk.nodes, indexing="ij"), axis=-1)),
+                functools.partial(_expected, kernels),
+            )
+        )
     return found[::-1]
 
 
@@ -76,10 +92,10 @@ def bermudan(market: Any, terms: Any, effort: float, moves: Array | None = None)
     """The value has an axis for each asset, over today's spot or its `moves`."""
     contract, dates = oracles.contract_of(terms.option, len(market.spot)), np.asarray(terms.dates)
     kinks, value = log_of(abs(contract.strike / contract.weights))[None], np.zeros(())
-    for time, prices, kernels in _dates(market, terms, dates, kinks, effort, moves):
+    for time, prices, back in _dates(market, terms, dates, kinks, effort, moves):
         if abs(dates - time).min() <= SAME:
             value = np.maximum(value, market.discount(time) * contract.paid(prices))
-        value = _expected(kernels, value)
+        value = back(value)
     return value
 
 
@@ -93,7 +109,7 @@ def note(market: Any, terms: Any, effort: float, moves: Array | None = None) -> 
     times = np.sort([*dates, *(time for time in watched if abs(dates - time).min() > SAME)])
     levels = log_of(np.unique([*barrier, *call, terms.knock_in, terms.strike])[:, None] * fixings)
     since, value = np.arange(len(dates) + 1 if terms.memory else 1), None
-    for time, prices, kernels in _dates(market, terms, times, levels, effort, moves):
+    for time, prices, back in _dates(market, terms, times, levels, effort, moves):
         worst, k = (prices / fixings).min(axis=-1)[..., None, None], int(np.argmin(abs(dates - time)))
         if value is None:
             ends = np.where([[False], [True]], np.minimum(worst / float(terms.strike), 1), 1 + float(terms.bonus))
@@ -110,6 +126,6 @@ def note(market: Any, terms: Any, effort: float, moves: Array | None = None) -> 
                 )
                 value = np.where(paid, value[..., k + 1 : k + 2], value)
             value = discount[k] * due * paid + np.where(worst >= call[k], discount[k] * (1 + premium[k]), value)
-        value = _expected(kernels, value)
+        value = back(value)
     assert value is not None
     return float(terms.notional) * value[..., int(terms.knocked_in), 0]

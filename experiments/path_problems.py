@@ -50,12 +50,6 @@ def draw_path_option(seed: int) -> Problem:
     return problem._replace(option=jaxtt.PathOption(payoff, np.append(0, dates)), rtol=3e-3)
 
 
-def draw_heston_path(seed: int) -> Problem:
-    """A barrier that nothing reaches. Its paths take time steps all the same, and its price is the European one."""
-    problem, dates = _european(seed, "Heston", ("Min", "Digital")[seed % 3 == 2], 1)
-    return problem._replace(option=jaxtt.Barrier(problem.option, dates, down=0), rtol=3e-3)
-
-
 def by_paths(market: Market, terms: Any, repeats: int) -> tuple[float, float]:
     """The price of an Asian or a path option on evenly spaced dates, and five standard errors."""
     dates, assets = np.asarray(terms.dates), len(market.spot)

@@ -47,7 +47,7 @@ def _by_quadrature(market: Market, maturity: float, contract: Contract, effort: 
 
 def by_quadrature(market: Market, option: Any, effort: float) -> float | None:
     """The discounted price; None if only sampling gives it."""
-    if exercise_oracles.has_right(option):
+    if exercise_oracles.serves(market, option):
         return exercise_oracles.price(market, option, effort)
     if not isinstance(option, jaxtt.Option):
         return dated_oracles.price(market, option, effort)
@@ -106,7 +106,7 @@ def reference(market: Market, option: Any, power: int = 17, repeats: int = 1) ->
 
     An oracle that samples does so `repeats` times over.
     """
-    if exercise_oracles.has_right(option):
+    if exercise_oracles.serves(market, option):
         *others, sharp = (exercise_oracles.price(market, option, effort) for effort in (1.0, 1.2, 1.5))
         unknown = market.unknown(float(option.dates[-1])) if isinstance(market, SmileMarket) else 0
         return sharp, max(abs(sharp - each) for each in others) + unknown * float(option.size(market.spot[:, None])[0])
@@ -114,8 +114,6 @@ def reference(market: Market, option: Any, power: int = 17, repeats: int = 1) ->
         return _on_smiles(market, option)
     if isinstance(option, jaxtt.Asian | jaxtt.PathOption):
         return by_paths(market, option, repeats)
-    if isinstance(option, jaxtt.Barrier) and option.knock == "out" and option.up is None and not np.any(option.down):
-        return reference(market, option.option)
     if not isinstance(option, jaxtt.Option):
         efforts = (1.3, 1.7) if len(market.spot) < 3 else (1.0, 1.3)
         coarse, sharp = (dated_oracles.price(market, option, effort) for effort in efforts)

@@ -18,8 +18,9 @@ from ._journal import Journal, fingerprint
 from .dated_problems import draw_barrier, draw_note
 from .differences import derivatives
 from .exercise_problems import draw_exercise
+from .heston_problems import draw_heston
 from .oracles import contract_of
-from .path_problems import draw_asian, draw_heston_path, draw_path_option
+from .path_problems import draw_asian, draw_path_option
 from .problems import DYNAMICS, Problem, draw_basket, draw_lattice, draw_many, draw_problem, draw_sampled, draw_singular
 from .references import by_quadrature, reference
 from .sheet_problems import draw_sheet
@@ -30,7 +31,7 @@ NOTES, BARRIERS, DATED_GREEKS = "notes", "barriers", "Greeks, with dates"
 SMILES, DATED_SMILES, SMILE_GREEKS = "smiles", "smiles, with dates", "Greeks, smiles"
 EXERCISE, EXERCISE_GREEKS = "early exercise", "Greeks, early exercise"
 UNEVEN, UNEVEN_EXERCISE = "uneven dates", "uneven dates, early exercise"
-BASKETS, ASIANS, PATHS, HESTON_PATHS = "baskets", "Asians", "path options", "Heston, with dates"
+BASKETS, ASIANS, PATHS, DATED_HESTON = "baskets", "Asians", "path options", "Heston, with dates"
 SAMPLED, MANY, SAMPLED_GREEKS = "sampled", "sampled, many assets", "Greeks, sampled"
 SHEETS = "term sheets"
 #: These kinds go to the default's sampling, though it would choose a train. All others go to the default.
@@ -49,7 +50,7 @@ _DRAWS: dict[str, Callable[[int], Problem]] = {
     BASKETS: draw_basket,
     ASIANS: draw_asian,
     PATHS: draw_path_option,
-    HESTON_PATHS: draw_heston_path,
+    DATED_HESTON: draw_heston,
     SAMPLED: draw_sampled,
     MANY: draw_many,
     SAMPLED_GREEKS: functools.partial(draw_sampled, most_assets=3),
@@ -243,7 +244,7 @@ def _tasks(run: Run) -> list[Task]:
     counts |= {SMILE_GREEKS: run.args.smiles // 4, DATED_SMILES: run.args.smiles // 2, SMILES: run.args.smiles}
     counts |= {EXERCISE: run.args.exercise, EXERCISE_GREEKS: run.args.exercise // 6}
     counts |= {UNEVEN_EXERCISE: 2 * run.args.uneven, UNEVEN: run.args.uneven}
-    counts |= {ASIANS: run.args.paths, PATHS: run.args.paths, HESTON_PATHS: run.args.paths // 2}
+    counts |= {ASIANS: run.args.paths, PATHS: run.args.paths, DATED_HESTON: run.args.heston}
     counts |= {SAMPLED_GREEKS: run.args.sampled // 16, MANY: run.args.sampled // 16, SAMPLED: run.args.sampled}
     counts |= {BASKETS: run.args.baskets, SHEETS: run.args.sheets}
     prices = seeds(run.args.problems + run.args.further)
@@ -270,7 +271,8 @@ def main(argv: list[str] | None = None) -> list[Record]:
         },
         exercise={"type": int, "default": 60, "help": "how many with early exercise; a sixth as many for Greeks"},
         uneven={"type": int, "default": 54, "help": "how many on uneven and close dates; twice as many with exercise"},
-        paths={"type": int, "default": 72, "help": "how many Asians, and path options; half as many under Heston"},
+        paths={"type": int, "default": 72, "help": "how many Asians, and path options"},
+        heston={"type": int, "default": 120, "help": "how many notes and Bermudans under Heston"},
         sampled={
             "type": int,
             "default": 800,
@@ -287,7 +289,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
         results = _in_workers(run, _tasks(run))
     records = sorted(filter(None, results), key=lambda record: (record["kind"], record["problem"]))
     runs = run.save(records)
-    kinds = [*DYNAMICS, LATTICES, BASKETS, SAMPLED, MANY, NOTES, BARRIERS, ASIANS, PATHS, HESTON_PATHS]
+    kinds = [*DYNAMICS, LATTICES, BASKETS, SAMPLED, MANY, NOTES, BARRIERS, ASIANS, PATHS, DATED_HESTON]
     kinds += [SMILES, DATED_SMILES, EXERCISE, UNEVEN, UNEVEN_EXERCISE, SHEETS]
     kinds += [GREEKS, SINGULAR, DATED_GREEKS, SMILE_GREEKS, EXERCISE_GREEKS, SAMPLED_GREEKS]
     header = ["kind", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]

@@ -72,7 +72,7 @@ def true_sabr(nu: float, maturity: float, paths: int, seed: int) -> tuple[np.nda
 def _hagan(run: Run) -> Iterator[Record]:
     for nu, maturity in [(0.4, 1)] if run.quick else [(0.4, 1), (0.4, 3), (0.4, 5), (0.8, 1), (0.8, 2)]:
         vols, errors = true_sabr(nu, maturity, 1 << (14 if run.quick else 20), run.seed)
-        gaps = np.asarray(jaxtt.SABR(**_SABR, nu=nu).implied_vol(_STRIKES, maturity, 100)) - vols
+        gaps = np.asarray(jaxtt.SABR(exact=False, **_SABR, nu=nu).implied_vol(_STRIKES, maturity, 100)) - vols
         for strike, gap, error in zip(_STRIKES, gaps, errors, strict=True):
             yield {"kind": "Hagan", "nu": nu, "maturity": maturity, "x": strike, "value": gap, "error": error}
 

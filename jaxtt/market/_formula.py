@@ -77,8 +77,8 @@ class Formula(Slice):
 
         body, misses = scan(newton, jnp.interp(target, odds, strikes), length=_NEWTON_STEPS + 1)
         steepness = normal_density(ends) / at_cuts.density
-        final = _final_slopes(_SIDES * ends, steepness, chance * ratio**-_SIDES)
-        tails = cuts[:, None] + _SIDES[:, None] * _tail(jnp.maximum(past, 0), steepness, final)
+        final = final_slopes(_SIDES * ends, steepness, chance * ratio**-_SIDES)
+        tails = cuts[:, None] + _SIDES[:, None] * tail(jnp.maximum(past, 0), steepness, final)
         quantiles = jnp.where(past[0] > 0, tails[0], jnp.where(past[1] > 0, tails[1], body))
         return Marginal(quantiles, flaws, stop_gradient(jnp.where(jnp.isfinite(flaws), chance, 0)), misses[-1])
 
@@ -108,21 +108,21 @@ class Formula(Slice):
         return ends[0] + share * (ends[1] - ends[0]), flaws, rising(jnp.log(at.below / at.above)), rising(k)
 
 
-def _tail(past: AnyArray, first: Array, final: Array) -> Array:
+def tail(past: AnyArray, first: Array, final: Array) -> Array:
     """The log price's distance from its cut, so many scores `past` it. Its slope goes from `first` to `final`."""
     first, final = first[:, None], final[:, None]
     length = _RELAXATION * final / (final + first)
     return final * past - (first - final) * length * jnp.expm1(-past / length)
 
 
-def _final_slopes(ends: Array, first: Array, mean: Array) -> Array:
+def final_slopes(ends: Array, first: Array, mean: Array) -> Array:
     """Those with which the tails beyond these outward scores have this E[S] / K, and so keep the forward."""
     nodes, weights = np.polynomial.legendre.leggauss(_TAIL_NODES)
     past = _TAIL_SCORES * ((nodes[None] + 1) / 2) ** 2
     masses = normal_density(ends[:, None] + past) * (_TAIL_SCORES * weights * (nodes + 1) / 2)[None]
 
     def miss(logarithm: Array) -> Array:
-        moves = _SIDES[:, None] * _tail(past, first, jnp.exp(logarithm))
+        moves = _SIDES[:, None] * tail(past, first, jnp.exp(logarithm))
         return jnp.log(jnp.sum(masses * jnp.exp(jnp.minimum(moves, _FURTHEST)), axis=1) / mean)
 
     def newton(logarithm: Array, _: None) -> tuple[Array, None]:

@@ -57,6 +57,7 @@ class Laws(NamedTuple):
 
 def laws_of(slices: Sequence[Slice], level: int, is_coarse: AnyArray) -> Laws:
     """From each asset's slices. Those of one kind share a kernel, whatever their number."""
+    slices = [each.solved(is_coarse) for each in slices]
     scores, count = scores_at(level), len(jax.tree.leaves(slices[0])[0])
     kinds = [(jax.tree.structure(each), *map(np.shape, jax.tree.leaves(each))) for each in slices]
     found: dict[int, Any] = {}

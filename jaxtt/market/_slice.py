@@ -38,3 +38,7 @@ class Slice(Pytree):
     @abc.abstractmethod
     def marginal(self, scores: Array, wariness: Array) -> Marginal:
         """With more `wariness`, from 1 on, a formula gives way to tails further from its arbitrage."""
+
+    def solved(self, is_coarse: AnyArray) -> "Slice":
+        """Many slices, with any part of their `marginal` that is too dear to repeat for each table of scores."""
+        return self

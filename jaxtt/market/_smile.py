@@ -49,7 +49,7 @@ class Smile(Part):
             conditions.enforce([conditions.in_years("maturity", longest, longest <= _LONGEST)])
         if known is None or is_traced((smile, values)):
             return _compiled_vols(smile, *values)
-        return to_device(_vols(known[0], *known[1]), device_of((self, given)))
+        return to_device(known[0]._vols(*known[1]), device_of((self, given)))
 
     @optional
     def sticky_moneyness(self) -> None:
@@ -65,6 +65,20 @@ class Smile(Part):
         Without it `greeks` gives no vega, but still the derivative in each field.
         """
         raise NotImplementedError
+
+    def _vols(self, strike: AnyArray, maturity: AnyArray, forward: AnyArray) -> AnyArray:
+        """It runs on the host, where it compiles nothing, and in kernels."""
+        points = strike, maturity, forward
+        xp, surface = namespace(*points), self._surface()
+        rows = [each.reshape(-1) for each in xp.broadcast_arrays(*points)]
+
+        def of_batch(batch: list) -> AnyArray:
+            strikes, maturities, forwards = batch
+            return surface._slices(maturities, forwards).deviation(xp.log(strikes / forwards)) / xp.sqrt(maturities)
+
+        count = len(rows[0])
+        vols = joined(by_chunks(of_batch, rows, min(count, _BATCH)), count) if count else rows[0]
+        return vols.reshape(np.broadcast_shapes(*map(np.shape, points)))
 
     def _fitted(self) -> Self:
         """With whatever the host must work out from its fields."""
@@ -142,18 +156,6 @@ class _UsersSlice(Formula):
         return jnp.broadcast_to(vols * jnp.sqrt(self.maturity), k.shape)
 
 
-def _vols(smile: Smile, *points: AnyArray) -> AnyArray:
-    """It runs on the host, where it compiles nothing, and in kernels."""
-    xp, surface = namespace(*points), smile._surface()
-    rows = [each.reshape(-1) for each in xp.broadcast_arrays(*points)]
-
-    def of_batch(batch: list) -> AnyArray:
-        strikes, maturities, forwards = batch
-        return surface._slices(maturities, forwards).deviation(xp.log(strikes / forwards)) / xp.sqrt(maturities)
-
-    count = len(rows[0])
-    vols = joined(by_chunks(of_batch, rows, min(count, _BATCH)), count) if count else rows[0]
-    return vols.reshape(np.broadcast_shapes(*map(np.shape, points)))
-
-
-_compiled_vols = kernel()(_vols)
+@kernel()
+def _compiled_vols(smile: Smile, *points: Array) -> Array:
+    return smile._vols(*points)

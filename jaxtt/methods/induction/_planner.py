@@ -241,7 +241,9 @@ class InductionPlanner(Planner):
 
     def lean(self, settings: Settings) -> Settings:
         """A plan may meet other dates, and so keeps the true ones. Its prices must be smooth enough to be bumped."""
-        return self.with_true_dates(settings)._replace(single=False)
+        more = int(self._choices(settings)[0].is_layered)  # The first guess has no room for derivatives there.
+        settings = self.with_true_dates(settings)
+        return settings._replace(single=False, grid=settings.grid + more, basis=settings.basis + more)
 
     def with_true_dates(self, settings: Settings) -> Settings:
         if any(each.has_spans for each in self._terms.schedules):  # Their monitoring dates follow their own.
