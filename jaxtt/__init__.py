@@ -22,6 +22,7 @@ from .dynamics._base import Model
 from .dynamics._black_scholes import BlackScholes
 from .dynamics._custom import CustomModel
 from .dynamics._heston import Heston
+from .dynamics._local_stochastic import LocalStochasticVolatility
 from .dynamics._local_volatility import LocalVolatility
 from .dynamics._merton import Merton
 from .dynamics._normal_inverse_gaussian import NormalInverseGaussian
@@ -95,6 +96,7 @@ __all__ = [
     "Heston",
     "Induction",
     "Limits",
+    "LocalStochasticVolatility",
     "LocalVolatility",
     "MaxCall",
     "MaxPut",

@@ -74,7 +74,7 @@ def _stretch(pair: Pair, scores: Array, coarse: Array, count: int, steps: int) -
     What is coarser follows from the calendar spread: at each score it falls with the square of W's slope.
     """
     length, known = pair.end - pair.start, stop_gradient(pair)
-    spreads, guess, trust = _first_guess(known, scores, coarse)
+    spreads, guess, trust = first_guess(known, scores, coarse)
     ends = slice(None, None, len(scores) - 1)
     reach = jnp.hypot(guess[ends] * (pair.start > 0), scores[ends] * jnp.sqrt(known.end - known.start))
     nodes = (1 + _COARSE_SPACING * coarse) * jnp.linspace(-reach[0], reach[1], count)
@@ -107,14 +107,17 @@ def _stretch(pair: Pair, scores: Array, coarse: Array, count: int, steps: int) -
     lives = (np.arange(steps + 1) < steps * (1 - (1 - _COARSE_STEPS) * coarse)).astype(float)
     start = Table(guess, scores)(nodes)
     (start, end, log_prices), _ = scan(jax.checkpoint(improve, prevent_cse=False), (start,) * 3, lives)
-    # Near the money a spread of zero is no better than one below: W would have to stand still.
-    spreads = jnp.where(
-        pair.start > 0, jnp.where((abs(scores) < 1) & (spreads < _LEAST_SPREAD), spreads - 1, spreads), 0
-    )
-    return Stretch(nodes, start, end, rising(log_prices), spreads.min(), known.after[jnp.argmin(spreads)])
+    return Stretch(nodes, start, end, rising(log_prices), *least_spread(pair, scores, spreads))
 
 
-def _first_guess(pair: Pair, scores: Array, coarse: Array) -> tuple[Array, Array, Array]:
+def least_spread(pair: Pair, scores: Array, spreads: Array) -> tuple[Array, Array]:
+    """The last two fields of a `Stretch`. Near the money a spread of zero is no better than one below."""
+    spreads = jnp.where((abs(scores) < 1) & (spreads < _LEAST_SPREAD), spreads - 1, spreads)
+    spreads = jnp.where(pair.start > 0, spreads, 0)
+    return spreads.min(), stop_gradient(pair.after)[jnp.argmin(spreads)]
+
+
+def first_guess(pair: Pair, scores: Array, coarse: Array) -> tuple[Array, Array, Array]:
     """At each score: the calendar spread, W's start in the limit of near knots, and how far to trust the iteration.
 
     The spread is the gap between the two laws' means below their quantiles. The guess is exact for flat smiles.

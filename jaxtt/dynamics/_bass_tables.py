@@ -107,20 +107,20 @@ def tables_of(
     ends, previous = rows_at(times, timeline.knots), np.maximum(np.arange(count) - 1, 0)
     starts, ones = xp.concatenate([np.zeros(1), ends[:-1]]), np.ones((1, assets))
     pairs = Pair(quantiles[previous], quantiles, starts[:, None] * ones, ends[:, None] * ones)
-    found: Stretch = _by_asset(
+    found: Stretch = by_asset(
         lambda rows: stretches(rows, laws.scores, coarse, size.nodes, size.stride, size.steps), pairs
     )
 
     following = np.minimum(np.arange(count) + 1, count - 1)
-    restarted = _by_asset(_restarted, (Table(found.start[following], found.nodes[following]), found.end))
-    tables = rows_at(PriceTables(found.nodes, found.log_prices, restarted, held(found.end)), timeline.stretch)
+    restarts = by_asset(restarted, (Table(found.start[following], found.nodes[following]), found.end))
+    tables = rows_at(PriceTables(found.nodes, found.log_prices, restarts, held(found.end)), timeline.stretch)
     if len(timeline.between):
         own = rows_at(timeline.stretch, timeline.between)
         nodes, log_prices, _, end = rows_at(tables, timeline.between)
         left = (rows_at(ends, own) - rows_at(times, rows_at(timeline.rows, timeline.between)))[:, None] * ones
         first, last, start = rows_at(held((starts, ends, found.start)), own)
         scores = _scores_between(first, last, last - held(left)[:, 0], start, end)
-        prices = _by_asset(lambda rows: earlier(*rows), (Table(nodes, log_prices), left))
+        prices = by_asset(lambda rows: earlier(*rows), (Table(nodes, log_prices), left))
         place = xp.arange(len(timeline.rows))[:, None] == timeline.between[None]
         within = rows_at(PriceTables(nodes, prices, nodes, scores), place.argmax(axis=1))
         tables = jax.tree.map(lambda new, old: xp.where(place.any(axis=1)[:, None, None], new, old), within, tables)
@@ -136,7 +136,7 @@ def _scores_between(first: AnyArray, last: AnyArray, now: AnyArray, start: AnyAr
     return end + (start - end) * (now**-0.5 - last**-0.5) / (before**-0.5 - last**-0.5)
 
 
-def _by_asset(function: Callable[[Any], Any], rows: Any) -> Any:
+def by_asset(function: Callable[[Any], Any], rows: Any) -> Any:
     """A kernel for a batch, on arrays (intervals, d, ...). On the host no batch mixes two assets."""
     count, assets = jax.tree.leaves(rows)[0].shape[:2]
     length = count if is_traced(rows) else BATCH * math.ceil(count / BATCH)
@@ -146,7 +146,7 @@ def _by_asset(function: Callable[[Any], Any], rows: Any) -> Any:
 
 
 @kernel(shared=True, remembers=True)
-def _restarted(rows: tuple[Table, Array]) -> Array:
+def restarted(rows: tuple[Table, Array]) -> Array:
     """A restart keeps each path's normal score."""
     table, scores = rows
     return table(jnp.asarray(scores))

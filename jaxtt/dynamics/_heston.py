@@ -8,15 +8,19 @@ import numpy as np
 from jax import Array
 
 from .._core import conditions
+from .._core.arrays import AnyArray
 from .._core.conditions import Condition
 from .._core.parts import Domain
+from .._core.pytree import replaced
 from ._base import MAX_ASSETS, Diffusion
+from ._black_scholes import driftless
 from ._formulas import linear, quadratic
 from ._heston_paths import HestonPaths
 from ._laws import Paths
 from ._variance import Variance, is_variance
 
 _MAX_VOL_OF_VOL = 20.0  # A larger one is taken for a percentage.
+VARIANCE_DOMAINS = dict.fromkeys(Variance._fields, Domain.POSITIVE) | {"rho": Domain.UNIT}
 
 
 class Heston(Diffusion):
@@ -44,11 +48,7 @@ class Heston(Diffusion):
     vol_of_vol: Array
     rho: Array
 
-    domains: ClassVar[dict[str, Domain]] = (
-        Diffusion.domains
-        | dict.fromkeys(("v0", "kappa", "theta", "vol_of_vol"), Domain.POSITIVE)
-        | {"rho": Domain.UNIT}
-    )
+    domains: ClassVar[dict[str, Domain]] = Diffusion.domains | VARIANCE_DOMAINS
 
     def __init__(
         self,
@@ -75,21 +75,7 @@ class Heston(Diffusion):
 
     def conditions(self) -> Iterable[Condition]:
         yield from super().conditions()
-        for name, variance in (("v0", self.v0), ("theta", self.theta)):
-            yield conditions.not_negative(name, variance)
-            yield is_variance(name, variance, self.vol)
-        yield conditions.positive("kappa", self.kappa, "For no mean reversion, use a tiny value such as 1e-10.")
-        yield conditions.not_negative("vol_of_vol", self.vol_of_vol)
-        yield conditions.fraction("vol_of_vol", self.vol_of_vol, _MAX_VOL_OF_VOL)
-        yield Condition(abs(self.rho) <= 1, lambda: f"rho must lie between -1 and 1, not at {self.rho}.")
-        yield conditions.semidefinite(
-            conditions.symmetric(self.corr) - self.rho[:, None] * self.rho[None, :],
-            lambda smallest: (
-                f"rho and corr form no valid joint correlation matrix: corr − rho·rhoᵀ has the eigenvalue "
-                f"{smallest:.3g}. Assets that follow one variance so closely must be more correlated: "
-                "raise corr or move rho towards 0."
-            ),
-        )
+        yield from variance_conditions(self, self.vol)
 
     def fades(self) -> None:
         """With no jumps, the law is never near a lattice."""
@@ -113,3 +99,27 @@ class Heston(Diffusion):
         """What a subclass adds to the exponent of the prices over their forwards, such as jumps."""
         growth = jnp.log(self.forward(maturity) / self.spot) - self.carry(maturity)
         return self.log_characteristic(u, maturity) - Heston.exponent(self, u, maturity) - 1j * linear(u, growth)
+
+
+def variance_conditions(model: Any, vol: AnyArray) -> Iterable[Condition]:
+    """Those of a model with Heston's fields, whose assets have this multiple of √v."""
+    for name, variance in (("v0", model.v0), ("theta", model.theta)):
+        yield conditions.not_negative(name, variance)
+        yield is_variance(name, variance, vol)
+    yield conditions.positive("kappa", model.kappa, "For no mean reversion, use a tiny value such as 1e-10.")
+    yield conditions.not_negative("vol_of_vol", model.vol_of_vol)
+    yield conditions.fraction("vol_of_vol", model.vol_of_vol, _MAX_VOL_OF_VOL)
+    yield Condition(abs(model.rho) <= 1, lambda: f"rho must lie between -1 and 1, not at {model.rho}.")
+    yield conditions.semidefinite(
+        conditions.symmetric(model.corr) - model.rho[:, None] * model.rho[None, :],
+        lambda smallest: (
+            f"rho and corr form no valid joint correlation matrix: corr − rho·rhoᵀ has the eigenvalue "
+            f"{smallest:.3g}. Assets that follow one variance so closely must be more correlated: "
+            "raise corr or move rho towards 0."
+        ),
+    )
+
+
+def driftless_heston(variance: Variance, rho: AnyArray, corr: AnyArray) -> Heston:
+    """Unchecked, with spots and vols of 1 and no dividends or interest. It drives another model."""
+    return replaced(object.__new__(Heston), **vars(driftless(np.ones(len(corr)), corr)), **variance._asdict(), rho=rho)

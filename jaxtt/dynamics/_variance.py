@@ -35,15 +35,16 @@ class Variance(NamedTuple):
     theta: AnyArray
     vol_of_vol: AnyArray
 
-    def _duration(self, time: AnyArray) -> AnyArray:
+    def duration(self, time: AnyArray) -> AnyArray:
+        """∫ exp(−kappa·t) dt."""
         return -namespace(time, *self).expm1(-self.kappa * time) / self.kappa
 
     def mean(self, time: AnyArray) -> AnyArray:
-        return self.v0 + (self.theta - self.v0) * self.kappa * self._duration(time)
+        return self.v0 + (self.theta - self.v0) * self.kappa * self.duration(time)
 
     def mean_area(self, time: AnyArray) -> AnyArray:
         """E ∫ v dt."""
-        return self.theta * time + (self.v0 - self.theta) * self._duration(time)
+        return self.theta * time + (self.v0 - self.theta) * self.duration(time)
 
     def riccati(self, load: AnyArray, tied: AnyArray, time: AnyArray) -> tuple[AnyArray, AnyArray]:
         """A and B, where a step of the log prices from the variance v has log φ = A + B·v.
@@ -64,7 +65,7 @@ class Variance(NamedTuple):
 
     def log_transform(self, rate: AnyArray, time: AnyArray) -> AnyArray:
         """log E[exp(rate·v)] at that `time`."""
-        duration = self._duration(time)
+        duration = self.duration(time)
         excess = -(self.vol_of_vol**2) * duration * rate / 2
         start = self.v0 * (1 - self.kappa * duration) / (1 + excess)
         return rate * (start + self.kappa * self.theta * duration * log1p_ratio(excess))
@@ -82,7 +83,7 @@ class Variance(NamedTuple):
         """Rates for the low side and the high one, (2, times, rates), and `log_transform` there."""
         times = horizon * _SHARES[:, None]
         xp, unit = namespace(times, *self), (self.mean(times) + _LEAST) / _RATES[None]
-        rates = xp.stack([-1 / unit, 1 / (unit + self.vol_of_vol**2 * self._duration(times) / 2)])
+        rates = xp.stack([-1 / unit, 1 / (unit + self.vol_of_vol**2 * self.duration(times) / 2)])
         return rates, self.log_transform(rates, times[None] + 0 * rates)
 
     def range(self, horizon: AnyArray, tail_exponent: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..._core.arrays import AnyArray
-from ...dynamics._local_volatility import TOP_LEVEL
+from ...dynamics._on_smiles import TOP_LEVEL
 from ...market._marginals import Laws
 
 #: Only refusals rest on this. No finer table mends a tail of more than this probability, so only one more is tried.

@@ -28,6 +28,7 @@ from ._steps import StepLaw, Stochastic
 _NEWTON_STEPS, _LEAST_SLOPE = 2, 1e-9
 #: Only speed rests on these. The variance gains half its drift on average over a step, of (inset / 0.58)² years.
 _GAINED, _LEAST_VARIANCE = 1.5, 1e-30
+_LAYERED_TIMES = 4  # Only speed rests on this: the dates in one call of a kernel that reads a table for each layer.
 _HIGHEST = 200.0  # Caps a log price in the corner of a box, so that a product of them stays finite.
 
 
@@ -164,10 +165,13 @@ def located(
     if (monitoring := dates.schedule.monitoring) is not None:
         moves = dates.insets[:, None, None, None] * held(monitoring.moves)
         barrier, insets = (with_today(widened(each, regions, 0.0), 0.0) for each in (monitoring.barrier, moves))
-    axis = None if monitoring is None and rows.layers is None else axis
+    own = None if rows.layers is None or rows.layers.log_prices is None else Layer(log_prices=rows.layers.log_prices)
+    axis, chunk = None if monitoring is None and own is None else axis, TIMES if own is None else _LAYERED_TIMES
     locate = functools.partial(_locate, is_value, exact, frame, axis)
-    (lower, upper), own = joined(by_chunks(locate, (rows._replace(terms=None), barrier, insets), TIMES), count)
-    layers = None if own is None else (rows.layers or Layer())._replace(lower=own[0], upper=own[1])
+    (lower, upper), own = joined(
+        by_chunks(locate, (rows._replace(terms=None, layers=own), barrier, insets), chunk), count
+    )
+    layers = rows.layers if own is None else (rows.layers or Layer())._replace(lower=own[0], upper=own[1])
     return rows._replace(lower=lower, upper=upper, layers=layers)
 
 

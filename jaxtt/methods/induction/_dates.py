@@ -12,6 +12,7 @@ from ..._core.pytree import replaced
 from ..._core.tables import Table, crossing
 from ...dynamics._base import Model
 from ...dynamics._bass_tables import TableSize
+from ...dynamics._stochastic_tables import LayeredTransition, StochasticTables
 from ...dynamics._timeline import Timeline, pool
 from ...dynamics._transition import PriceTables, Transition, discounts
 from ...payoffs._contract import Contract
@@ -137,6 +138,7 @@ class Dates(NamedTuple):
         restarts: on which of them the coordinates jump.
         insets: those of the thinning.
         probe: of the law's standard units, or None if it is normal.
+        layered: the tables, if they depend on the variance.
     """
 
     schedule: Any
@@ -145,6 +147,7 @@ class Dates(NamedTuple):
     restarts: AnyArray
     insets: AnyArray
     probe: AnyArray
+    layered: StochasticTables | None = None
 
     @classmethod
     def of(
@@ -158,14 +161,15 @@ class Dates(NamedTuple):
         if timeline is None:
             transition = model._transition(None, schedule.times, None, coarse)
             return cls(schedule, transition, own, own & (transition.tables is not None), insets, None)
-        transition, count = model._transition(timeline, times, size, coarse), len(schedule.times)
+        found, count = model._transition(timeline, times, size, coarse), len(schedule.times)
+        transition, layered = found if isinstance(found, LayeredTransition) else (found, None)
         xp, fits = namespace(timeline.rows), timeline.holds(held(times), schedule.live)
         transition = transition._replace(error=namespace(fits).where(fits, transition.error, np.inf))
         own, source = timeline.rows <= count, xp.minimum(timeline.rows, count) - 1
         schedule = idle_except(schedule._at(source), own)
         schedule = replaced(schedule, times=rows_at(times, timeline.rows), live=np.ones(len(own), bool))
         restarts = ~(np.arange(len(own))[:, None] == timeline.between[None]).any(axis=1)
-        return cls(schedule, transition, own, restarts, rows_at(insets, source) * own, None)
+        return cls(schedule, transition, own, restarts, rows_at(insets, source) * own, None, layered)
 
     @property
     def horizon(self) -> AnyArray:
@@ -274,6 +278,13 @@ class Dates(NamedTuple):
         if tables is not None:
             tables = tables._replace(restarted=with_today(tables.restarted[1:], tables.nodes[0]))
 
+        layers = None
+        if self.layered is not None and grid.variance is not None:
+            log_prices, restarted = self.layered.at(held(grid.variance).nodes)
+            unmoved = np.ones((grid.variance.count, 1, 1)) * tables.nodes[:1]  # type: ignore[index, union-attr]
+            log_prices = None if self.layered.is_on_knots else rows_at(log_prices, index)
+            layers = Layer(log_prices=log_prices, restarted=with_today(restarted, unmoved))
+
         def ends(levels: AnyArray, far: float) -> AnyArray:
             return with_today(widened(levels, regions, far), far)
 
@@ -288,6 +299,7 @@ class Dates(NamedTuple):
             ends(schedule.upper, FAR),
             terms,
             reaches,
+            layers,
         )
 
     def discounts(self, model: Model, paid: AnyArray) -> AnyArray:

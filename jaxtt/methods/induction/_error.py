@@ -120,7 +120,7 @@ def single_round_off(dates: AnyArray) -> AnyArray:
 
 def bounds(dates: Dates, grids: Grids, oscillates: bool, tail_exponent: AnyArray, size: AnyArray) -> Bounds:
     """For `dates` with no derivatives, and a contract of this natural `size`."""
-    (fine, coarse), law, every = grids, dates.law(), dates.spacing(own=False)
+    (fine, coarse), law, every = grids, fetch(dates.law()), dates.spacing(own=False)
     is_value, xp = isinstance(fine, ValueGrid), namespace(every.elapsed, every.live, fine.boxes.low)
     steps, count = dates.spacing(own=is_value), len(fine.boxes.low)
     # Each box must hold the paths up to the latest date on which it is used.
@@ -143,7 +143,6 @@ def bounds(dates: Dates, grids: Grids, oscillates: bool, tail_exponent: AnyArray
     tails = tails if flattening is None else tails + xp.exp(-flattening.tail_exponent)
     tails = tails * wave_gain(tail_exponent) + xp.exp(-tail_exponent) if oscillates else tails
     if (axis := fine.variance) is not None:
-        law = fetch(law)
         tails = tails + tilted(law.driver, fine.grows).escape(dates.horizon, axis.low, axis.high)
     own = {
         Source.TAILS: tails,

@@ -65,9 +65,8 @@ def on_layer(date: Any, variance: Array, own: Layer | None) -> Any:
     date, own = date._replace(variance=variance, layers=None), own or Layer()
     if own.lower is not None:
         date = date._replace(lower=own.lower, upper=own.upper)
-    if own.log_prices is not None:
-        date = date._replace(tables=date.tables._replace(log_prices=own.log_prices, restarted=own.restarted))
-    return date
+    tables = {name: table for name in ("log_prices", "restarted") if (table := getattr(own, name)) is not None}
+    return date._replace(tables=date.tables._replace(**tables)) if tables else date
 
 
 def each_layer(axis: VarianceAxis | None, function: Callable[[Any], Any], date: Any) -> Any:

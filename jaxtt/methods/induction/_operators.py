@@ -4,6 +4,7 @@ A density on a box of length L is Σ F_n·exp(−i·u_n·y) / L, with F_n = E[ex
 have a first axis over the assets.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -102,6 +103,17 @@ def interpolation(box: Box, size: int, at: Array) -> Array:
     modes = (size - 1) // 2
     u = box.frequencies(modes)[:, None, modes:]
     return jnp.fft.irfft(cis((nodes(box, size)[:, :1] - at)[:, :, None] * u), size)
+
+
+def series_at(values: Array, box: Box, at: Array) -> Array:
+    """As a product with `interpolation`, for rows of `values` on one axis. Each wave is a product of two of a few."""
+    size = values.shape[1]
+    modes, block = (size - 1) // 2, math.isqrt(size // 2)
+    terms = jnp.fft.rfft(values)[:, : modes + 1] * (np.minimum(np.arange(modes + 1) + 1, 2) / size)[None]
+    terms = jnp.pad(terms, [(0, 0), (0, -(modes + 1) % block)]).reshape(len(values), -1, block)
+    angles = 2 * np.pi * (at - nodes(box, size)[0, 0]) / box.length[0]
+    within, across = (cis(jnp.outer(each, angles)) for each in (np.arange(block), block * np.arange(terms.shape[1])))
+    return jnp.sum((terms @ within[None]) * across[None], axis=1).real
 
 
 class Convolutions(NamedTuple):

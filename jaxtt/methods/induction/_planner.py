@@ -116,7 +116,7 @@ class InductionPlanner(Planner):
         return right.question.log_prices[-1] if is_asked else None
 
     def _table_size(self, level: int) -> TableSize | None:
-        return None if self._knots is None else TableSize.of(self._knots, level)
+        return None if self._knots is None else getattr(self._model, "_table_size", TableSize.of)(self._knots, level)
 
     def _dates(self, schedule: Any, calendar: Calendar) -> Dates:
         """On the first tables, whose arbitrage raises."""
@@ -126,7 +126,7 @@ class InductionPlanner(Planner):
         if calendar.timeline is not None and self._knots is None:
             times = calendar.times(model, self._terms, schedule)
             self._knots = knots = times[calendar.timeline.knots]
-            (size := TableSize.of(knots, 0)).require(self._limits)
+            (size := model._table_size(knots, 0)).require(self._limits)
             # The coarse tables are remembered, so a second core makes them now for the coarse pass.
             tables = functools.partial(model._checked, calendar.timeline, times, size)
             (_, laws), _ = concurrently(lambda: tables(False), lambda: tables(True))
@@ -195,6 +195,11 @@ class InductionPlanner(Planner):
         if law.is_layered:
             if LayeredBackward.is_rival(schedule, law):
                 return LayeredBackward(*arguments, size, None, dense=True)
+            if dates.layered is not None and schedule.ending is not None and not dates.restarts[-1]:
+                raise Refusal(
+                    "Between two knots a price depends on the variance too, and there only a call or a put of one "
+                    "strike on the lowest or the highest asset can end. Put a knot on the maturity, or use a TermSheet."
+                )
             return LayeredForward(*arguments, outline)
         forward = ForwardGrids(*arguments, outline)
         # Dividends put paths near the low end of a value's box, where one that grows wraps round with a great jump.
@@ -256,12 +261,9 @@ class InductionPlanner(Planner):
     def for_derivatives(self, settings: Settings, asked: DerivativeRequest) -> list[Settings]:
         """A second attempt would compile for many seconds, so the first is finer than the price's. Theta and the edge
         of an exercise region need the finest grid, and correlations the most rank."""
-        if self._choices(settings)[0].is_layered:
-            return [
-                settings._replace(
-                    tail_exponent=settings.tail_exponent + 1, grid=settings.grid + 1, basis=settings.basis + 1
-                )
-            ]
+        if self._choices(settings)[0].is_layered:  # A derivative in today's variance needs the most nodes.
+            finer = settings._replace(tail_exponent=settings.tail_exponent + 1, grid=settings.grid + 1)
+            return [finer._replace(basis=settings.basis + more) for more in range(1 + (self._model.assets == 1), 0, -1)]
         if self.refines_grid_first(settings):
             with_series = asked.has_gammas and not self._choices(settings)[0].is_linear
             steps = max(choice.grids.steps_for_derivatives(with_series) for choice, _ in self._each(settings))

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -18,7 +19,7 @@ from ._error import ALARM
 from ._grid import MARGIN, ValueGrid
 from ._layers import Mixing, weights_at
 from ._nodes import NodeTerms, at_nodes
-from ._operators import interpolation, nodes
+from ._operators import interpolation, nodes, series_at
 from ._steps import quadratic_on_grid
 from ._sweep import date_kernel
 from ._value_trains import Arrival, Products, ValueTrain
@@ -36,6 +37,7 @@ from ._values import (
 )
 
 _FURTHEST = 12.0  # A normal score past which a node has no weight in a check.
+_CLEAR_OF_THE_BOX = 5.0  # The weights of a check have fallen by so many scores at the ends of the box.
 #: Where a value is flattened, the weights of a check taper off so far inside the fine pass's reach, over this width.
 _TAPER_MIDDLE, _TAPER_WIDTH = 0.5, 0.25
 _DAMPED_CELLS = 2.0  # Only speed rests on this: over so many cells before the end of a reach, its ringing is damped.
@@ -121,6 +123,8 @@ def step_from(
 def _marginal_weights(axes: Axes, at: Array, grid: ValueGrid) -> tuple[Array, Array]:
     """The nodes' normal scores, and their weights in each axis' own law. Those are the same law for both passes."""
     scores, slopes = jax.jvp(lambda at: axes.scores(at, grid.drops), (at,), (jnp.ones_like(at),))
+    if grid.variance is not None and (grid.drops or axes.date.tables is None):  # One of its tails may be very short.
+        scores *= jnp.maximum(_CLEAR_OF_THE_BOX / jnp.minimum(-grid.boxes.low[0], grid.boxes.high[0]), 1)[:, None]
     weights = jnp.exp(-(scores**2) / 2) * jnp.maximum(slopes, 0) + 1e-100
     return stop_gradient((scores, weights / weights.sum(axis=1, keepdims=True)))
 
@@ -157,10 +161,16 @@ def reading_at(step: BackStep, size: int, earlier: Date, later: Date, starts: Ar
         damped = held(later.reach.ringing)[:, None] * jnp.clip(1 - inside / _DAMPED_CELLS, 0, 1) * (earlier.time > 0)
         rows = interpolation(step.box, size, jnp.where(earlier.time > 0, jnp.clip(starts, low, high), starts))
         return blended(rows + damped[:, :, None] * (jnp.roll(rows, 1, 2) + jnp.roll(rows, -1, 2) - 2 * rows) / 4)
-    if later.tables is not None:  # A dividend may take the lowest nodes out of the box, where it wraps round.
-        lowest = nodes(step.box, size)[:, MARGIN, None]
-        starts = jnp.where(earlier.time > 0, jnp.maximum(starts, lowest), starts)
-    return blended(interpolation(step.box, size, starts))
+    return blended(interpolation(step.box, size, _within(step, size, earlier, later, starts)))
+
+
+def _within(step: BackStep, size: int, earlier: Date, later: Date, starts: Array) -> Array:
+    """A dividend or an unlikely variance may take some `starts` out of the box, where it wraps round."""
+    if later.tables is None:
+        return starts
+    at = nodes(step.box, size)
+    highest = np.inf if later.variance is None else at[:, -MARGIN - 1, None]
+    return jnp.where(earlier.time > 0, jnp.clip(starts, at[:, MARGIN, None], highest), starts)
 
 
 def middle_of(values: Array) -> Array:
@@ -212,7 +222,10 @@ def _retreat(
     values = before_moves(shared, later, own, inputs, with_bends)
     level = level_of(values)
     values = stepped(values - level, step, grid, shared.exponent, shared.mixing)
-    if not grid.is_fixed or earlier.tables is not None:
+    if grid.assets == 1 and earlier.tables is not None and earlier.variance is not None:  # No layers share a matrix.
+        starts = _within(step, grid.size, earlier, later, axes.starts(at))
+        values = blended(series_at(values, step.box, starts[0]))
+    elif not grid.is_fixed or earlier.tables is not None:
         values = on_each_axis(reading_at(step, grid.size, earlier, later, axes.starts(at)), values)
     values = decided(shared, axes, earlier, values + level, with_bends)
     mean = 0 if derivative_order() else _mean(values, axes, at, grid)  # A derivative has no use for it.
