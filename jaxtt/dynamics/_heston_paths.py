@@ -3,7 +3,7 @@
 Only the variance takes time steps. Given its path the log prices are normal, so they take one draw a date.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -39,6 +39,8 @@ class HestonPaths(Paths):
     rho: AnyArray
     split: Split
     paired: bool = eqx.field(static=True, default=False)
+
+    _may_reuse: ClassVar[bool] = True
 
     @classmethod
     def of(cls, model: Any, times: np.ndarray, level: int) -> "HestonPaths":
@@ -97,7 +99,8 @@ class HestonPaths(Paths):
         return variances, jnp.diff(totals[0], axis=0, prepend=0.0), jnp.diff(totals[1], axis=0, prepend=0.0)
 
     def __call__(self, normals: Array, driver: Array) -> tuple[Array, Array]:
-        return self._returns(normals, *self._walk(driver)[1:])
+        repeats = normals.shape[2] // driver.shape[1]
+        return self._returns(normals, *(jnp.tile(each, (1, repeats)) for each in self._walk(driver)[1:]))
 
     def _returns(self, normals: Array, area: Array, noise: Array) -> tuple[Array, Array]:
         vol, root = self.vol[:, None, None], jnp.sqrt(jnp.maximum(area, 1e-100))

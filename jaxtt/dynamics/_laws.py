@@ -72,6 +72,8 @@ class Paths(Extensible):
 
     #: Whether there is a move that all log prices share. If not, c is 0, and no normal is spent on it.
     _has_common: ClassVar[bool] = True
+    #: Whether it takes a driver with fewer draws than the normals have, and repeats that.
+    _may_reuse: ClassVar[bool] = False
     #: What `coarser` coarsens, for a refusal.
     _too_coarse: ClassVar[str] = "even the shortest time steps"
     #: The model's hook that they come from.

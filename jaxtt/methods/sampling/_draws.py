@@ -23,6 +23,7 @@ from ._watch import WEIGHTS, thinned
 # Only speed rests on these. A path's leading principal components take the caller's normals, and the rest are drawn
 # at random: all of up to this many steps, this many of more, and no more than this in all.
 _WHOLE, _LEADING, _MOST_DIMENSIONS = 64, 32, 1024
+_FEWEST_SHARING, _REUSE = 3, 8  # Only speed rests on these: from so many assets on, so many draws share a variance.
 _UNEVEN = 0.2  # Only speed rests on this: the share by which a ray's parts differ from the assets' deviations.
 
 
@@ -95,6 +96,14 @@ class Draws(Pytree):
         """Draws that show what the contract's jumps add to derivatives, by a kernel of this `width`, if they can."""
         return self
 
+    def apart(self) -> tuple["Draws", ...]:
+        """Draws whose versions together are its own. A gradient passes back through each of them alone."""
+        return (self,)
+
+    def for_derivatives(self, times: np.ndarray) -> "Draws":
+        """On the host, the same law from draws on these `times` whose derivatives have less noise for their work."""
+        return self
+
     def _normal_sampler(self) -> Any:
         """Its sampler, if it has one and that is linear in its normals; else None."""
         return None
@@ -153,6 +162,8 @@ class OnPaths(Draws):
     cash: what cash dividends do, if there are any.
     counts: of the steps that stand for each stretch of a continuous watch.
     edge_width: of the kernel that reads the contract's jumps, if one does.
+    only: the one version that it gives, or None for all.
+    reuse: how many draws share one path of the substeps' driver.
     """
 
     paths: Paths
@@ -163,6 +174,8 @@ class OnPaths(Draws):
     cash: Drops | Shaped | None = None
     counts: tuple[int, ...] = eqx.field(static=True, default=())
     edge_width: AnyArray = None
+    only: int | None = eqx.field(static=True, default=None)
+    reuse: int = eqx.field(static=True, default=1)
 
     @property
     def _kinds(self) -> int:
@@ -206,6 +219,18 @@ class OnPaths(Draws):
         paths = self.paths._moved(model._before_cash(), times[1:])
         return replaced(self, **self._today(model, contract), paths=paths, cash=cash_on(model, times)), holds
 
+    def apart(self) -> tuple[Draws, ...]:
+        return (self,) if self.paths.coarser() is None else (replaced(self, only=0), replaced(self, only=1))
+
+    def for_derivatives(self, times: np.ndarray) -> Draws:
+        """Under a stochastic variance, most of that noise is from levels on the first dates, and little from the
+        variance. So the move that is integrated comes sooner, and a few draws share the variance's dear steps."""
+        if not self.paths._may_reuse or len(self.log_spot) < _FEWEST_SHARING:
+            return self
+        first = self.components[:, 0] / np.sqrt(times * (1 + times / times[0]))
+        directions, triangle = np.linalg.qr(np.column_stack([first, self.components[:, 1:]]))
+        return replaced(self, components=directions * np.where(triangle.diagonal() < 0, -1, 1), reuse=_REUSE)
+
     def watched(self, contract: Any) -> Any:
         return contract._monitored(self.counts)[0] if self.counts else contract
 
@@ -223,7 +248,8 @@ class OnPaths(Draws):
         leading, keys = normals[on_dates], jax.random.split(key)
         # The first component moves all dates one way. Its common normal is the one that the contract integrates.
         steps = _completed(self.components, leading.at[0, 0].set(0) if self.smooth else leading, keys[0])
-        driver = _completed(self.driver_components, normals[on_substeps][None], keys[1])[0]
+        fewer = normals[on_substeps, : max(normals.shape[1] // self.reuse, 1)]
+        driver = _completed(self.driver_components, fewer[None], keys[1])[0]
         return steps, driver, leading[0, :1]
 
     def log_prices(self, normals: Array, key: Array) -> list[tuple[Array, ...]]:
@@ -240,7 +266,8 @@ class OnPaths(Draws):
                 return (logs[self.observed],)
             return logs[self.observed], _summed(common * self.components[:, :1])[self.observed], common_normal[0]
 
-        return [version(paths) for paths in (self.paths, self.paths.coarser()) if paths]
+        both = [paths for paths in (self.paths, self.paths.coarser()) if paths]
+        return list(map(version, both if self.only is None else [both[self.only]]))
 
     def __call__(self, contract: Any, normals: Array, key: Array) -> tuple[Array, Array]:
         contract, places = contract._monitored(self.counts) if self.counts else (contract, [])
@@ -265,7 +292,7 @@ class OnPaths(Draws):
             return jnp.tensordot(WEIGHTS, jnp.stack([values[:-1, 0], values[1:, -1]], axis=1), 1)
 
         found = list(map(both, self.log_prices(normals, key)))
-        values = jnp.stack([found[0][0], found[-1][1]][: self.versions])
+        values = jnp.stack([found[0][0], found[-1][1]][: self.versions] if self.only is None else [found[0][self.only]])
         return values, self.paths._weight(lambda: self._steps(normals, key)[0][int(self.paths._has_common) :])
 
     def _ray(self, observed: Array) -> Array:

@@ -73,13 +73,15 @@ class Points(Pytree):
         leaves, structure = jax.tree.flatten((draws, contract))
 
         def compute(levels: Levels, fixed: tuple, leaves: list) -> Tensors:
-            def mean(normals: Array, key: Array, leaves: list) -> Tensors:
+            def mean(part: int, normals: Array, key: Array, leaves: list) -> Tensors:
                 draws, contract = jax.tree.unflatten(structure, leaves)
-                values, weight = means_of(draws, contract, normals, key)
+                values, weight = means_of(draws.apart()[part] if levels else draws, contract, normals, key)
                 return [values.reshape(-1)], weight
 
             def tensors(normals: Array, key: Array) -> Tensors:
-                return differentiate(functools.partial(mean, normals, key), levels, leaves)
+                parts = range(len(draws.apart()) if levels else 1)
+                found = [differentiate(functools.partial(mean, part, normals, key), levels, leaves) for part in parts]
+                return list(map(jnp.concatenate, zip(*(each[0] for each in found), strict=True))), found[0][1]
 
             rows = self.rigour.scrambles * draws.versions * math.prod(contract.shape)
             require_memory(rows * math.prod(sum(np.size(leaves[place]) for place in level) for level in levels))

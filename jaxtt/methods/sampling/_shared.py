@@ -107,13 +107,15 @@ class Sample:
         self.forward, self._discount = np.asarray(model.forward(times.max())), shared[1].max()
         self.draws: Draws
         self._defect, self.too_coarse = 0.0, Paths._too_coarse
+        #: Those of the draws.
+        self.dates = times
         if _takes_one_draw(model, contract):
             self.draws = OnOneDate(
                 *shared, spread and contract.offers("smoothed"), for_kernels(model.sampler(times[0]))
             )
             return
         model, dates, observed, ex_dates = _dates_of(problem, times)
-        cash = cash_on(problem.model, np.append(0, dates))
+        self.dates, cash = dates, cash_on(problem.model, np.append(0, dates))
         negligible = sparing * _NEGLIGIBLE * problem.target.allowed(self.size * contract._usual_price) / self.size
         paths, self._defect = _paths(model, dates, level)._sparing(float(np.min(negligible)))
         steps = np.diff(dates, prepend=0), np.asarray(paths.substeps)

@@ -1,6 +1,5 @@
 """Smoothed quasi-Monte Carlo."""
 
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -41,6 +40,7 @@ _TYPICAL_ERROR, _MOST_ASSETS, _BASKET_GAIN = 10.0, 20, 40
 _PATH_ERROR, _PATH_RATE = 0.3, 0.58
 _HOPELESS = 1e3  # `cost` is not believed to be this many times too high.
 _FAR = 1e30  # Ratios to the tolerance are cut off here, so that their powers stay finite.
+_SHARED_LEVELS = 2  # Time steps that several draws share are halved so many times more for derivatives.
 _PLAN_SHARE = 0.5  # Of the tolerance, that a plan's points aim for.
 
 
@@ -178,13 +178,17 @@ class _Supply(Schemes):
     def __init__(self, method: QuasiMonteCarlo, problem: Problem, level: int, samples: int, excess: float) -> None:
         self._method, self._problem, self._level, self._samples, self._excess = method, problem, level, samples, excess
 
-    def _scheme(self, growth: float, finer: int) -> SobolScheme:
-        """With `growth` times the points, and steps in time and in the spots that are `finer`."""
+    def _scheme(self, growth: float, finer: int, shorter: int | None = None) -> SobolScheme:
+        """With `growth` times the points, and steps in time and in the spots that are `finer`.
+
+        For derivatives, the time steps are so many levels `shorter` still.
+        """
         method, problem = self._method, self._problem
-        sample = Sample(problem, spread=True, level=self._level + finer, sparing=False)
+        sample = Sample(problem, spread=True, level=self._level + finer + (shorter or 0), sparing=False)
         most = method._most(work_of_draws(problem, 1))
         samples = self._samples << math.ceil(math.log2(np.clip(growth, 1, max(most // self._samples, 1))))
         draws = OwnMoves.if_useful(sample.draws, problem.contract)
+        draws = draws if shorter is None else draws.for_derivatives(sample.dates)
         points = Points.of(draws.dimension, method.seed, method._rigour, method._block(sample), samples, most)
         return SobolScheme.of(problem, draws, points, finer)
 
@@ -195,10 +199,12 @@ class _Supply(Schemes):
         return self._for_request(DerivativeRequest(effort, effort))
 
     def _for_request(self, asked: DerivativeRequest) -> Iterator[Scheme]:
-        """A scheme adds points by itself, so only a bias calls for another."""
-        yield (first := self._scheme(1, 0))
+        """A scheme adds points by itself, so only a bias calls for another. Steps that are shared start shorter."""
+        first = self._scheme(1, 0, 0)
+        start = min(_SHARED_LEVELS * (getattr(first.draws, "reuse", 1) > 1), _TOP_LEVEL - self._level)
+        yield self._scheme(1, 0, start) if start else first
         if asked.has_gammas or first.draws.versions > 1:
-            yield from map(functools.partial(self._scheme, 1), range(1, _TOP_LEVEL + 1 - self._level))
+            yield from (self._scheme(1, finer, start) for finer in range(1, _TOP_LEVEL + 1 - start - self._level))
 
 
 @kernel()
