@@ -26,7 +26,7 @@ paper: $(VENV)/.has-experiments
 	for script in figure1 table1 figure2 many_assets; do $(RUN) experiments.$$script --device $(DEVICE) || exit; done
 
 examples: $(VENV)/.has-experiments
-	for script in risk note_risk dynamics smiles chain exercise book; do $(RUN) experiments.$$script --device $(DEVICE) || exit; done
+	for script in risk note_risk dynamics smiles stochastic chain exercise book; do $(RUN) experiments.$$script --device $(DEVICE) || exit; done
 
 reliability: $(VENV)/.has-experiments
 	$(RUN) experiments.reliability --device $(DEVICE)

@@ -123,3 +123,18 @@ def quantlib_differences(market: Any, bermudan: Any, nodes: int) -> float:
     else:
         basket.setPricingEngine(ql.FdndimBlackScholesVanillaEngine(processes, ql.Matrix(corr), nodes, nodes // 2))
     return basket.NPV()
+
+
+def quantlib_heston(market: Any, bermudan: Any, nodes: int) -> float:
+    """A Bermudan put by finite differences, with so many `nodes` in the price, and fewer in time and variance."""
+    import QuantLib as ql
+
+    today, days = ql.Date(1, 1, 2025), ql.Actual360()
+    ql.Settings.instance().evaluationDate = today
+    curves = (ql.YieldTermStructureHandle(ql.FlatForward(today, each, days)) for each in (float(market.rate), 0.0))
+    fields = market.v0, market.kappa, market.theta, market.vol_of_vol, market.rho[0]
+    process = ql.HestonProcess(*curves, ql.QuoteHandle(ql.SimpleQuote(float(market.spot[0]))), *map(float, fields))
+    exercise = ql.BermudanExercise([today + round(_YEAR * date) for date in bermudan.dates.tolist()])
+    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, float(bermudan.option.strike)), exercise)
+    option.setPricingEngine(ql.FdHestonVanillaEngine(ql.HestonModel(process), nodes // 2, nodes, nodes // 4))
+    return option.NPV()

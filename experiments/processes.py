@@ -23,6 +23,7 @@ FIRST_CALLS = {
     "greeks": ("one set of Greeks", 5),
     "book": ("a book of 40 trades", 25),
     "note": ("one note", 6),
+    "heston": ("a note under Heston, with deltas and vegas, at 1e-3", 30),
 }
 _PAYOFFS = ("MinPut", "MinPut", "MinCall", "MaxCall", "BasketPut", "DigitalCall")
 _SEEDS, _SHAPES, _WORKER_PRICES = 3, 200, 20
@@ -60,6 +61,19 @@ def first_call(task: str, device: str, seed: int) -> None:
         import models
 
         jaxtt.price(_stocks(rng, 5), models.phoenix())
+    elif task == "heston":
+        import equinox as eqx
+
+        import models
+
+        market = models.heston_market(rng.uniform(98, 102, 5))
+
+        def price(fields: tuple) -> Any:
+            return jaxtt.price(
+                eqx.tree_at(lambda own: (own.spot, own.vol), market, fields), models.phoenix(), rtol=1e-3
+            )
+
+        jax.value_and_grad(price)((market.spot, market.vol))
     else:
         getattr(jaxtt, task)(_stocks(rng, 5), jaxtt.MinPut(100, 1))
 

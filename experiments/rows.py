@@ -83,6 +83,11 @@ WORK = (
     _max_call(3, 4, "QuantLib differences", target=1),
     _max_call(5, 3, "QuantLib regression", target=10),
     Work("3 indices, note with an issuer's call, 1e-4", "index_note", (), _INDUCTION, ("autocallable",), 1 / 10),
+    *(
+        Work(f"{title}, Heston, quarterly note, 1e-4", "heston_note", (n,), _INDUCTION, ("Sobol", n), target, True)
+        for title, n, target in (("1 stock", 1, 1000), ("2 stocks", 2, 30))
+    ),
+    Work("1 stock, Heston, Bermudan put, 1e-4", "heston_put", (), (), ("QuantLib differences",), 10, True),
     Work("smile from 104 quotes of the DAX", "fit", peer=("QuantLib",)),
     *(Work(f"smile from {m} expiries of {n} strikes", "chain", (n, m)) for n, m in ((25, 40), (250, 4), (250, 40))),
     *(Work(f"rank 16, {assets} assets", "fixed_rank", (assets,), way="DensityTrain") for assets in (10, 30, 100)),

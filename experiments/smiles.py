@@ -5,16 +5,13 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from scipy.optimize import brentq
 
 import jaxtt
 import models
 
-from . import oracles
 from ._harness import Record, Run, column, series, table
 
-_SABR = {"alpha": 0.3, "beta": 1, "rho": -0.5}
-_STRIKES, _STEPS = (60, 100, 140), 200
+_STRIKES = (60, 100, 140)
 _KNOTS = {"one": 1, "yearly": 3, "quarterly": 12, "monthly": 36}
 
 
@@ -48,37 +45,17 @@ def _by_knots(assets: int, note: jaxtt.Autocallable) -> str:
     return table(["knots", "note", "worst-of put"], [*rows, row("any, with flat smiles", _market(assets, 0))])
 
 
-def true_sabr(nu: float, maturity: float, paths: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Implied volatilities at the `_STRIKES`, and their standard errors. Given σ's path, the price is lognormal."""
-    rng, step, alpha, rho = np.random.default_rng(seed), maturity / _STEPS, _SABR["alpha"], _SABR["rho"]
-    vol, variance = np.full(paths, alpha), np.zeros(paths)
-    for _ in range(_STEPS):
-        before, vol = vol, vol * np.exp(nu * np.sqrt(step) * rng.standard_normal(paths) - nu**2 * step / 2)
-        variance += step * (before**2 + vol**2) / 2
-    forwards = 100 * np.exp(np.maximum(rho * (vol - alpha) / nu - rho**2 * variance / 2, -600))
-
-    def implied(strike: float, price: float) -> float:
-        return brentq(lambda vol: oracles.black(100.0, strike, vol * np.sqrt(maturity), -1) - price, 0.01, 2)
-
-    def at(strike: float) -> tuple[float, float]:
-        puts = oracles.black(forwards, strike, np.sqrt((1 - rho**2) * variance), -1)
-        puts -= np.polyfit(forwards, puts, 1)[0] * (forwards - 100)
-        found = implied(strike, puts.mean())
-        return found, implied(strike, puts.mean() + puts.std() / np.sqrt(paths)) - found
-
-    return tuple(np.array([at(strike) for strike in _STRIKES]).T)  # type: ignore[return-value]
-
-
 def _hagan(run: Run) -> Iterator[Record]:
     for nu, maturity in [(0.4, 1)] if run.quick else [(0.4, 1), (0.4, 3), (0.4, 5), (0.8, 1), (0.8, 2)]:
-        vols, errors = true_sabr(nu, maturity, 1 << (14 if run.quick else 20), run.seed)
-        gaps = np.asarray(jaxtt.SABR(exact=False, **_SABR, nu=nu).implied_vol(_STRIKES, maturity, 100)) - vols
-        for strike, gap, error in zip(_STRIKES, gaps, errors, strict=True):
-            yield {"kind": "Hagan", "nu": nu, "maturity": maturity, "x": strike, "value": gap, "error": error}
+        hagan, own = (
+            jaxtt.SABR(0.3, 1, -0.5, nu, exact).implied_vol(_STRIKES, maturity, 100) for exact in (False, True)
+        )
+        for strike, gap in zip(_STRIKES, np.asarray(hagan - own), strict=True):
+            yield {"kind": "Hagan", "nu": nu, "maturity": maturity, "x": strike, "value": gap}
 
 
 def _report(smile: jaxtt.QuotedSmile, records: list[Record]) -> list[str]:
-    misses, errors = 100 * np.asarray(smile.residuals), 100 * column(records, "error", kind="Hagan")
+    misses = 100 * np.asarray(smile.residuals)
     nu, maturity, gaps = (column(records, name, kind="Hagan").reshape(-1, 3) for name in ("nu", "maturity", "value"))
     rows = (
         [*terms, *(f"{100 * gap:.2f}" for gap in row)]
@@ -87,7 +64,7 @@ def _report(smile: jaxtt.QuotedSmile, records: list[Record]) -> list[str]:
     return [
         f"The fit's misses: root mean square {np.sqrt(np.mean(misses**2)):.2f} points, most {abs(misses).max():.2f}.",
         table(["nu", "maturity", *(f"strike {strike}" for strike in _STRIKES)], rows),
-        f"Hagan's volatility less that of the dynamics, in points; standard errors are at most {errors.max():.3f}.",
+        "Hagan's volatility less that of the dynamics, in points.",
     ]
 
 

@@ -32,3 +32,13 @@ def max_call() -> jaxtt.Bermudan:
 def max_call_market(spots: Any) -> jaxtt.BlackScholes:
     """Its independent assets."""
     return jaxtt.BlackScholes(spots, 0.2, 0.0, rate=0.05, dividend=0.1)
+
+
+def heston_put() -> jaxtt.Bermudan:
+    """The put in Table 4 of Fang and Oosterlee (2011), with ten dates in three months."""
+    return jaxtt.Bermudan(jaxtt.Put(10, 0.25), np.arange(1, 11) / 40)
+
+
+def heston_put_market(spot: Any) -> jaxtt.Heston:
+    """Its asset."""
+    return jaxtt.Heston(spot, v0=0.0625, kappa=5, theta=0.16, vol_of_vol=0.9, rho=0.1, rate=0.1)

@@ -68,3 +68,9 @@ def factor_market(assets: int, factors: int = 6, seed: int = 0) -> jaxtt.BlackSc
     covariance = loadings @ loadings.T + np.diag(rng.uniform(0.4, 1.2, assets))
     scale = np.sqrt(covariance.diagonal())
     return jaxtt.BlackScholes(100, rng.uniform(0.2, 0.45, assets), covariance / np.outer(scale, scale), rate=0.03)
+
+
+def heston_market(spots: Any, v0: Any = 0.045) -> jaxtt.Heston:
+    """Up to five made-up stocks that share one variance, with a skew like an equity index's."""
+    vol = np.array([1, 1.2, 0.85, 1.1, 0.95])[: len(spots)]
+    return jaxtt.Heston(spots, v0, kappa=2, theta=0.06, vol_of_vol=0.47, rho=-0.6, vol=vol, corr=0.65, rate=0.03)

@@ -211,8 +211,6 @@ def test_hestons_paths_own_up_to_their_bias():
         solution = jaxtt.solve(model, put, method, rtol=2e-2)
         assert abs(solution.price - exact) < solution.error < 0.04 * exact
         assert solution.error > 3 * solution.statistics.standard_error
-    with pytest.raises(ValueError, match=r"increments of Heston are not independent.*QuasiMonteCarlo"):
-        jaxtt.price(model, note(), jaxtt.Induction())
 
 
 def test_a_book_and_a_pickled_solution():

@@ -79,6 +79,7 @@ def use_everything():
     jaxtt.price(one, jaxtt.Autocallable([0, 1], 100, coupon=0.01), jaxtt.Induction(), rtol=1e-2)
     jaxtt.PathOption(jnp.mean, [1]).size(np.ones((1, 1)))
     use_smiles(put, barrier)
+    use_variances(barrier)
     use_sheets()
     use_books(pair)
     use_rights(one, jaxtt.Bermudan(put, [0.5, 1]))
@@ -100,6 +101,17 @@ def use_books(pair):
         mesh,
         [ones[None], ones[None], np.zeros((1, 2), int), ones[:1, :2] > 0],
     )
+
+
+def use_variances(barrier):
+    heston, smile = models.heston_market([100]), jaxtt.SABR(0.3, 1, -0.5, 0.4, exact=True)
+    jaxtt.solve(heston, jaxtt.Bermudan(barrier.option, [0.25, 0.5, 1]), rtol=1e-2).details.exercise(
+        0.5, [90], variance=0
+    )
+    jaxtt.price(heston, jaxtt.Asian(barrier.option, [0.5, 1]), jaxtt.Induction(), rtol=1e-2)
+    smile.implied_vol(90, 1, 100)
+    model = jaxtt.LocalStochasticVolatility(100, smile, None, 0.09, 2, 0.09, 0.3, -0.5)
+    jaxtt.price(model, barrier, jaxtt.Induction(), rtol=1e-2)
 
 
 def use_sheets():

@@ -24,6 +24,7 @@ from experiments import (
     reliability,
     risk,
     smiles,
+    stochastic,
     table1,
 )
 from experiments._harness import column
@@ -103,6 +104,13 @@ def test_smiles(quick):
     records = quick(smiles)
     assert column(records, "value", kind="skew") < column(records, "value", kind="flat")
     assert abs(column(records, "value", kind="Hagan")).max() < 0.005
+
+
+@pytest.mark.long
+def test_stochastic(quick):
+    records = quick(stochastic)
+    local, mixed, heston = (column(records, "value", model=name, kind="note") for name in stochastic.NAMES)
+    assert 1e-4 < abs(mixed - local) < 0.02 and abs(heston - mixed) < 0.02
 
 
 @pytest.mark.long

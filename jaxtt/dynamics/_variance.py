@@ -14,6 +14,7 @@ from .._core.exponentials import exponential
 from .._core.pytree import Pytree, replaced
 from ._formulas import log1p_ratio
 
+MOST_LAYERED = 3  # The assets beside which a dense grid can hold the variance too.
 # The error estimate rests on these. Chernoff's bounds are taken at these shares of the time, and with these rates.
 _SHARES, _RATES = 0.5 ** np.arange(8), np.geomspace(1e-2, 1e3, 41)
 _MOST_VARIANCE = 16.0  # A larger one is taken for a percentage.

@@ -20,7 +20,6 @@ from ._grid import Grids
 from ._layers import KEPT_MATRICES, matrix_bytes
 from ._truncation import Truncation
 
-MOST_LAYERED = 3  # Assets.
 _LAYERS = (4, 6, 8, 11, 14, 18, 24, 30, 38, 48, 60)  # A coarse pass has the count before.
 TOP_LAYERS = len(_LAYERS) - 1
 #: For each digit of accuracy the coarse pass takes about so many nodes, and so many more for each time that the

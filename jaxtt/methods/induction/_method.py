@@ -9,6 +9,7 @@ import numpy as np
 from ..._core.conditions import Refusal
 from ..._core.parts import is_users
 from ...dynamics._base import Model
+from ...dynamics._variance import MOST_LAYERED
 from ...payoffs._contract import Contract
 from ...payoffs._schedule import Average, lacks_schedules
 from ...payoffs.dated._asian import Asian
@@ -18,7 +19,6 @@ from .._common._payments import owed
 from .._common._planner import Planner, Settings
 from ._backward_grids import MOST_DENSE
 from ._future import is_shifted_by_spots, lacks_values, values_at
-from ._layered_grids import MOST_LAYERED
 from ._planner import InductionPlanner
 
 #: Only speed rests on these: the fewest spots that make a ladder, and the limit on its work for each, past which solves
@@ -30,8 +30,9 @@ class Induction(Adaptive):
     """Prices date by date on a grid, dense or a tensor train: the density forward, or the value backward.
 
     It takes notes, barriers, Bermudan and Asian options under any model with independent increments or a `transition`,
-    and all but Asians under `LocalVolatility`. Direction, boxes, grid and rank are chosen to meet the tolerance at the
-    least cost, and the error covers them all. The arguments are those of `DensityTrain`.
+    and all but Asians on smiles. A stochastic variance is one more axis, beside at most three assets. Direction, boxes,
+    grid and rank are chosen to meet the tolerance at the least cost, and the error covers them all. The arguments are
+    those of `DensityTrain`.
 
     Example:
         >>> barrier = jaxtt.Barrier(jaxtt.MinPut(100, 1), dates=[0.5, 1], down=70, knock="in")

@@ -21,6 +21,7 @@ from ..._core.parts import fingerprinted
 from ..._core.statistics import Target
 from ...dynamics._base import Model
 from ...dynamics._laws import Paths
+from ...dynamics._variance import MOST_LAYERED
 from ...payoffs._contract import Contract
 from .._base import EXPONENTIAL, Method, Outcome, Problem
 from ._dividends import cash_on
@@ -63,6 +64,7 @@ class Sampling(Method):
         found, side = self._sampled(dataclasses.replace(problem, contract=followed)), followed.chooser.side
         ends = ", ".join(f"{end:.6g}" for end in found.price - side * found.error)
         exact = any(map(model._before_cash().offers, ("independent_increments", "transition", "_tables")))
+        exact = exact if model._variance is None else model.assets <= MOST_LAYERED
         reason = (
             f"this is the value of a regression's exercise policy on fresh paths, and so only "
             f"{'a lower' if side > 0 else 'an upper'} bound. With its noise allowed for, the price is at "
@@ -70,7 +72,7 @@ class Sampling(Method):
         ) + (
             "Only method=jaxtt.Induction() gives the price itself"
             if exact
-            else f"Under {type(model).__name__} this bound is all there is: read it from solve(...).price"
+            else "For this model the bound is all there is: read it from solve(...).price"
         )
         return Outcome(found.price, np.inf + found.error, dataclasses.replace(found.statistics, reason=reason))
 
