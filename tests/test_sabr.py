@@ -22,8 +22,9 @@ def calls(smile, strikes, maturity, forward):
         ((0.2, 1, -0.75, 1), 5, 1000, {750: 321.021, 1250: 34.951}, 0.01),
         ((0.5, 0.5, 0, 0.4), 2, 0.5, {0.434061722697292: 0.2213832, 0.575954955084454: 0.1662408}, 1e-5),
         ((0.4, 0.5, -0.6, 0.8), 10, 0.07, {0.07: 0.0465858}, 1e-5),
+        ((0.25, 0.3, -0.8, 0.3), 10, 1, {0.2: 0.84255, 0.4: 0.68906, 0.8: 0.40646, 1: 0.28502, 1.2: 0.18304}, 1e-5),
     ],
-    ids=["Lewis (2016), Table 8.6", "BENCHOP-SLV, set I", "BENCHOP-SLV, set II"],
+    ids=["Lewis (2016), Table 8.6", "BENCHOP-SLV, set I", "BENCHOP-SLV, set II", "Choi, Hu and Kwok (2024), Case I"],
 )
 def test_published_prices(parameters, maturity, forward, published, digits):
     found = calls(jaxtt.SABR(*parameters, exact=True), list(published), maturity, forward)

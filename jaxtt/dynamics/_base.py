@@ -247,6 +247,10 @@ class Model(Part):
         """How many its `paths` take."""
         return len(self.paths(times, level).substeps)
 
+    def _work_before_paths(self, times: np.ndarray, level: int) -> float:
+        """What its `paths` take to set up, where that counts beside the draws."""
+        return 0.0
+
     def _vega(self, gradient: Any) -> AnyArray:
         """From the derivatives in the fields, which may have leading axes, that in each asset's volatility."""
         return getattr(gradient, "vol", None)

@@ -98,6 +98,9 @@ class LocalStochasticVolatility(OnSmiles):
     def _substeps(self, times: np.ndarray, level: int) -> int:
         return len(HestonPaths.of(self._driver, times, level).substeps)
 
+    def _work_before_paths(self, times: np.ndarray, level: int) -> float:
+        return self._table_size(times, level + 1).work(2 * len(times) * self.assets)
+
     def _paths(self, times: np.ndarray, every: np.ndarray, timeline: Timeline, size: Any, level: int) -> Paths:
         return StochasticPaths.of(self, times, every, timeline, size, level)
 

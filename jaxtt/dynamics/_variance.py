@@ -142,7 +142,7 @@ class VarianceAxis(Pytree):
         cls, variance: Variance, starts: tuple[AnyArray, AnyArray], horizon: AnyArray, tail_exponent: float, count: int
     ) -> "VarianceAxis":
         """For the paths from the lowest and the highest of some `starts`. The drift points inwards at both ends."""
-        xp = namespace(horizon, *variance, *starts)
+        xp = namespace(horizon, tail_exponent, *variance, *starts)
         low, high = (variance._replace(v0=starts[side]).range(horizon, tail_exponent)[side] for side in (0, 1))
         low = xp.maximum(xp.minimum(low, xp.minimum(starts[0], variance.theta) / (1 + _ROOM)), 0)
         high = xp.maximum(high, xp.maximum(starts[1], variance.theta) * (1 + _ROOM)) + _LEAST

@@ -129,7 +129,7 @@ class Propagators:
         self._generator, key = generator, round(length, _DIGITS)
         if key not in self._known:
             half = self._known.get(round(length / 2, _DIGITS))
-            if len(self._known) * matrix_bytes(len(generator.load), len(generator.nodes)) > KEPT_MATRICES:
+            if len(self._known) * matrix_bytes(generator.load.size, generator.nodes.size) > KEPT_MATRICES:
                 self._known.popitem(last=False)
             self._known[key] = _propagators(generator, np.float64(length)) if half is None else _twice(half)
         self._known.move_to_end(key)

@@ -48,6 +48,9 @@ _SHALLOWER = 0.9  # A density's first tail exponent is this much below a Europea
 #: The first guesses are fitted up to so many assets. On more, a worst-of price and its tolerance are smaller, and a
 #: second attempt costs many seconds. So the first aims lower, by the square of the ratio, down to this share.
 _USUAL_ASSETS, _LOWEST_AIM = 5, 1 / 3
+#: Under local stochastic volatility every parameter moves the levels across the nodes. So derivatives on one asset take
+#: this many more steps of the grid, which cost far less than a second compilation.
+_MOVING_LEVELS_STEPS = 5
 _DERIVATIVE_LEVELS = 3  # How much more rank than its price the Greeks of a note on four or more real stocks took.
 _LEAST_DEAR = 3  # From so many assets on, a value's derivatives take no wider box and no finer grid than they must.
 _LEAST_SHARE = 0.3  # Of the tolerance. A smaller gap between two passes is not split by its causes.
@@ -263,7 +266,9 @@ class InductionPlanner(Planner):
         of an exercise region need the finest grid, and correlations the most rank."""
         if self._choices(settings)[0].is_layered:  # A derivative in today's variance needs the most nodes.
             finer = settings._replace(tail_exponent=settings.tail_exponent + 1, grid=settings.grid + 1)
-            return [finer._replace(basis=settings.basis + more) for more in range(1 + (self._model.assets == 1), 0, -1)]
+            each = [finer._replace(basis=settings.basis + more) for more in range(1 + (self._model.assets == 1), 0, -1)]
+            more = _MOVING_LEVELS_STEPS // self._model.assets**2 if self._model.offers("_tables") else 0
+            return [each[0]._replace(grid=finer.grid + more)] * bool(more) + each
         if self.refines_grid_first(settings):
             with_series = asked.has_gammas and not self._choices(settings)[0].is_linear
             steps = max(choice.grids.steps_for_derivatives(with_series) for choice, _ in self._each(settings))

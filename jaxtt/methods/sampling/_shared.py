@@ -211,3 +211,12 @@ def work_of_draws(problem: Problem, samples: float, at_least: bool = False) -> f
         dates = max(dates, len(times)) + model._substeps(times, FIXED_LEVEL)
     on_a_date = EXPONENTIAL * 2 * model.assets + 2.0 * model.assets**2
     return samples * (dates * on_a_date + EXPONENTIAL * math.prod(problem.contract.shape))
+
+
+def work_before_draws(problem: Problem) -> float:
+    """That of the model's tables."""
+    model, contract = problem.model, problem.contract
+    if model._variance is None or _takes_one_draw(model, contract):
+        return 0.0
+    model, times, *_ = _dates_of(problem, np.asarray(contract.observed))
+    return model._work_before_paths(times, 0)

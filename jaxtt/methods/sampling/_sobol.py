@@ -25,7 +25,7 @@ from ._own_moves import OwnMoves
 from ._points import Points
 from ._scheme import SobolScheme
 from ._scrambles import FIRST, STRICT, USUAL, Rigour, SampleMean
-from ._shared import Sample, Sampling, work_of_draws
+from ._shared import Sample, Sampling, work_before_draws, work_of_draws
 
 _ROUND_OFF = 1e-13  # Of the largest terms, in a sum of many. The error estimate rests on it.
 # Only speed rests on the rest.
@@ -114,7 +114,9 @@ class QuasiMonteCarlo(Sampling):
         needed = self._needed(problem)
         yield Forecast(needed * work_of_draws(problem, 1, at_least=True))
         each = work_of_draws(problem, 1)
-        yield Forecast(each * needed if needed < _HOPELESS * self._most(each) else math.inf)
+        yield Forecast(
+            each * needed + work_before_draws(problem) if needed < _HOPELESS * self._most(each) else math.inf
+        )
         return (yield from self._levels(problem))
 
     def _sampled(self, problem: Problem) -> Outcome:
