@@ -19,7 +19,6 @@ from . import peers
 TEN = ("KO", "GE", "RRC", "PFE", "MRK", "JNJ", "HD", "AMD", "CVX", "PG")
 STOCKS = {2: models.FIVE[:2], 3: models.FIVE[:3], 5: models.FIVE, 8: TEN[:8], 10: TEN, 20: models.TICKERS}
 SOBOL_CAP, DAILY_CAP, PLAIN_SAMPLES, REGRESSION_PAIRS = 1 << 26, 1 << 20, 1 << 22, 1 << 17
-HESTON_CAP, _HESTON_RTOL = 1 << 26, 3e-4
 #: By the number of assets, the nodes that finite differences may have on each axis.
 _NODES = {2: (50, 70, 100, 140, 200, 280, 400), 3: (30, 40, 50, 60)}
 #: Like three American equity indices.
@@ -263,22 +262,13 @@ def max_call(device: str, way: str, assets: int, rtol: float) -> Contender:
 
 
 def heston_note(device: str, way: str, assets: int) -> Contender:
-    """The manual's note at the default tolerance. Sobol's points stop early, and their time is extrapolated."""
-    method = jaxtt.QuasiMonteCarlo(max_samples=HESTON_CAP) if way == "Sobol" else METHODS[way]
+    """The manual's note at the default tolerance."""
 
     def contender(rng: np.random.Generator) -> Timed:
         market = models.heston_market(rng.uniform(98, 102, assets), rng.uniform(0.043, 0.047))
-        if way != "Sobol":
-            return Timed(lambda: jaxtt.solve(market, models.phoenix(), method), _converged)
-        return Timed(lambda: jaxtt.solve(market, models.phoenix(), method, rtol=_HESTON_RTOL), _by_square_root)
+        return Timed(lambda: jaxtt.solve(market, models.phoenix(), METHODS[way]), _converged)
 
     return contender
-
-
-def _by_square_root(solution: jaxtt.Solution) -> Result:
-    """On paths with so many steps, even Sobol's error falls only with the square root of their number."""
-    error = float(solution.error / solution.price)
-    return Result(error, (error / 1e-4) ** 2)
 
 
 def heston_put(device: str, way: str) -> Contender:

@@ -1,5 +1,6 @@
 """One note on the DAX under local, stochastic and local stochastic volatility, all fitted to the same quotes."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -47,7 +48,8 @@ def main(argv: list[str] | None = None) -> list[Record]:
     variance = {name: float(getattr(heston, name).sum()) for name in _FIELDS}
     local = jaxtt.LocalVolatility(models.DAX_SPOT, smile, rate=rate)
     mixed = jaxtt.LocalStochasticVolatility(models.DAX_SPOT, smile, None, rate=rate, **variance)  # type: ignore[arg-type]
-    records = list(_notes(run, dict(zip(NAMES, (local, mixed, heston), strict=True))))
+    with warnings.catch_warnings(action="ignore", category=jaxtt.ExtrapolationWarning):  # Low levels pass the quotes.
+        records = list(_notes(run, dict(zip(NAMES, (local, mixed, heston), strict=True))))
     fitted = ", ".join(f"{name} = {value:.3g}" for name, value in variance.items())
     rows = ([name, f"{column(records, 'value', model=name, x=0.6)[0]:.4f}"] for name in NAMES)
     run.report(f"Heston misses by {100 * miss:.2f} points, with {fitted}.\n\n{table(['volatility', 'note'], rows)}")

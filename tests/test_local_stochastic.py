@@ -79,6 +79,13 @@ def test_the_grid_agrees_with_paths_on_two_assets():
 
 
 @pytest.mark.long
+def test_a_books_exposure_keeps_its_price():
+    model, trades = market(knots=[0.5, 1]), [jaxtt.Put(100, 1), jaxtt.Put(90, 0.5)]
+    found = jaxtt.exposure(model, trades, [0.3], rtol=1e-3, devices=jax.devices("cpu")[:2])
+    assert abs(found.mean[0] - jaxtt.price_book(model, trades).sum()) < found.error.mean[0] < 0.5
+
+
+@pytest.mark.long
 def test_a_gradient_in_vol_of_vol():
     note = models.phoenix(1, 2)
     up, down = (jaxtt.price(market(vol_of_vol=each), note, rtol=1e-5) for each in (0.55, 0.45))

@@ -139,6 +139,15 @@ def test_exposure_keeps_todays_price():
     assert np.all(abs(gap) < found.error.mean + found.error.paid) and found.error.mean.max() < 0.03
 
 
+@pytest.mark.long
+def test_a_books_risk_in_lockstep_is_that_of_its_trades():
+    trades = [NOTE, models.phoenix(2)]
+    found = jaxtt.risk(ONE, trades, rtol=1e-3, devices=jax.devices("cpu")[:2]).total
+    alone = [jaxtt.greeks(ONE, each, rtol=1e-3) for each in trades]
+    for name in ("price", "delta", "vega"):
+        np.testing.assert_allclose(getattr(found, name), sum(getattr(each, name) for each in alone), rtol=1e-2)
+
+
 def test_four_assets_are_sampled():
     with pytest.raises(ValueError, match=r"stochastic variance needs a dense grid.*QuasiMonteCarlo"):
         jaxtt.price(models.heston_market([100] * 4), NOTE, GRID)
