@@ -28,9 +28,9 @@ def _heston(quotes: dict, rate: jaxtt.Curve) -> tuple[Any, float]:
             prices.append(own * models.DAX_SPOT / forward)
             vegas.append((high - low) / 0.02 * models.DAX_SPOT / forward)
     start = jaxtt.Heston(models.DAX_SPOT, 0.09, 2, 0.07, 0.7, -0.6, rate=rate)
-    prices, weights = np.concatenate(prices), 1 / np.concatenate(vegas)  # type: ignore[assignment]
-    fit = jaxtt.calibrate(start, puts, prices, free=list(_FIELDS), weights=weights).model
-    return fit, float(np.sqrt(np.mean(((jaxtt.price_book(fit, puts) - prices) * weights) ** 2)))
+    quoted, weights = np.concatenate(prices), 1 / np.concatenate(vegas)
+    fit = jaxtt.calibrate(start, puts, quoted, free=list(_FIELDS), weights=weights).model
+    return fit, float(np.sqrt(np.mean(((jaxtt.price_book(fit, puts) - quoted) * weights) ** 2)))
 
 
 def _notes(run: Run, markets: dict[str, Any]) -> Iterator[Record]:

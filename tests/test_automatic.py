@@ -74,6 +74,7 @@ def test_derivatives_and_plans_come_from_another_method_if_the_price_has_none():
     np.testing.assert_array_equal(jaxtt.greeks(PAIR, PUT, method).gamma, exact.gamma)
 
 
+@pytest.mark.long
 def test_derivatives_that_one_method_misses_are_asked_of_the_next():
     small = jaxtt.BasketQuadrature(limits=jaxtt.Limits(memory=4e5))
     model, option = models.stock_market(models.FIVE[:3]), jaxtt.BasketPut(100, 1, 1 / 3)

@@ -262,6 +262,7 @@ class Unreliable:
         return future
 
 
+@pytest.mark.long
 def test_a_lost_task_is_sent_again(found):
     remote = jaxtt.risk(MARKET, BOOK, POSITIONS, rtol=1e-3, executor=Unreliable(fatal=3))
     assert remote.failures == {"b": "OSError: the worker died"}
@@ -347,6 +348,7 @@ def test_time_pays_what_falls_due_and_compiles_nothing_anew():
     assert not made
 
 
+@pytest.mark.long
 def test_a_days_profit_is_explained_to_the_third_order():
     before = jaxtt.BlackScholes(SPOT, VOL, CORR, CURVE, 0.01)
     after = Scenario([0.01, -0.02, 0.015, -0.01], [0.003, -0.002, 0.001, 0.002], 0.01, 0.001, 1 / 365).applied(before)

@@ -82,6 +82,7 @@ def test_deep_in_the_money_an_american_put_is_its_payoff():
     )
 
 
+@pytest.mark.long
 def test_a_level_for_each_asset():
     model, dates = jaxtt.BlackScholes([100, 95], [0.25, 0.3], 0.5, rate=0.03), [0.5, 1]
     note = jaxtt.Autocallable(dates, [100, 95], 0.03, 0.7, 1, knock_in=[0.8, 0.55])

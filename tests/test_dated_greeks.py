@@ -60,6 +60,7 @@ def test_greeks_match_scenarios_and_later_dates(terms):
         assert greeks.theta == pytest.approx((sooner - later) / 2e-3, rel=1e-4)
 
 
+@pytest.mark.long
 def test_jax_reaches_the_terms_and_second_derivatives():
     model = ONE.model()
     slopes = jax.grad(jaxtt.price, 1)(model, note(), rtol=1e-6)

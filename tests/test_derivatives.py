@@ -124,6 +124,7 @@ def test_gamma_near_a_lattice_sees_returns_that_the_price_can_do_without():
     assert gamma == pytest.approx((down - 2 * middle + up) / 0.01**2, rel=0.01)
 
 
+@pytest.mark.long
 def test_the_stand_in_has_the_schemes_derivatives_and_is_nan_elsewhere():
     """The thresholds' nodes follow the lowest asset, which changes from one market and one law to the next."""
     rng, option = np.random.default_rng(0), jax.device_get(jaxtt.MinPut([80, 100], 1))

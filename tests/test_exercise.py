@@ -308,6 +308,7 @@ def test_when_to_exercise():
     assert pickle.loads(pickle.dumps(details)).exercise(0.25, [50]) and not details.exercise(0.25, [90])
 
 
+@pytest.mark.long
 def test_when_to_call():
     terms = {"autocall": None, "memory": True, "knock_in_dates": MONTHS, "coupon": 0.04}
     details = jaxtt.solve(ONE.model(), note(**terms, issuer_call=True)).details

@@ -22,6 +22,7 @@ HESTON = {"v0": 0.04, "kappa": 1.5, "theta": 0.05, "vol_of_vol": 0.4, "rho": -0.
 JUMPS = {"jump_intensity": 0.4, "jump_mean": -0.12, "jump_vol": 0.15}
 
 
+@pytest.mark.long
 def test_bates_matches_lewis_integral_and_passes_its_check():
     p = {name: np.array([value]) for name, value in HESTON.items()} | {"vol": np.ones(1), "corr": np.eye(1)}
 
@@ -39,6 +40,7 @@ def test_bates_matches_lewis_integral_and_passes_its_check():
         jaxtt.price(model, option, jaxtt.MonteCarlo())
 
 
+@pytest.mark.long
 def test_the_altiplano_on_independent_assets_with_every_method():
     spot, vol, coupons = np.array([100, 95]), np.array([0.2, 0.3]), np.array([0.1, 0.04, -0.5])
     below = ndtr((np.log(90 / spot) + vol**2 / 2) / vol)
@@ -81,6 +83,7 @@ def test_the_target_note_passes_its_check_and_has_greeks():
     assert jaxtt.solve(PAIR, terms()).statistics.method == "Induction"
 
 
+@pytest.mark.long
 def test_a_displaced_asset_is_a_lognormal_one_with_other_levels():
     """With no carry, a price of 30 + 70·X passes a level when X passes that level less 30, over 70."""
     model, dates = models.Displaced(100, 0.3, 0.3, rate=0.03, dividend=0.03), [0.25, 0.5, 0.75, 1]

@@ -68,6 +68,7 @@ def test_a_true_wing_may_pass_500_percent():
 @pytest.mark.filterwarnings("ignore::jaxtt.FitWarning")
 @settings(max_examples=5, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 10**6), st.sampled_from([0.01, 0.1]))
+@pytest.mark.long
 def test_no_quotes_give_arbitrage(seed, noise):
     rng = np.random.default_rng(seed)
     strikes, maturities = np.exp(np.sort(rng.uniform(-0.4, 0.3, 7))), np.cumsum(rng.lognormal(-2, 1.2, 3))

@@ -98,6 +98,7 @@ def test_other_contracts_values(contract):
     np.testing.assert_allclose(found, fresh(ONE, contract(0.6), spots), atol=1e-3 * size)
 
 
+@pytest.mark.long
 def test_what_no_grid_can_say_is_nan():
     value = jaxtt.value_function(ONE, note(fixings=100), limits=jaxtt.Limits(grid=200))
     found = value(0.25 - 1e-5, [[75.01], [140]])
@@ -171,6 +172,7 @@ def test_mean_exposure_and_the_cash_paid_are_todays_price(model, contract):
     assert found.mean[-1] == 0 < found.mean[3] and found.paid[0] < 0.1 * found.paid[-1]
 
 
+@pytest.mark.long
 def test_the_cash_that_is_paid_is_that_of_the_details():
     sheet = models.phoenix_sheet(worst([100]))
     times, amounts = jaxtt.solve(ONE, sheet).details.cash_flows

@@ -147,6 +147,7 @@ def test_option_gradients_and_homogeneity(weights):
         assert np.sum(getattr(by_option, name) * direction) == pytest.approx(expected, rel=1e-5), name
 
 
+@pytest.mark.long
 def test_the_hessian_reaches_correlation_and_a_third_derivative_in_it_is_refused():
     def value(x):
         return jaxtt.price(jaxtt.BlackScholes([x[0], 95], [0.25, 0.35], x[1], 0.03), OPTION, rtol=1e-8)

@@ -20,14 +20,8 @@ def market(smiles=SMILE, corr=None, **changes):
     return jaxtt.LocalStochasticVolatility(100, smiles, corr, **VARIANCE | changes)
 
 
-@pytest.mark.parametrize(
-    ("kind", "strike", "maturity"),
-    [
-        (jaxtt.Put, 80, 1),
-        pytest.param(jaxtt.Put, 70, 5, marks=pytest.mark.long),
-        pytest.param(jaxtt.Call, 130, 5, marks=pytest.mark.long),
-    ],
-)
+@pytest.mark.long
+@pytest.mark.parametrize(("kind", "strike", "maturity"), [(jaxtt.Put, 80, 1), (jaxtt.Put, 70, 5), (jaxtt.Call, 130, 5)])
 def test_an_option_that_is_carried_over_quarterly_knots_has_its_smiles_price(kind, strike, maturity):
     found = jaxtt.price(market(knots=np.arange(1, 4 * maturity + 1) / 4), kind(strike, maturity), GRID)
     deviation = float(SMILE.implied_vol(strike, maturity, 100)) * maturity**0.5

@@ -130,6 +130,7 @@ def test_a_rebate_that_is_paid_at_the_end_keeps_its_date():
     assert jaxtt.price(ONE, sheet) == approx(np.exp(-0.03) * chance, rel=1e-4)
 
 
+@pytest.mark.long
 def test_derivatives_in_the_terms_the_fixings_and_the_market():
     def price(x, rtol=1e-4):
         model = jaxtt.BlackScholes([x[0], 91], [x[1], 0.3], 0.5, rate=0.03)
@@ -183,6 +184,7 @@ def test_a_plan_takes_traced_terms_but_not_another_order_of_the_levels():
         jaxtt.price(PAIR, phoenix(basket(F), knock_in=0.8), plan=plan)
 
 
+@pytest.mark.long
 def test_details_are_those_of_the_note_and_add_up_to_the_price():
     solution = jaxtt.solve(ONE, phoenix(worst([100]), unpaid={0.01: 0.04}))
     details, note = solution.details, jaxtt.solve(ONE, jaxtt.Autocallable(DATES, 100, 0.04, 0.7, 1, 0.6)).details
