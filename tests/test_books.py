@@ -63,6 +63,7 @@ def test_a_contract_is_priced_on_the_assets_that_it_names(kind):
     assert whole == pytest.approx(float(own), rel=1e-9)
 
 
+@pytest.mark.long
 def test_its_derivatives_in_the_others_are_zero():
     own = jaxtt.greeks(jaxtt.BlackScholes(SPOT[NAMES], VOL[NAMES], 0.4, 0.03, 0.01), put(NAMES))
     whole, gradient = jaxtt.greeks(MARKET, put(NAMES)), jax.grad(jaxtt.price)(MARKET, put(NAMES))
@@ -106,6 +107,7 @@ def found():
     return jaxtt.risk(MARKET, BOOK, POSITIONS, rtol=1e-3, devices=HERE)
 
 
+@pytest.mark.long
 def test_the_totals_are_the_sums_of_the_trades_own_greeks(found):
     own = {name: jaxtt.greeks(MARKET, trade, rtol=1e-3) for name, trade in BOOK.items()}
     assert found.converged.all() and found.total.labels == MARKET.labels

@@ -81,6 +81,7 @@ def test_a_plan_of_trains_follows_the_market_and_refuses_what_is_too_far():
     assert np.isnan(planned(market([100] * 3, 0.3, 0.999).model(), terms))
 
 
+@pytest.mark.long
 def test_calibration_to_barriers():
     barriers = [jaxtt.Barrier(jaxtt.Call(100, 1), QUARTERS, down=level) for level in (80, 90)]
     quotes = [dated_oracles.barrier(ONE, each, 1.5) for each in barriers]

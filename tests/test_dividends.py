@@ -75,6 +75,7 @@ def test_with_jumps_the_grid_and_paths_agree(kind, terms):
     assert grid.converged and paths.converged and abs(grid.price - paths.price) < grid.error + paths.error
 
 
+@pytest.mark.long
 def test_heston_with_a_still_variance_is_black_scholes():
     model = jaxtt.Heston(100, 0.09, 1, 0.09, 0, 0, rate=0.06, dividend=Dividends([0.5], 7))
     assert jaxtt.price(model, PUT, rtol=1e-3) == approx(put_after_cash(), rel=1e-3)

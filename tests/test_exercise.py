@@ -335,6 +335,7 @@ def test_a_sampled_policy_bounds_the_price_and_says_so(contract, side):
     assert f"only {'a lower' if side > 0 else 'an upper'} bound" in bound.statistics.reason
 
 
+@pytest.mark.long
 def test_on_four_assets_under_heston_the_bound_is_all_there_is():
     model = jaxtt.Heston([100] * 4, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.5, corr=0.99, rate=0.1)
     with pytest.raises(jaxtt.ConvergenceError, match="the bound is all there is") as failure:

@@ -93,6 +93,7 @@ def test_note_risk(quick):
     assert column(records, "bumped_delta") == pytest.approx(column(records, "delta"), rel=0.05)
 
 
+@pytest.mark.long
 def test_dynamics(quick):
     records = quick(dynamics)
     assert column(records, "value", kind="implied") == pytest.approx([0.4771], abs=1e-4)

@@ -37,6 +37,7 @@ def test_a_puts_value_at_any_spot_and_time(time):
     np.testing.assert_allclose(found, put(spots, 2 - time + 1e-14), atol=0.1)
 
 
+@pytest.mark.long
 def test_on_smiles_a_put_keeps_its_mean():
     """On a knot the price has the smile's law, whose density follows from the smile's own puts."""
     smile = jaxtt.SSVI(0.25, -0.6, 1.0)
@@ -106,6 +107,7 @@ def test_what_no_grid_can_say_is_nan():
     assert value(2.0, [[90]]) == 0
 
 
+@pytest.mark.long
 def test_a_ladder_comes_from_one_sweep(monkeypatch):
     spots = np.array([102, 91]) * np.random.default_rng(0).lognormal(0, 0.15, (40, 2))
     contract = note(memory=True, unpaid={0.01: 0.03})

@@ -78,6 +78,7 @@ def test_a_daily_knock_in_takes_fewer_steps_than_it_has_dates(plain, monkeypatch
     assert len(QUARTERS) < max(steps) < len(DAYS) / 4
 
 
+@pytest.mark.long
 def test_theta_brings_an_ex_date_nearer_with_the_maturity():
     def call(time):
         return oracles.black(97.0, 100 * np.exp(-0.03 * time), 0.2 * time**0.5, 1)
@@ -165,6 +166,7 @@ def test_a_series_may_hold_no_call_on_a_date():
     assert jax.tree.all(jax.tree.map(np.array_equal, ours, plain)) and np.isinf(ours.autocall[0])
 
 
+@pytest.mark.long
 def test_the_log_says_what_was_chosen_and_refined(caplog):
     with caplog.at_level(logging.INFO, "jaxtt"):
         jaxtt.greeks(ONE.model(), note())

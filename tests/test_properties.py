@@ -41,6 +41,7 @@ MIDDLE = functools.partial(jaxtt.NthBestCall, n=2)
 
 @quick
 @given(markets())
+@pytest.mark.long
 def test_put_call_parity(parameters):
     calls, puts = prices(jaxtt.MinCall, parameters), prices(jaxtt.MinPut, parameters)
     np.testing.assert_allclose(calls - puts, calls[0] - STRIKES * np.exp(-0.02), atol=SLACK)

@@ -60,5 +60,6 @@ def test_a_strict_price_is_wrong_less_than_once_in_ten_thousand(model, contract)
     assert worst_rate(model, contract, STRICT) < 1e-4
 
 
+@pytest.mark.long
 def test_three_standard_errors_fail_far_more_often():
     assert 1e-3 < worst_rate(THREE, jaxtt.MinPut(100, 1), USUAL) < 2e-2

@@ -28,6 +28,7 @@ def table(f, shape):
 
 @settings(derandomize=True, deadline=None, max_examples=20, database=None)
 @given(st.integers(0, 10**6), st.sampled_from([((5,), False), ((3, 4, 2), False), ((2, 5, 3, 4), True)]))
+@pytest.mark.long
 def test_a_train_agrees_with_its_dense_array(seed, kind):
     shape, complex_ = kind
     rng = np.random.default_rng(seed)
