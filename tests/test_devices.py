@@ -105,7 +105,7 @@ def use_books(pair):
 
 def use_variances(barrier):
     heston, smile = models.heston_market([100]), jaxtt.SABR(0.3, 1, -0.5, 0.4, exact=True)
-    jaxtt.solve(heston, jaxtt.Bermudan(barrier.option, [0.25, 0.5, 1]), rtol=1e-2).details.exercise(
+    jaxtt.solve(heston, jaxtt.Bermudan(barrier.option, [0.5, 0.75, 1]), rtol=1e-2).details.exercise(
         0.5, [90], variance=0
     )
     jaxtt.price(heston, jaxtt.Asian(barrier.option, [0.5, 1]), jaxtt.Induction(), rtol=1e-2)

@@ -11,6 +11,7 @@ derivative is lost in silence. The same program runs unchanged on NumPy arrays, 
 import contextvars
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -21,7 +22,7 @@ import numpy as np
 from .arrays import AnyArray, Carrier, held
 from .batches import is_accelerated
 from .compiler import ON_EVERY_DATE, release_memory
-from .kernels import Kernel, kernel
+from .kernels import Kernel, kernel, ready
 
 #: The name under which a kernel marks what it chose, such as pivots. Its adjoint reuses those choices, since a tie
 #: might fall the other way in a second compilation.
@@ -180,7 +181,9 @@ class Tape:
             for variable, cotangent in zip(variables, cotangents, strict=True):
                 if isinstance(variable, Variable):
                     own = terms.setdefault(id(variable), [])
-                    own.append(own.pop() + cotangent if own and variable.size > _LARGE else cotangent)
+                    own.append(cotangent)
+                    if len(own) > 1 and variable.size > _LARGE:
+                        own[:] = [operator.add(*ready(own))]
 
         def total(variable: Variable) -> AnyArray:
             found = terms.pop(id(variable), None) or [np.zeros(variable.shape, variable.dtype)]
