@@ -8,8 +8,8 @@ from scipy.stats import qmc
 
 import jaxtt
 import models
-from experiments.problems import Market
-from experiments.references import reference
+from experiments.reliability.oracles.references import reference
+from experiments.reliability.problems.problems import Market
 
 
 def one_factor_corr(loadings):

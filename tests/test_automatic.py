@@ -10,7 +10,7 @@ import pytest
 
 import jaxtt
 import models
-from experiments.contenders import TEN
+from experiments.benchmarks.contenders import TEN
 from jaxtt import extend
 
 from .helpers import assert_near, compilations
@@ -149,7 +149,7 @@ MANY = """
 import sys, jax, numpy as np, jaxtt, models
 jax.config.update("jax_enable_x64", True)
 import equinox as eqx
-from experiments.processes import megabytes
+from experiments.benchmarks.processes import megabytes
 model = models.factor_market(int(sys.argv[1]), factors=6)
 assert np.linalg.eigvalsh(model.corr)[0] > 0.01
 for option in (jaxtt.BasketPut(100, 1, 1 / model.assets), jaxtt.MinPut(100, 1)):

@@ -5,7 +5,7 @@ import pytest
 
 import jaxtt
 import models
-from experiments.references import reference
+from experiments.reliability.oracles.references import reference
 
 from .helpers import assert_right, market, stocks
 

@@ -4,7 +4,7 @@ import pytest
 
 import jaxtt
 import models
-from experiments.references import reference
+from experiments.reliability.oracles.references import reference
 
 from .helpers import market
 

@@ -12,8 +12,8 @@ import pytest
 
 import jaxtt
 import models
-from experiments import oracles
-from experiments.chain import american_chain
+from experiments.examples.chain import american_chain
+from experiments.reliability.oracles import oracles
 
 TODAY, DAYS = models.CHAIN_TODAY, np.array([10, 52, 325])
 CHAIN = models.option_chain(25, DAYS.tolist())

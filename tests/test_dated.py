@@ -8,7 +8,7 @@ import pytest
 
 import jaxtt
 import models
-from experiments import dated_oracles, oracles
+from experiments.reliability.oracles import dated_oracles, oracles
 
 from .helpers import compilations, market, mean_of_scrambles, sobol_paths, stocks
 

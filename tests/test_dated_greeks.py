@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxtt
-from experiments import dated_oracles
-from experiments.differences import derivatives
+from experiments.reliability.oracles import dated_oracles
+from experiments.reliability.oracles.differences import derivatives
 
 from .helpers import assert_near, market
 from .test_dated import ONE, QUARTERS, THREE, TWO, note

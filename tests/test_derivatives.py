@@ -8,9 +8,9 @@ from scipy.stats import norm
 
 import jaxtt
 import models
-from experiments.differences import derivatives
-from experiments.oracles import black
-from experiments.references import reference
+from experiments.reliability.oracles.differences import derivatives
+from experiments.reliability.oracles.oracles import black
+from experiments.reliability.oracles.references import reference
 
 from .helpers import assert_near, market
 

@@ -7,8 +7,8 @@ import pytest
 
 import jaxtt
 import models
-from experiments import oracles
-from experiments.references import reference
+from experiments.reliability.oracles import oracles
+from experiments.reliability.oracles.references import reference
 
 from .helpers import assert_right, market
 

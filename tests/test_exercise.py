@@ -13,9 +13,9 @@ from scipy.special import ndtr
 
 import jaxtt
 import models
-from experiments import exercise_oracles, oracles
-from experiments.differences import derivatives
-from experiments.exercise_problems import draw_exercise
+from experiments.reliability.oracles import exercise_oracles, oracles
+from experiments.reliability.oracles.differences import derivatives
+from experiments.reliability.problems.exercise_problems import draw_exercise
 
 from .helpers import assert_near, assert_right, compilations, mean_of_scrambles, sobol_paths, stocks
 from .test_dated import JUMPS, MONTHS, NOTES, ONE, QUARTERS, THREE, TWO, note

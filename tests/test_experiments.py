@@ -9,26 +9,12 @@ import jax
 import numpy as np
 import pytest
 
-from experiments import (
-    benchmark,
-    book,
-    chain,
-    demo,
-    devices,
-    dynamics,
-    exercise,
-    figure1,
-    figure2,
-    many_assets,
-    note_risk,
-    reliability,
-    risk,
-    smiles,
-    stochastic,
-    table1,
-)
+from experiments import reliability
 from experiments._harness import column
 from experiments._journal import Journal
+from experiments.benchmarks import benchmark, devices
+from experiments.examples import book, chain, demo, dynamics, exercise, note_risk, risk, smiles, stochastic
+from experiments.paper import figure1, figure2, many_assets, table1
 
 
 @pytest.fixture

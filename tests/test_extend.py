@@ -11,8 +11,8 @@ from scipy.special import ndtr
 
 import jaxtt
 import models
-from experiments import oracles
-from experiments.references import reference
+from experiments.reliability.oracles import oracles
+from experiments.reliability.oracles.references import reference
 from jaxtt import extend
 
 from .helpers import market

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxtt
-from experiments import oracles
-from experiments.references import reference
+from experiments.reliability.oracles import oracles
+from experiments.reliability.oracles.references import reference
 
 from .test_dated import ONE, note
 

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 import jaxtt
 import models
-from experiments import oracles
+from experiments.reliability.oracles import oracles
 from jaxtt.market.fit import _objective, _optimum
 
 from .test_smiles import DAX, GRID, assert_no_arbitrage, vols

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import jaxtt
 import models
-from experiments import oracles
+from experiments.reliability.oracles import oracles
 from jaxtt import Continuous, Event, TermSheet
 from jaxtt.terms import asset, basket, maximum, state, worst
 

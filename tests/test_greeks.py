@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 
 import jaxtt
 import models
-from experiments.references import reference
+from experiments.reliability.oracles.references import reference
 
 from .helpers import assert_near, market, stocks
 

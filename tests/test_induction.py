@@ -12,7 +12,7 @@ import pytest
 
 import jaxtt
 import models
-from experiments import dated_oracles, oracles
+from experiments.reliability.oracles import dated_oracles, oracles
 from jaxtt._core import progress
 
 from .helpers import assert_near, compilations, stocks

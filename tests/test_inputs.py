@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxtt
-from experiments.references import reference
+from experiments.reliability.oracles.references import reference
 
 from .helpers import market
 

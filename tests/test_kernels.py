@@ -13,7 +13,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import jaxtt
 import models
-from experiments.references import reference
+from experiments.reliability.oracles.references import reference
 from jaxtt._core import compiler, kernels
 
 from .helpers import assert_near, compilations, market

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import jaxtt
 import models
-from experiments import oracles
+from experiments.reliability.oracles import oracles
 
 from .helpers import approx
 

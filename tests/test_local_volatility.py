@@ -8,10 +8,10 @@ import pytest
 
 import jaxtt
 import models
-from experiments import oracles
-from experiments.differences import derivatives
-from experiments.smile_oracles import SmileMarket, implied_vol
-from experiments.smile_problems import draw_dated_on_smiles
+from experiments.reliability.oracles import oracles
+from experiments.reliability.oracles.differences import derivatives
+from experiments.reliability.oracles.smile_oracles import SmileMarket, implied_vol
+from experiments.reliability.problems.smile_problems import draw_dated_on_smiles
 
 from .helpers import assert_near, assert_right
 from .test_dated import QUARTERS, note

@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 import jaxtt
 import models
-from experiments.references import reference
+from experiments.reliability.oracles.references import reference
 from jaxtt.methods.sampling._net import net_of
 from jaxtt.methods.sampling._normals import normal_quantile
 

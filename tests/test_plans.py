@@ -8,7 +8,7 @@ import pytest
 
 import jaxtt
 import models
-from experiments.references import reference
+from experiments.reliability.oracles.references import reference
 from jaxtt._api import revalue as _revalue
 
 from .helpers import market, one_factor_corr

@@ -51,7 +51,7 @@ def test_put_call_parity(parameters):
 @quick
 @given(markets())
 def test_the_ranked_calls_add_up_to_the_plain_ones_and_are_in_order(parameters):
-    from experiments.oracles import black
+    from experiments.reliability.oracles.oracles import black
 
     low, middle, high = (prices(kind, parameters) for kind in (jaxtt.MinCall, MIDDLE, jaxtt.MaxCall))
     plain = black(parameters["spot"][:, None], STRIKES * np.exp(-0.02), parameters["vol"][:, None], 1)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxtt
-from experiments import oracles
+from experiments.reliability.oracles import oracles
 
 from .helpers import approx
 

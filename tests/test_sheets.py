@@ -9,8 +9,8 @@ from scipy.special import ndtr
 
 import jaxtt
 import models
-from experiments.sheet_oracles import Script, Step, Stocks
-from experiments.sheet_problems import SheetProblem, draw_sheet
+from experiments.reliability.oracles.sheet_oracles import Script, Step, Stocks
+from experiments.reliability.problems.sheet_problems import SheetProblem, draw_sheet
 from jaxtt import Continuous, Event, TermSheet
 from jaxtt.methods.induction._planner import InductionPlanner
 from jaxtt.terms import asset, basket, best, maximum, minimum, state, worst

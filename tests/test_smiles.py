@@ -7,7 +7,7 @@ import pytest
 
 import jaxtt
 import models
-from experiments import oracles, smile_oracles
+from experiments.reliability.oracles import oracles, smile_oracles
 
 from .helpers import assert_near
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxtt
 import models
-from experiments.problems import Market
+from experiments.reliability.problems.problems import Market
 from jaxtt import Event, TermSheet
 from jaxtt.terms import asset
 

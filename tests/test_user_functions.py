@@ -7,7 +7,7 @@ import pytest
 from scipy.special import ndtr
 
 import jaxtt
-from experiments.oracles import black
+from experiments.reliability.oracles.oracles import black
 from jaxtt.tt import cross
 
 from .helpers import compilations

@@ -1,0 +1,1 @@
+"""Speed, beside other pricers and on other devices."""

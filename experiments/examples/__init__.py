@@ -1,0 +1,1 @@
+"""The demo, and the scripts behind the plots of the guide."""

@@ -1,0 +1,5 @@
+"""Runs the experiment."""
+
+from .run import main
+
+main()

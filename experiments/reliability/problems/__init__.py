@@ -1,0 +1,1 @@
+"""Seeded random problems, one family a file."""
