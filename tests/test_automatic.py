@@ -10,7 +10,7 @@ import pytest
 
 import jaxtt
 import models
-from experiments.benchmarks.contenders import TEN
+from experiments.benchmarks.work import TEN
 from jaxtt import extend
 
 from .helpers import assert_near, compilations

@@ -1,7 +1,6 @@
 """Every comparison of speed in one run: cold and warm times and peak memory, at equal accuracy."""
 
 import contextlib
-import functools
 import importlib.util
 import multiprocessing
 import re
@@ -16,8 +15,12 @@ import numpy as np
 import jaxtt
 import models
 from experiments._harness import Record, Run, cell, column, series, table, timed, use_device
-from experiments.benchmarks import contenders, processes
+from experiments._journal import Journal, fingerprint
+from experiments.benchmarks import european, processes
 from experiments.benchmarks.rows import WORK
+from experiments.benchmarks.work import Contender, Work
+
+_PACKAGES = {"tntorch": "tntorch", "QuantLib": "QuantLib", "DAL": "dal", "ORE": "ORE"}
 
 
 @contextlib.contextmanager
@@ -35,10 +38,10 @@ def counted_compilations() -> Iterator[list[int]]:
         jax.monitoring.unregister_event_duration_listener(note)  # type: ignore[arg-type]
 
 
-def measure(device: str, seed: int, task: str, arguments: tuple, repeats: int) -> Record:
+def measure(device: str, seed: int, task: Callable[..., Contender], arguments: tuple, repeats: int) -> Record:
     """The first call, and the median of later ones that compile nothing. Slow ones stop after a few seconds."""
     use_device(device)
-    contender = getattr(contenders, task)(device, *arguments)
+    contender = task(device, *arguments)
     times: list[float] = []
     results = []
     with counted_compilations() as counts:
@@ -51,11 +54,13 @@ def measure(device: str, seed: int, task: str, arguments: tuple, repeats: int) -
                 results.append(judge(value))
             if len(times) > repeats or (len(times) > 2 and sum(times[1:]) > 5):
                 break
-    error, stretch, operations = np.array(results[1:]).T
-    warm = float(np.median(times[1:] * stretch))
+    error, stretch, operations, besides, settings = map(np.array, zip(*results[1:], strict=True))
+    warm = float(np.median(times[1:] * stretch + besides))
     return {
         "cold": times[0] + warm - float(np.median(times[1:])),
         "warm": warm,
+        "timed": float(np.median(times[1:] + besides)),
+        "setting": str(settings[0]),
         "extrapolated": bool(np.any(stretch != 1)),
         "error": float(np.median(error)),
         "rate": float(np.median(operations / times[1:])),
@@ -72,7 +77,7 @@ def error_against_time(device: str, seed: int) -> list[Record]:
     ways = {"DensityTrain": range(3, 10), "Sobol": range(3, 7), "Monte Carlo": (3,)}
     records = [
         {"work": f"curve {assets}", "way": way, "rtol": 10.0**-digits}
-        | measure(device, seed, "stocks", (way, assets, "MinPut", 10.0**-digits), 7)
+        | measure(device, seed, european.stocks, (way, assets, "MinPut", 10.0**-digits), 7)
         for assets in (5, 10)
         for way, every in ways.items()
         for digits in every
@@ -122,8 +127,8 @@ def whole_processes(device: str, seed: int) -> list[str]:
 
 
 def _installed(way: Any) -> bool:
-    name = str(way).split()[0]
-    return name not in ("tntorch", "QuantLib") or importlib.util.find_spec(name) is not None
+    package = _PACKAGES.get(str(way).split()[0])
+    return package is None or importlib.util.find_spec(package) is not None
 
 
 def _beside_rivals(ours: Record, rivals: dict[str, Record]) -> Record:
@@ -135,34 +140,49 @@ def _beside_rivals(ours: Record, rivals: dict[str, Record]) -> Record:
 
 def _tables(rows: list[Record], several: bool) -> list[str]:
     """All that was measured, and then what the manual shows of it."""
-    header = [
-        "work",
-        "cold s",
-        "warm s",
-        "MB",
-        "error",
-        "peer",
-        "cold s",
-        "warm s",
-        "error",
-        "cold ratio",
-        "warm ratio",
+
+    def columns(chosen: list[Record], *names: str) -> str:
+        lines, names = [_line(row) for row in chosen], names + ("device",) * several
+        return table(list(names), ([line[name] for name in names] for line in lines))
+
+    if not rows:
+        return []
+    shown = [row for row in rows if row["work"] in {work.title for work in WORK if work.shown}]
+    desks = [row for row in shown if row["work"].startswith(("DAL", "ORE"))]
+    ours, ratios = ("work", "cold s", "warm s"), ("cold ratio", "warm ratio")
+    return [
+        columns(rows, *(name for name in _line(rows[0]) if name != "device")),
+        columns(desks, *ours, "its setting", "its s as timed", "its error", *ratios),
+        columns([row for row in shown if row not in desks], *ours, "MB", "peer", *ratios),
     ]
-    header += ["target", "our fastest", "default over it, cold", "warm"]
-    lines = [_line(row) + [row["device"]] * several for row in rows]
-    shown, columns = {work.title for work in WORK if work.shown}, [0, 1, 2, 3, 5, 9, 10] + [-1] * several
-    header += ["device"] * several
-    short = ([line[each] for each in columns] for line in lines if line[0] in shown)
-    return [table(header, lines), table([header[each] for each in columns], short)]
 
 
-def _line(row: Record) -> list[Any]:
+def _line(row: Record) -> dict[str, Any]:
     mark = "*" if row["peer_extrapolated"] is True else ""
-    ours = [row["cold"], row["warm"], row["memory"], row["error"]]
-    peer = [row["peer"], cell(row["peer_cold"]) + mark, cell(row["peer_warm"]) + mark, row["peer_error"]]
-    ratios = [cell(row[f"peer_{key}"] / row[key]) + mark for key in ("cold", "warm")]
-    rivals = [row["fastest"], row["cold_over_fastest"], row["warm_over_fastest"]]
-    return [row["work"], *ours, *peer, *ratios, row["target"], *rivals]
+    return {
+        "work": row["work"],
+        **{f"{key} s": row[key] for key in ("cold", "warm")},
+        "MB": row["memory"],
+        "error": row["error"],
+        "peer": row["peer"],
+        "its setting": row["peer_setting"],
+        "its s as timed": row["peer_timed"],
+        "its error": row["peer_error"],
+        **{f"its {key} s": cell(row[f"peer_{key}"]) + mark for key in ("cold", "warm")},
+        **{f"{key} ratio": cell(row[f"peer_{key}"] / row[key]) + mark for key in ("cold", "warm")},
+        "target": row["target"],
+        "our fastest": row["fastest"],
+        **{f"default over it, {key}": row[f"{key}_over_fastest"] for key in ("cold", "warm")},
+        "device": row["device"],
+    }
+
+
+def _chosen(run: Run) -> list[Work]:
+    chosen = [work for work in WORK if run.args.only in work.title]
+    if run.quick:
+        plain = (work for work in chosen if work.peer and work.peer[0] == "Monte Carlo")
+        return [work._replace(rivals=("DensityTrain",)) for work in plain]
+    return [work._replace(rivals=()) for work in chosen if work.daily] if run.args.daily else chosen
 
 
 def main(argv: list[str] | None = None) -> list[Record]:
@@ -171,38 +191,47 @@ def main(argv: list[str] | None = None) -> list[Record]:
         __doc__,
         argv,
         only={"default": "", "help": "keep the rows whose title has this text, or `processes`"},
+        daily={"action": "store_true", "help": "a selection of rows that takes about ten minutes"},
     )
-    device, whole = run.args.device, not run.quick and not run.args.only
-    chosen = [work for work in WORK if (run.args.only or "") in work.title]
-    if run.quick:
-        chosen = [
-            work._replace(rivals=("DensityTrain",)) for work in chosen if work.peer and work.peer[0] == "Monte Carlo"
-        ]
-    isolated = (lambda function, *arguments: function(*arguments)) if run.quick else in_fresh_process
-    result = functools.cache(lambda task, way: isolated(measure, device, run.seed, task, way, 2 if run.quick else 15))
+    device, whole = run.args.device, not (run.quick or run.args.only or run.args.daily)
+    # Only a whole run resumes. A part is run to see what it gives now.
+    journal = Journal(run.path(".journal") if whole else None, fingerprint(Path(__file__).parent))
+
+    def recalled(function: Callable[..., Any], *arguments: Any, isolated: bool = not run.quick) -> Any:
+        name = repr([getattr(each, "__name__", each) for each in (function, *arguments)])
+        return journal.recall(
+            name, lambda: in_fresh_process(function, *arguments) if isolated else function(*arguments)
+        )
+
+    def result(work: Work, *way: Any) -> Record:
+        return recalled(measure, device, run.seed, work.task, way, 2 if run.quick else 15)
+
     records: list[Record] = []
-    for work in run.progress(chosen):
-        ours = result(work.task, (work.way, *work.arguments))
-        rivals = {way: result(work.task, (way, *work.arguments)) for way in work.rivals}
+    for work in run.progress(_chosen(run)):
+        ours = result(work, work.way, *work.arguments)
+        rivals = {way: result(work, way, *work.arguments) for way in work.rivals}
         present = work.peer is not None and _installed(work.peer[0])
-        peer = result(work.task, work.peer) if present else dict.fromkeys(ours, float("nan"))
+        peer = result(work, *work.peer) if work.peer and present else dict.fromkeys(ours, float("nan"))
         name = "–" if work.peer is None else work.peer[0] + ("" if present else " (not installed)")
         record = {"work": work.title, "way": "table", "peer": name, "target": work.target or float("nan")}
         records.append(
             record | _beside_rivals(ours, rivals) | ours | {f"peer_{key}": value for key, value in peer.items()}
         )
-    notes = ["* Extrapolated: Sobol at 1/n, other sampling at 1/√n, differences at h², scenarios from 20 of them."]
+    notes = [
+        "* Extrapolated: Sobol at 1/n, other sampling at 1/√n, differences at h², a time step's bias at h, and "
+        "scenarios from 20 of them."
+    ]
     if whole:
-        peak = in_fresh_process(multiplication_rate, device)
+        peak = recalled(multiplication_rate, device)
         reached = next(row["rate"] for row in records if row["work"].startswith("20 stocks, worst-of"))
         notes += [
-            f"Kernels compiled by each of twenty markets in a row: {in_fresh_process(compilations, device, run.seed)}.",
+            f"Kernels compiled by each of twenty markets in a row: {recalled(compilations, device, run.seed)}.",
             f"Twenty stocks reach {reached / 1e9:.0f} Gflop/s, {reached / peak:.0%} of a large product's rate.",
         ]
-        records += in_fresh_process(error_against_time, device, run.seed)
+        records += recalled(error_against_time, device, run.seed)
     runs = run.save(records)
     if whole or run.args.only == "processes":
-        notes += whole_processes(device, run.seed)
+        notes += recalled(whole_processes, device, run.seed, isolated=False)
 
     rows = [row for each in runs.values() for row in each if row["way"] == "table"]
     titles = [work.title for work in WORK]

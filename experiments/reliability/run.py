@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -218,10 +219,8 @@ def _judge_in_worker(task: Task, device: str) -> tuple[Task, Record | None]:
 
 
 def _in_workers(run: Run, tasks: list[Task]) -> list[Record | None]:
-    journal = Journal(run.path(".journal"), fingerprint())
+    journal = Journal(run.path(".journal"), fingerprint(Path(__file__).parent))
     left = [task for task in tasks if repr(task) not in journal.results]
-    if len(left) < len(tasks):
-        print(f"Resuming after {len(tasks) - len(left)} problems. To start afresh, delete {run.path('.journal')}.")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the workers, whose oracles would crowd each other out.
     with multiprocessing.get_context("spawn").Pool(run.args.workers) as pool:
         results = pool.imap_unordered(functools.partial(_judge_in_worker, device=run.args.device), left)

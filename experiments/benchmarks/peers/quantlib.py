@@ -1,50 +1,24 @@
-"""Other libraries on the same problems. They come with the `peers` extra, and are imported only when called."""
+"""QuantLib's formulas, finite differences, paths and smile fit."""
 
 from typing import Any
 
 import numpy as np
 
-from models.paper import MATURITY, POINTS, RATE, SPOT, STRIKE, VOL, Row
-
 _YEAR = 360  # In days, so that a third of one is a date.
 
 
-def tntorch_price(row: Row, beta: float, device: str = "cpu") -> float:
-    """The paper's method with the paper's tool: one sweep of `tntorch.cross` for each factor, at the row's ranks."""
-    import tntorch
-    import torch
+def _today() -> Any:
+    import QuantLib as ql
 
-    torch.set_default_dtype(torch.float64)
-    where, assets, rho = "cuda" if device == "gpu" else "cpu", row.assets, beta / (1 + beta)
-    axis = row.spacing * (torch.arange(POINTS + 1, device=where) - POINTS / 2)
-    covariance = VOL**2 * MATURITY * (rho + (1 - rho) * torch.eye(assets, dtype=torch.complex128, device=where))
-    mean = np.log(SPOT / STRIKE) + (RATE - VOL**2 / 2) * MATURITY
-
-    def law(s: Any) -> Any:
-        return torch.exp(mean * s.sum(dim=1) + (s @ covariance * s).sum(dim=1) / 2)
-
-    def payoff(s: Any) -> Any:
-        return 1 / ((s.sum(dim=1) - 1) * s.prod(dim=1))
-
-    settings = {"function_arg": "matrix", "max_iter": 1, "eps": 0.005, "verbose": False, "suppress_warnings": True}
-    trains = [
-        tntorch.cross(
-            lambda u, f=function: f(5 / assets - 1j * u), [axis] * assets, ranks_tt=rank, device=where, **settings
-        ).cores
-        for function, rank in ((law, row.model_rank), (payoff, row.payoff_rank))
-    ]
-    matrix = torch.ones((1, 1), dtype=torch.complex128, device=where)
-    for one, two in zip(*trains, strict=True):
-        matrix = torch.einsum("anc,and->cd", one, torch.einsum("ab,bnd->and", matrix, two))
-    return float(matrix[0, 0].real) * STRIKE * np.exp(-RATE * MATURITY) * (row.spacing / (2 * np.pi)) ** assets
+    ql.Settings.instance().evaluationDate = today = ql.Date(1, 1, 2025)
+    return today
 
 
 def _processes(market: Any) -> tuple[Any, list]:
     """Today's date in QuantLib, and a process for each asset of a Black–Scholes market."""
     import QuantLib as ql
 
-    today, days = ql.Date(1, 1, 2025), ql.Actual360()
-    ql.Settings.instance().evaluationDate = today
+    today, days = _today(), ql.Actual360()
     curve = ql.YieldTermStructureHandle(ql.FlatForward(today, float(market.rate), days))
     return today, [
         ql.BlackScholesMertonProcess(
@@ -57,7 +31,7 @@ def _processes(market: Any) -> tuple[Any, list]:
     ]
 
 
-def quantlib_price(market: Any, option: Any, engine: str, setting: float = 0) -> float:
+def price(market: Any, option: Any, engine: str, setting: float = 0) -> float:
     """A one-year min put by "stulz" or "mc" (to the standard error `setting`), or a basket put by "choi"."""
     import QuantLib as ql
 
@@ -75,12 +49,11 @@ def quantlib_price(market: Any, option: Any, engine: str, setting: float = 0) ->
     return basket.NPV()
 
 
-def quantlib_misses(strikes: Any, maturities: Any, vols: Any, forwards: Any) -> np.ndarray:
+def misses(strikes: Any, maturities: Any, vols: Any, forwards: Any) -> np.ndarray:
     """Those of Andreasen and Huge's fit to quoted volatilities, which is free of arbitrage too."""
     import QuantLib as ql
 
-    today, days = ql.Date(1, 1, 2025), ql.Actual365Fixed()
-    ql.Settings.instance().evaluationDate = today
+    today, days = _today(), ql.Actual365Fixed()
     dates, quotes = [today + round(365 * maturity) for maturity in maturities], ql.CalibrationSet()
     for date, row in zip(dates, vols, strict=True):
         for strike, vol in zip(strikes, row, strict=True):
@@ -102,7 +75,7 @@ def _max_call(market: Any, bermudan: Any) -> tuple[Any, list]:
     return ql.BasketOption(ql.MaxBasketPayoff(call), exercise), processes
 
 
-def quantlib_regression(market: Any, bermudan: Any, pairs: int) -> float:
+def regression(market: Any, bermudan: Any, pairs: int) -> float:
     """The relative standard error of a Bermudan max call, by regression and so many antithetic `pairs` of paths."""
     import QuantLib as ql
 
@@ -113,7 +86,7 @@ def quantlib_regression(market: Any, bermudan: Any, pairs: int) -> float:
     return basket.errorEstimate() / basket.NPV()
 
 
-def quantlib_differences(market: Any, bermudan: Any, nodes: int) -> float:
+def differences(market: Any, bermudan: Any, nodes: int) -> float:
     """A Bermudan max call by finite differences, with so many `nodes` on each axis and half as many time steps."""
     import QuantLib as ql
 
@@ -125,12 +98,11 @@ def quantlib_differences(market: Any, bermudan: Any, nodes: int) -> float:
     return basket.NPV()
 
 
-def quantlib_heston(market: Any, bermudan: Any, nodes: int) -> float:
+def heston(market: Any, bermudan: Any, nodes: int) -> float:
     """A Bermudan put by finite differences, with so many `nodes` in the price, and fewer in time and variance."""
     import QuantLib as ql
 
-    today, days = ql.Date(1, 1, 2025), ql.Actual360()
-    ql.Settings.instance().evaluationDate = today
+    today, days = _today(), ql.Actual360()
     curves = (ql.YieldTermStructureHandle(ql.FlatForward(today, each, days)) for each in (float(market.rate), 0.0))
     fields = market.v0, market.kappa, market.theta, market.vol_of_vol, market.rho[0]
     process = ql.HestonProcess(*curves, ql.QuoteHandle(ql.SimpleQuote(float(market.spot[0]))), *map(float, fields))

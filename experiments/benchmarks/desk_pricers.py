@@ -1,0 +1,225 @@
+"""Notes beside the pricers that desks use, at equal error.
+
+Neither DAL nor ORE estimates its error. So each is told, at no cost, the cheapest setting at which it is within the
+tolerance on a few markets near those that are timed. Its error is measured against our price at a tighter tolerance.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import jaxtt
+import models
+from experiments._harness import timed
+from experiments.benchmarks.notes import Note
+from experiments.benchmarks.peers import dal, ore
+from experiments.benchmarks.work import TEN, Contender, Result, Timed, fresh_market
+
+Choice = TypeVar("Choice")
+#: Of deltas and vegas, beside the largest of their kind. Ours are within ten times `rtol`.
+GREEKS_RTOL = 1e-2
+_PATHS = sorted(size << power for size in (2, 3) for power in range(11, 22))
+_SMOOTHINGS = 0.01, 0.02, 0.04, 0.08
+_TRIALS = 8  # So many prices must be within the tolerance at once; a book has that many on one market.
+_TIGHTER = 10  # Our reference prices are this much within the tolerance.
+_STEPS = 6  # Of a quarter, on smiles. Its bias is measured at this many, and taken to fall in proportion to the step.
+_DUPIRE_KNOTS = 8  # In a quarter. Bass's model is then within 2e-5 of its limit, which is Dupire's.
+
+
+class Job(NamedTuple):
+    """A "worst-of", "basket" or "callable" note on three stocks, or a "book" of forty notes on ten.
+
+    Attributes:
+        rtol: of the prices. None asks for the Greeks alone.
+        greeks: whether deltas and vegas are asked for.
+    """
+
+    kind: str
+    smiles: bool = False
+    greeks: bool = False
+    rtol: float | None = 1e-4
+
+    def notes(self) -> list[Note]:
+        if self.kind != "book":
+            return [Note(dict.fromkeys(range(3), 100.0), kind=self.kind)]
+        return [
+            Note(dict(zip(map(TEN.index, row.stocks), row.fixings, strict=True)), row.quarters, row.coupon)
+            for row in models.trade_table(40, TEN).itertuples()
+        ]
+
+    def market(self, rng: np.random.Generator) -> Any:
+        if self.kind == "book":
+            return models.desk_market(TEN, rng.uniform(98, 102, len(TEN)))
+        return fresh_market(rng, 3, "LocalVolatility" if self.smiles else "BlackScholes")
+
+    def trials(self) -> list[Any]:
+        return [self.market(np.random.default_rng([1, 1, each])) for each in range(-(-_TRIALS // len(self.notes())))]
+
+
+def _contracts(market: Any, notes: list[Note]) -> list[Any]:
+    return [note.contract(TEN if market.assets == len(TEN) else None) for note in notes]
+
+
+def _with_greeks(market: Any, price: Callable[[Any], jax.Array]) -> tuple:
+    """A `price` of the market, with its deltas and vegas."""
+
+    def levels(own: Any) -> list:
+        return [own.spot, *([smile.vol for smile in own.smiles] if hasattr(own, "smiles") else [own.vol])]
+
+    return jax.value_and_grad(lambda moved: price(eqx.tree_at(levels, market, moved)))(levels(market))
+
+
+def _ours(job: Job) -> Contender:
+    notes, rtol = job.notes(), job.rtol or GREEKS_RTOL / 10
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = job.market(rng)
+
+        def call() -> Any:
+            """Like the peers, it builds its contracts."""
+            first, *rest = contracts = _contracts(market, notes)
+
+            def price(own: Any) -> jax.Array:
+                return jaxtt.price_book(own, contracts, rtol=rtol).sum() if rest else jaxtt.price(own, first, rtol=rtol)
+
+            return _with_greeks(market, price) if job.greeks else price(market)
+
+        return Timed(call)
+
+    return contender
+
+
+def _exact(job: Job, market: Any) -> list[list[np.ndarray]]:
+    """Each note's price on a flat market, and its deltas and vegas if those are asked for."""
+    found, rtol = [], (job.rtol or GREEKS_RTOL / 10) / _TIGHTER
+    for note, contract in zip(job.notes(), _contracts(market, job.notes()), strict=True):
+        found.append([np.atleast_1d(jaxtt.price(market, contract, rtol=rtol))])
+        if job.greeks:
+            _, greeks = _with_greeks(market, functools.partial(jaxtt.price, option=contract))
+            found[-1] += [np.asarray(each)[list(note.fixings)] for each in greeks]
+    return found
+
+
+def _errors(found: list[list[np.ndarray]], exact: list[list[np.ndarray]]) -> tuple[float, float]:
+    """The largest relative error of the prices, and of any Greeks."""
+    pairs = zip(found, exact, strict=True)
+    each = np.array([[abs(a - b).max() / abs(b).max() for a, b in zip(*pair, strict=False)] for pair in pairs])
+    return each[:, 0].max(), each[:, 1:].max(initial=0)
+
+
+def cheapest(choices: Sequence[Choice], excesses: Callable[[Choice], Any]) -> Choice:
+    """The first choice whose errors, over their tolerances, are all within 1.
+
+    If there is none, as where a regression's bias is larger, it is the first that is within twice the best.
+    """
+    for choice in choices:
+        if all(each <= 1 for each in excesses(choice)):
+            return choice
+    worst = [max(excesses(choice)) for choice in choices]
+    return next(choice for choice, each in zip(choices, worst, strict=True) if each <= 2 * min(worst))
+
+
+def _by_dal(job: Job, market: Any, setting: dal.Setting) -> list[list[np.ndarray]]:
+    return [dal.value(dal.flat_model(market, note), float(market.rate), note, setting) for note in job.notes()]
+
+
+def _dal_runs(job: Job) -> list[dal.Setting]:
+    """One run for the prices and one for the Greeks, or a single one if its smoothing leaves the prices right."""
+    trials = [(market, _exact(job, market)) for market in job.trials()]
+
+    @functools.cache
+    def errors(setting: dal.Setting, trial: int) -> np.ndarray:
+        market, exact = trials[trial]
+        return np.divide(_errors(_by_dal(job, market, setting), exact), (job.rtol or np.inf, GREEKS_RTOL))
+
+    def excesses(which: int) -> Callable[[dal.Setting], Any]:
+        return lambda setting: (errors(setting, trial)[which] for trial in range(len(trials)))
+
+    runs = [cheapest([dal.Setting(paths) for paths in _PATHS], excesses(0))] if job.rtol else []
+    if not job.greeks:
+        return runs
+    adjoint = cheapest([dal.Setting(paths, width) for paths in _PATHS for width in _SMOOTHINGS], excesses(1))
+    # An adjoint path costs about two plain ones.
+    most = adjoint.paths + sum(run.paths for run in runs) / 2
+    singles = (dal.Setting(paths, width) for paths in _PATHS if adjoint.paths <= paths < most for width in _SMOOTHINGS)
+    both = (each for each in singles if all(errors(each, trial).max() <= 1 for trial in range(len(trials))))
+    return [single] if (single := next(both, None)) else [*runs, adjoint]
+
+
+def _described(runs: list[dal.Setting]) -> str:
+    return "; ".join(f"{run.paths:,} paths" + f", adjoint, width {run.smoothing}" * bool(run.smoothing) for run in runs)
+
+
+def _dal_flat(job: Job) -> Contender:
+    runs = _dal_runs(job)
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = job.market(rng)
+
+        def judge(found: list) -> Result:
+            errors = _errors(found[0], _exact(job._replace(greeks=not job.rtol), market))
+            return Result(errors[not job.rtol], setting=_described(runs))
+
+        return Timed(lambda: [_by_dal(job, market, run) for run in runs], judge)
+
+    return contender
+
+
+def dupire_limit(market: Any, note: Note, rtol: float) -> float:
+    """The note's price in Dupire's model."""
+    dense = jaxtt.LocalVolatility(market.spot, market.smiles, market.corr, market.rate, knots=note.times(_DUPIRE_KNOTS))
+    return float(jaxtt.price(dense, note.contract(None), rtol=rtol))
+
+
+def _dal_on_smiles(job: Job) -> Contender:
+    """Its paths are those of flat markets, and any Greeks take one step a quarter. Both flatter it.
+
+    The time is that of its price's run, stretched until its bias is the tolerance.
+    """
+    (note,), rtol = job.notes(), job.rtol or np.inf
+    plain = _dal_runs(job._replace(smiles=False, greeks=False))
+    runs = plain + _dal_runs(job._replace(smiles=False, rtol=None)) if job.greeks else plain
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = job.market(rng)
+        dynamics = [dal.dupire_model(market, note, steps) for steps in (_STEPS, 1)]
+        price, *greeks = (
+            functools.partial(dal.value, model, float(market.rate), note, run)
+            for model, run in zip(dynamics, runs, strict=False)
+        )
+
+        def judge(found: list) -> Result:
+            error = abs(found[0][0] / dupire_limit(market, note, rtol) - 1)
+            besides = sum(timed(each)[1] for each in greeks)
+            return Result(error, max(error / rtol, 1), setting=f"{_described(runs)}; {_STEPS} steps", besides=besides)
+
+        return Timed(price, judge)
+
+    return contender
+
+
+def _ore(job: Job) -> Contender:
+    (note,) = job.notes()
+
+    def error(value: float, market: Any) -> float:
+        return _errors([[np.array([value])]], _exact(job, market))[0]
+
+    paths = cheapest(_PATHS, lambda n: (error(ore.price(each, note, n), each) / job.rtol for each in job.trials()))  # type: ignore[operator]
+
+    def contender(rng: np.random.Generator) -> Timed:
+        market = job.market(rng)
+        return Timed(
+            lambda: ore.price(market, note, paths),
+            lambda value: Result(error(value, market), setting=f"{paths:,} paths"),
+        )
+
+    return contender
+
+
+def beside_desks(device: str, way: str, job: Job) -> Contender:
+    """The `way` is "DAL", "ORE" or our "default"."""
+    return {"default": _ours, "ORE": _ore, "DAL": _dal_on_smiles if job.smiles else _dal_flat}[way](job)
