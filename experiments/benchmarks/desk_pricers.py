@@ -2,11 +2,12 @@
 
 Neither DAL nor ORE estimates its error. So each is told, at no cost, the cheapest setting at which it is within the
 tolerance on a few markets near those that are timed. Its error is measured against our price at a tighter tolerance.
+Where even the most paths that are tried miss, it is timed at those, which flatters it.
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,15 +20,16 @@ from experiments.benchmarks.notes import Note
 from experiments.benchmarks.peers import dal, ore
 from experiments.benchmarks.work import TEN, Contender, Result, Timed, fresh_market
 
-Choice = TypeVar("Choice")
 #: Of deltas and vegas, beside the largest of their kind. Ours are within ten times `rtol`.
 GREEKS_RTOL = 1e-2
-_PATHS = sorted(size << power for size in (2, 3) for power in range(11, 22))
+_PATHS = [*sorted(size << power for size in (2, 3) for power in range(11, 20)), 1 << 21]
+_ADJOINT_PATHS = _PATHS[:-2]
 _SMOOTHINGS = 0.01, 0.02, 0.04, 0.08
 _TRIALS = 8  # So many prices must be within the tolerance at once; a book has that many on one market.
 _TIGHTER = 10  # Our reference prices are this much within the tolerance.
 _STEPS = 6  # Of a quarter, on smiles. Its bias is measured at this many, and taken to fall in proportion to the step.
-_DUPIRE_KNOTS = 8  # In a quarter. Bass's model is then within 2e-5 of its limit, which is Dupire's.
+#: In a quarter. Bass's model is then within 2e-5 of its limit, which is Dupire's, and with half as many within 1e-4.
+DUPIRE_KNOTS = 8
 
 
 class Job(NamedTuple):
@@ -36,12 +38,14 @@ class Job(NamedTuple):
     Attributes:
         rtol: of the prices. None asks for the Greeks alone.
         greeks: whether deltas and vegas are asked for.
+        knots: those of our model on smiles, in each quarter.
     """
 
     kind: str
     smiles: bool = False
     greeks: bool = False
     rtol: float | None = 1e-4
+    knots: int = 1
 
     def notes(self) -> list[Note]:
         if self.kind != "book":
@@ -54,10 +58,15 @@ class Job(NamedTuple):
     def market(self, rng: np.random.Generator) -> Any:
         if self.kind == "book":
             return models.desk_market(TEN, rng.uniform(98, 102, len(TEN)))
-        return fresh_market(rng, 3, "LocalVolatility" if self.smiles else "BlackScholes")
+        market = fresh_market(rng, 3, "LocalVolatility" if self.smiles else "BlackScholes")
+        return _with_knots(market, self.notes()[0], self.knots) if self.knots > 1 else market
 
     def trials(self) -> list[Any]:
         return [self.market(np.random.default_rng([1, 1, each])) for each in range(-(-_TRIALS // len(self.notes())))]
+
+
+def _with_knots(market: Any, note: Note, knots: int) -> jaxtt.LocalVolatility:
+    return jaxtt.LocalVolatility(market.spot, market.smiles, market.corr, market.rate, knots=note.times(knots))
 
 
 def _contracts(market: Any, notes: list[Note]) -> list[Any]:
@@ -111,18 +120,6 @@ def _errors(found: list[list[np.ndarray]], exact: list[list[np.ndarray]]) -> tup
     return each[:, 0].max(), each[:, 1:].max(initial=0)
 
 
-def cheapest(choices: Sequence[Choice], excesses: Callable[[Choice], Any]) -> Choice:
-    """The first choice whose errors, over their tolerances, are all within 1.
-
-    If there is none, as where a regression's bias is larger, it is the first that is within twice the best.
-    """
-    for choice in choices:
-        if all(each <= 1 for each in excesses(choice)):
-            return choice
-    worst = [max(excesses(choice)) for choice in choices]
-    return next(choice for choice, each in zip(choices, worst, strict=True) if each <= 2 * min(worst))
-
-
 def _by_dal(job: Job, market: Any, setting: dal.Setting) -> list[list[np.ndarray]]:
     return [dal.value(dal.flat_model(market, note), float(market.rate), note, setting) for note in job.notes()]
 
@@ -136,18 +133,23 @@ def _dal_runs(job: Job) -> list[dal.Setting]:
         market, exact = trials[trial]
         return np.divide(_errors(_by_dal(job, market, setting), exact), (job.rtol or np.inf, GREEKS_RTOL))
 
-    def excesses(which: int) -> Callable[[dal.Setting], Any]:
-        return lambda setting: (errors(setting, trial)[which] for trial in range(len(trials)))
+    def excesses(setting: dal.Setting, asked: list[int]) -> Iterator[float]:
+        return (errors(setting, trial)[asked].max() for trial in range(len(trials)))
 
-    runs = [cheapest([dal.Setting(paths) for paths in _PATHS], excesses(0))] if job.rtol else []
+    def cheapest(settings: list[dal.Setting], asked: list[int]) -> dal.Setting | None:
+        """The first that meets the tolerances which are `asked`: 0 for the prices', and 1 for the Greeks'."""
+        return next((each for each in settings if all(excess <= 1 for excess in excesses(each, asked))), None)
+
+    plain = [dal.Setting(paths) for paths in _PATHS]
+    runs = [cheapest(plain, [0]) or plain[-1]] if job.rtol else []
     if not job.greeks:
         return runs
-    adjoint = cheapest([dal.Setting(paths, width) for paths in _PATHS for width in _SMOOTHINGS], excesses(1))
+    blurred = [dal.Setting(paths, width) for paths in _ADJOINT_PATHS for width in _SMOOTHINGS]
+    adjoint = cheapest(blurred, [1]) or min(blurred[-len(_SMOOTHINGS) :], key=lambda each: max(excesses(each, [1])))
     # An adjoint path costs about two plain ones.
     most = adjoint.paths + sum(run.paths for run in runs) / 2
-    singles = (dal.Setting(paths, width) for paths in _PATHS if adjoint.paths <= paths < most for width in _SMOOTHINGS)
-    both = (each for each in singles if all(errors(each, trial).max() <= 1 for trial in range(len(trials))))
-    return [single] if (single := next(both, None)) else [*runs, adjoint]
+    single = cheapest([each for each in blurred if adjoint.paths <= each.paths < most], [0, 1])
+    return [single] if single else [*runs, adjoint]
 
 
 def _described(runs: list[dal.Setting]) -> str:
@@ -155,14 +157,14 @@ def _described(runs: list[dal.Setting]) -> str:
 
 
 def _dal_flat(job: Job) -> Contender:
+    """Its error is that of the Greeks, if those are asked for."""
     runs = _dal_runs(job)
 
     def contender(rng: np.random.Generator) -> Timed:
         market = job.market(rng)
 
         def judge(found: list) -> Result:
-            errors = _errors(found[0], _exact(job._replace(greeks=not job.rtol), market))
-            return Result(errors[not job.rtol], setting=_described(runs))
+            return Result(_errors(found[-1], _exact(job, market))[job.greeks], setting=_described(runs))
 
         return Timed(lambda: [_by_dal(job, market, run) for run in runs], judge)
 
@@ -171,8 +173,7 @@ def _dal_flat(job: Job) -> Contender:
 
 def dupire_limit(market: Any, note: Note, rtol: float) -> float:
     """The note's price in Dupire's model."""
-    dense = jaxtt.LocalVolatility(market.spot, market.smiles, market.corr, market.rate, knots=note.times(_DUPIRE_KNOTS))
-    return float(jaxtt.price(dense, note.contract(None), rtol=rtol))
+    return float(jaxtt.price(_with_knots(market, note, DUPIRE_KNOTS), note.contract(None), rtol=rtol))
 
 
 def _dal_on_smiles(job: Job) -> Contender:
@@ -181,7 +182,7 @@ def _dal_on_smiles(job: Job) -> Contender:
     The time is that of its price's run, stretched until its bias is the tolerance.
     """
     (note,), rtol = job.notes(), job.rtol or np.inf
-    plain = _dal_runs(job._replace(smiles=False, greeks=False))
+    plain = _dal_runs(job._replace(smiles=False, greeks=False, knots=1))
     runs = plain + _dal_runs(job._replace(smiles=False, rtol=None)) if job.greeks else plain
 
     def contender(rng: np.random.Generator) -> Timed:
@@ -208,7 +209,10 @@ def _ore(job: Job) -> Contender:
     def error(value: float, market: Any) -> float:
         return _errors([[np.array([value])]], _exact(job, market))[0]
 
-    paths = cheapest(_PATHS, lambda n: (error(ore.price(each, note, n), each) / job.rtol for each in job.trials()))  # type: ignore[operator]
+    def is_enough(paths: int) -> bool:
+        return all(error(ore.price(each, note, paths), each) <= (job.rtol or np.inf) for each in job.trials())
+
+    paths = next(filter(is_enough, _PATHS), _PATHS[-1])
 
     def contender(rng: np.random.Generator) -> Timed:
         market = job.market(rng)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from experiments.benchmarks import dated, european, fits
-from experiments.benchmarks.desk_pricers import Job, beside_desks
+from experiments.benchmarks.desk_pricers import DUPIRE_KNOTS, Job, beside_desks
 from experiments.benchmarks.work import Work
 
 _TRAIN, _INDUCTION = ("DensityTrain",), ("Induction",)
@@ -44,6 +44,7 @@ def _many(assets: int, payoff: str, deltas: bool) -> Work:
 
 def _beside(peer: str, job: Job, target: float | None = None, daily: bool = False) -> Work:
     subject = "40 notes" if job.kind == "book" else f"{job.kind} note" + " on smiles" * job.smiles
+    subject += f", {job.knots} knots a quarter" * (job.knots > 1)
     asked = {(False, True): "price", (True, True): "price and Greeks", (True, False): "Greeks alone"}
     title = f"{peer}, {subject}, {asked[job.greeks, job.rtol is not None]}"
     return Work(title, beside_desks, (job,), peer=(peer, job), target=target, shown=True, daily=daily)
@@ -57,6 +58,7 @@ WORK = (
         for smiles in (False, True)
         for greeks in (False, True)
     ),
+    _beside("DAL", Job("worst-of", smiles=True, knots=DUPIRE_KNOTS // 2)),
     _beside("DAL", Job("worst-of", greeks=True, rtol=None), 5),
     *(_beside("DAL", Job("book", greeks=greeks, rtol=1e-3)) for greeks in (False, True)),
     _beside("ORE", Job("worst-of")),
