@@ -10,7 +10,7 @@ import pytest
 
 import jaxtt
 import models
-from experiments.benchmarks.work import TEN
+from experiments.benchmarks.work import TEN, fresh_market
 from jaxtt import extend
 
 from .helpers import assert_near, compilations
@@ -169,3 +169,14 @@ def test_many_assets_have_prices_and_deltas_in_bounded_memory():
     for value, by_euler, largest in rows:
         assert by_euler == pytest.approx(value, rel=3e-3) and largest <= 0
     assert megabytes < 2000
+
+
+@pytest.mark.long
+def test_twenty_real_stocks_keep_their_rank_and_tolerance_as_the_market_and_the_pivots_change():
+    for number in (2, 4, 7):
+        market = fresh_market(np.random.default_rng([0, number]), 20)
+        sampled = jaxtt.solve(market, PUT, jaxtt.QuasiMonteCarlo(), rtol=3e-5)
+        for seed in range(3):
+            solution = jaxtt.solve(market, PUT, jaxtt.DensityTrain(seed=seed))
+            assert solution.converged and solution.statistics.rank == 64
+            assert abs(solution.price - sampled.price) + sampled.error < 1e-4 * sampled.price

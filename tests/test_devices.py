@@ -56,6 +56,7 @@ def use_everything():
     jax.grad(total)(1.0)
     factor["a"] = 1.0  # The export traces the function again, once the gradient's tracer is dead.
     jaxtt.greeks(four, put, jaxtt.DensityTrain(), rtol=1e-2)
+    jaxtt.price(models.stock_market(models.TICKERS[:8]), put, jaxtt.DensityTrain(), rtol=1e-2)
     jaxtt.price(jaxtt.Merton(100, four.vol, four.corr, **JUMPS), put, jaxtt.DensityTrain(), rtol=1e-2)
     jaxtt.revalue(pair, put, np.full((3000, 2), 100.0), rtol=1e-2, devices=jax.devices()[:1])
     jax.eval_shape(functools.partial(jaxtt.greeks, plan=jaxtt.solve(one, put).plan), one, put)

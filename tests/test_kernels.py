@@ -218,3 +218,21 @@ def test_kernels_are_kept_on_disk(empty_cache, tmp_path):
         compilation_cache.reset_cache()
     with pytest.raises(ValueError, match="folder must be"):
         jaxtt.keep_kernels(None)
+
+
+@pytest.mark.parametrize("is_running", [True, False])
+def test_the_garbage_collector_rests_in_a_trace_and_is_left_as_it_was(is_running):
+    seen = []
+
+    @kernels.kernel()
+    def failing(x):
+        seen.append(gc.isenabled())
+        raise ZeroDivisionError
+
+    (gc.enable if is_running else gc.disable)()
+    try:
+        with pytest.raises(ZeroDivisionError):
+            failing(np.ones(2))
+        assert seen == [False] and gc.isenabled() == is_running
+    finally:
+        gc.enable()

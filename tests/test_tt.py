@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxtt.tt import TensorTrain, cross
+from jaxtt.tt._matrix import regress
 
 
 def random_cores(rng, shape, rank, complex_):
@@ -145,3 +146,12 @@ def test_the_rank_cap_is_not_convergence_and_the_error_is_honest():
 def test_misuse_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+def test_spare_rows_are_fitted_by_least_squares(kind):
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((60, 9)) + (1j * rng.standard_normal((60, 9)) if kind is complex else 0)
+    basis, rows, fit = map(np.asarray, jax.jit(regress, static_argnums=(1, 2))(matrix, 6, 3))
+    assert len(set(rows)) == 9
+    np.testing.assert_allclose(fit, np.linalg.pinv(basis[rows]), atol=1e-12)

@@ -146,8 +146,8 @@ def _dal_runs(job: Job) -> list[dal.Setting]:
         return runs
     blurred = [dal.Setting(paths, width) for paths in _ADJOINT_PATHS for width in _SMOOTHINGS]
     adjoint = cheapest(blurred, [1]) or min(blurred[-len(_SMOOTHINGS) :], key=lambda each: max(excesses(each, [1])))
-    # An adjoint path costs about two plain ones.
-    most = adjoint.paths + sum(run.paths for run in runs) / 2
+    seconds = [timed(_by_dal, job, trials[0][0], run)[1] for run in (*runs, adjoint)]
+    most = adjoint.paths * sum(seconds) / seconds[-1]
     single = cheapest([each for each in blurred if adjoint.paths <= each.paths < most], [0, 1])
     return [single] if single else [*runs, adjoint]
 

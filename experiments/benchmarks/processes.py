@@ -3,6 +3,7 @@
 `python -m experiments.processes TASK DEVICE SEED` runs one of the `FIRST_CALLS`, so that a script can time it.
 """
 
+import compileall
 import multiprocessing
 import re
 import resource
@@ -26,6 +27,7 @@ FIRST_CALLS = {
     "heston": ("a note under Heston, with deltas and vegas, at 1e-3", 30),
 }
 _PAYOFFS = ("MinPut", "MinPut", "MinCall", "MaxCall", "BasketPut", "DigitalCall")
+_ROOT = Path(__file__).parents[2]
 _SEEDS, _SHAPES, _WORKER_PRICES = 3, 200, 20
 
 
@@ -80,12 +82,15 @@ def first_call(task: str, device: str, seed: int) -> None:
 
 def _seconds(*arguments: Any) -> float:
     start = time.perf_counter()
-    subprocess.run([sys.executable, *map(str, arguments)], check=True, cwd=Path(__file__).parents[2])
+    subprocess.run([sys.executable, *map(str, arguments)], check=True, cwd=_ROOT)
     return time.perf_counter() - start
 
 
 def first_calls(device: str, seed: int) -> dict[str, list[tuple[float, float]]]:
     """For each task and seed, the seconds of a fresh process, and of a trivial one run just before and after."""
+    # As pip does when it installs a package, and has done for JAX.
+    for folder in ("jaxtt", "models", "experiments"):
+        compileall.compile_dir(_ROOT / folder, quiet=2)
     trivial = "-c", f"import jax; jax.config.update('jax_default_device', {device!r}); {TRIVIAL}"
     found: dict[str, list[tuple[float, float]]] = {task: [] for task in FIRST_CALLS}
     before = _seconds(*trivial)

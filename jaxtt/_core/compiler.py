@@ -1,9 +1,11 @@
 """How hard XLA works on a kernel. The choice follows from the kernel's shapes alone, so a call repeats its bits."""
 
+import contextlib
 import ctypes
+import gc
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -52,6 +54,21 @@ class Size(NamedTuple):
                 if name not in _UNAFFECTED:
                     numbers += sum(math.prod(variable.aval.shape) for variable in equation.outvars)
         return cls(operations, numbers)
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes millions of small objects, and the searches for cycles among them take a tenth of a first call.
+
+    Of threads that overlap, the one that paused it resumes it.
+    """
+    if was_running := gc.isenabled():
+        gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
 
 
 def compilation(traced: Any, platform: str, shared: int) -> tuple[Callable[[], Any], float]:

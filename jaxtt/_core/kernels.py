@@ -20,7 +20,7 @@ import numpy as np
 from jax.extend import core
 
 from .arrays import Carrier, ambient_mesh, platform_of
-from .compiler import compilation, release_memory
+from .compiler import collector_paused, compilation, release_memory
 
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
@@ -229,7 +229,8 @@ class Kernel(Generic[Result]):
         inner = (each._function.__name__ for each in fixed if isinstance(each, Kernel))
         flat.__name__ = "_".join([self._function.__name__, *inner])
         examples = [leaf.like if isinstance(leaf, Pending) else leaf for leaf in leaves]
-        return _Compilation(jax.jit(flat).trace(*examples), platform_of(examples), self._shared)
+        with collector_paused():
+            return _Compilation(jax.jit(flat).trace(*examples), platform_of(examples), self._shared)
 
 
 def kernel(*static: int, shared: int = False, **options: bool) -> Callable[[Callable[..., Result]], Kernel[Result]]:

@@ -72,6 +72,20 @@ def interpolate(matrix: Array, rank: int) -> tuple[Array, Array]:
     return matmul(factors.lower, factors.inverse), factors.rows
 
 
+def regress(matrix: Array, rank: int, spare: int) -> tuple[Array, Array, Array]:
+    """Returns `basis`, `rows` and `fit`, such that `basis @ fit @ matrix[rows]` is a fit by least squares.
+
+    Interpolation amplifies what the basis misses. So `spare` more rows are read, those in which it would do so the
+    most (Peherstorfer, Drmač and Gugercin, 2020). Woodbury's identity leaves a system of only their number.
+    """
+    basis, rows = interpolate(matrix, rank)
+    # On a CPU only single precision has a quick `top_k`.
+    _, more = jax.lax.top_k(jnp.sum(abs(basis) ** 2, axis=1).astype(jnp.float32).at[rows].set(-1), spare)
+    further = basis[more]
+    gain = jnp.linalg.solve(jnp.eye(spare) + further @ further.conj().T, further).conj().T
+    return basis, jnp.concatenate([rows, more]), jnp.concatenate([jnp.eye(rank) - gain @ further, gain], axis=1)
+
+
 def span(matrix: Array, rank: int, measured: Measure = None) -> tuple[Array, Array, Array]:
     """The same fit as `basis @ inverse @ matrix[rows]`, in factors that can be differentiated.
 

@@ -11,7 +11,7 @@ from jax import Array
 from .._core.arrays import AnyArray, namespace
 from .._core.loops import scan
 from ._contraction import Chain
-from ._matrix import interpolate
+from ._matrix import interpolate, regress
 
 #: For predictions of work: the operations that a cross spends on each complex entry, for each unit of rank.
 COMPLEX_CROSS_WORK = 50.0
@@ -30,11 +30,14 @@ class Skeleton(NamedTuple):
         cores: interpolating cores, (d - 1, rank, size, rank). Only row 0 of the first is part of the train.
         rows: the chosen rows of each core, flattened over (rank, size).
         pivots: those rows as whole multi-indices, (d - 1, rank, d).
+        fits: None, unless there are spare rows. Then the above have as many more on their second axis, and these take
+            the values at all of them to the `rank` coefficients of a core, (d - 1, rank, rank + spare).
     """
 
     cores: Array
     rows: Array
     pivots: Array
+    fits: Array | None
 
 
 def pointwise(function: Callable[[Array], Array], table: Array) -> Fibres:
@@ -71,11 +74,12 @@ def columns_at(uniform: AnyArray, odds: AnyArray) -> AnyArray:
     return xp.moveaxis(places, 0, 2).astype(np.int32)
 
 
-def sweep(fibres: Fibres, draws: Array, rank: int) -> Skeleton:
+def sweep(fibres: Fibres, draws: Array, rank: int, spare: int = 0) -> Skeleton:
     """Sweeps back and forth, once for each of `draws`, ending left to right. Returns every sweep's skeleton.
 
     Each site sees the `rank` pivots of the sweep before and the rest of its draws as fresh columns, and keeps the
     leading directions. Without fresh columns the error stalls: pivots alone never see what they have missed.
+    With `spare` rows, each site is fitted by least squares in place of interpolation.
     """
     sweeps, _, dimension = draws.shape
     axes = jnp.arange(dimension, dtype=jnp.int32)
@@ -89,13 +93,14 @@ def sweep(fibres: Fibres, draws: Array, rank: int) -> Skeleton:
             site = position[number]
             values = fibres(site, position < number, pivots, jnp.concatenate([columns, fresh]))
             size = values.shape[1]
-            basis, rows = interpolate(values.reshape(rank * size, -1), rank)
+            matrix = values.reshape(len(pivots) * size, -1)
+            basis, rows, fit = regress(matrix, rank, spare) if spare else (*interpolate(matrix, rank), None)
             parent, index = jax.lax.div(rows, jnp.int32(size)), jax.lax.rem(rows, jnp.int32(size))
             pivots = jnp.where((axes == site)[None], index[:, None], pivots[parent])
-            return pivots, Skeleton(basis.reshape(rank, size, rank), rows, pivots)
+            return pivots, Skeleton(basis.reshape(-1, size, rank), rows, pivots, fit)
 
-        _, skeleton = scan(one_site, jnp.zeros_like(opposite[0]), (axes[:-1], opposite))
-        return skeleton.pivots[::-1], skeleton
+        _, skeleton = scan(one_site, jnp.zeros((rank + spare, dimension), jnp.int32), (axes[:-1], opposite))
+        return skeleton.pivots[::-1, :rank], skeleton
 
     start = jnp.broadcast_to(draws[0, :rank], (dimension - 1, rank, dimension))
     forward = np.arange(sweeps)[::-1] % 2 == 0
@@ -108,10 +113,13 @@ def last_core(fibres: Fibres, pivots: Array) -> Array:
     return fibres(jnp.asarray(dimension - 1), jnp.arange(dimension) < dimension - 1, pivots[-1], pivots[-1, :1])[..., 0]
 
 
-def approximate(fibres: Fibres, draws: Array, rank: int) -> Chain:
-    """The train that interpolates a function of two or more axes."""
-    cores, _, pivots = sweep(fibres, draws, rank)
-    return Chain(cores[-1, 0, 0], cores[-1, 1:], last_core(fibres, pivots[-1]))
+def approximate(fibres: Fibres, draws: Array, rank: int, spare: int = 0) -> Chain:
+    """The train that interpolates a function of two or more axes, or with `spare` rows is fitted to it."""
+    cores, _, pivots, fits = jax.tree.map(lambda each: each[-1], sweep(fibres, draws, rank, spare))
+    middle, last = cores[1:], last_core(fibres, pivots)
+    if fits is not None:
+        middle, last = jnp.einsum("krp,kpas->kras", fits[:-1], middle), fits[-1] @ last
+    return Chain(cores[0, 0], middle, last)
 
 
 def tabulate(fibres: Fibres, dimension: int, size: int) -> Chain:
@@ -129,5 +137,5 @@ def tabulate(fibres: Fibres, dimension: int, size: int) -> Chain:
 
 
 def evaluations(dimension: int, size: int, rank: int, sweeps: int, columns: int) -> int:
-    """How many values of the function `approximate` asks for."""
+    """How many values of the function `approximate` asks for. The `rank` counts any spare rows."""
     return rank * size * (sweeps * (dimension - 1) * columns + 1)

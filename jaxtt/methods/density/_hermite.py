@@ -30,6 +30,9 @@ _FLATTENING = 0.4  # Fresh columns are drawn from the squared weighted marginal,
 _LINE_GROWTH, _LINE_HEIGHT = 5, 2  # Off the real axis the basis grows by at most exp(5), and the line is at most 2 up.
 # The error estimate rests on these: the line runs this far past the basis' last turning point, and past the tails.
 _PAST_BASIS, _PAST_TAILS = 2, 1
+#: And on these: from so many assets on, the cross reads one spare row for so many of its rank. There the error falls
+#: slowly with the rank, and by interpolation alone a finer train is at times further off than a coarser.
+_SPARE_FROM, _RANK_PER_SPARE = 8, 4
 
 
 class NormalTrain(NamedTuple):
@@ -75,6 +78,10 @@ def draws(assets: int, rank: int, size: int, seed: int) -> np.ndarray:
     odds = np.exp(_FLATTENING * (2 * _log_weight(nodes) - nodes**2))
     rng = np.random.default_rng([seed, rank, size])
     return draw_columns(rng, np.broadcast_to(odds, (assets, size)), SWEEPS, oversampled(rank))
+
+
+def spare_rows(assets: int, rank: int) -> int:
+    return rank // _RANK_PER_SPARE if assets >= _SPARE_FROM else 0
 
 
 def envelopes(conditional: np.ndarray, size: int, tail_exponent: float) -> np.ndarray:
@@ -129,8 +136,8 @@ def _cross_normal(corr: Array, envelope: Array, fresh: Array, rank: int, size: i
         across = image[:split] @ u[split:].T
         return jnp.exp((along[:split] + middle[None])[:, :, None] + along[split:].T[None] - across[:, None])
 
-    whole = len(corr) <= TABULATED and rank == size
-    first, middle, last = tabulate(fibres, len(corr), size) if whole else approximate(fibres, fresh, rank)
+    whole, spare = len(corr) <= TABULATED and rank == size, spare_rows(len(corr), rank)
+    first, middle, last = tabulate(fibres, len(corr), size) if whole else approximate(fibres, fresh, rank, spare)
     to_series = axis.to_series * np.exp(-log_weight)[None]
     cores = to_series @ first, jnp.einsum("ma,kras->krms", to_series, middle), last @ to_series.T
     return Chain(*(core[None] for core in cores))

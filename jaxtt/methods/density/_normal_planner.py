@@ -251,7 +251,8 @@ class NormalPlanner(Planner):
             cores = max(assets - 2, 0) * _COMPLEX_BY_REAL * rank**2
             work += laws * products * size * (cores + assets * (_COMPLEX_BY_COMPLEX * points + _WEIGHT))
             if rank > 1 and (structure, shape) not in self._store:
-                entries = groups * evaluations(assets, size, rank, hermite.SWEEPS, oversampled(rank))
+                rows = rank + hermite.spare_rows(assets, rank)
+                entries = groups * evaluations(assets, size, rows, hermite.SWEEPS, oversampled(rank))
                 work, values = work + entries * (_ENTRY + _ENTRY_PER_RANK * rank), values + entries
         by_strike = _STRIKE_ARRAYS * self._option.strike.size
         trains = size * rank**2 * (assets * (_SWEEP_CORES + 2 * groups) + _SITE_CORES)
