@@ -194,3 +194,18 @@ def test_nearest_correlation():
     assert jaxtt.BlackScholes(100, 0.2, nearest).labels == ("a", "b", "c")
     assert np.linalg.eigvalsh(jaxtt.nearest_correlation(broken.values, min_eigenvalue=0.05))[0] == pytest.approx(0.05)
     np.testing.assert_allclose(jaxtt.nearest_correlation(GOOD["corr"]), GOOD["corr"], atol=1e-14)
+
+
+def test_dicts_are_aligned_by_label():
+    spot, curve = {"B": 95, "A": 100}, jaxtt.Curve([1], [0.02])
+    flat = jaxtt.BlackScholes(spot, {"A": 0.2, "B": 0.3}, 0.5, dividend={"A": curve, "B": 0.01})
+    assert flat.labels == ("B", "A") and flat.vol.tolist() == [0.3, 0.2] and flat.dividend[0] == 0.01
+    smiles = {"A": jaxtt.SSVI(0.25, -0.6, 1.0), "B": 0.3}
+    for labelled in (spot, pd.Series(spot)):
+        local = jaxtt.LocalVolatility(labelled, smiles, 0.5)
+        assert local.spot.tolist() == [95, 100] and local.smiles[0] == 0.3 and local.smiles[1].vol == 0.25
+    assert jax.grad(lambda x: jaxtt.BlackScholes({"B": x, "A": 100}, 0.2, 0).forward(1.0)[0])(95.0) == 1
+    with pytest.raises(ValueError, match="labels of vol"):
+        jaxtt.BlackScholes(spot, {"A": 0.2, "C": 0.3}, 0.5)
+    with pytest.raises(ValueError, match="spot needs labels too"):
+        jaxtt.BlackScholes(100, 0.2, dividend={"2027-02-08": 0.5})

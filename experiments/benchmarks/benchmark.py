@@ -43,7 +43,7 @@ def measure(device: str, seed: int, task: Callable[..., Contender], arguments: t
     use_device(device)
     contender = task(device, *arguments)
     times: list[float] = []
-    results = []
+    results, numbers = [], []
     with counted_compilations() as counts:
         for number in range(3 * repeats):
             call, judge = contender(np.random.default_rng([seed, number]))
@@ -52,6 +52,7 @@ def measure(device: str, seed: int, task: Callable[..., Contender], arguments: t
             if number == 0 or counts[-1] == 0:
                 times.append(seconds)
                 results.append(judge(value))
+                numbers.append(str(number))
             if len(times) > repeats or (len(times) > 2 and sum(times[1:]) > 5):
                 break
     error, stretch, operations, besides, settings = map(np.array, zip(*results[1:], strict=True))
@@ -59,6 +60,7 @@ def measure(device: str, seed: int, task: Callable[..., Contender], arguments: t
     return {
         "cold": times[0] + warm - float(np.median(times[1:])),
         "warm": warm,
+        "by_market": dict(zip(numbers[1:], (times[1:] * stretch + besides).tolist(), strict=True)),
         "timed": float(np.median(times[1:] + besides)),
         "setting": str(settings[0]),
         "extrapolated": bool(np.any(stretch != 1)),
@@ -83,7 +85,7 @@ def error_against_time(device: str, seed: int) -> list[Record]:
         for digits in every
         if assets == 5 or digits < (8 if way == "DensityTrain" else 6)
     ]
-    return records
+    return [{key: value for key, value in each.items() if key != "by_market"} for each in records]
 
 
 def compilations(device: str, seed: int) -> list[int]:
@@ -138,6 +140,13 @@ def _beside_rivals(ours: Record, rivals: dict[str, Record]) -> Record:
     return {"fastest": fastest} | {f"{key}_over_fastest": ours[key] / value for key, value in least.items()}
 
 
+def _least_ratio(ours: Record, peer: Record) -> Record:
+    """Over the markets on which both were timed, whose own times it takes out of their records."""
+    own, other = (each.pop("by_market") for each in (ours, peer))
+    shared = own.keys() & other.keys() if isinstance(other, dict) else ()
+    return {"least_ratio": min((other[each] / own[each] for each in shared), default=np.nan)}
+
+
 def _tables(rows: list[Record], several: bool) -> list[str]:
     """All that was measured, and then what the manual shows of it."""
 
@@ -170,6 +179,7 @@ def _line(row: Record) -> dict[str, Any]:
         "its error": row["peer_error"],
         **{f"its {key} s": cell(row[f"peer_{key}"]) + mark for key in ("cold", "warm")},
         **{f"{key} ratio": cell(row[f"peer_{key}"] / row[key]) + mark for key in ("cold", "warm")},
+        "least warm ratio": row["least_ratio"],
         "target": row["target"],
         "our fastest": row["fastest"],
         **{f"default over it, {key}": row[f"{key}_over_fastest"] for key in ("cold", "warm")},
@@ -204,7 +214,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
         )
 
     def result(work: Work, *way: Any) -> Record:
-        return recalled(measure, device, run.seed, work.task, way, 2 if run.quick else 15)
+        return dict(recalled(measure, device, run.seed, work.task, way, 2 if run.quick else 15))
 
     records: list[Record] = []
     for work in run.progress(_chosen(run)):
@@ -214,6 +224,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
         peer = result(work, *work.peer) if work.peer and present else dict.fromkeys(ours, float("nan"))
         name = "–" if work.peer is None else work.peer[0] + ("" if present else " (not installed)")
         record = {"work": work.title, "way": "table", "peer": name, "target": work.target or float("nan")}
+        record |= _least_ratio(ours, peer)
         records.append(
             record | _beside_rivals(ours, rivals) | ours | {f"peer_{key}": value for key, value in peer.items()}
         )

@@ -102,26 +102,28 @@ def _ours(job: Job) -> Contender:
     return contender
 
 
-def _exact(job: Job, market: Any) -> list[list[np.ndarray]]:
-    """Each note's price on a flat market, and its deltas and vegas if those are asked for."""
-    found, rtol = [], (job.rtol or GREEKS_RTOL / 10) / _TIGHTER
-    for note, contract in zip(job.notes(), _contracts(market, job.notes()), strict=True):
-        found.append([np.atleast_1d(jaxtt.price(market, contract, rtol=rtol))])
-        if job.greeks:
-            _, greeks = _with_greeks(market, functools.partial(jaxtt.price, option=contract))
-            found[-1] += [np.asarray(each)[list(note.fixings)] for each in greeks]
-    return found
+def _exact(job: Job, market: Any) -> list[np.ndarray]:
+    """On a flat market: each note's price, and the deltas and vegas of their sum if those are asked for."""
+    contracts, rtol = _contracts(market, job.notes()), (job.rtol or GREEKS_RTOL / 10) / _TIGHTER
+    prices = np.asarray(jaxtt.price_book(market, contracts, rtol=rtol))
+    if not job.greeks:
+        return [prices]
+    return [prices, *map(np.asarray, _with_greeks(market, lambda own: jaxtt.price_book(own, contracts).sum())[1])]
 
 
-def _errors(found: list[list[np.ndarray]], exact: list[list[np.ndarray]]) -> tuple[float, float]:
+def _errors(found: list[np.ndarray], exact: list[np.ndarray]) -> tuple[float, float]:
     """The largest relative error of the prices, and of any Greeks."""
-    pairs = zip(found, exact, strict=True)
-    each = np.array([[abs(a - b).max() / abs(b).max() for a, b in zip(*pair, strict=False)] for pair in pairs])
-    return each[:, 0].max(), each[:, 1:].max(initial=0)
+    greeks = (abs(own - true).max() / abs(true).max() for own, true in zip(found[1:], exact[1:], strict=False))
+    return abs(found[0] / exact[0] - 1).max(), max(greeks, default=0)
 
 
-def _by_dal(job: Job, market: Any, setting: dal.Setting) -> list[list[np.ndarray]]:
-    return [dal.value(dal.flat_model(market, note), float(market.rate), note, setting) for note in job.notes()]
+def _by_dal(job: Job, market: Any, setting: dal.Setting) -> list[np.ndarray]:
+    prices, greeks = [], np.zeros((2 * bool(setting.smoothing), market.assets))
+    for note in job.notes():
+        price, *own = dal.value(dal.flat_model(market, note), float(market.rate), note, setting)
+        prices.append(price)
+        greeks[:, list(note.fixings)] += np.reshape(own, (-1, len(note.fixings)))
+    return [np.concatenate(prices), *greeks]
 
 
 def _dal_runs(job: Job) -> list[dal.Setting]:
@@ -207,7 +209,7 @@ def _ore(job: Job) -> Contender:
     (note,) = job.notes()
 
     def error(value: float, market: Any) -> float:
-        return _errors([[np.array([value])]], _exact(job, market))[0]
+        return _errors([np.array([value])], _exact(job, market))[0]
 
     def is_enough(paths: int) -> bool:
         return all(error(ore.price(each, note, paths), each) <= (job.rtol or np.inf) for each in job.trials())

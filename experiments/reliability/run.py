@@ -29,6 +29,7 @@ from experiments.reliability.problems.problems import (
     draw_lattice,
     draw_many,
     draw_problem,
+    draw_real,
     draw_sampled,
     draw_singular,
 )
@@ -42,7 +43,9 @@ EXERCISE, EXERCISE_GREEKS = "early exercise", "Greeks, early exercise"
 UNEVEN, UNEVEN_EXERCISE = "uneven dates", "uneven dates, early exercise"
 BASKETS, ASIANS, PATHS, DATED_HESTON = "baskets", "Asians", "path options", "Heston, with dates"
 SAMPLED, MANY, SAMPLED_GREEKS = "sampled", "sampled, many assets", "Greeks, sampled"
-SHEETS = "term sheets"
+SHEETS, REAL = "term sheets", "many real stocks"
+#: The prices of contracts with dates.
+DATED = NOTES, BARRIERS, UNEVEN, SHEETS, ASIANS, PATHS, DATED_HESTON, DATED_SMILES, EXERCISE, UNEVEN_EXERCISE
 #: These kinds go to the default's sampling, though it would choose a train. All others go to the default.
 _METHODS = dict.fromkeys((SAMPLED, MANY, SAMPLED_GREEKS), jaxtt.QuasiMonteCarlo(max_samples=1 << 24, strict=True))
 _DRAWS: dict[str, Callable[[int], Problem]] = {
@@ -62,6 +65,7 @@ _DRAWS: dict[str, Callable[[int], Problem]] = {
     DATED_HESTON: draw_heston,
     SAMPLED: draw_sampled,
     MANY: draw_many,
+    REAL: draw_real,
     SAMPLED_GREEKS: functools.partial(draw_sampled, most_assets=3),
     NOTES: draw_note,
     BARRIERS: draw_barrier,
@@ -72,6 +76,8 @@ _MOST_ASSETS_FOR_GREEKS = 4
 _SHARP = 1 / 3  # An oracle can judge if its uncertainty is within this share of the tolerance.
 #: Five standard errors of eight scrambles fail once in 600 times. So an oracle that disagrees samples this much more.
 _SECOND_LOOK = 16
+_REAL_REPEATS = 4  # On many real stocks it must sample this much more to judge at all.
+_DAILY_SHARE = 12  # One problem in so many makes a selection of about ten minutes.
 
 
 class Task(NamedTuple):
@@ -95,7 +101,7 @@ def judge(task: Task, device: str = "cpu") -> Record | None:
     problem = _DRAWS[task.kind](task.seed)
     market, option, rtol, correlation = problem
     method = _METHODS.get(task.kind)
-    verdict = _of_greeks(problem, method) if task.kind.startswith(GREEKS) else _of_price(problem, method, task.further)
+    verdict = _of_greeks(problem, method) if task.kind.startswith(GREEKS) else _of_price(problem, method, task)
     if verdict is None:
         return None
     described = {
@@ -108,6 +114,7 @@ def judge(task: Task, device: str = "cpu") -> Record | None:
         "maturity": float(option.dates[-1]),
         "correlation": correlation,
         "rtol": rtol,
+        "dated": not isinstance(option, jaxtt.Option),
     }
     return described | verdict.record()
 
@@ -145,13 +152,13 @@ def _of_sheet(task: Task) -> Record:
     }
     described |= {"assets": model.assets, "maturity": float(sheet.dates[-1]), "correlation": "one factor"}
     verdict = _against(model, sheet, None, problem.rtol, 1.0, problem.reference, further=False)
-    return described | {"rtol": problem.rtol} | verdict.record()  # type: ignore[union-attr]
+    return described | {"rtol": problem.rtol, "dated": True} | verdict.record()  # type: ignore[union-attr]
 
 
-def _of_price(problem: Problem, method: jaxtt.Method | None, further: bool) -> Verdict | None:
+def _of_price(problem: Problem, method: jaxtt.Method | None, task: Task) -> Verdict | None:
     market, option, rtol, _ = problem
-    oracle = functools.partial(reference, market, option)
-    return _against(market.model(), option, method, rtol, _size(option, market.spot), oracle, further)
+    oracle = functools.partial(reference, market, option, repeats=_REAL_REPEATS if task.kind == REAL else 1)
+    return _against(market.model(), option, method, rtol, _size(option, market.spot), oracle, task.further)
 
 
 def _against(
@@ -219,7 +226,7 @@ def _judge_in_worker(task: Task, device: str) -> tuple[Task, Record | None]:
 
 
 def _in_workers(run: Run, tasks: list[Task]) -> list[Record | None]:
-    journal = Journal(run.path(".journal"), fingerprint(Path(__file__).parent))
+    journal = Journal(None if run.args.daily else run.path(".journal"), fingerprint(Path(__file__).parent))
     left = [task for task in tasks if repr(task) not in journal.results]
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the workers, whose oracles would crowd each other out.
     with multiprocessing.get_context("spawn").Pool(run.args.workers) as pool:
@@ -244,16 +251,17 @@ def _summary(name: str, records: list[Record]) -> list:
 
 def _tasks(run: Run) -> list[Task]:
     def seeds(count: int) -> range:
+        count = -(-count // _DAILY_SHARE) if run.args.daily else count
         return range(run.seed * count, (run.seed + 1) * count)
 
     counts = {SINGULAR: run.args.singular, GREEKS: run.args.greeks, LATTICES: run.args.lattices}
-    counts |= {DATED_GREEKS: run.args.dated // 4, NOTES: run.args.dated, BARRIERS: run.args.dated}
+    counts |= {DATED_GREEKS: run.args.dated // 12, NOTES: run.args.dated, BARRIERS: run.args.dated}
     counts |= {SMILE_GREEKS: run.args.smiles // 4, DATED_SMILES: run.args.smiles // 2, SMILES: run.args.smiles}
     counts |= {EXERCISE: run.args.exercise, EXERCISE_GREEKS: run.args.exercise // 6}
     counts |= {UNEVEN_EXERCISE: 2 * run.args.uneven, UNEVEN: run.args.uneven}
     counts |= {ASIANS: run.args.paths, PATHS: run.args.paths, DATED_HESTON: run.args.heston}
     counts |= {SAMPLED_GREEKS: run.args.sampled // 16, MANY: run.args.sampled // 16, SAMPLED: run.args.sampled}
-    counts |= {BASKETS: run.args.baskets, SHEETS: run.args.sheets}
+    counts |= {BASKETS: run.args.baskets, SHEETS: run.args.sheets, REAL: run.args.real}
     prices = seeds(run.args.problems + run.args.further)
     tasks = [Task(seed, kind) for kind, count in counts.items() for seed in seeds(count)]
     tasks += [Task(seed, further=seed >= prices.start + run.args.problems) for seed in prices]
@@ -270,23 +278,25 @@ def main(argv: list[str] | None = None) -> list[Record]:
         lattices={"type": int, "default": 48, "help": "how many laws near a lattice are priced"},
         greeks={"type": int, "default": 72, "help": "how many are drawn for Greeks, and solved if they can be judged"},
         singular={"type": int, "default": 8, "help": "how many have Greeks taken at a singular correlation matrix"},
-        dated={"type": int, "default": 48, "help": "how many notes, and barriers; a quarter as many for Greeks"},
+        dated={"type": int, "default": 216, "help": "how many notes, and barriers; a twelfth as many for Greeks"},
         smiles={
             "type": int,
             "default": 48,
             "help": "how many options on smiles; half as many with dates, a quarter for Greeks",
         },
-        exercise={"type": int, "default": 60, "help": "how many with early exercise; a sixth as many for Greeks"},
+        exercise={"type": int, "default": 72, "help": "how many with early exercise; a sixth as many for Greeks"},
         uneven={"type": int, "default": 54, "help": "how many on uneven and close dates; twice as many with exercise"},
-        paths={"type": int, "default": 72, "help": "how many Asians, and path options"},
-        heston={"type": int, "default": 120, "help": "how many notes and Bermudans under Heston"},
+        paths={"type": int, "default": 144, "help": "how many Asians, and path options"},
+        heston={"type": int, "default": 180, "help": "how many notes and Bermudans under Heston"},
         sampled={
             "type": int,
             "default": 800,
             "help": "how many by strict Sobol; a sixteenth on many assets, and for Greeks",
         },
         baskets={"type": int, "default": 910, "help": "how many further baskets and spreads"},
-        sheets={"type": int, "default": 160, "help": "how many term sheets, with discrete dividends"},
+        sheets={"type": int, "default": 280, "help": "how many term sheets, with discrete dividends"},
+        real={"type": int, "default": 48, "help": "how many options on 11 to 20 real stocks"},
+        daily={"action": "store_true", "help": "a twelfth of each kind, for about ten minutes; vary it by --seed"},
         only={"default": "", "help": "only the kinds whose name holds this, such as smiles or Greeks"},
         workers={"type": int, "default": 2},
     )
@@ -296,14 +306,16 @@ def main(argv: list[str] | None = None) -> list[Record]:
         results = _in_workers(run, _tasks(run))
     records = sorted(filter(None, results), key=lambda record: (record["kind"], record["problem"]))
     runs = run.save(records)
-    kinds = [*DYNAMICS, LATTICES, BASKETS, SAMPLED, MANY, NOTES, BARRIERS, ASIANS, PATHS, DATED_HESTON]
-    kinds += [SMILES, DATED_SMILES, EXERCISE, UNEVEN, UNEVEN_EXERCISE, SHEETS]
+    kinds = [*DYNAMICS, REAL, LATTICES, BASKETS, SAMPLED, MANY, SMILES, *DATED]
     kinds += [GREEKS, SINGULAR, DATED_GREEKS, SMILE_GREEKS, EXERCISE_GREEKS, SAMPLED_GREEKS]
     header = ["kind", "problems", "converged", "of those, judged", "wrong", "worst error / tolerance"]
     groups = {name: [row for row in records if row["kind"] == name] for name in kinds}
+    groups["all with dates"] = [row for row in records if row["dated"]]
     groups = {name: rows for name, rows in groups.items() if rows} | {"all": records}
     run.report(table([*header, "converged, d ≤ 6 and rtol ≥ 1e-6"], (_summary(*group) for group in groups.items())))
     _plot(run, runs)
+    if wrong := [f"{row['kind']} {row['problem']}" for row in records if row["wrong"]]:
+        raise SystemExit(f"These converged, and are outside their tolerance: {'; '.join(wrong)}.")
     return records
 
 

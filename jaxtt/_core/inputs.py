@@ -189,8 +189,13 @@ class Assets:
     """The number and labels of a model's assets, read from its arguments before any of them is expanded."""
 
     def __init__(self, limit: int, **arguments: Any) -> None:
-        self.labels: Labels = next(filter(None, map(labels_of, arguments.values())), None)
-        lengths = {name: len(value) for name, value in arguments.items() if _has_length(value)}
+        spot = arguments.get("spot")
+        self._has_labelled_spots = isinstance(spot, Mapping) or bool(labels_of(spot))
+        named = tuple(spot) if isinstance(spot, Mapping) else None
+        self.labels: Labels = named or next(filter(None, map(labels_of, arguments.values())), None)
+        lengths = {
+            name: len(value) for name, value in arguments.items() if _has_length(value) or isinstance(value, Mapping)
+        }
         self._source, self.count = next(iter(lengths.items()), ("spot", 1))
         if self.count == 0:
             raise ValueError(f"{self._source} is empty. A model needs at least one asset.")
@@ -199,6 +204,15 @@ class Assets:
                 f"{self._source} has {self.count} assets, above the limit of {limit}. Memory grows with the square "
                 "of their number. Pass a larger max_assets to the model if you mean it."
             )
+
+    def listed(self, name: str, value: Any) -> Any:
+        """A dict by label as a list in the assets' order; anything else as it is."""
+        if not isinstance(value, Mapping):
+            return value
+        if not (self._has_labelled_spots and self.labels):  # Its keys might as well be times.
+            raise ValueError(f"{name} is a dict, which is read by asset, so spot needs labels too. Give it as a dict.")
+        entries = list(value.values())
+        return [entries[place] for place in positions(name, tuple(value), self.labels)]
 
     def vector(self, name: str, value: Any) -> AnyArray:
         """One number for each asset; a scalar stands for all."""

@@ -152,7 +152,7 @@ class Model(Part):
         """
         require_float64()
         assets = inputs.Assets(max_assets, **vectors, **correlations)
-        self.labels = assets.labels
+        self.labels, vectors = assets.labels, {name: assets.listed(name, value) for name, value in vectors.items()}
         self._asset_axes = (*((name, 1) for name in vectors), *((name, 2) for name in correlations))
         readers = {"dividend": dividend_field, "quanto": quanto_field}
         fields = {

@@ -56,6 +56,7 @@ class OnSmiles(Model):
         require_float64()
         assets = inputs.Assets(max_assets, **market)
         self.labels, self._asset_axes = assets.labels, tuple((name, 1 + (name == "corr")) for name in market)
+        market = {name: value if name == "corr" else assets.listed(name, value) for name, value in market.items()}
         readers: dict[str, Any] = {
             "smiles": lambda value: assets.each("smiles", value, (Smile,)),
             "corr": functools.partial(assets.correlation, "corr"),

@@ -124,6 +124,16 @@ def draw_many(seed: int) -> Problem:
     return Problem(market, option, 1e-3, "one factor")
 
 
+def draw_real(seed: int) -> Problem:
+    """The lowest or the highest of 11 to 20 real stocks. Their oracle samples, so their tolerances are loose."""
+    rng = np.random.default_rng([seed, 7])
+    assets, maturity = int(rng.integers(11, 21)), between(rng, 0.25, 3)
+    vol, corr = models.stock_parameters(list(rng.choice(models.TICKERS, assets, replace=False)))
+    market = Market("BlackScholes", rng.uniform(90, 110, assets), 0.03, np.zeros(assets), {"vol": vol, "corr": corr})
+    option = (jaxtt.MinPut, jaxtt.MaxCall)[seed % 2](rng.uniform(90, 110), maturity)
+    return Problem(market, option, (3e-4, 1e-3)[seed % 2], "stocks")
+
+
 def draw_lattice(seed: int) -> Problem:
     """A black box whose law is near a lattice: one or two sizes of jump, many jumps, and little diffusion."""
     rng = np.random.default_rng([seed, 1])

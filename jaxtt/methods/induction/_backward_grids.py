@@ -1,6 +1,6 @@
 """Chooses the axes, the nodes and the rank of a backward sweep.
 
-Only speed rests on these first guesses: the scheme measures the error of whatever is chosen.
+Only speed rests on the first guesses. `_SIZES` and `_LEVELS_APART` set the coarse pass, and so the error estimate.
 """
 
 import functools

@@ -9,7 +9,7 @@ from jax import Array
 from ..._core.arrays import AnyArray, first_rung, rows_at
 from ..._core.batches import by_chunks, joined
 from ..._core.inputs import SAME_DATE
-from ..._core.kernels import kernel
+from ..._core.kernels import fetch, kernel
 from ..._core.pytree import replaced
 from ...dynamics._base import Model
 from ...dynamics._transition import TIMES
@@ -17,7 +17,7 @@ from ...payoffs._expansion import FAR
 from ...payoffs._schedule import Schedule
 from .._common._rule import Chooser
 from ._axes import Axes, Frame, located
-from ._backward import Run, date_terms, started
+from ._backward import Run, date_terms, reach_of, started
 from ._dates import Date, Dates, idle_except
 from ._error import ALARM
 from ._grid import Grid, ValueGrid
@@ -136,3 +136,10 @@ def _ends(frame: Frame, rows: Date) -> tuple[Array, Array]:
         return tuple(Axes(frame, date).log_prices(each.T).T for each in (date.lower, date.upper))  # type: ignore[return-value]
 
     return jax.vmap(one)(rows)
+
+
+def reach_at(dates: Dates, time: float, log_prices: Any, grid: ValueGrid) -> Any:
+    """The range of the starts from these `log_prices` (d, count) on a date, along a grid's axes."""
+    row = 1 + row_at(dates.schedule, time)  # type: ignore[operator]
+    date = rows_at(dates.rows(grid, np.int64(row), dates.schedule.lower.shape[1], None), row)
+    return fetch(reach_of(Frame(dates.law(), dates.horizon, None, grid.rotation), date, log_prices))

@@ -7,7 +7,7 @@ with the gap itself. With jumps no shift holds, and it starts with the root. Ext
 import functools
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -133,3 +133,22 @@ def _thinning(
     source, before, after, share, is_watched = map(np.array, zip(*found, strict=True))
     sides = np.stack([is_watched, np.append(is_watched[1:], False)], axis=1) * shifts
     return Thinning(source, before, after, share, np.zeros(len(source)), sides / np.maximum(sides.sum(1), 1)[:, None])
+
+
+def is_brownian(model: Any, horizon: np.ndarray, tail_exponent: float) -> bool:
+    """Whether the coordinates are diffusions with a known variance, as the shift of a barrier needs."""
+    if model.offers("_tables"):
+        return True
+    model = model._before_cash()
+    if model._variance is not None:
+        return not (model._has_users_law() or model.offers("transition"))
+    is_mixture = model.offers("independent_increments") and model.offers("mixture") and not model.offers("transition")
+    return is_mixture and model.mixture_size(float(horizon), tail_exponent) == 1
+
+
+def corner_power(model: Any, schedule: Any) -> float | None:
+    """Under a stochastic variance, the lowest `Variance.corner_power` of a schedule's barriers."""
+    if model._variance is None or (watch := schedule.monitoring) is None:
+        return None
+    rhos = (-np.sign(watch.moves) * model.rho)[watch.moves != 0] if watch.cuts is None else -abs(model.rho)
+    return min(map(model._variance.corner_power, np.unique(rhos)), default=np.inf)

@@ -25,13 +25,13 @@ from ...payoffs.dated._bermudan import Bermudan
 from .._base import Problem
 from .._common._planner import Settings
 from ._backward_grids import MOST_DENSE, BackwardGrids
-from ._continuation import continuations, row_at, with_rows_at, with_shifted_barrier
+from ._continuation import continuations, reach_at, row_at, with_rows_at, with_shifted_barrier
 from ._dates import Dates, Terms
 from ._error import bounds
 from ._grid import Grids
 from ._layered_grids import LayeredBackward
 from ._on_paths import DateRules
-from ._planner import InductionPlanner, reach_at
+from ._planner import InductionPlanner
 from ._scheme import Pricing
 from ._truncation import Truncation
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import AnyArray, held, namespace, rows_at
+from ..._core.logarithm import quick_log
 from ..._core.pytree import replaced
 from ...payoffs._expansion import FAR
 from ...payoffs._schedule import Choices, Cuts, Schedule
@@ -192,7 +193,7 @@ def _above_cut(
 
     positive, negative = side(1), side(-1)
     shares = [weights[j] / jnp.where(adds[j], positive, negative) for j in range(len(prices))]
-    distance = jnp.log(positive / negative)
+    distance = quick_log(positive / negative)
     if spreads is not None and inset is not None:
         corr, moves = spreads[0], list(map(jnp.multiply, shares, spreads[1]))
         variance = sum(corr[i, j] * moves[i] * moves[j] for i, j in np.ndindex(corr.shape))

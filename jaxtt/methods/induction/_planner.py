@@ -8,9 +8,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ..._core import progress
-from ..._core.arrays import rows_at, to_host
+from ..._core.arrays import to_host
 from ..._core.conditions import Refusal
-from ..._core.kernels import fetch, side_by_side
+from ..._core.kernels import side_by_side
 from ..._core.lanes import beside_others, is_batched
 from ..._core.limits import Cost, Limits
 from ..._core.plan import DerivativeRequest
@@ -24,16 +24,14 @@ from .._base import USUAL_PRICE, Problem
 from .._common._planner import Planner, Settings, first_resolution
 from .._common._smiles import table_limits
 from .._common._tally import Source
-from ._axes import Frame
-from ._backward import reach_of
 from ._backward_grids import MOST_DENSE, BackwardGrids
-from ._continuation import row_at
-from ._continuous import SMOOTH_CORNER, monitoring_dates
+from ._continuation import reach_at
+from ._continuous import SMOOTH_CORNER, corner_power, is_brownian, monitoring_dates
 from ._dates import Calendar, Dates, Terms
 from ._error import KINK_ORDER, gap, has_linear_exponent
 from ._forward_grids import LOWEST_LEVEL, RANKS, ForwardGrids
 from ._greeks import Gammas
-from ._grid import Grid, ValueGrid
+from ._grid import Grid
 from ._layered_grids import LayeredBackward, LayeredForward
 from ._monitoring import NO_EXTRAPOLATION, Extrapolation, Thinning, thinnings
 from ._scheme import Component, InductionScheme, Pricing, form_of
@@ -137,13 +135,13 @@ class InductionPlanner(Planner):
         return Dates.of(model, self._terms, schedule, calendar, self._table_size(0), False)
 
     def _may_shift(self) -> bool:
-        return _is_brownian(self._model, self._terms.end, self.first.tail_exponent)
+        return is_brownian(self._model, self._terms.end, self.first.tail_exponent)
 
     def _thinned(self, schedule: Any, monitoring: int | None) -> tuple[tuple[Thinning | None, ...], Extrapolation]:
         """The sets of dates on which a schedule is priced. None stands for its own."""
         model, periods = self._model, _PERIODS / self._accuracy**0.5 * _MORE_PERIODS ** (monitoring or 0)
         may_shift = schedule.monitoring is not None and self._may_shift()
-        corner = _corner_power(model, schedule)
+        corner = corner_power(model, schedule)
         if schedule.has_spans:
             periods *= _CHEAP_DATES.get(model.assets, 1)
             return monitoring_dates(schedule, model._ex_dates(), model.spot, periods, may_shift, corner)
@@ -399,29 +397,3 @@ def _blame(errors: np.ndarray, source: Source, cause: Source, share: np.ndarray)
     share = np.minimum(share, errors[source])
     errors[source] -= share
     errors[cause] += share
-
-
-def _is_brownian(model: Any, horizon: np.ndarray, tail_exponent: float) -> bool:
-    """Whether the coordinates are diffusions with a known variance, as the shift of a barrier needs."""
-    if model.offers("_tables"):
-        return True
-    model = model._before_cash()
-    if model._variance is not None:
-        return not (model._has_users_law() or model.offers("transition"))
-    is_mixture = model.offers("independent_increments") and model.offers("mixture") and not model.offers("transition")
-    return is_mixture and model.mixture_size(float(horizon), tail_exponent) == 1
-
-
-def _corner_power(model: Any, schedule: Any) -> float | None:
-    """Under a stochastic variance, the lowest `Variance.corner_power` of a schedule's barriers."""
-    if model._variance is None or (watch := schedule.monitoring) is None:
-        return None
-    rhos = (-np.sign(watch.moves) * model.rho)[watch.moves != 0] if watch.cuts is None else -abs(model.rho)
-    return min(map(model._variance.corner_power, np.unique(rhos)), default=np.inf)
-
-
-def reach_at(dates: Dates, time: float, log_prices: Any, grid: ValueGrid) -> Any:
-    """The range of the starts from these `log_prices` (d, count) on a date, along a grid's axes."""
-    row = 1 + row_at(dates.schedule, time)  # type: ignore[operator]
-    date = rows_at(dates.rows(grid, np.int64(row), dates.schedule.lower.shape[1], None), row)
-    return fetch(reach_of(Frame(dates.law(), dates.horizon, None, grid.rotation), date, log_prices))

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._core.logarithm import quick_log
+
 # The accuracy of the quantile rests on these, and a test holds it.
 _SHIFT = 4.0  # Keeps the series' variable smooth at the centre.
 _LARGEST_LOG = 21.6  # The most that −log(1 − x²) reaches with 32 bits.
@@ -42,15 +44,5 @@ def normal_quantile(bits: Array) -> Array:
     x = (bits.astype(jnp.float64) + 0.5) * 2.0**-31 - 1
     series = _quantile_series()
     offset, factor = series.mapparms()
-    t = offset + factor * jax.lax.rsqrt(_SHIFT - _log((1 - x) * (1 + x)))
+    t = offset + factor * jax.lax.rsqrt(_SHIFT - quick_log((1 - x) * (1 + x)))
     return x * functools.reduce(lambda total, coefficient: total * t + coefficient, series.coef[::-1].tolist())
-
-
-def _log(value: Array) -> Array:
-    """The logarithm of a normal positive number to 1e-12, in arithmetic that XLA vectorises on a CPU."""
-    bits = jax.lax.bitcast_convert_type(value, jnp.int64)
-    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    s = (mantissa - 1) / (mantissa + 1)
-    series = functools.reduce(lambda total, odd: total * s**2 + 2 / odd, range(13, 0, -2), jnp.zeros_like(s))
-    return exponent.astype(jnp.int32) * np.log(2) + s * series

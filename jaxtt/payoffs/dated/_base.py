@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._core import conditions, inputs
-from ..._core.arrays import AnyArray, namespace, require_float64
+from ..._core.arrays import AnyArray, is_traced, namespace, require_float64, to_host
 from ..._core.conditions import Condition
 from ..._core.inputs import SAME_DATE
 from ..._core.parts import is_users
@@ -162,8 +162,9 @@ class Dated(Contract):
                 raise ValueError(f"{name} has {value.size} entries, but there are {assets} assets. Give one for each.")
 
     def _in_order_of(self, labels: inputs.Labels) -> Self:
-        own, names = self.labels, self._labelled
-        moved = {name: getattr(self, name)[inputs.positions(name, own, labels)] for name in names if own and labels}
+        own, fields = self.labels, {name: getattr(self, name) for name in self._labelled}
+        fields = fields if is_traced(fields) else to_host(fields) or {}  # JAX takes a millisecond to index an array.
+        moved = {name: value[inputs.positions(name, own, labels)] for name, value in fields.items() if own and labels}
         return replaced(self, **moved, labels=None, _labelled=())
 
     def _for_theta(self) -> Self:
