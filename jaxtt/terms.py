@@ -4,7 +4,7 @@ They combine by `+ - * /`, `minimum` and `maximum`; by `< <= > >=`; and by `& | 
 Any number in them may be an array with one entry for each of its event's dates. In an amount a condition counts
 as 1 or 0.
 
-Example:
+Examples:
     >>> from jaxtt.terms import maximum, state, worst
     >>> 1 - state("knocked_in") * maximum(1 - worst([100, 95]), 0)
     1 - knocked_in * maximum(1 - worst, 0)

@@ -231,7 +231,7 @@ def calibrate(
         loss: of each weighted residual, in place of `optax.l2_loss`. With `optax.huber_loss`, one that is above 1
             counts in proportion and not by its square, so a stale quote does less harm.
 
-    Example:
+    Examples:
         >>> fit = jaxtt.calibrate(jaxtt.BlackScholes(spot=100, vol=0.5), [jaxtt.Call(100, 1)], [7.9656], free=["vol"])
         >>> fit.converged, round(float(fit.model.vol[0]), 4)
         (True, 0.2)

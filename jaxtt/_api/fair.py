@@ -49,7 +49,7 @@ def fair(
         ValueError: if no value of the term that the search meets gives that price.
         ConvergenceError: if a price on the way misses its tolerance.
 
-    Example:
+    Examples:
         >>> model = jaxtt.BlackScholes(spot=100, vol=0.25, rate=0.03)
         >>> note = jaxtt.Autocallable([0.5, 1], fixings=100, coupon_barrier=0.7, knock_in=0.7, issuer_call=True)
         >>> round(float(jaxtt.fair(model, note, "coupon", target=1)), 3)

@@ -157,7 +157,7 @@ def greeks(
     Raises:
         ConvergenceError: if the price or a Greek misses its tolerance. Under `jit` or `vmap` that is NaN instead.
 
-    Example:
+    Examples:
         >>> result = jaxtt.greeks(jaxtt.BlackScholes(spot=100, vol=0.2, rate=0.05), jaxtt.Call(100, 1))
         >>> [round(float(value), 4) for value in (result.delta[0], result.gamma[0, 0], result.theta)]
         [0.6368, 0.0188, -6.414]

@@ -57,7 +57,7 @@ def solve(
             larger leg of a spread), or 1 for a digital.
         plan: from an earlier solution. It fixes all shapes, for `jit`, `vmap` and `scan`.
 
-    Example:
+    Examples:
         >>> model = jaxtt.BlackScholes(spot=[100, 95, 110], vol=[0.2, 0.3, 0.25], corr=0.4, rate=0.03)
         >>> solution = jaxtt.solve(model, jaxtt.MinPut(strike=100, maturity=1), rtol=1e-8)
         >>> solution.converged, bool(solution.error < 1e-8 * solution.price)
@@ -89,7 +89,7 @@ def price(
     Raises:
         ConvergenceError: if the price or a derivative misses its tolerance. Under `jit` or `vmap` that is NaN instead.
 
-    Example:
+    Examples:
         >>> model = jaxtt.BlackScholes(spot=[100, 105], vol=[0.11, 0.16], corr=0.63, rate=0.05)
         >>> option = jaxtt.MinCall(strike=98, maturity=0.5)
         >>> round(float(jaxtt.price(model, option)), 3)

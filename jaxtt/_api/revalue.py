@@ -67,7 +67,7 @@ def revalue(
     Raises:
         ConvergenceError: if a scenario misses the tolerance. Under `jit` or `vmap` its price is NaN instead.
 
-    Example:
+    Examples:
         >>> model, option = jaxtt.BlackScholes(spot=100, vol=0.2), jaxtt.Put(strike=100, maturity=1)
         >>> jaxtt.revalue(model, option, [[90], [100], [110]]).round(2).tolist()
         [13.59, 7.97, 4.29]

@@ -111,7 +111,7 @@ def value_function(
     The model stays as it is today. A value is within 10·rtol of the contract's natural size, or NaN where a grid within
     the `limits` cannot say. The contract may have up to four assets, and must be one that a backward `Induction` holds.
 
-    Example:
+    Examples:
         >>> value = jaxtt.value_function(jaxtt.BlackScholes(spot=100, vol=0.2), jaxtt.Put(strike=100, maturity=2))
         >>> print(value(1.0, [[90], [110]]).round(1))
         [13.6  4.3]

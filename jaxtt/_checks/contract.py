@@ -34,7 +34,7 @@ def check_contract(contract: Contract, model: BlackScholes, *, seed: int = 0) ->
     Raises:
         AssertionError: naming the hook that is at fault.
 
-    Example:
+    Examples:
         >>> jaxtt.extend.check_contract(jaxtt.Call(100, 1), jaxtt.BlackScholes(spot=100, vol=0.2))
         ['smoothed', 'expand', 'transform']
     """

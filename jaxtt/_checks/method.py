@@ -25,7 +25,7 @@ def check_method(method: Method, model: Model, contract: Contract, *, rtol: floa
     Raises:
         AssertionError: naming the hook that is at fault.
 
-    Example:
+    Examples:
         >>> model = jaxtt.BlackScholes(spot=[100, 90], vol=0.2, corr=0.5)
         >>> jaxtt.extend.check_method(jaxtt.QuasiMonteCarlo(), model, jaxtt.MinPut(100, 1))
         ['prices', 'plans', 'derivatives']

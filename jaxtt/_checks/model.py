@@ -24,7 +24,7 @@ def check_model(model: Model, maturity: float = 1.0, *, seed: int = 0) -> list[s
     Raises:
         AssertionError: naming the hook that is at fault.
 
-    Example:
+    Examples:
         >>> jaxtt.extend.check_model(jaxtt.BlackScholes(spot=[100, 90], vol=0.2, corr=0.5))
         ['exponent', 'mixture', 'sampler', 'independent_increments']
     """

@@ -29,7 +29,7 @@ class Condition(NamedTuple):
         holds: booleans, from operators that work on NumPy and JAX arrays alike. Under `jit` a false one gives NaN.
         message: returns the text of the `ValueError`. It is called on known values only.
 
-    Example:
+    Examples:
         >>> jaxtt.extend.Condition(jnp.array(-1.0) > 0, lambda: "decay must be positive.").message()
         'decay must be positive.'
     """

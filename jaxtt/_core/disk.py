@@ -19,7 +19,7 @@ def keep_kernels(folder: str | os.PathLike[str]) -> None:
     compile, which few of jaxtt's do. A process runs what it finds there: use a folder that only you can write to.
     Entries that were cut short or damaged are dropped, and compiled again.
 
-    Example:
+    Examples:
         >>> jaxtt.keep_kernels("~/.cache/jaxtt")  # doctest: +SKIP
     """
     try:

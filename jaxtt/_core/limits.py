@@ -26,7 +26,7 @@ class Limits:
         work: floating-point operations in all, as estimated beforehand. The default is well under a minute on two
             CPU cores. Work is counted in place of time so that the same call always gives the same result.
 
-    Example:
+    Examples:
         >>> patient = jaxtt.DensityTrain(limits=jaxtt.Limits(rank=512, memory=8e9, work=1e14))
     """
 

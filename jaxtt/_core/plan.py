@@ -189,7 +189,7 @@ class Plan(Pytree):
     With a plan, `price` is a pure function for `jit`, `vmap` and `scan`. Each call still estimates its error at
     the parameters it is given, and refuses if the plan cannot meet that call's tolerance there.
 
-    Example:
+    Examples:
         >>> model, option = jaxtt.BlackScholes(spot=100, vol=0.2), jaxtt.Call(strike=100, maturity=1)
         >>> plan = jaxtt.solve(model, option).plan
         >>> at_vol = lambda vol: jaxtt.price(jaxtt.BlackScholes(spot=100, vol=vol), option, plan=plan)

@@ -71,7 +71,7 @@ class ConvergenceError(RuntimeError):
         price: its price.
         error: its estimated error.
 
-    Example:
+    Examples:
         >>> try:
         ...     jaxtt.price(jaxtt.BlackScholes(spot=100, vol=0.2), jaxtt.Call(100, 1), rtol=1e-18)
         ... except jaxtt.ConvergenceError as failure:

@@ -11,7 +11,7 @@ from .arrays import AnyArray, namespace
 class Target(NamedTuple):
     """The tolerance: error ≤ max(rtol·|price|, atol).
 
-    Example:
+    Examples:
         >>> jaxtt.extend.Target(rtol=0.01, atol=0.5).allowed(jnp.array([10.0, 100.0])).tolist()
         [0.5, 1.0]
     """

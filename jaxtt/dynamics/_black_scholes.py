@@ -27,7 +27,7 @@ class BlackScholes(Diffusion):
         quanto: a `Quanto` for each asset that is quoted in another currency than that of payment, and else None.
         max_assets: larger models are refused before they allocate.
 
-    Example:
+    Examples:
         >>> model = jaxtt.BlackScholes(spot=[100, 95], vol=0.2, corr=0.4, rate=0.03)
         >>> model.corr.tolist()
         [[1.0, 0.4], [0.4, 1.0]]

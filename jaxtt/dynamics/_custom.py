@@ -28,7 +28,7 @@ class CustomModel(Model):
         rate: only discounts. The drift is whatever `log_cf` says.
         max_assets: larger models are refused before they allocate.
 
-    Example:
+    Examples:
         >>> def normal(params, u, maturity):
         ...     return -params["variance"] * maturity / 2 * (u**2 + 1j * u).sum(axis=-1)
         >>> model = jaxtt.CustomModel(spot=100, log_cf=normal, params={"variance": 0.04})

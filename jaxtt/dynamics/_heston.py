@@ -36,7 +36,7 @@ class Heston(Diffusion):
         rho: each asset's correlation with the variance. With `corr` it must form a valid correlation matrix.
         vol: each asset's multiple of √v.
 
-    Example:
+    Examples:
         >>> model = jaxtt.Heston(spot=100, v0=0.04, kappa=0.5, theta=0.04, vol_of_vol=1, rho=-0.9)
         >>> round(float(jaxtt.price(model, jaxtt.Call(strike=100, maturity=10))), 2)
         13.08

@@ -37,7 +37,7 @@ class LocalStochasticVolatility(OnSmiles):
         spot, smiles, corr, rate, dividend, knots: as for `LocalVolatility`.
         v0, kappa, theta, vol_of_vol, rho: as for `Heston`.
 
-    Example:
+    Examples:
         >>> smile = jaxtt.SSVI(vol=0.3, rho=-0.6, eta=1.0)
         >>> model = jaxtt.LocalStochasticVolatility(100, smile, None, 0.09, 2, 0.09, vol_of_vol=0.6, rho=-0.6)
         >>> note = jaxtt.Autocallable([0.5, 1, 1.5, 2], fixings=100, coupon=0.04, autocall=1, knock_in=0.6)

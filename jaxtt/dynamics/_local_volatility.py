@@ -29,7 +29,7 @@ class LocalVolatility(OnSmiles):
         knots: increasing times. By default they are the contract's `dates`. Its last date is added if they end sooner.
         max_assets: larger models are refused before they allocate.
 
-    Example:
+    Examples:
         >>> smile = jaxtt.SSVI(vol=0.3, rho=-0.6, eta=1.0)
         >>> model = jaxtt.LocalVolatility(spot=[100, 95], smiles=[smile, 0.25], corr=0.5, rate=0.03)
         >>> round(float(jaxtt.price(model, jaxtt.MinPut(strike=70, maturity=1))), 2)

@@ -35,7 +35,7 @@ class Merton(Diffusion):
         jump_vol: the standard deviation of each jump.
         jump_corr: the correlation matrix of a jump, or one number for every pair.
 
-    Example:
+    Examples:
         >>> model = jaxtt.Merton(spot=100, vol=0.15, jump_intensity=0.4, jump_mean=-0.5, jump_vol=0.4, rate=0.03)
         >>> round(float(jaxtt.price(model, jaxtt.Call(strike=100, maturity=1))), 2)
         14.34

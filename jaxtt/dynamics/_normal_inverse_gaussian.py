@@ -17,7 +17,7 @@ class NormalInverseGaussian(Subordinated):
         nu: the clock has mean T and variance nu·T.
         theta: each asset's drift on the clock, which skews it. nu·(theta + vol²/2) must stay below 1/2.
 
-    Example:
+    Examples:
         >>> model = jaxtt.NormalInverseGaussian(spot=100, vol=0.2, nu=1e-6, theta=0)
         >>> round(float(jaxtt.price(model, jaxtt.Call(strike=100, maturity=1))), 2)  # Black–Scholes, in the limit
         7.97

@@ -74,7 +74,7 @@ class Transition(NamedTuple):
         tables: the prices as functions of x, if they are not those above.
         error: how far a probability may be from the model's, for want of exact tables.
 
-    Example:
+    Examples:
         >>> driver, times = jaxtt.BlackScholes(spot=1, vol=0.2), jnp.array([0.5, 1.0])
         >>> slow = jaxtt.extend.Transition(driver, clock=times / 4, log_forwards=jnp.zeros((2, 1)))  # a vol of 0.1
     """

@@ -23,7 +23,7 @@ class VarianceGamma(Subordinated):
         nu: the clock has mean T and variance nu·T.
         theta: each asset's drift on the clock, which skews it. nu·(theta + vol²/2) must stay below 1.
 
-    Example:
+    Examples:
         >>> model = jaxtt.VarianceGamma(spot=100, vol=0.12, nu=0.2, theta=-0.14, rate=0.1)
         >>> round(float(jaxtt.price(model, jaxtt.Call(strike=90, maturity=0.1))), 2)
         10.99

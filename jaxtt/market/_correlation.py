@@ -23,7 +23,7 @@ def nearest_correlation(matrix: Any, *, min_eigenvalue: float = 0.0, max_iterati
             A floor such as 0.01 makes it far cheaper to price.
         max_iterations: `ConvergenceError` is raised past this.
 
-    Example:
+    Examples:
         >>> jaxtt.nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]])[0].round(4).tolist()
         [1.0, 0.7607, 0.1573]
     """

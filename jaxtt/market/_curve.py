@@ -53,7 +53,7 @@ class Curve(TermStructure):
         times: increasing, in years from today.
         rates: one for each time: 0.03 is 3%.
 
-    Example:
+    Examples:
         >>> model = jaxtt.BlackScholes(spot=100, vol=0.2, rate=jaxtt.Curve(times=[1, 3], rates=[0.04, 0.035]))
         >>> round(float(-jnp.log(model.discount(2.0)) / 2), 5)
         0.03625
@@ -74,7 +74,7 @@ class Curve(TermStructure):
     def from_discounts(cls, times: Any, discounts: Any) -> Self:
         """The curve with these discount factors. A first one of 1 at a time of 0 is left out.
 
-        Example:
+        Examples:
             >>> jaxtt.Curve.from_discounts([1, 2], [0.96, 0.925]).rates.round(4).tolist()
             [0.0408, 0.039]
         """
@@ -85,7 +85,7 @@ class Curve(TermStructure):
     def from_forwards(cls, times: Any, forwards: Any, spot: Any, rate: Any = 0) -> Self:
         """The `dividend` with which an asset has these forward prices, beside this `spot` and `rate`.
 
-        Example:
+        Examples:
             >>> dividend = jaxtt.Curve.from_forwards([0.5, 1], [101, 101.5], spot=100, rate=0.04)
             >>> round(float(jaxtt.BlackScholes(100, 0.2, rate=0.04, dividend=dividend).forward(1.0)[0]), 6)
             101.5

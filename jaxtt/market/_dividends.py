@@ -32,7 +32,7 @@ class Dividends(TermStructure):
         proportional: shares of the price: 0.03 is 3%.
         repo: a continuous yield beside them, such as the cost of borrowing the asset.
 
-    Example:
+    Examples:
         >>> paid = jaxtt.Dividends(times=[0.25, 0.75], cash=2)
         >>> float(jaxtt.BlackScholes(spot=100, vol=0.2, dividend=[paid]).forward(1.0)[0])
         96.0

@@ -24,7 +24,7 @@ class Quanto(Part):
         fx_corr: the asset's correlation with that price. If the rate is quoted the other way round, negate it.
         vol: the asset's volatility at the money. `BlackScholes`, `Merton` and a flat smile have their own.
 
-    Example:
+    Examples:
         >>> nikkei = jaxtt.Quanto(rate=0.005, fx_vol=0.1, fx_corr=-0.3)
         >>> round(float(jaxtt.BlackScholes(spot=100, vol=0.2, rate=0.04, quanto=nikkei).forward(1.0)[0]), 3)
         101.106

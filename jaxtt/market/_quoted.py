@@ -85,7 +85,7 @@ class QuotedSmile(Smile):
     Warns:
         FitWarning: if the fit misses a quote by more than its spread and the quotes' noise account for.
 
-    Example:
+    Examples:
         >>> smile = jaxtt.QuotedSmile([80, 100, 120], [1], [[0.26, 0.22, 0.20]], forwards=100)
         >>> round(float(smile.implied_vol(90, 1, forward=100)), 3), bool(abs(smile.residuals).max() < 1e-3)
         (0.238, True)
@@ -158,7 +158,7 @@ class QuotedSmile(Smile):
             columns: the table's label for any of the names above, as in `{"expiry": "exp_dt"}`.
             smoothing: as for the constructor, like `extrapolation`.
 
-        Example:
+        Examples:
             >>> import pandas as pd
             >>> calls, puts = [13.59, 7.97, 4.29], [3.59, 7.97, 14.29]
             >>> chain = pd.DataFrame({"expiry": "2027-01-15", "strike": [90, 100, 110]})

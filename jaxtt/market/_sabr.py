@@ -37,7 +37,7 @@ class SABR(Smile):
         exact: whether it is the law of those dynamics, absorbed at 0, in place of the formula. That has no arbitrage at
             any maturity. Each maturity takes a solve of about 0.2 s.
 
-    Example:
+    Examples:
         >>> jaxtt.SABR(alpha=0.3, beta=1, rho=-0.5, nu=0.4).implied_vol([60, 100], 1, forward=100).round(4).tolist()
         [0.3577, 0.298]
         >>> jaxtt.SABR(0.3, 1, -0.5, 0.4, exact=True).implied_vol([60, 100], 10, forward=100).round(3).tolist()
@@ -76,7 +76,7 @@ class SABR(Smile):
     ) -> Self:
         """The least-squares fit to quotes, for this `beta` and `exact`. They take any form that `QuotedSmile` does.
 
-        Example:
+        Examples:
             >>> round(float(jaxtt.SABR.fit([80, 100, 120], 1, [0.25, 0.22, 0.205], forwards=100).rho), 2)
             -0.45
         """

@@ -32,7 +32,7 @@ class SSVI(Smile):
         eta: the curvature. At 0 the smile is flat.
         maturities: in years.
 
-    Example:
+    Examples:
         >>> jaxtt.SSVI(vol=0.3, rho=-0.6, eta=1.0).implied_vol([60, 100], 1, forward=100).round(4).tolist()
         [0.4424, 0.3]
     """
@@ -71,7 +71,7 @@ class SSVI(Smile):
 
         The quotes take any form that `QuotedSmile` does.
 
-        Example:
+        Examples:
             >>> round(float(jaxtt.SSVI.fit([80, 100, 120], 1, [0.25, 0.22, 0.205], forwards=100).rho), 2)
             -0.39
         """

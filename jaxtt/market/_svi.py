@@ -33,7 +33,7 @@ class SVI(Smile):
         a: one for each maturity, or one for all; like `b`, `rho`, `m` and `sigma`.
         extrapolation: as for `QuotedSmile`.
 
-    Example:
+    Examples:
         >>> smile = jaxtt.SVI([0.5, 1], a=[0.01, 0.02], b=[0.07, 0.1], rho=-0.5, m=0, sigma=0.2)
         >>> smile.implied_vol([80, 100], 1, forward=100).round(4).tolist()
         [0.2472, 0.2]

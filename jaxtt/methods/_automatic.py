@@ -35,7 +35,7 @@ class Automatic(Method):
         methods: those to choose from. By default they are `DensityTrain` or, where that refuses, `Induction`;
             `BasketQuadrature`; and a strict `QuasiMonteCarlo` that gives up once it sees that it would take too long.
 
-    Example:
+    Examples:
         >>> model = jaxtt.BlackScholes(spot=[100, 95, 110], vol=[0.2, 0.3, 0.25], corr=0.4, rate=0.03)
         >>> options = jaxtt.MinPut(100, 1), jaxtt.BasketPut(100, 1, weights=1 / 3)
         >>> [jaxtt.solve(model, option, jaxtt.Automatic()).statistics.method for option in options]

@@ -110,7 +110,7 @@ class _Spread(_Linear):
 class BasketCall(_Basket):
     """Pays max(Σ_j w_j S_j − strike, 0). The weights are required; they and the strike may have any sign.
 
-    Example:
+    Examples:
         >>> float(jaxtt.BasketCall(strike=-5, maturity=1, weights=[1, -1, -1]).payoff([150, 90, 50]))
         15.0
     """
@@ -121,7 +121,7 @@ class BasketCall(_Basket):
 class BasketPut(_Basket):
     """Pays max(strike − Σ_j w_j S_j, 0). The weights are required; they and the strike may have any sign.
 
-    Example:
+    Examples:
         >>> float(jaxtt.BasketPut(strike=100, maturity=1, weights=0.5).payoff([80, 100]))
         10.0
     """
@@ -132,7 +132,7 @@ class BasketPut(_Basket):
 class SpreadCall(_Spread):
     """Pays max(w_1 S_1 − w_2 S_2 − strike, 0). The strike may have any sign.
 
-    Example:
+    Examples:
         >>> float(jaxtt.SpreadCall(strike=5, maturity=1).payoff([110, 90]))
         15.0
     """
@@ -143,7 +143,7 @@ class SpreadCall(_Spread):
 class SpreadPut(_Spread):
     """Pays max(strike − (w_1 S_1 − w_2 S_2), 0). The strike may have any sign.
 
-    Example:
+    Examples:
         >>> float(jaxtt.SpreadPut(strike=5, maturity=1).payoff([90, 110]))
         25.0
     """

@@ -104,7 +104,7 @@ class Contract(Part):
         Raises:
             ValueError: if a close is missing. It names the asset and the day.
 
-        Example:
+        Examples:
             >>> float(jaxtt.Put(strike=100, maturity="2027-03-14").as_of("2026-12-31").maturity)
             0.2
         """

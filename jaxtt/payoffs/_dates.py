@@ -27,7 +27,7 @@ class Continuous:
 
     It stands for `dates` in `Event`, `Barrier` and `Bermudan`, and for a note's `knock_in_dates`.
 
-    Example:
+    Examples:
         >>> barrier = jaxtt.Barrier(jaxtt.Call(100, 1), jaxtt.Continuous(1), up=125)
         >>> round(float(jaxtt.price(jaxtt.BlackScholes(spot=90, vol=0.15, rate=0.03), barrier)), 2)
         1.82
@@ -83,7 +83,7 @@ def today_of(today: Any) -> int:
 def years(dates: Any, today: Any) -> np.ndarray:
     """Calendar `dates` as years of 365 days from `today`, as `as_of` counts them: for `Dividends`, curves and knots.
 
-    Example:
+    Examples:
         >>> jaxtt.years(["2027-03-14", "2027-12-31"], today="2026-12-31").tolist()
         [0.2, 1.0]
     """

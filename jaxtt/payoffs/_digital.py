@@ -55,7 +55,7 @@ class _Digital(Ranked):
 class DigitalCall(_Digital):
     """Pays 1 if every w_j S_j is above the strike. `Option` describes the arguments.
 
-    Example:
+    Examples:
         >>> jaxtt.DigitalCall(strike=[90, 100], maturity=1).payoff([120, 95]).tolist()
         [1.0, 0.0]
     """
@@ -66,7 +66,7 @@ class DigitalCall(_Digital):
 class DigitalPut(_Digital):
     """Pays 1 if every w_j S_j is below the strike. `Option` describes the arguments.
 
-    Example:
+    Examples:
         >>> jaxtt.DigitalPut(strike=[100, 125], maturity=1).payoff([120, 95]).tolist()
         [0.0, 1.0]
     """

@@ -64,7 +64,7 @@ class _NthBest(Ranked):
 class MinCall(Lowest):
     """Pays max(min_j w_j S_j − strike, 0): a worst-of call. `Option` describes the arguments.
 
-    Example:
+    Examples:
         >>> float(jaxtt.MinCall(strike=100, maturity=1).payoff([120, 105]))
         5.0
     """
@@ -75,7 +75,7 @@ class MinCall(Lowest):
 class MinPut(Lowest):
     """Pays max(strike − min_j w_j S_j, 0): a worst-of put. `Option` describes the arguments.
 
-    Example:
+    Examples:
         >>> float(jaxtt.MinPut(strike=1, maturity=1, weights=[1 / 40, 1 / 200]).payoff([30, 220]))
         0.25
     """
@@ -86,7 +86,7 @@ class MinPut(Lowest):
 class MaxCall(Highest):
     """Pays max(max_j w_j S_j − strike, 0): a best-of call. `Option` describes the arguments.
 
-    Example:
+    Examples:
         >>> jaxtt.MaxCall(strike=[100, 110], maturity=1).payoff([120, 105]).tolist()
         [20.0, 10.0]
     """
@@ -97,7 +97,7 @@ class MaxCall(Highest):
 class MaxPut(Highest):
     """Pays max(strike − max_j w_j S_j, 0): a best-of put. `Option` describes the arguments.
 
-    Example:
+    Examples:
         >>> float(jaxtt.MaxPut(strike=100, maturity=1).payoff([80, 95]))
         5.0
     """
@@ -108,7 +108,7 @@ class MaxPut(Highest):
 class NthBestCall(_NthBest):
     """A call on the `n`-th highest of the w_j S_j; n=1 is the highest. `Option` describes the other arguments.
 
-    Example:
+    Examples:
         >>> float(jaxtt.NthBestCall(strike=100, maturity=1, n=2).payoff([130, 90, 110]))
         10.0
     """
@@ -119,7 +119,7 @@ class NthBestCall(_NthBest):
 class NthBestPut(_NthBest):
     """A put on the `n`-th highest of the w_j S_j; n=1 is the highest. `Option` describes the other arguments.
 
-    Example:
+    Examples:
         >>> float(jaxtt.NthBestPut(strike=100, maturity=1, n=2).payoff([130, 90, 70]))
         10.0
     """

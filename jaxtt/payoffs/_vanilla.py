@@ -18,7 +18,7 @@ class _Vanilla(Highest):
 class Call(_Vanilla):
     """Pays max(w·S − strike, 0) on the single asset. `Option` describes the arguments.
 
-    Example:
+    Examples:
         >>> round(float(jaxtt.price(jaxtt.BlackScholes(spot=100, vol=0.2, rate=0.05), jaxtt.Call(100, 1))), 4)
         10.4506
     """
@@ -29,7 +29,7 @@ class Call(_Vanilla):
 class Put(_Vanilla):
     """Pays max(strike − w·S, 0) on the single asset. `Option` describes the arguments.
 
-    Example:
+    Examples:
         >>> round(float(jaxtt.price(jaxtt.BlackScholes(spot=100, vol=0.2, rate=0.05), jaxtt.Put(100, 1))), 4)
         5.5735
     """

@@ -73,7 +73,7 @@ def cross(
         max_memory: the search also stops before a rank that needs more bytes than this.
         pivots: indices (count, d) where the function is known to be large, such as one for each of its peaks.
 
-    Example:
+    Examples:
         >>> result = jaxtt.tt.cross(lambda i: jnp.sin(i.sum(axis=1) / 7), (9, 5, 8, 6))
         >>> result.converged, result.train.ranks
         (True, (2, 2, 2))

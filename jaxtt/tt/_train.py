@@ -26,7 +26,7 @@ class TensorTrain(Pytree):
     Args:
         cores: arrays of shape (rank before, size, rank after). The two outer ranks are 1.
 
-    Example:
+    Examples:
         >>> train = jaxtt.tt.TensorTrain([[[[1.0], [2.0]]], [[[3.0], [4.0], [5.0]]]])
         >>> train.shape, float(train([1, 2])), float(train.sum())
         ((2, 3), 10.0, 36.0)

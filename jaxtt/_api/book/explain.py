@@ -76,7 +76,7 @@ def explain(
     those of `risk`. A quoted smile's move is read at the earlier quotes, and a curve's at its earlier points. Any other
     field whose shape has changed counts in the remainder.
 
-    Example:
+    Examples:
         >>> before, after = jaxtt.BlackScholes(spot=100, vol=0.2), jaxtt.BlackScholes(spot=98, vol=0.21)
         >>> total = jaxtt.explain(before, after, jaxtt.Put(strike=100, maturity=1)).total
         >>> [round(total[name], 2) for name in ("delta", "gamma", "vega", "theta", "profit")]

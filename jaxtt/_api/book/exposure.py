@@ -86,7 +86,7 @@ def exposure(
         seed: picks their scrambles.
         limits: for each trade's grid.
 
-    Example:
+    Examples:
         >>> model, put = jaxtt.BlackScholes(spot=100, vol=0.2), jaxtt.Put(strike=100, maturity=1)
         >>> found = jaxtt.exposure(model, [put], times=[0.25, 0.75])
         >>> found.mean.round(1).tolist(), found.quantiles.round().tolist()

@@ -39,7 +39,7 @@ def price_book(
     as batches that are sharded over the `devices`, which are as for `revalue`. The first that fails raises, where
     `risk` goes on.
 
-    Example:
+    Examples:
         >>> model = jaxtt.BlackScholes(spot=[100, 100], vol=0.3, corr=0.9, rate=0.05)
         >>> print(jaxtt.price_book(model, [jaxtt.MinPut(100, 1), jaxtt.MaxPut([100, 0], 1)]).round(2))
         [11.37  7.34  0.  ]

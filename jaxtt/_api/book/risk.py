@@ -150,7 +150,7 @@ def risk(
         executor: a `concurrent.futures.Executor` to which groups of trades are sent, such as Dask's.
         devices: as for `price_book`. An executor's workers each take their own.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> model = jaxtt.BlackScholes(pd.Series({"A": 100, "B": 50, "C": 80}), vol=0.2, corr=0.5)
         >>> trades = {"put": jaxtt.Put(100, 1, pd.Series({"A": 1})), "call": jaxtt.Call(80, 1, pd.Series({"C": 1}))}

@@ -151,7 +151,7 @@ def stress(
     Raises:
         ConvergenceError: if a price misses its tolerance. The error names the trade and the scenario.
 
-    Example:
+    Examples:
         >>> model, put = jaxtt.BlackScholes(spot=100, vol=0.2), jaxtt.Put(strike=100, maturity=1)
         >>> moves = [jaxtt.Scenario(spot=-0.1, vol=0.05), jaxtt.Scenario(time=0.75)]
         >>> jaxtt.stress(model, put, moves).profit.round(2).tolist()

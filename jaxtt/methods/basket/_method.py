@@ -39,7 +39,7 @@ class BasketQuadrature(Adaptive):
     After Choi (2018). It takes any model that is a mixture of normal laws, with correlations of full rank. The grid
     grows until the error is within the tolerance. The arguments are those of `DensityTrain`, but nothing is random.
 
-    Example:
+    Examples:
         >>> model = jaxtt.BlackScholes(spot=[100, 100, 100, 100], vol=0.4, corr=0.5)
         >>> round(float(jaxtt.price(model, jaxtt.BasketCall(100, 5, weights=0.25), jaxtt.BasketQuadrature())), 2)
         28.01

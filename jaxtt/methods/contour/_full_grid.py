@@ -26,7 +26,7 @@ class FullGrid(ContourMethod):
         shift: α, the contour's distance from the real axis: one number or one for each asset. By default ±5 / d.
         max_terms: a larger sum is refused at once.
 
-    Example:
+    Examples:
         >>> model = jaxtt.BlackScholes(spot=100, vol=0.5, rate=0.3)
         >>> round(float(jaxtt.price(model, jaxtt.Call(100, 1), jaxtt.FullGrid(points=50, spacing=0.5, shift=3))), 6)
         33.056171

@@ -81,7 +81,7 @@ class ContourTrains(ContourMethod):
         seed: picks the random pivots.
         limits: on rank, grid and memory.
 
-    Example:
+    Examples:
         >>> model = jaxtt.BlackScholes(spot=[100, 100], vol=0.5, corr=1 / 3, rate=0.3)
         >>> method = jaxtt.ContourTrains(points=50, spacing=0.5, shift=2.5, model_rank=10, payoff_rank=20)
         >>> round(float(jaxtt.price(model, jaxtt.MinCall(100, 1), method)), 3)

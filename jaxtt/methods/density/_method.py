@@ -31,7 +31,7 @@ class DensityTrain(Adaptive):
         limits: on rank, grid, memory and work.
         progress: whether to print each step of the search to standard error.
 
-    Example:
+    Examples:
         >>> model = jaxtt.BlackScholes(spot=[100, 100], vol=0.3, corr=0.9, rate=0.05)
         >>> round(float(jaxtt.price(model, jaxtt.MinPut(100, 1), jaxtt.DensityTrain(seed=1))), 2)
         11.37

@@ -34,7 +34,7 @@ class Induction(Adaptive):
     grid and rank are chosen to meet the tolerance at the least cost, and the error covers them all. The arguments are
     those of `DensityTrain`.
 
-    Example:
+    Examples:
         >>> barrier = jaxtt.Barrier(jaxtt.MinPut(100, 1), dates=[0.5, 1], down=70, knock="in")
         >>> round(float(jaxtt.price(jaxtt.BlackScholes([100, 100], 0.3, 0.5), barrier, jaxtt.Induction())), 2)
         10.22

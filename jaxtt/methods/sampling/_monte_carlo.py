@@ -28,7 +28,7 @@ class MonteCarlo(Sampling):
         samples: the number of draws.
         seed: picks them.
 
-    Example:
+    Examples:
         >>> solution = jaxtt.solve(jaxtt.BlackScholes(spot=100, vol=0.2), jaxtt.Call(100, 1), jaxtt.MonteCarlo(1e5))
         >>> bool(abs(solution.price - 7.9656) < solution.error)
         True

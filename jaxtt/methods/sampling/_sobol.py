@@ -61,7 +61,7 @@ class QuasiMonteCarlo(Sampling):
         strict: if not, the error is three standard errors of 16 scrambles, and about one run in a hundred falls
             outside it. If so, it is about five of 64, which less than one in ten thousand does.
 
-    Example:
+    Examples:
         >>> model = jaxtt.BlackScholes(spot=[100, 100], vol=0.3, corr=0.9, rate=0.05)
         >>> round(float(jaxtt.price(model, jaxtt.MinPut(100, 1), jaxtt.QuasiMonteCarlo())), 2)
         11.37

@@ -28,7 +28,7 @@ class Asian(OnOption):
             Calendar dates are for `as_of`.
         past: the prices that were fixed already, (count, d), or a row for one asset. They count in the mean too.
 
-    Example:
+    Examples:
         >>> asian = jaxtt.Asian(jaxtt.Call(strike=100, maturity=1), dates=[k / 12 for k in range(13)])
         >>> round(float(jaxtt.price(jaxtt.BlackScholes(spot=100, vol=0.17801, rate=0.0367), asian)), 3)
         4.882

@@ -71,7 +71,7 @@ class Autocallable(NoteTerms):
             forward.
         unpaid: a dict from the date of each payment that is fixed already, to its amount.
 
-    Example:
+    Examples:
         >>> note = jaxtt.Autocallable([0.5, 1], fixings=[100, 90], coupon=0.04, autocall=1, knock_in=0.7)
         >>> round(float(jaxtt.price(jaxtt.BlackScholes([100, 90], vol=0.25, corr=0.5, rate=0.03), note)), 3)
         0.994

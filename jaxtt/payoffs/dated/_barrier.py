@@ -40,7 +40,7 @@ class Barrier(OnOption):
         up: the same, with `inf` for an unwatched asset.
         knock: with `"in"`, it pays only if a barrier was reached.
 
-    Example:
+    Examples:
         >>> barrier = jaxtt.Barrier(jaxtt.Call(strike=100, maturity=0.2), [0.04, 0.08, 0.12, 0.16, 0.2], down=95)
         >>> round(float(jaxtt.price(jaxtt.BlackScholes(spot=100, vol=0.3, rate=0.1), barrier)), 3)
         5.671

@@ -31,7 +31,7 @@ class Bermudan(OnOption):
         dates: increasing times in years from today. The last is the option's maturity, and 0 allows exercise today.
             `Continuous` allows it at every instant. Calendar dates are for `as_of`.
 
-    Example:
+    Examples:
         >>> put = jaxtt.Bermudan(jaxtt.Put(strike=40, maturity=1), dates=[k / 50 for k in range(1, 51)])
         >>> round(float(jaxtt.price(jaxtt.BlackScholes(spot=36, vol=0.2, rate=0.06), put)), 3)
         4.478
@@ -108,7 +108,7 @@ class Bermudan(OnOption):
 class American(Bermudan):
     """A `Bermudan` option that its holder may exercise at every instant up to its maturity.
 
-    Example:
+    Examples:
         >>> put = jaxtt.American(jaxtt.Put(strike=40, maturity=1))
         >>> round(float(jaxtt.price(jaxtt.BlackScholes(spot=36, vol=0.2, rate=0.06), put)), 3)
         4.487

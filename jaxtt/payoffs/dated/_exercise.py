@@ -21,7 +21,7 @@ class Exercise:
 
     Each question takes a solve of its own, so ask for many spots at once.
 
-    Example:
+    Examples:
         >>> put = jaxtt.Bermudan(jaxtt.Put(strike=100, maturity=1), dates=[0.5, 1])
         >>> details = jaxtt.solve(jaxtt.BlackScholes(spot=100, vol=0.2, rate=0.06), put).details
         >>> details.exercise(0.5, spots=[[80], [95], [130]]).tolist()

@@ -31,7 +31,7 @@ class PathOption(Dated):
             at each call, and compiled again if it changed.
         dates: increasing times in years from today, or calendar dates for `as_of`.
 
-    Example:
+    Examples:
         >>> lookback = jaxtt.PathOption(lambda prices: prices.max() - prices[-1, 0], dates=[0, 0.5, 1])
         >>> round(float(jaxtt.price(jaxtt.BlackScholes(spot=100, vol=0.2), lookback, rtol=1e-3)), 1)
         9.8

@@ -29,7 +29,7 @@ class SheetDetails:
     Each chance is within 10·rtol, and each amount within that share of the sheet's size. They take a further solve on
     first use. A `Continuous` event counts on the sheet's next date, and only the first time that it holds.
 
-    Example:
+    Examples:
         >>> level = jaxtt.terms.asset(0, fixing=100)
         >>> note = jaxtt.TermSheet([jaxtt.Event([1], level >= 1, pay=1.1, end=True), jaxtt.Event([2], pay=1)])
         >>> details = jaxtt.solve(jaxtt.BlackScholes(spot=100, vol=0.2, rate=0.02), note).details

@@ -32,7 +32,7 @@ class Event:
         choice: with "issuer" or "holder", that side takes the event only if it gains by it.
         paid: when the cash is paid: one time for each date, or one for all. By default that is on the date.
 
-    Example:
+    Examples:
         >>> coupon = jaxtt.Event([0.5, 1], when=jaxtt.terms.worst([100, 95]) >= 0.7, pay=0.04)
         >>> coupon.when
         worst >= 0.7

@@ -61,7 +61,7 @@ class TermSheet(SheetFields):
             forward.
         unpaid: a dict from the date of each payment that is fixed already, to its amount.
 
-    Example:
+    Examples:
         >>> level = jaxtt.terms.basket([100, 90])
         >>> coupon = jaxtt.Event([0.5, 1], when=level >= 0.8, pay=0.04)
         >>> note = jaxtt.TermSheet([coupon, jaxtt.Event([1], pay=jaxtt.terms.minimum(level / 0.8, 1))])
