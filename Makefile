@@ -6,7 +6,7 @@ CUDA_EXTRA ?= cuda12
 RUN = $(VENV)/bin/python -m
 CUDA = $(filter gpu,$(DEVICE))$(shell command -v nvidia-smi)
 
-.PHONY: demo test long-test lint paper examples reliability bench gpu
+.PHONY: demo test long-test lint docs paper examples reliability daily-reliability bench daily-bench gpu
 
 demo: $(VENV)/.has-experiments
 	$(RUN) experiments.demo --device $(DEVICE) --kernels $(VENV)/kernels
@@ -22,6 +22,9 @@ lint: $(VENV)/.has-lint
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 
+docs: $(VENV)/.has-docs
+	PATH="$(abspath $(VENV))/bin:$$PATH" $(RUN) zensical build --clean --strict
+
 paper: $(VENV)/.has-experiments
 	for script in figure1 table1 figure2 many_assets; do $(RUN) experiments.$$script --device $(DEVICE) || exit; done
 
@@ -31,8 +34,14 @@ examples: $(VENV)/.has-experiments
 reliability: $(VENV)/.has-experiments
 	$(RUN) experiments.reliability --device $(DEVICE)
 
+daily-reliability: $(VENV)/.has-experiments
+	$(RUN) experiments.reliability --device $(DEVICE) --daily
+
 bench: $(VENV)/.has-peers
 	$(RUN) experiments.benchmark --device $(DEVICE)
+
+daily-bench: $(VENV)/.has-peers
+	$(RUN) experiments.benchmark --device $(DEVICE) --daily
 
 gpu: $(VENV)/.has-experiments
 	$(RUN) experiments.devices --device gpu

@@ -1,4 +1,4 @@
-"""What an outsider needs to write a model, a smile, a contract or a method. The built-in ones use the same hooks.
+"""What an outsider needs to write a model, a smile, a contract or a method.
 
 A subclass defines a few methods, and each one that it adds lets more pricing methods take it:
 
@@ -11,6 +11,9 @@ A subclass defines a few methods, and each one that it adds lets more pricing me
 | `Method` | `refusal`, `cost`, `solve` | `Schemes` in its `Outcome`, `scenarios` |
 
 `check_model`, `check_contract` and `check_method` test a new class.
+
+The built-in classes are written on these hooks, and some have private ones beside them: for the quadrature of baskets,
+for smiles and a stochastic variance, and to say where a payoff bends or jumps. A subclass can only inherit those.
 """
 
 from ._checks.contract import check_contract

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,6 +16,8 @@ from experiments._journal import Journal
 from experiments.benchmarks import benchmark, devices
 from experiments.examples import book, chain, demo, dynamics, exercise, note_risk, risk, smiles, stochastic
 from experiments.paper import figure1, figure2, many_assets, table1
+
+ROOT = Path(__file__).parent.parent
 
 
 @pytest.fixture
@@ -142,7 +145,9 @@ def test_benchmark(quick):
 @pytest.mark.long
 def test_demo(quick, capsys):
     train, sobol = demo.main(["--rtol", "1e-4", "--device", jax.default_backend()])
-    assert abs(train.price - sobol.price) < train.error + sobol.error and "29.22" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert abs(train.price - sobol.price) < train.error + sobol.error and "29.22" in printed
+    assert "N4" in printed and "vega for a point" in printed and "nan" not in printed
 
 
 def test_devices(quick):
@@ -169,15 +174,20 @@ def test_an_absent_device_is_an_error(monkeypatch):
         figure1.main(["--device", "gpu"])
 
 
-def test_the_readme_example(tmp_path):
+@pytest.mark.parametrize("name", ["demo", "benchmark", "reliability", "table1", "devices"])
+def test_a_script_runs_by_its_name_alone(name):
+    done = subprocess.run([sys.executable, "-m", f"experiments.{name}", "--help"], cwd=ROOT, capture_output=True)
+    assert done.returncode == 0 and b"--device" in done.stdout
+
+
+@pytest.mark.long
+def test_the_readme_prints_what_it_says(tmp_path):
     # Without the tests' own flags, as a user runs it.
     clean = {name: value for name, value in os.environ.items() if name not in ("XLA_FLAGS", "OPENBLAS_NUM_THREADS")}
-    done = subprocess.run(
-        [sys.executable, "-c", benchmark.readme_example()], cwd=tmp_path, env=clean, capture_output=True, text=True
-    )
-    promised = re.findall(r"print\(.*# (\S+)", benchmark.readme_example())
-    assert (
-        promised
-        and [line.split()[0][: len(text)] for line, text in zip(done.stdout.splitlines(), promised, strict=True)]
-        == promised
-    )
+    code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL))
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=clean, capture_output=True, text=True)
+    promised = re.findall(r"print\(.*# (.+)", code)
+    assert promised
+    for line, text in zip(done.stdout.splitlines(), promised, strict=True):
+        for found, said in zip(*(re.findall(r"-?[\d.]+|True", each) for each in (line, text)), strict=True):
+            assert found == said or round(float(found), len(said.split(".")[1])) == float(said)

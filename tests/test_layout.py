@@ -9,7 +9,7 @@ import pytest
 
 import jaxtt
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).resolve().parent.parent
 #: A folder may import from those in earlier rows.
 LAYERS = [
     ("_core",),
@@ -129,7 +129,7 @@ def test_each_rule_can_fail():
 
 @pytest.mark.parametrize("module", [jaxtt, jaxtt.extend, jaxtt.terms, jaxtt.tt], ids=lambda module: module.__name__)
 def test_every_public_name_is_documented(module):
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs" / "reference" / "names.md").read_text(encoding="utf-8")
     assert not [
         name
         for name in module.__all__
@@ -138,10 +138,10 @@ def test_every_public_name_is_documented(module):
 
 
 def test_every_link_in_the_manual_leads_somewhere():
-    pages = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+    pages = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]}
     for page, text in pages.items():
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
-            target = page.parent / name if name else page
+            target = (page.parent / name).resolve() if name else page
             titles = re.findall(r"^#+ (.*)", pages.get(target, ""), re.MULTILINE)
             anchors = {"", *(re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles)}
             assert target.exists() and anchor in anchors, f"{page.name} links to {name}#{anchor}"

@@ -3,7 +3,6 @@
 import contextlib
 import importlib.util
 import multiprocessing
-import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -104,11 +103,6 @@ def multiplication_rate(device: str) -> float:
     use_device(device)
     matrix, square = jax.device_put(np.random.default_rng(0).random((2000, 2000))), jax.jit(lambda a: a @ a)
     return 2 * 2000**3 / min(timed(square, matrix)[1] for _ in range(8))
-
-
-def readme_example() -> str:
-    text = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
-    return re.findall(r"```python\n(.*?)```", text, re.DOTALL)[0]
 
 
 def whole_processes(device: str, seed: int) -> list[str]:

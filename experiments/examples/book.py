@@ -8,7 +8,7 @@ import jaxtt
 import models
 from experiments._harness import Record, Run, column, series, table
 
-_RTOL, _MILLION = 1e-3, 1e6
+RTOL, _MILLION = 1e-3, 1e6
 _SCENARIOS = {
     "crash": jaxtt.Scenario(spot=-0.2, vol=0.1, corr=0.1),
     "rally": jaxtt.Scenario(spot=0.1, vol=-0.02),
@@ -16,18 +16,25 @@ _SCENARIOS = {
 }
 
 
-def _report(market: jaxtt.BlackScholes, trades: Any, held: Any) -> list[str]:
-    risk = jaxtt.risk(market, trades, held, rtol=_RTOL)
-    total, stress = risk.total, jaxtt.stress(market, trades, _SCENARIOS, held, rtol=_RTOL)
-    columns = total.delta * market.spot / 100, total.gamma.diagonal() * (market.spot / 100) ** 2, total.vega / 100  # type: ignore[operator]
-    tomorrow = jaxtt.Scenario(spot=-0.015, vol=0.004, time=1 / 365).applied(market)
-    explained = jaxtt.explain(market, tomorrow, trades, held, rtol=_RTOL).total
+def risk_tables(market: jaxtt.BlackScholes, risk: jaxtt.Risk, held: Any) -> list[str]:
+    """Prices by trade, and Greeks by stock."""
+    total, step = risk.total, market.spot / 100
+    columns = total.delta * step, total.gamma.diagonal() * step**2, total.vega / 100  # type: ignore[operator]
     return [
         table(["trade", "notional", "price", "error"], zip(risk.names, held, risk.price, risk.error, strict=True)),
         table(
             ["stock", "delta for 1%", "gamma for 1%", "vega for a point"],
             zip(market.labels or (), *np.array(columns), strict=True),
         ),
+    ]
+
+
+def _report(market: jaxtt.BlackScholes, trades: Any, held: Any) -> list[str]:
+    stress = jaxtt.stress(market, trades, _SCENARIOS, held, rtol=RTOL)
+    tomorrow = jaxtt.Scenario(spot=-0.015, vol=0.004, time=1 / 365).applied(market)
+    explained = jaxtt.explain(market, tomorrow, trades, held, rtol=RTOL).total
+    return [
+        *risk_tables(market, jaxtt.risk(market, trades, held, rtol=RTOL), held),
         table(["scenario", "profit"], zip(stress.scenarios, stress.profit, strict=True)),
         table(list(explained), [explained.values()]),
     ]
@@ -41,7 +48,7 @@ def main(argv: list[str] | None = None) -> list[Record]:
 
     moves = np.linspace(-0.5, 0.3, 9 if run.quick else 81)
     spots = np.outer(1 + moves, market.spot)
-    ladder = held.to_numpy() @ np.array([jaxtt.revalue(market, trade, spots, rtol=_RTOL) for trade in trades])
+    ladder = held.to_numpy() @ np.array([jaxtt.revalue(market, trade, spots, rtol=RTOL) for trade in trades])
     records = [{"kind": "ladder", "x": move, "value": value} for move, value in zip(moves, ladder, strict=True)]
     times = np.linspace(0, 3.1, 4 if run.quick else 63)
     profile = jaxtt.exposure(market, trades, times, held, quantiles=(0.05, 0.95))

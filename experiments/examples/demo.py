@@ -1,4 +1,4 @@
-"""Prices a worst-of put on five real stocks and a note on three, each with smoothed Sobol beside it."""
+"""Prices a worst-of put and a note on real stocks, each with smoothed Sobol beside it, and then a small book."""
 
 import argparse
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import jaxtt
 import models
 from experiments._harness import timed, use_device
+from experiments.examples.book import RTOL, risk_tables
 
 
 def _compare(title: str, market: jaxtt.Model, contract: Any, ours: jaxtt.Method, rtol: float) -> list[jaxtt.Solution]:
@@ -22,6 +23,14 @@ def _compare(title: str, market: jaxtt.Model, contract: Any, ours: jaxtt.Method,
     return solutions
 
 
+def _book() -> None:
+    booked, market = models.trade_table(4, most_stocks=2), models.desk_market()
+    trades, held = booked.apply(models.note_of, axis=1), booked["notional"]
+    print(f"A book of quarterly notes, with all its Greeks, rtol {RTOL:g}\n\n{booked}\n")
+    (_, cold), (risk, warm) = (timed(jaxtt.risk, market, trades, held, rtol=RTOL) for _ in range(2))
+    print(*risk_tables(market, risk, held), f"first call {cold:.2f} s, next call {warm:.3f} s\n", sep="\n\n")
+
+
 def main(argv: list[str] | None = None) -> list[jaxtt.Solution]:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
@@ -36,6 +45,7 @@ def main(argv: list[str] | None = None) -> list[jaxtt.Solution]:
     solutions = _compare(title, market, option, jaxtt.DensityTrain(), args.rtol)
     three, title = models.FIVE[:3], f"Three-year quarterly autocallable on {', '.join(models.FIVE[:3])}"
     _compare(title, models.stock_market(three), models.phoenix(), jaxtt.Induction(), max(args.rtol, 1e-4))
+    _book()
     print(
         "The first call compiles"
         + (f", unless an earlier run left its kernels in {args.kernels}." if args.kernels else ".")

@@ -33,9 +33,8 @@ class LocalStochasticVolatility(OnSmiles):
     that follow a knot. Only its ratio to its own level matters, since the smiles set that of the volatility. With
     `vol_of_vol=0` it is `LocalVolatility`, and on Heston's own smile it is `Heston`.
 
-    Args:
-        spot, smiles, corr, rate, dividend, knots: as for `LocalVolatility`.
-        v0, kappa, theta, vol_of_vol, rho: as for `Heston`.
+    `v0`, `kappa`, `theta`, `vol_of_vol` and `rho` are as for `Heston`, and the other arguments as for
+    `LocalVolatility`.
 
     Examples:
         >>> smile = jaxtt.SSVI(vol=0.3, rho=-0.6, eta=1.0)

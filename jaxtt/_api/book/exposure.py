@@ -77,8 +77,9 @@ def exposure(
     grid. Cash that is fixed counts until it is paid, and so does that of the very time. The trades must be such as
     `value_function` takes.
 
+    `model`, `trades`, `positions` and `devices` are as for `risk`.
+
     Args:
-        model, trades, positions, devices: as for `risk`.
         times: increasing, in years from today.
         quantiles: their levels, between 0 and 1.
         rtol: the grids aim at this share of each trade's natural size. The `error` has the paths' noise too.

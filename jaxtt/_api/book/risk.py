@@ -146,7 +146,7 @@ def risk(
         model: the whole market. A trade whose labels are some of its own is priced on those assets.
         trades: a list of contracts with one price each, or a dict of them by name.
         positions: how many units of each the book holds, in their order or by name. By default 1.
-        rtol, atol, method: as for `greeks`, for one unit of each trade.
+        rtol: as for `greeks`, for one unit of each trade. So are `atol` and `method`.
         executor: a `concurrent.futures.Executor` to which groups of trades are sent, such as Dask's.
         devices: as for `price_book`. An executor's workers each take their own.
 
