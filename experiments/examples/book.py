@@ -24,7 +24,7 @@ def risk_tables(market: jaxtt.BlackScholes, risk: jaxtt.Risk, held: Any) -> list
         table(["trade", "notional", "price", "error"], zip(risk.names, held, risk.price, risk.error, strict=True)),
         table(
             ["stock", "delta for 1%", "gamma for 1%", "vega for a point"],
-            zip(market.labels or (), *np.array(columns), strict=True),
+            zip(market.labels or (), *np.array(columns) + 0.0, strict=True),
         ),
     ]
 

@@ -76,7 +76,7 @@ def regress(matrix: Array, rank: int, spare: int) -> tuple[Array, Array, Array]:
     """Returns `basis`, `rows` and `fit`, such that `basis @ fit @ matrix[rows]` is a fit by least squares.
 
     Interpolation amplifies what the basis misses. So `spare` more rows are read, those in which it would do so the
-    most (Peherstorfer, Drmač and Gugercin, 2020). Woodbury's identity leaves a system of only their number.
+    most. Woodbury's identity leaves a system of only their number.
     """
     basis, rows = interpolate(matrix, rank)
     # On a CPU only single precision has a quick `top_k`.
