@@ -57,7 +57,9 @@ def _spots(market: Market, direction: np.ndarray) -> Path:
 
 
 def _scaled(smile: Any, factor: float) -> Any:
-    """With its level, or all its quotes, times this `factor`."""
+    """With its level, all its quotes, or SVI's variance times this `factor`."""
+    if isinstance(smile, jaxtt.SVI):
+        return eqx.tree_at(operator.attrgetter("a", "b"), smile, replace_fn=lambda x: factor * x)
     name = next((name for name in ("vol", "vols", "alpha") if hasattr(smile, name)), None)
     return eqx.tree_at(operator.attrgetter(name), smile, replace_fn=lambda x: factor * x) if name else factor * smile
 
