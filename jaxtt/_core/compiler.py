@@ -24,8 +24,12 @@ _UNAFFECTED = frozenset({"dot_general", "reshape", "squeeze", "broadcast_in_dim"
 
 # Two modules keep two cores busy. XLA's own 32 cost a kernel twice the memory maps.
 _ON_CPU: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
-# A GPU would else add up a scatter in any order, and a gradient's last bits would not repeat.
-_ON_GPU: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
+# A GPU would else add up a scatter in any order, and a gradient's last bits would not repeat. Products of matrices go
+# to cuBLAS, since those that Triton writes take longer to compile and are no faster in double precision.
+_ON_GPU: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True, "xla_gpu_enable_triton_gemm": False}
+# In these versions a CPU's FFT holds one of XLA's threads while it waits for others. As many at once as there are
+# cores wait for ever, so each gets one thread.
+_FFTS_MAY_HANG = (0, 11) <= jax.__version_info__ < (0, 12, 2)
 _REFUSED: set[str] = set()
 # The older emitters compile in half the time. JAX 0.11 has only the newer, whose code for long chains of arithmetic is
 # up to twice as fast. They are for kernels that repay optimising this many times over, as those of sampling do.
@@ -35,16 +39,18 @@ _BYTES, _BYTES_PER_OPERATION = 2e6, 1.4e4 if _OLDER_EMITTERS else 7e4
 
 
 class Size(NamedTuple):
-    """The operations in a program's text, and the numbers that they write when it runs."""
+    """The operations in a program's text, the numbers that they write when it runs, and whether one is an FFT."""
 
     operations: int
     numbers: float
+    has_fft: bool
 
     @classmethod
     def of(cls, program: Any) -> "Size":
-        operations, numbers = 0, 0.0
+        operations, numbers, has_fft = 0, 0.0, False
         for equation in getattr(program, "jaxpr", program).eqns:
             name, inner = equation.primitive.name, [cls.of(each) for each in core.jaxprs_in_params(equation.params)]
+            has_fft |= name == "fft" or any(size.has_fft for size in inner)
             if inner:
                 trips = _TRIPS if name == "while" else equation.params["length"] if name == "scan" else 1
                 operations += sum(size.operations for size in inner)
@@ -53,7 +59,7 @@ class Size(NamedTuple):
                 operations += 1
                 if name not in _UNAFFECTED:
                     numbers += sum(math.prod(variable.aval.shape) for variable in equation.outvars)
-        return cls(operations, numbers)
+        return cls(operations, numbers, has_fft)
 
 
 @contextlib.contextmanager
@@ -98,6 +104,8 @@ def _cpu_options(size: Size, shared: int) -> dict[str, Any]:
     options = _ON_CPU | {"xla_backend_optimization_level": int(saved > spent)}
     if _OLDER_EMITTERS and saved <= _LONG_RUNNING * spent:
         options["xla_cpu_use_fusion_emitters"] = False
+    if _FFTS_MAY_HANG and size.has_fft:
+        options["xla_cpu_multi_thread_eigen"] = False
     return options
 
 
