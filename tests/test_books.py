@@ -199,11 +199,8 @@ def test_positions_follow_the_index_of_a_sorted_table():
 @pytest.mark.long
 def test_trades_of_one_shape_share_their_calls_and_the_devices(monkeypatch):
     """Their dates differ, so they fall into step only by waiting for each other."""
-    book, batches, batch = (
-        [note("CA", 3 + n % 3, 0.01 + n / 500, issuer_call=True) for n in range(8)],
-        [],
-        lockstep._batch,
-    )
+    book = [note("CA", 3 + n % 3, 0.01 + n / 500, issuer_call=True) for n in range(8)]
+    batches, calls, batch, waited = [], [], lockstep._batch, lockstep.Lockstep._waited
     alone = jaxtt.risk(MARKET, book, rtol=1e-3, devices=HERE)
 
     def noted(function, fixed, structure, mesh, leaves):
@@ -211,11 +208,13 @@ def test_trades_of_one_shape_share_their_calls_and_the_devices(monkeypatch):
         batches.append([shard.data.shape[0] for shard in jax.tree.leaves(result)[0].addressable_shards])
         return result
 
+    noted.prepare = batch.prepare
     monkeypatch.setattr(lockstep, "_batch", noted)
+    monkeypatch.setattr(lockstep.Lockstep, "_waited", lambda *both: calls.append(1) or waited(*both))
     together = jaxtt.risk(MARKET, book, rtol=1e-3, devices=jax.local_devices(backend="cpu"))
     jax.tree.map(lambda *both: np.testing.assert_allclose(*both, rtol=1e-6, atol=1e-10), together.total, alone.total)
-    assert [4, 4] in batches and all(one == two for one, two in batches)
-    assert np.mean([one for one, _ in batches]) > 3
+    assert all(each == [4, 4] for each in batches)
+    assert len(batches) < len(calls) / 4
 
 
 def test_threads_read_a_sharded_batch_one_at_a_time():

@@ -1,5 +1,8 @@
 """What the library takes for granted of JAX, though JAX does not promise it. Each failure says what to mend."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 
@@ -38,3 +41,16 @@ def test_the_settings_are_attributes_that_follow_their_context():
     with jax.enable_x64(False), jax.default_device(device):
         inside = jax.config.jax_enable_x64, jax.config.jax_default_device
     assert inside == (False, device) and jax.config.jax_enable_x64, "_core/arrays.py reads these two attributes"
+
+
+def test_ffts_in_many_threads_all_end():
+    """If this times out, `_FFTS_MAY_HANG` in _core/compiler.py must cover this version."""
+    program = """
+from concurrent.futures import ThreadPoolExecutor
+import jax, numpy as np
+from jaxtt._core.kernels import kernel
+there_and_back = kernel()(lambda x: jax.numpy.fft.irfftn(jax.numpy.fft.rfftn(2 * x)))
+print(sum(ThreadPoolExecutor(4).map(lambda _: float(there_and_back(np.ones((64,) * 3))[0, 0, 0]), range(200))))
+"""
+    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=120, check=True)
+    assert float(ended.stdout) == 400

@@ -69,11 +69,34 @@ def test_scenarios_and_the_directions_of_a_gamma_are_batched(monkeypatch):
         with jax.default_device(jax.devices()[0]):
             return jaxtt.revalue(model, note, spots, rtol=1e-3), jaxtt.greeks(model, sheet, rtol=1e-2).gamma
 
-    on_cpu = results()
+    def noted(function, *rest):
+        names.append((function.__name__, len(rest[-1][0])))
+        return batch(function, *rest)
+
+    on_cpu, noted.prepare = results(), batch.prepare
     accelerate(monkeypatch)
-    monkeypatch.setattr(lockstep, "_batch", lambda *all: names.append((all[0].__name__, len(all[4][0]))) or batch(*all))
+    monkeypatch.setattr(lockstep, "_batch", noted)
     jax.tree.map(lambda *both: np.testing.assert_allclose(*both, rtol=1e-8), results(), on_cpu)
     assert {("_retreat", 4), ("_second_order", 4)} <= set(names)
+
+
+@pytest.mark.long
+def test_a_crowd_of_notes_shares_one_width_and_one_ample_grid(monkeypatch):
+    """On a CPU these take grids of several sizes."""
+    model, shapes, prepare = jaxtt.BlackScholes(100, 0.3), [], lockstep._batch.prepare
+    book = [jaxtt.Autocallable(np.arange(1, n + 2) / 4, 100, 0.02, 0.7, 1, 0.6) for n in range(1, 20)]
+
+    def noted(function, *rest):
+        if function.__name__ == "_advance":
+            shapes.append(rest[-1][-1].shape)
+        prepare(function, *rest)
+
+    alone = [jaxtt.solve(model, each, rtol=1e-3) for each in book]
+    accelerate(monkeypatch)
+    monkeypatch.setattr(lockstep._batch, "prepare", noted)
+    together = jaxtt.price_book(model, book, rtol=1e-3, devices=jax.devices()[:1])
+    np.testing.assert_allclose(together, [each.price for each in alone], rtol=1e-3)
+    assert [shape[0] for shape in shapes] == [16, 16]  # A fine pass and a coarse one.
 
 
 def test_blas_is_restored_when_solves_overlap():

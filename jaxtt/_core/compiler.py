@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import gc
 import math
+import os
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -107,6 +108,11 @@ def _cpu_options(size: Size, shared: int) -> dict[str, Any]:
     if _FFTS_MAY_HANG and size.has_fft:
         options["xla_cpu_multi_thread_eigen"] = False
     return options
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def release_memory() -> None:

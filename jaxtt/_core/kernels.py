@@ -20,7 +20,7 @@ import numpy as np
 from jax.extend import core
 
 from .arrays import Carrier, ambient_mesh, platform_of
-from .compiler import collector_paused, compilation, release_memory
+from .compiler import collector_paused, compilation, cores, release_memory
 
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
@@ -31,8 +31,9 @@ _CAPACITY = 1.6e9
 _RESULT_BYTES, _KEY_BYTES = 1.5e8, 2e4
 #: A call that gives more numbers waits for its arguments. Calls that queue up each hold their results' memory already.
 _LARGE_RESULT = 1 << 18
-#: Few and lasting, since each thread allocates from a pool of its own, and reuses only the gaps in that one.
-_COMPILERS = ThreadPoolExecutor(2, "jaxtt")
+#: Few and lasting, since each thread allocates from a pool of its own, and reuses only the gaps in that one. One thread
+#: traces about as fast as eight compile for a GPU.
+_COMPILERS = ThreadPoolExecutor(min(max(cores() // 2, 2), 8), "jaxtt")
 
 _SETTINGS = ("jax_enable_x64", "jax_default_device", "jax_default_prng_impl", "jax_threefry_partitionable")
 _AHEAD = contextvars.ContextVar("ahead", default=False)
@@ -178,8 +179,17 @@ class Kernel(Generic[Result]):
     def __call__(self, *arguments: Any) -> Result:
         if is_tracing():
             return self._function(*ready(arguments)) if self._on_host else self.jitted(*ready(arguments))
+        return self.joined(*self._split(arguments))
+
+    def _split(self, arguments: tuple) -> tuple[tuple, list]:
         fixed = tuple(arguments[place] for place in self._static)
-        return self.joined(fixed, [each for place, each in enumerate(arguments) if place not in self._static])
+        return fixed, [each for place, each in enumerate(arguments) if place not in self._static]
+
+    def prepare(self, *arguments: Any) -> None:
+        """Starts compiling for such arguments in another thread, unless that has been done."""
+        fixed, others = self._split(arguments)
+        leaves, structure = jax.tree.flatten(others)
+        self._entry(fixed, structure, leaves, tuple(map(kind_of, leaves)), ahead=True)
 
     def traced(self, fixed: tuple, others: list) -> Result:
         """The function itself, on its static arguments and the others."""
@@ -208,6 +218,12 @@ class Kernel(Generic[Result]):
         kinds = tuple(map(kind_of, leaves))
         # A `Pending` does not say where it will live, so committed arrays take the plain way.
         ahead = _AHEAD.get() and not any(sharding for *_, sharding in kinds)
+        entry = self._entry(fixed, structure, leaves, kinds, ahead)
+        if ahead and (not entry.done() or any(isinstance(leaf, Pending) for leaf in leaves)):
+            return _deferred(entry, leaves)
+        return entry(leaves)
+
+    def _entry(self, fixed: tuple, structure: Any, leaves: list, kinds: tuple, ahead: bool) -> _Compilation:
         key = (self, fixed, structure, kinds, _settings())
         if (entry := _CACHE.get(key)) is None:
             with self._lock:  # Two threads that need the same kernel compile it once.
@@ -217,9 +233,7 @@ class Kernel(Generic[Result]):
                 _COMPILERS.submit(entry.run)
             elif new:
                 entry.run()
-        if ahead and (not entry.done() or any(isinstance(leaf, Pending) for leaf in leaves)):
-            return _deferred(entry, leaves)
-        return entry(leaves)
+        return entry
 
     def _compilation(self, fixed: tuple, structure: Any, leaves: list) -> _Compilation:
         # JAX's own caches hold this function weakly, and so let go of its trace along with the entry.

@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import functools
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +13,7 @@ import jax
 from . import progress
 from .arrays import ambient_devices
 from .batches import is_accelerated, mesh_of
-from .compiler import release_memory
+from .compiler import cores, release_memory
 from .limits import device_memory
 from .lockstep import Lockstep
 from .threads import helping, solving
@@ -26,8 +25,10 @@ Result = TypeVar("Result")
 #: second is the most solves in lockstep.
 _ON_CPU, _IN_LOCKSTEP = 4, 256
 _CPU_SHARE = 0.5  # Of the limit on memory, for a CPU's working arrays. A book's compiled kernels take the rest.
+_CROWD = 8  # Only speed rests on this: so many solves on an accelerator repay grids that they can all share.
 _LARGE = 1e8  # Only memory rests on this: after a solve with so many bytes, free pages go back to the system.
 _IS_SHARDED = contextvars.ContextVar("is_sharded", default=False)
+_IS_CROWD = contextvars.ContextVar("is_crowd", default=False)
 _IS_LANE = contextvars.ContextVar("is_lane", default=False)
 _ADMITTING: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("admitting", default=None)
 
@@ -51,7 +52,7 @@ def each_solved(
         try:
             if len(items) < 2:
                 return list(map(function, items))
-            threads = min(len(items), _IN_LOCKSTEP if is_batched() else min(_cores(), _ON_CPU))
+            threads = min(len(items), _IN_LOCKSTEP if is_batched() else min(cores(), _ON_CPU))
             room = Lockstep(threads, mesh_of(devices), memory) if is_batched() else _Room(_CPU_SHARE * memory)
             return _Queue(function, items, room, noun).run(threads)
         finally:
@@ -61,6 +62,11 @@ def each_solved(
 def is_batched() -> bool:
     """Whether the solve at hand would go through its kernels together with any others."""
     return _IS_SHARDED.get() or is_accelerated()
+
+
+def is_in_crowd() -> bool:
+    """Whether the solve at hand is one of many on an accelerator, where a kernel more costs far more than its nodes."""
+    return _IS_CROWD.get()
 
 
 @contextlib.contextmanager
@@ -75,10 +81,6 @@ def beside_others(memory: float) -> Iterator[None]:
             yield
     finally:
         _ADMITTING.reset(token)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _Room:
@@ -125,6 +127,7 @@ class _Queue:
 
     def _lane(self) -> None:
         _IS_LANE.set(True)
+        _IS_CROWD.set(is_accelerated() and len(self._items) >= _CROWD)
         try:
             while not self._is_stopped.is_set() and (number := next(self._numbers, None)) is not None:
                 self._solve(number)

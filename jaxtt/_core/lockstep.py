@@ -3,6 +3,9 @@
 Each solve runs its own program in a thread, and stops at each kernel. Once all have stopped, the largest group of calls
 with one shape is made as one. So solves with other dates, or at another stage, fall into step with no padding, and
 which calls share a batch depends on the problems alone and never on a clock.
+
+A book takes hundreds of kernels, and a GPU compiles each in about a second. So a kernel has one width of batch however
+few calls fill it, and a group whose kernel is new stands aside while that compiles, until no other can go on.
 """
 
 import contextlib
@@ -18,12 +21,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .arrays import first_rung
 from .batches import by_rows, each_row
 from .compiler import ON_EVERY_DATE
 from .kernels import BATCHER, Kernel, Pending, kernel, kind_of
 
-_STEP = 4  # Only speed rests on this: each device's share of a batch is padded to 1, 4, 16, ... calls.
+#: Only speed and memory rest on these. Each device's share of a batch is the widest of these that the solves could
+#: fill, and whose padding would take no more than this part of the memory.
+_WIDTHS, _FOR_PADDING = (1, 4, 16), 1 / 8
 _SMALL = 1 << 12  # Only speed rests on this. Rows with fewer numbers come to the host all at once.
 #: Two threads must not read sharded arrays at once: JAX lists an array's shards lazily, and with no lock of its own.
 _READING = threading.Lock()
@@ -79,6 +83,9 @@ class Lockstep:
         self._running, self._mesh, self._memory = threads, mesh, memory
         self._waiting: list[_Wait] = []
         self._reserved: dict[int, float] = {}
+        self._widest = next((each for each in _WIDTHS if each * mesh.size >= threads), _WIDTHS[-1])
+        self._known: set[Hashable] = set()
+        self._aside: list[Hashable] = []
         self._lock = threading.Lock()
 
     def leave(self) -> None:
@@ -88,10 +95,12 @@ class Lockstep:
     @contextlib.contextmanager
     def admitting(self, solve: int, size: float) -> Iterator[None]:
         """Once there is room for so many bytes, the solve's kernels join those of the others. Low numbers go first."""
+        room = _FOR_PADDING * self._memory / self._mesh.size
+        width = self._mesh.size * max(each for each in _WIDTHS if each <= self._widest and (each - 1) * size <= room)
 
         def call(function: Kernel, fixed: tuple, structure: Any, leaves: list) -> Any:
             kinds = tuple(kind_of(leaf)[:2] for leaf in leaves)
-            return self._waited(_Wait(solve, (function, fixed, structure, kinds), leaves))
+            return self._waited(_Wait(solve, (function, fixed, structure, kinds, width), leaves))
 
         self._waited(_Wait(solve, bytes=size))
         token = BATCHER.set(call)
@@ -135,21 +144,37 @@ class Lockstep:
         groups: dict[Any, list[_Wait]] = {}
         for wait in (each for each in self._waiting if each.key is not None):
             groups.setdefault(wait.key, []).append(wait)
-        (function, fixed, structure, _), group = max(groups.items(), key=lambda item: len(item[1]))
-        size, token = self._mesh.size * first_rung(math.ceil(len(group) / self._mesh.size), 1, _STEP), BATCHER.set(None)
+        token = BATCHER.set(None)
         try:
-            calls = [each.leaves for each in group + group[:1] * (size - len(group))]
-            stacked = jax.device_put([self._stacked(rows) for rows in zip(*calls, strict=True)], by_rows(self._mesh))
-            arrays, shape = jax.tree.flatten(_batch(function, fixed, structure, self._mesh, stacked))
-            stacks = list(map(_Stack, arrays))
-            for number, wait in enumerate(group):
-                wait.result = jax.tree.unflatten(shape, [_Row(each, number) for each in stacks])
+            while True:
+                largest = max(groups, key=lambda key: (key not in self._aside, len(groups[key])))
+                key = self._aside.pop(0) if largest in self._aside else largest
+                if self._goes_on(key, groups[key]):
+                    return groups[key]
+        finally:
+            BATCHER.reset(token)
+
+    def _goes_on(self, key: Any, group: list[_Wait]) -> bool:
+        """Makes the calls of a group, or if it is the first of its kind, starts compiling and sets it aside."""
+        function, fixed, structure, _, width = key
+        try:
+            for start in range(0, len(group), width):
+                own = group[start : start + width]
+                calls = [each.leaves for each in own + own[:1] * (width - len(own))]
+                stacked = jax.device_put(list(map(self._stacked, zip(*calls, strict=True))), by_rows(self._mesh))
+                if key not in self._known:
+                    self._known.add(key)
+                    _batch.prepare(function, fixed, structure, self._mesh, stacked)
+                    self._aside.append(key)
+                    return False
+                arrays, shape = jax.tree.flatten(_batch(function, fixed, structure, self._mesh, stacked))
+                stacks = list(map(_Stack, arrays))
+                for number, wait in enumerate(own):
+                    wait.result = jax.tree.unflatten(shape, [_Row(each, number) for each in stacks])
         except BaseException as error:
             for wait in group:
                 wait.error = error
-        finally:
-            BATCHER.reset(token)
-        return group
+        return True
 
     def _stacked(self, rows: tuple) -> Any:
         """One argument of all the calls. Rows of earlier batches take one gather for each of those at the most."""

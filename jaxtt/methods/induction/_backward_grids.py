@@ -32,6 +32,7 @@ _SIZES: tuple[int, ...] = (10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 42)
 _SIZES += tuple(size << 2 * n for n in range(9) for size in (48, 56, 64, 72, 84, 96, 112, 128, 144, 168))
 _NEAREST = 0.93  # Where every size is taken, the first guess is the nearest one, and not the next above.
 _FEWEST_NODES, _FEWEST_SHARED = 16, {3: 36, 4: 24}  # The latter by the number of axes.
+_AMPLE_NODES = 64  # On up to three axes. They do for the gradient of a note too.
 _DEEPER = 0.9  # A value's tail exponent is this much above a density's: its nodes are set by its kinks.
 # The widths over which kinks are rounded. On more axes their errors average out along the boundary, and less will do.
 _WIDTH_OF_FEW, _WIDTH_OF_MANY = 1.0, 0.42
@@ -154,6 +155,10 @@ class BackwardGrids(ForwardGrids):
         ending = schedule.ending
         return ending is None or (ending.holding.size == 1 and ending.option.offers("_given_others"))
 
+    def make_ample(self) -> None:
+        super().make_ample()
+        self._first_size.cache_clear()  # type: ignore[attr-defined]
+
     def _ways(self) -> list[tuple[int, bool]]:
         is_shared = self._assets > 2 or self._dates.transition.tables is not None
         return (
@@ -236,7 +241,8 @@ class BackwardGrids(ForwardGrids):
             jump = np.exp(np.max(self._law.scale * box.high[0])) if self._grows and is_train else 1.0
             nodes = max(nodes, 2 * self._resolving(self._first_exponent, way, jump))
         fewest = _FEWEST_SHARED[self._assets] if self._stride > 1 and not self._few else _FEWEST_NODES
-        nodes = min(max(nodes / _COARSE_SHARE, fewest), self._limits.grid / 4)
+        ample = _AMPLE_NODES if self._is_ample and self._dense and self._assets < MOST_DENSE else 0
+        nodes = min(max(nodes / _COARSE_SHARE, fewest, ample), self._limits.grid / 4)
         numbers = range(_SIZES.index(fewest), len(_SIZES), self._stride)
         least = nodes * (_NEAREST if self._stride == 1 or self.is_rival_of_a_train else 1)
         return next((number for number in numbers if _SIZES[number] >= least), numbers[-1])

@@ -38,6 +38,7 @@ _RANK_ERROR, _WINDOW_ERROR, _WINDOW_RATIO = 0.03, 5e-3, 0.58
 _GRID_ERROR, _CASH_GRID_ERROR, _ROUGHEST = 0.1, 0.06, 0.05
 _COARSE_OF_FEW, _COARSE_OF_MANY, _FEW = 0.65, 0.82, 2  # Its share of the frequencies, on few axes and on more.
 _STEP_OF_FEW, _STEP_OF_MANY = 1.4, 1.15
+_AMPLE_MODES = {1: 48, 2: 32, 3: 20}  # By the number of axes. They do for nearly every quarterly note.
 _FEWEST_MODES, _FEWEST_FILTERED_MODES = 8, 40
 #: φ falls slowly if a hundredth of the error takes this many times the bandwidth. Then the series is filtered, which
 #: gains about the second factor in accuracy.
@@ -75,7 +76,7 @@ class ForwardGrids:
     bears_single: whether the round-off of single precision would be far below the tolerance.
     """
 
-    bears_single = False
+    bears_single = _is_ample = False
 
     def __init__(
         self,
@@ -127,6 +128,10 @@ class ForwardGrids:
             del ways[1]  # Tails with jumps hardly narrow, and take long to find.
         candidates = [(way, level) for way in ways for level in self._levels()]
         self._way, self.level = min(candidates, key=lambda each: self._rating(first, outline, *each))
+
+    def make_ample(self) -> None:
+        """A dense grid then starts from a size that does for most contracts, so that they share its kernels."""
+        self._is_ample = not self._law.is_layered
 
     def _ways(self) -> list[tuple[int, bool]]:
         """The counts of boxes to choose from, and whether by FFT. Only very many dates repay both at once."""
@@ -182,13 +187,14 @@ class ForwardGrids:
         modes = turns / (2 * np.pi) / (FILTER_MIDDLE - FILTER_WIDTH if self._filtered else 1)
         return max(modes, _FEWEST_FILTERED_MODES if self._filtered else _FEWEST_MODES)
 
-    def _refined(self, coarse: float, settings: Settings) -> float:
+    def _refined(self, coarse: float, fewest: int, settings: Settings) -> float:
         """The finer grid's modes, from the first guess at the coarser's."""
-        modes = min(coarse / self._coarse_share(), self._limits.grid / 2 / _GRID_RESERVE)
+        modes = min(max(coarse / self._coarse_share(), fewest), self._limits.grid / 2 / _GRID_RESERVE)
         return modes * (_STEP_OF_FEW if self._few or self._filtered else _STEP_OF_MANY) ** settings.grid
 
     def _shape(self, settings: Settings, way: tuple[int, bool], level: int) -> Shape:
-        modes = self._refined(self._resolving(settings.tail_exponent, way), settings)
+        fewest = _AMPLE_MODES.get(self._assets, 0) if self._is_ample and not level else 0
+        modes = self._refined(self._resolving(settings.tail_exponent, way), fewest, settings)
         # Few sizes mean few compilations, but each step costs much where there are many axes.
         unit = 1 << max(int(modes).bit_length() - 4, 0)
         whole = round_up(modes) - way[1] if self._few else unit * math.ceil(modes / unit)
