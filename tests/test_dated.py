@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -166,8 +167,8 @@ def test_with_no_volatility_a_level_that_is_just_reached_counts():
 
 
 def test_another_number_of_dates_compiles_nothing():
-    jaxtt.price(ONE.model(), note(dates=np.arange(1, 12) / 4))
-    other, model = note(dates=np.arange(1, 13) / 4), ONE.model()
+    jaxtt.price(ONE.model(), note(dates=np.arange(1, 13) / 4))
+    other, model = note(dates=np.arange(1, 14) / 4), ONE.model()
     with compilations() as seen:
         jaxtt.price(model, other)
     assert not seen
@@ -215,8 +216,10 @@ def test_hestons_paths_own_up_to_their_bias():
 
 def test_a_book_and_a_pickled_solution():
     book = [note(), jaxtt.Call(100, 1), jaxtt.Asian(jaxtt.Put([90, 100], 1), QUARTERS)]
-    each = np.concatenate([np.ravel(jaxtt.price(ONE.model(), contract)) for contract in book])
-    np.testing.assert_array_equal(jaxtt.price_book(ONE.model(), book), each)
+    with jax.default_device(jax.devices("cpu")[0]):
+        each = np.concatenate([np.ravel(jaxtt.price(ONE.model(), contract)) for contract in book])
+        np.testing.assert_array_equal(jaxtt.price_book(ONE.model(), book), each)
+    np.testing.assert_allclose(jaxtt.price_book(ONE.model(), book), each, rtol=1e-13)  # A batch has its own kernels.
     solution = jaxtt.solve(ONE.model(), note())
     assert pickle.loads(pickle.dumps(solution)).details.expected_life == solution.details.expected_life
 

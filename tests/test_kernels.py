@@ -125,7 +125,7 @@ def test_a_compilation_that_fails_in_its_thread_raises_and_is_not_kept(empty_cac
 
 def test_the_size_of_a_program_counts_each_trip_of_a_loop():
     size = compiler.Size.of(jax.make_jaxpr(lambda x: jax.lax.map(lambda row: jnp.sin(row) + row, x))(np.ones((7, 3))))
-    assert size == (2, 2 * 7 * 3)
+    assert size == (2, 2 * 7 * 3, False)
 
 
 def test_a_second_calibration_compiles_nothing():

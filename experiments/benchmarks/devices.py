@@ -91,9 +91,9 @@ def _cases() -> dict[str, Case]:
         "2 stocks, daily barrier": _price(stocks(2), lambda: jaxtt.Barrier(_put(), days, down=70, knock="in")),
         "3 stocks, quarterly note, Greeks": _greeks(stocks(3), lambda: _note(quarters, autocall=1)),
         "5 stocks, quarterly note": _price(stocks(5), lambda: _note(quarters, autocall=1)),
-        "5 stocks, risk of 64 notes": _book,
         "3 smiles, monthly issuer's call": _price(_smiles, lambda: _note(_MONTHS, issuer_call=True)),
         "3 smiles, quarterly issuer's call, Greeks": _greeks(_smiles, lambda: _note(quarters, issuer_call=True)),
+        "5 stocks, risk of 64 notes": _book,
     }
 
 

@@ -35,8 +35,9 @@ _REFUSED: set[str] = set()
 # The older emitters compile in half the time. JAX 0.11 has only the newer, whose code for long chains of arithmetic is
 # up to twice as fast. They are for kernels that repay optimising this many times over, as those of sampling do.
 _OLDER_EMITTERS, _LONG_RUNNING = jax.__version_info__ < (0, 11), 1000
-# The memory that a compiled kernel holds for itself, and for each operation, as measured on a CPU.
-_BYTES, _BYTES_PER_OPERATION = 2e6, 1.4e4 if _OLDER_EMITTERS else 7e4
+# The memory that a compiled kernel holds for itself, and for each operation, as measured over a book's kernels.
+# With JAX 0.11 on a CPU it is twice as much.
+_BYTES, _BYTES_PER_OPERATION = 2e6, 1.1e4
 
 
 class Size(NamedTuple):

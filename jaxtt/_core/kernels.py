@@ -25,8 +25,9 @@ from .compiler import collector_paused, compilation, cores, release_memory
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
 
-#: What the cache may hold, as `compilation` estimates it. A process then stays far below its limit on memory maps too.
-_CAPACITY = 1.6e9
+#: What the cache may hold, as `compilation` estimates it. The risk of a mixed book of notes takes over 300 kernels, and
+#: all would be compiled again each time if they did not fit. They hold up to 45,000 of Linux's 65,530 memory maps.
+_CAPACITY = 2.4e9
 #: The results that are kept: about the tables of fifty smiles on sixty knots. Each one's key counts for the second.
 _RESULT_BYTES, _KEY_BYTES = 1.5e8, 2e4
 #: A call that gives more numbers waits for its arguments. Calls that queue up each hold their results' memory already.

@@ -18,6 +18,8 @@ _SUNK = 0.5
 _BEYOND_LIMITS = 1e3  # One that does not expect to finish within its limits counts as this many times dearer.
 #: A plan that follows any parameters and contracts is worth this much work, beside one that does not.
 _FLEXIBLE_PLAN = 1e10
+#: On an accelerator the launches and transfers of any solve take about as long as this much work does on a CPU.
+_LATENCY = 1e9
 
 
 class Runner:
@@ -52,7 +54,8 @@ class Runner:
         """What is left, weighted for a purpose. Once it has converged, its last step stands for its schemes' work."""
         left, spent, hopeful = self.forecast
         burden = self.method._weights.get(purpose, 1) * (left + _SUNK * spent) * (1 if hopeful else _BEYOND_LIMITS)
-        burden *= speed_up() if self.method._is_sequential else 1
+        if self.method._is_sequential:
+            burden += (speed_up() - 1) * max(burden - _LATENCY, 0)
         return max(burden, _FLEXIBLE_PLAN) if purpose == Purpose.PLANS and self.method._has_rigid_plans else burden
 
     def failure(self) -> str:

@@ -25,6 +25,11 @@ from ._normal_kernels import reach
 
 # The error estimate rests on these. They turn the predicted rate of convergence into `caution`.
 _CAUTION_MARGIN, _CAUTIONS = 1.3, (0.25, 2)
+#: A train of low rank misses so much that one of half the rank may be as near the truth, whatever rate is predicted.
+#: So these are the least cautions, by the level and for all that follow. In 6,000 pairs of trains on 5 to 20 stocks,
+#: the finer was at most 5.8, 2.8, 3.2 and 1.1 times as far from the truth as from the coarser.
+_LEAST_CAUTIONS = (6.0, 3.0, 3.0, 1.0)
+_FEW = 5  # On so few assets only the first holds. Past it that multiple was at most 0.11.
 _SLOWEST_RATE = 1e-3
 _EXACT = 1e-14  # A train that drops less than this has no rate.
 
@@ -106,17 +111,24 @@ class _Structure:
         """The level whose coarser train should just reach `accuracy`."""
         errors = self._weight @ self._dropped / (_PRICE_GAIN_WITH_FACTORS if self.count else _PRICE_GAIN)
         errors = errors * min(self.factors.uniqueness.max() / _SLIGHT, 1)
+        errors = errors * [max(self.least_caution(level + 1), 1) for level in range(len(errors))]
         return 1 + min(int(np.sum(errors > accuracy)), TOP_LEVEL - 1)
 
-    def caution(self, level: int) -> float:
+    def least_caution(self, level: int) -> float:
+        is_low = level == 1 or self.corr.shape[1] > _FEW
+        return _LEAST_CAUTIONS[min(level, len(_LEAST_CAUTIONS)) - 1] if is_low else _CAUTIONS[0]
+
+    def caution(self, level: int, movable: bool) -> float:
         """The finer train's error as a multiple of its distance from the coarser.
 
-        If doubling the rank multiplies the error by q, that is q / (1 − q). The singular values predict q.
+        If doubling the rank multiplies the error by q, that is q / (1 − q). The singular values predict q, but not
+        for a `movable` scheme, whose correlations may change.
         """
         coarse, fine = self._weight @ self._dropped[:, level - 1 : level + 1]
-        if coarse <= _EXACT:
+        if coarse <= _EXACT and not movable:
             return 1.0
-        return float(np.clip(_CAUTION_MARGIN * fine / max(coarse - fine, _SLOWEST_RATE * coarse), *_CAUTIONS))
+        predicted = np.inf if movable else _CAUTION_MARGIN * fine / max(coarse - fine, _SLOWEST_RATE * coarse)
+        return max(float(np.clip(predicted, *_CAUTIONS)), self.least_caution(level))
 
     @functools.cached_property
     def shapes(self) -> list[_Shape]:
@@ -281,10 +293,7 @@ class NormalPlanner(Planner):
             trains = CorrelationTrains(structure.factors, hermite.independent(len(mixture.corr), assets), None)
         return NormalScheme(
             tail_exponent=np.float64(settings.tail_exponent),
-            # Once the correlations move, nothing is known of the rate of convergence.
-            caution=np.float64(
-                structure.caution(settings.level) if settings.level and not settings.movable else _CAUTIONS[1]
-            ),
+            caution=np.float64(structure.caution(settings.level, settings.movable) if settings.level else _CAUTIONS[1]),
             corr=mixture.corr,
             order=order,
             trains=trains,

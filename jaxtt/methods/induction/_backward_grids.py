@@ -21,6 +21,7 @@ from ._error import short_steps, single_round_off
 from ._flattening import Flattening
 from ._forward_grids import DATE, PASS, RANKS, SITE, TERM, VALUE, ForwardGrids, Shape
 from ._grid import EPOCHS, MARGIN, Grids, ValueGrid, shifts
+from ._seeded import COLUMNS, rotation, value_columns
 from ._sweep import segment_length
 from ._truncation import NormalTruncation, Truncation
 from ._wiring import Blocks, links_of
@@ -60,7 +61,6 @@ LEAST_SCALE = 0.01  # An asset that moves less is left to a density, which can d
 # A train's rank is about the first figure, times the root of the axes, over this power of the accuracy.
 _RANK, _RANK_POWER, _HIGHEST_FIRST_RANK = 2.0, 0.3, 64
 _LEVELS_APART, _STEP_RANK, _LEAST_STEP_RANK = 3, 0.4, 5  # The two passes' ranks; φ's as a share of the value's.
-_COLUMNS, _SETS, _SPREAD = 3, 8, 1.35  # Columns for each unit of rank, their sets, and their deviation.
 
 _NODE, _ARRAYS = 600.0, 10  # For `cost`: operations on a node of a state, and how many copies of a block are alive.
 #: The error estimate rests on these. On so few axes nothing averages the error where a choice or a cut meets another
@@ -91,7 +91,7 @@ class BackwardGrids(ForwardGrids):
             not schedule.ending.option.offers("_margin") or schedule.ending.option._jumps
         )
         if assets > 1 and isinstance(law, NormalTruncation) and law.is_linear and self._is_option:
-            self._rotation = _rotation(assets) if dense else np.eye(assets)
+            self._rotation = rotation(assets) if dense else np.eye(assets)
             law = NormalTruncation(law.law.whitened(self._rotation))
         asked = reach is not None
         is_normal = dense and not (law.is_linear or law.probe is not None or asked)
@@ -155,9 +155,10 @@ class BackwardGrids(ForwardGrids):
         ending = schedule.ending
         return ending is None or (ending.holding.size == 1 and ending.option.offers("_given_others"))
 
-    def make_ample(self) -> None:
-        super().make_ample()
-        self._first_size.cache_clear()  # type: ignore[attr-defined]
+    def shared(self) -> ForwardGrids:
+        if super().shared()._is_ample:
+            self._first_size.cache_clear()  # type: ignore[attr-defined]
+        return self
 
     def _ways(self) -> list[tuple[int, bool]]:
         is_shared = self._assets > 2 or self._dates.transition.tables is not None
@@ -335,7 +336,7 @@ class BackwardGrids(ForwardGrids):
         matrices = bool(rank or shape.epochs > 1 or self._dates.transition.tables is not None)
         call = 2 * DATE + matrices * assets * size**2 * EXPONENTIAL
         if rank:
-            inner, columns = self._step_rank(rank), _COLUMNS * rank * states
+            inner, columns = self._step_rank(rank), COLUMNS * rank * states
             nodes: float = assets * rank * size * columns
             call += (
                 nodes * (rule + 4 * size + 8 * columns + TERM * inner * (2 * rank + inner + PASS)) + 2 * SITE * assets
@@ -374,7 +375,7 @@ class BackwardGrids(ForwardGrids):
                 return self._grid(boxes, shape, width=width, bends=bends, copula=copula, flattening=flattening)
             fields: dict[str, Any] = {
                 "order": order,
-                "columns": _columns(self._law.corr[order][:, order], shape.rank, seed),
+                "columns": value_columns(self._law.corr[order][:, order], shape.rank, seed),
             }
             if self._rotation is None:
                 step = shape._replace(rank=self._step_rank(shape.rank))
@@ -388,19 +389,3 @@ def _node_work(schedule: Any, regions: int) -> float:
     """On each node of a call, for its cuts and choices."""
     cuts = 0 if schedule.cuts is None else regions * schedule.cuts.levels.shape[2]
     return _CUT * (cuts + (0 if schedule.choices is None else schedule.choices.values.shape[1]))
-
-
-@functools.cache
-def _rotation(assets: int) -> np.ndarray:
-    """One with no pattern, so that the edge of the exercise region seldom runs along the nodes."""
-    return np.linalg.qr(np.random.default_rng(3).standard_normal((assets, assets)))[0]
-
-
-def _columns(corr: np.ndarray, rank: int, seed: int) -> np.ndarray:
-    """Draws from a normal law somewhat wider than the model's, spread evenly along each of its components."""
-    from scipy.special import ndtri
-
-    rng, shape = np.random.default_rng([seed, rank]), (_SETS, len(corr), math.ceil(_COLUMNS * rank))
-    values, vectors = np.linalg.eigh(corr)
-    normals = ndtri((rng.random(shape).argsort(axis=2) + 0.5) / shape[2])
-    return _SPREAD * (vectors * np.sqrt(np.maximum(values, 0))) @ normals

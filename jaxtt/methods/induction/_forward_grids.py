@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import round_up
+from ..._core.lanes import is_in_crowd
 from ..._core.limits import Cost, Limits
 from ...payoffs._expansion import Outline
 from ...payoffs._schedule import Average
-from ...tt._product import Nested
 from .._base import EXPONENTIAL
 from .._common._factors import order_assets, singular_values
 from .._common._planner import Settings
@@ -23,6 +23,7 @@ from ._dates import Dates
 from ._error import lag
 from ._grid import EPOCHS, Grid, Grids, epoch_of
 from ._operators import gauss_points
+from ._seeded import density_draws, fresh_count
 from ._truncation import Truncation
 
 #: The rank at each level. The coarser train has the one two levels down.
@@ -48,8 +49,6 @@ _EARLY_EXPONENT = 2.0  # Boxes before the last are this much deeper, since their
 _GRID_RESERVE = 4  # The first guess stays this many times below the limit on the grid.
 
 # The cross.
-_FRESH_SHARE, _FEWEST_FRESH, _FRESH_SETS = 1 / 3, 8, 8
-_NEAR = 5  # Every other fresh column is a pivot, moved by up to this many modes.
 #: The regulariser's variance, as a share of the accuracy, and its limits.
 _REGULARISER_SHARE, _REGULARISERS = 0.01, (1e-9, 1e-6)
 
@@ -129,9 +128,10 @@ class ForwardGrids:
         candidates = [(way, level) for way in ways for level in self._levels()]
         self._way, self.level = min(candidates, key=lambda each: self._rating(first, outline, *each))
 
-    def make_ample(self) -> None:
-        """A dense grid then starts from a size that does for most contracts, so that they share its kernels."""
-        self._is_ample = not self._law.is_layered
+    def shared(self) -> "ForwardGrids":
+        """Itself. In a crowd a dense grid then starts from a size that does for most contracts, if limits are loose."""
+        self._is_ample = is_in_crowd() and not self._law.is_layered and self._limits.work > Limits().work
+        return self
 
     def _ways(self) -> list[tuple[int, bool]]:
         """The counts of boxes to choose from, and whether by FFT. Only very many dates repay both at once."""
@@ -246,7 +246,7 @@ class ForwardGrids:
         making += self._by_quadrature * gauss_points(shape.modes) * size * (EXPONENTIAL + TERM * size)
         date = DATE + assets * making * len({move.region for move in moved})
         if rank:
-            columns = rank + _fresh_count(rank)
+            columns = rank + fresh_count(rank)
             numbers, entries = 1.0 * assets * size * rank**2, 1.0 * states * (assets - 2) * rank * size * columns
             date += len(moved) * numbers * each + SITE * states * (assets - 1)
             date += entries * (value + PASS * 10 + TERM * rank * (2 * len(self._schedule.moves) / states + 4))
@@ -282,26 +282,10 @@ class ForwardGrids:
         common = boxes, self._spectral_filter(shape), shape.rank, shape.by_fft, self._grows
         if not shape.rank:
             return Grid(*common)
-        fresh, matrix = _draws(self._assets, shape.modes, shape.rank, seed)
+        fresh, matrix = density_draws(self._assets, shape.modes, shape.rank, seed)
         return Grid(
             *common,
             self._order,
             fresh,
             regularisation * float(np.clip(_REGULARISER_SHARE * self._accuracy, *_REGULARISERS)) * matrix,
         )
-
-
-def _fresh_count(rank: int) -> int:
-    return max(_FEWEST_FRESH, math.ceil(_FRESH_SHARE * rank))
-
-
-@functools.lru_cache(maxsize=32)
-def _draws(assets: int, modes: int, rank: int, seed: int) -> tuple[Nested, np.ndarray]:
-    """Fresh columns, as `Grid` describes them, and a covariance with no pattern."""
-    rng, shape = np.random.default_rng([seed, rank]), (_FRESH_SETS, assets - 1, _fresh_count(rank))
-    near, spread = np.arange(shape[2]) % 2 == 0, rng.random(shape)
-    offsets = np.floor(np.where(near, (_NEAR + 1.0) ** spread, (modes + 1.0) ** spread - rng.random(shape)))
-    offsets *= rng.choice([-1, 1], shape)
-    root = rng.standard_normal((assets, assets))
-    fresh = Nested(rng.integers(rank, size=shape, dtype=np.int32), offsets.astype(np.int32))
-    return fresh, root @ root.T / assets

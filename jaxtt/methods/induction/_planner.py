@@ -11,7 +11,7 @@ from ..._core import progress
 from ..._core.arrays import to_host
 from ..._core.conditions import Refusal
 from ..._core.kernels import side_by_side
-from ..._core.lanes import beside_others, is_batched, is_in_crowd
+from ..._core.lanes import beside_others, is_batched
 from ..._core.limits import Cost, Limits
 from ..._core.plan import DerivativeRequest
 from ..._core.threads import concurrently
@@ -177,12 +177,9 @@ class InductionPlanner(Planner):
                     "function of u, with no logarithm of φ itself, or give the model `paths` and sample them."
                 )
             grids = [
-                self._cheapest(each._replace(probe=law.probe), law, own, for_batches)
+                self._cheapest(each._replace(probe=law.probe), law, own, for_batches).shared()
                 for each, own in zip(dates, grows, strict=True)
             ]
-            if is_in_crowd() and self._limits.work > Limits().work:  # A caller's tight limits leave no room for it.
-                for each in grids:
-                    each.make_ample()
             return law, list(map(_Choice, calendars, extrapolations, grids))
 
     def _cheapest(self, dates: Dates, law: Truncation, grows: bool, for_batches: bool) -> ForwardGrids:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.arrays import AnyArray
+from ..._core.arrays import AnyArray, ambient_devices, to_device
+from ..._core.batches import is_accelerated
 
 BITS = 32
 
@@ -45,3 +46,14 @@ def net_of(dimension: int, scrambles: int, block: int, seed: int) -> Net:
     directions = np.stack([engine._sv for engine in engines], axis=1).astype(np.uint32)
     points = np.stack([engine.random(block).T for engine in engines], axis=1)
     return Net(directions[:dimension], (points[:dimension] * 2.0**BITS).astype(np.uint32))
+
+
+def net_at_hand(*shape_and_seed: int) -> Net:
+    """`net_of`, kept on an accelerator. Its blocks are large there, and take longer to send than to use."""
+    return _sent(tuple(ambient_devices()), *shape_and_seed) if is_accelerated() else net_of(*shape_and_seed)
+
+
+@functools.lru_cache(maxsize=16)
+def _sent(devices: tuple, *shape_and_seed: int) -> Net:
+    """The ambient `devices` decide where it goes."""
+    return to_device(net_of(*shape_and_seed))

@@ -19,7 +19,7 @@ from ..._core.pytree import replaced
 from ..._core.statistics import Statistics
 from .._base import USUAL_PRICE, Outcome, Problem, Purpose
 from ._draws import Draws
-from ._net import BITS, Net, net_of
+from ._net import BITS, Net, net_at_hand
 from ._normals import normal_quantile, short
 from ._own_moves import OwnMoves
 from ._points import Points
@@ -141,10 +141,8 @@ class QuasiMonteCarlo(Sampling):
         while True:
             # A block is never more than is wanted, so an accelerator takes no more points than a CPU.
             size = min(first_rung(samples // _BLOCK_STEP + 1, FIRST, _BLOCK_STEP), largest)
-            net, more = (
-                net_of(draws.dimension, rigour.scrambles, size // rigour.scrambles, self.seed),
-                max(2 * samples, FIRST),
-            )
+            net = net_at_hand(draws.dimension, rigour.scrambles, size // rigour.scrambles, self.seed)
+            more = max(2 * samples, FIRST)
             sums = sums + sample.own(_sums(*shared, net, short(self.seed), samples // size, more // size))
             samples = more
             found = SampleMean.of(np.transpose(sums) / (samples // rigour.scrambles), rigour)
