@@ -21,6 +21,7 @@ _DEADLINE = 450.0  # Seconds, so that the whole command ends within eight minute
 _RTOL = 1e-4
 #: Two results within their tolerance differ by at most twice that. Each order of a derivative may have ten times more.
 _ALLOWED = 2 * _RTOL * 10.0 ** np.arange(3)
+_MOVES = (1.0, 1.01, 1.02, 1.005)  # Of the spots. A later call may still meet a new grid, and compile.
 _MONTHS = np.arange(1, 25) / 12
 
 #: From a factor on the spots, the results by name, each with the order of its derivative.
@@ -98,7 +99,7 @@ def _cases() -> dict[str, Case]:
 
 
 class Result(NamedTuple):
-    """One case on one device. The warm call has other spots than the cold one, and gives the `values`."""
+    """One case on one device. Each later call has other spots. The fastest is `warm`, and the last gives `values`."""
 
     values: dict[str, tuple[np.ndarray, int]]
     cold: float = np.nan
@@ -112,7 +113,8 @@ def _work(side: int, kind: str, titles: list[str], results: Any) -> None:
     device, cases = use_device(kind), _cases()
     for title in titles:
         try:
-            (_, cold), (values, warm) = (timed(cases[title], move) for move in (1.0, 1.01))
+            (_, cold), *later = (timed(cases[title], move) for move in _MOVES)
+            values, warm = later[-1][0], min(seconds for _, seconds in later)
             strays = [name for name, (value, _) in values.items() if value.devices() != {device}]
             result = Result(jax.device_get(values), cold, warm, f"{strays} left the {kind}" if strays else "")
         except Exception as error:  # The report names it, and the other cases go on.
