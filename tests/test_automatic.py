@@ -11,6 +11,7 @@ import pytest
 import jaxtt
 import models
 from experiments.benchmarks.work import TEN, fresh_market
+from experiments.reliability.problems.problems import draw_real
 from jaxtt import extend
 
 from .helpers import assert_near, compilations
@@ -172,11 +173,21 @@ def test_many_assets_have_prices_and_deltas_in_bounded_memory():
 
 
 @pytest.mark.long
-def test_twenty_real_stocks_keep_their_rank_and_tolerance_as_the_market_and_the_pivots_change():
+def test_twenty_real_stocks_keep_their_tolerance_and_mostly_their_rank_as_the_market_and_the_pivots_change():
+    ranks = []
     for number in (2, 4, 7):
         market = fresh_market(np.random.default_rng([0, number]), 20)
         sampled = jaxtt.solve(market, PUT, jaxtt.QuasiMonteCarlo(), rtol=3e-5)
         for seed in range(3):
             solution = jaxtt.solve(market, PUT, jaxtt.DensityTrain(seed=seed))
-            assert solution.converged and solution.statistics.rank == 64
-            assert abs(solution.price - sampled.price) + sampled.error < 1e-4 * sampled.price
+            assert solution.converged and abs(solution.price - sampled.price) + sampled.error < 1e-4 * sampled.price
+            ranks.append(solution.statistics.rank)
+    assert ranks.count(64) > len(ranks) / 2
+
+
+@pytest.mark.parametrize(("seed", "sampled"), [(19, 37.097), (39, 102.425)])
+def test_two_trains_of_low_rank_that_miss_the_same_correlations_are_not_believed(seed, sampled):
+    """Best-of calls on 11 and 19 stocks. Ranks 4 and 8, or 8 and 16, agree on prices 3 and 1.4 tolerances too high."""
+    market, option, rtol, _ = draw_real(seed)
+    solution = jaxtt.solve(market.model(), option, jaxtt.DensityTrain(), rtol=rtol)
+    assert solution.converged and solution.price == pytest.approx(sampled, rel=rtol / 2)

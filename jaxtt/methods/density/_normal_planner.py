@@ -62,6 +62,7 @@ _FEWEST_POINTS, _POINTS_STEP = 48, 1.3
 # A problem is small if it takes less work than this at the usual shapes: milliseconds, beside a compilation.
 _SMALL = 1.6e8
 _USUAL_LEVEL, _USUAL_NODES = 2, 32
+_DEAR_LEVEL = 4  # From here on those nodes cost little beside the cross, and leave its rank more of the tolerance.
 # Operations for `cost`: on an entry of a cross, with its share of LAPACK for each unit of rank, and on a weight.
 _ENTRY, _ENTRY_PER_RANK, _WEIGHT = 300.0, 12, 300
 _COMPLEX_BY_REAL, _COMPLEX_BY_COMPLEX = 4.0, 8
@@ -190,7 +191,7 @@ class NormalPlanner(Planner):
         resolution = needed.resolution._replace(nodes=max(nodes, _USUAL_NODES) if nodes > 1 else 1)
         usual = needed._replace(level=level and max(level, _USUAL_LEVEL), resolution=resolution)
         cost = self.cost(usual)
-        return usual if cost.work < _SMALL and not cost.passes(limits, _SMALL) else needed
+        return usual if (cost.work < _SMALL or level >= _DEAR_LEVEL) and not cost.passes(limits, _SMALL) else needed
 
     def _choose_factors(
         self, mixture: Mixture, first: Settings, accuracy: float, limits: Limits

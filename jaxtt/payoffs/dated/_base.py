@@ -162,9 +162,11 @@ class Dated(Contract):
                 raise ValueError(f"{name} has {value.size} entries, but there are {assets} assets. Give one for each.")
 
     def _in_order_of(self, labels: inputs.Labels) -> Self:
+        if not (self.labels and labels):
+            return replaced(self, labels=None, _labelled=())
         own, fields = self.labels, {name: getattr(self, name) for name in self._labelled}
         fields = fields if is_traced(fields) else to_host(fields) or {}  # JAX takes a millisecond to index an array.
-        moved = {name: value[inputs.positions(name, own, labels)] for name, value in fields.items() if own and labels}
+        moved = {name: value[inputs.positions(name, own, labels)] for name, value in fields.items()}
         return replaced(self, **moved, labels=None, _labelled=())
 
     def _for_theta(self) -> Self:
