@@ -145,7 +145,14 @@ def test_a_hundred_thousand_strikes_are_refused_for_their_memory(make):
 )
 def test_a_schedule_that_is_too_large_is_refused_before_anything_compiles(model, contract, message):
     with pytest.raises(ValueError, match=message):
-        jaxtt.price(model, contract(), jaxtt.Induction())
+        jaxtt.price(model, contract(), jaxtt.Induction(limits=jaxtt.Limits()))
+
+
+@pytest.mark.parametrize("terms", [{}, {"autocall": None, "issuer_call": True}], ids=["forward", "backward"])
+def test_hundreds_of_assets_are_refused_for_a_limit(terms):
+    model, method = jaxtt.BlackScholes(np.full(400, 100), 0.2, 0.3), jaxtt.Induction(limits=jaxtt.Limits(work=1e9))
+    with pytest.raises(ValueError, match="above Limits"):
+        jaxtt.price(model, note(**terms), method)
 
 
 def test_a_tolerance_out_of_reach_is_refused_without_the_steps_on_the_way(caplog):

@@ -1,6 +1,7 @@
 """Every name, argument and field of the releases so far, as `released.txt` lists them, still works."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -44,6 +45,8 @@ def breaks(released, present):
 
 def test_the_released_interface_holds():
     released = (Path(__file__).parent / "released.txt").read_text().splitlines()
+    # An enum's signature is Python's own, and differs between its versions.
+    released = [re.sub(r"(?<=^jaxtt\.extend\.Domain)\(.*", "", line) for line in released]
     assert len(released) > 1200 and not breaks(released, interface.lines())
 
 

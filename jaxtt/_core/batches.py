@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -85,7 +86,19 @@ def each_row(function: Callable[[Any], Any], mesh: Mesh) -> Callable[[Any], Any]
     """`jax.vmap`, with each device taking its share of the rows."""
     if mesh.size == 1:
         return jax.vmap(function)
-    return jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=_ROWS, out_specs=_ROWS, check_vma=False)
+    return _on_each_device(jax.vmap(function), mesh, _ROWS)
+
+
+def _on_each_device(function: Callable[..., Any], mesh: Mesh, specs: Any) -> Callable[..., Any]:
+    """`jax.shard_map`. JAX 0.11 crashes on an empty array among its arguments, so those are made anew inside."""
+
+    def anew(leaf: Any) -> Any:
+        return leaf if np.size(leaf) else jnp.zeros_like(leaf)
+
+    def local(*arguments: Any) -> Any:
+        return function(*jax.tree.map(anew, arguments))
+
+    return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=_ROWS, check_vma=False)
 
 
 def sharded(function: Callable[[Any, Array], Any], mesh: Mesh, batch: int) -> Callable[[Any, Array], Any]:
@@ -97,4 +110,4 @@ def sharded(function: Callable[[Any, Array], Any], mesh: Mesh, batch: int) -> Ca
 
     if mesh.size == 1:
         return local
-    return jax.shard_map(local, mesh=mesh, in_specs=(PartitionSpec(), _ROWS), out_specs=_ROWS, check_vma=False)
+    return _on_each_device(local, mesh, (PartitionSpec(), _ROWS))

@@ -19,7 +19,7 @@ from .._common._series import Box
 from ._dates import Dates
 from ._error import short_steps, single_round_off
 from ._flattening import Flattening
-from ._forward_grids import DATE, PASS, RANKS, SITE, TERM, VALUE, ForwardGrids, Shape
+from ._forward_grids import DATE, PASS, RANKS, SITE, TERM, VALUE, ForwardGrids, Shape, volume_of
 from ._grid import EPOCHS, MARGIN, Grids, ValueGrid, shifts
 from ._seeded import COLUMNS, rotation, value_columns
 from ._sweep import segment_length
@@ -295,7 +295,7 @@ class BackwardGrids(ForwardGrids):
         return arrays * self._block_bytes(self._shapes(settings, 0)[0])
 
     def _block_bytes(self, shape: Shape) -> float:
-        return self._dtype(shape).itemsize * self._blocks.width * float(2 * shape.modes + 2) ** self._assets
+        return self._dtype(shape).itemsize * self._blocks.width * volume_of(2 * shape.modes + 2, self._assets)
 
     def _number(self, settings: Settings, way: tuple[int, bool], level: int) -> int:
         first = self._first_size(way, level > 0)
@@ -306,7 +306,7 @@ class BackwardGrids(ForwardGrids):
         return Shape(*way, _SIZES[self._number(settings, way, level)] // 2 - 1, RANKS[level], settings.single)
 
     def _dtype(self, shape: Shape) -> np.dtype:
-        is_large = float(2 * shape.modes + 2) ** self._assets >= _LEAST_SINGLE_NODES or self.is_rival_of_a_train
+        is_large = volume_of(2 * shape.modes + 2, self._assets) >= _LEAST_SINGLE_NODES or self.is_rival_of_a_train
         return np.dtype(np.float32 if shape.single and is_large and self.bears_single else np.float64)
 
     def _shapes(self, settings: Settings, level: int) -> tuple[Shape, Shape]:
@@ -343,7 +343,7 @@ class BackwardGrids(ForwardGrids):
             )
             memory = 16.0 * (nodes / assets * (assets + regions + 4 * inner) + 4 * assets * size * rank**2)
         else:
-            volume, itemsize = float(size) ** assets, self._dtype(shape).itemsize
+            volume, itemsize = volume_of(size, assets), self._dtype(shape).itemsize
             nodes = states * volume
             call += nodes * (_NODE + rule + 2 * assets * size * matrices) * itemsize / 8
             call += volume * value * (0.5 if shape.epochs > 1 else 0.2)

@@ -57,6 +57,12 @@ _REGULARISER_SHARE, _REGULARISERS = 0.01, (1e-9, 1e-6)
 PASS, TERM, _BUTTERFLY, VALUE, DATE = 40.0, 8.0, 40.0, 2500.0, 2e6
 SITE = 1e7
 _DENSE_ARRAYS, _SITE_ARRAYS = 12, 10  # Alive at once.
+_HOPELESS_AXES = 40  # An array with so many axes passes any limit, and one with hundreds would overflow a float.
+
+
+def volume_of(size: int, axes: int) -> float:
+    """The numbers in a dense array."""
+    return float(size) ** min(axes, _HOPELESS_AXES)
 
 
 class Shape(NamedTuple):
@@ -228,7 +234,7 @@ class ForwardGrids:
     def remembered(self, settings: Settings, level: int) -> float:
         _, _, modes, rank, _ = self._shapes(settings, level)[0]
         size = 2 * modes + 1
-        each = 2 * 16.0 * self._assets * size * rank**2 if rank else 8.0 * size**self._assets
+        each = 2 * 16.0 * self._assets * size * rank**2 if rank else 8.0 * volume_of(size, self._assets)
         return len(self._schedule.times) * len({move.target for move in self._schedule.moves}) * each
 
     def _cost(self, shape: Shape, outline: Outline) -> Cost:
@@ -252,7 +258,7 @@ class ForwardGrids:
             date += entries * (value + PASS * 10 + TERM * rank * (2 * len(self._schedule.moves) / states + 4))
             memory = 16.0 * (entries / (assets - 2) * (_SITE_ARRAYS + assets * bool(value)) + 4 * len(moved) * numbers)
         else:
-            numbers = entries = float(size) ** assets
+            numbers = entries = volume_of(size, assets)
             date += len({move[1:] for move in moved}) * assets * numbers * each / (1 if shape.by_fft else 2)
             date += numbers * (states * 4 * PASS + value * (1 if shape.epochs > 1 else 0.4))
             memory = 8.0 * numbers * (states * _DENSE_ARRAYS * (1 + shape.by_fft) + 4 * assets * bool(value))
