@@ -1,6 +1,7 @@
 import contextlib
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import ndtri
@@ -10,6 +11,7 @@ import jaxtt
 import models
 from experiments.reliability.oracles.references import reference
 from experiments.reliability.problems.problems import Market
+from jaxtt._core import kernels
 
 
 def one_factor_corr(loadings):
@@ -87,6 +89,40 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
+
+
+@contextlib.contextmanager
+def traffic(monkeypatch):
+    """Counts arrays and numbers sent to the device, and waits for results that were not on their way at the last."""
+    counts, unread, array = {"uploads": 0, "numbers": 0, "trips": 0}, [], type(jnp.zeros(()))
+
+    def sending(function, is_kernel):
+        def spy(*arguments):
+            for leaf in jax.tree.leaves(arguments[1] if is_kernel else arguments[0]):
+                if not isinstance(leaf, jax.Array | kernels.Pending):
+                    counts["uploads"] += 1
+                    counts["numbers"] += np.size(leaf)
+            result = function(*arguments)
+            unread.extend(jax.tree.leaves(result) if is_kernel else [])
+            return result
+
+        return spy
+
+    def reading(function):
+        def spy(value, *arguments, **options):
+            if any(value is each for each in unread):
+                counts["trips"] += 1
+                unread.clear()
+            return function(value, *arguments, **options)
+
+        return spy
+
+    with monkeypatch.context() as patch:
+        patch.setattr(kernels._Compilation, "__call__", sending(kernels._Compilation.__call__, True))
+        patch.setattr(jax, "device_put", sending(jax.device_put, False))
+        patch.setattr(np, "asarray", reading(np.asarray))
+        patch.setattr(array, "_value", property(reading(array._value.fget)))
+        yield counts
 
 
 def approx(expected, **tolerances):

@@ -1,6 +1,5 @@
 """What is compiled, what is kept, and how often the host waits for the device."""
 
-import contextlib
 import gc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,7 +15,7 @@ import models
 from experiments.reliability.oracles.references import reference
 from jaxtt._core import compiler, kernels
 
-from .helpers import assert_near, compilations, market
+from .helpers import assert_near, compilations, market, traffic
 from .test_dynamics import EXTRA, plain
 
 ONE, FIVE, PUT = jaxtt.BlackScholes(100, 0.2), models.stock_market(models.FIVE), jaxtt.MinPut(100, 1)
@@ -153,38 +152,6 @@ def test_blas_has_one_thread_during_a_solve_and_gets_the_others_back():
         with pytest.raises(LookupError, match=r"\{1\}"):
             jaxtt.price(ONE, PUT, Nosy())
         assert threads() == before == {2}
-
-
-@contextlib.contextmanager
-def traffic(monkeypatch):
-    """Counts arrays sent to the device, and waits for a result that was not on its way at the last wait."""
-    counts, unread, array = {"uploads": 0, "trips": 0}, [], type(jnp.zeros(()))
-
-    def sending(function, is_kernel):
-        def spy(*arguments):
-            sent = jax.tree.leaves(arguments[1] if is_kernel else arguments[0])
-            counts["uploads"] += sum(not isinstance(leaf, jax.Array | kernels.Pending) for leaf in sent)
-            result = function(*arguments)
-            unread.extend(jax.tree.leaves(result) if is_kernel else [])
-            return result
-
-        return spy
-
-    def reading(function):
-        def spy(value, *arguments, **options):
-            if any(value is each for each in unread):
-                counts["trips"] += 1
-                unread.clear()
-            return function(value, *arguments, **options)
-
-        return spy
-
-    with monkeypatch.context() as patch:
-        patch.setattr(kernels._Compilation, "__call__", sending(kernels._Compilation.__call__, True))
-        patch.setattr(jax, "device_put", sending(jax.device_put, False))
-        patch.setattr(np, "asarray", reading(np.asarray))
-        patch.setattr(array, "_value", property(reading(array._value.fget)))
-        yield counts
 
 
 @pytest.mark.parametrize("option", [PUT, jaxtt.MaxCall(100, 0.25)], ids=["bounded", "growing"])

@@ -12,16 +12,10 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import jaxtt
 import models
-from jaxtt._core import batches, compiler, kernels, lockstep, threads
+from jaxtt._core import batches, compiler, lockstep, threads
 from jaxtt._core.kernels import kernel
 
-
-def counting(call, sent):
-    def counted(self, leaves):
-        sent.extend(np.size(leaf) for leaf in leaves if not isinstance(leaf, jax.Array | kernels.Pending))
-        return call(self, leaves)
-
-    return counted
+from .helpers import traffic
 
 
 def accelerate(monkeypatch):
@@ -62,11 +56,11 @@ def test_sampling_takes_the_same_points_in_larger_blocks(monkeypatch):
 def test_a_small_problem_is_not_sampled_and_a_large_one_sends_its_points_once(monkeypatch):
     accelerate(monkeypatch)
     assert jaxtt.solve(jaxtt.BlackScholes(100, 0.2), jaxtt.Put(100, 1)).statistics.method == "DensityTrain"
-    market, put, sent = models.stock_market(models.TICKERS), jaxtt.MinPut(100, 1), []
+    market, put = models.stock_market(models.TICKERS), jaxtt.MinPut(100, 1)
     first = jaxtt.solve(market, put, rtol=3e-4)
-    monkeypatch.setattr(kernels._Compilation, "__call__", counting(kernels._Compilation.__call__, sent))
-    assert jaxtt.price(market, put, rtol=3e-4) == first.price and first.statistics.method == "QuasiMonteCarlo"
-    assert 0 < sum(sent) < 1000
+    with traffic(monkeypatch) as counts:
+        assert jaxtt.price(market, put, rtol=3e-4) == first.price and first.statistics.method == "QuasiMonteCarlo"
+    assert 0 < counts["numbers"] < 1000
 
 
 def test_limits_follow_the_platform_unless_they_are_given(monkeypatch):
