@@ -1,9 +1,10 @@
-"""SABR's own law, against published prices and the laws to which it reduces."""
+"""SABR's own law, against published prices, finite differences and the laws to which it reduces."""
 
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
+from scipy.sparse.linalg import splu
 
 import jaxtt
 from experiments.reliability.oracles import oracles
@@ -29,6 +30,40 @@ def calls(smile, strikes, maturity, forward):
 def test_published_prices(parameters, maturity, forward, published, digits):
     found = calls(jaxtt.SABR(*parameters, exact=True), list(published), maturity, forward)
     np.testing.assert_allclose(found, list(published.values()), rtol=0, atol=digits)
+
+
+def derivatives_on(nodes):
+    """The first and the second by three points, as matrices. Both are 0 at the ends."""
+    below, above = np.diff(nodes)[:-1], np.diff(nodes)[1:]
+    first = -above / below, (above**2 - below**2) / (above * below), below / above
+    second = 2 / below, -2 / below - 2 / above, 2 / above
+    shape = len(nodes) - 2, len(nodes)
+    inner = (sparse.diags([each / (below + above) for each in own], [0, 1, 2], shape) for own in (first, second))
+    return [sparse.eye(*shape[::-1], k=-1) @ each for each in inner]
+
+
+def put_by_differences(alpha, beta, rho, nu, strike, maturity, fineness):
+    """The backward equation in the forward, which starts at 1, and in log σ. Its error is of the second order."""
+    even = np.arange(80 * fineness + 1) / (20 * fineness)
+    forwards, logs = even + 3 * np.maximum(even - 2, 0) ** 3, np.linspace(-5, 4, 36 * fineness + 1)
+    (f1, f2), (x1, x2) = derivatives_on(forwards), derivatives_on(logs)
+    vol = sparse.diags(np.outer(forwards**beta, alpha * np.exp(logs)).ravel())
+    generator = vol @ vol @ sparse.kron(f2, np.eye(len(logs))) / 2 + rho * nu * vol @ sparse.kron(f1, x1)
+    generator += nu**2 / 2 * sparse.kron(np.eye(len(forwards)), x2 - x1)
+    steps = 40 * fineness
+    step, one = generator * maturity / steps, sparse.eye(generator.shape[0])
+    older = np.repeat(np.maximum(strike - forwards, 0), len(logs))
+    value, backward = splu((one - step).tocsc()).solve(older), splu((1.5 * one - step).tocsc())
+    for _ in range(steps - 1):
+        older, value = value, backward.solve(2 * value - older / 2)
+    return value.reshape(len(forwards), -1)[20 * fineness, 20 * fineness]
+
+
+def test_a_long_absorbed_law_matches_finite_differences():
+    """They give 0.61472. Antonov and Spector (2012, Table 1) sampled a volatility here that gives 0.61421."""
+    parameters = 0.25, 0.3, -0.8, 0.3
+    coarse, fine = (put_by_differences(*parameters, 0.5, 10, fineness) + 0.5 for fineness in (2, 4))
+    assert calls(jaxtt.SABR(*parameters, exact=True), 0.5, 10, 1) == approx((4 * fine - coarse) / 3, abs=1e-5)
 
 
 def test_with_no_nu_it_is_lognormal_or_absorbed_brownian_motion():
